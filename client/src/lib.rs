@@ -1,0 +1,1 @@
+//! The rtsched-ctl command, and the client library under it.

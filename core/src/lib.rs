@@ -1,0 +1,11 @@
+//! The task model, its analysis, and the scheduler behind the daemon and the simulator.
+//!
+//! Nothing here reads a clock or does I/O: time is passed in and decisions come out.
+
+#![forbid(unsafe_code)]
+
+pub mod model;
+pub mod time;
+
+pub use model::{Machine, Task, TaskSet};
+pub use time::{Instant, Nanos, Share};

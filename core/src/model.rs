@@ -1,0 +1,174 @@
+//! What a task file describes, once it is known to be well formed.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::time::{Nanos, Share};
+
+/// The longest period, wcet or deadline. It keeps every sum of times far inside 63 bits.
+pub const MAX_DURATION: Nanos = Nanos::secs(24 * 60 * 60);
+
+/// Tasks and alarms for one core.
+///
+/// Names are unique, periods and wcets are positive and at most [`MAX_DURATION`], `inputs` form no
+/// cycle, and along each of them one period divides the other.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct TaskSet {
+    /// The core to run on, if the file names one.
+    pub cpu: Option<usize>,
+    /// What the machine costs.
+    pub machine: Machine,
+    /// How tasks map onto threads.
+    pub threads: Threads,
+    /// The tasks, in the order of the file.
+    pub tasks: Vec<Task>,
+    /// The named alarms, in the order of the file.
+    pub alarms: Vec<Alarm>,
+}
+
+impl TaskSet {
+    /// These tasks on the default machine.
+    pub fn new(tasks: Vec<Task>) -> Self {
+        Self { tasks, ..Self::default() }
+    }
+}
+
+/// The ways in which a real machine falls short of the paper's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Machine {
+    /// Kept back before each critical time, for timer latency.
+    pub margin: Nanos,
+    /// Added to the wcet of each job and alarm.
+    pub job_overhead: Nanos,
+    /// Left to load above every task. Less than the whole core.
+    pub headroom: Share,
+    /// How much of each second the kernel lets real-time threads have.
+    pub kernel_budget: Share,
+    /// How long before a release its thread wakes and spins.
+    pub wake_ahead: Nanos,
+}
+
+impl Machine {
+    /// The paper's machine, on which only tasks and alarms take time.
+    pub const IDEAL: Self = Self {
+        margin: Nanos::ZERO,
+        job_overhead: Nanos::ZERO,
+        headroom: Share::NONE,
+        kernel_budget: Share::ALL,
+        wake_ahead: Nanos::ZERO,
+    };
+
+    /// The time to set aside for work that needs `wcet` of CPU time.
+    pub fn budget(&self, wcet: Nanos) -> Nanos {
+        self.headroom.rest().stretch(wcet + self.job_overhead)
+    }
+
+    /// The longest wcet whose [`budget`](Self::budget) fits in `time`.
+    pub fn wcet_within(&self, time: Nanos) -> Nanos {
+        self.headroom.rest().of(time) - self.job_overhead
+    }
+}
+
+impl Default for Machine {
+    fn default() -> Self {
+        Self {
+            margin: Nanos::micros(300),
+            job_overhead: Nanos::micros(50),
+            headroom: Share::percent(3),
+            kernel_budget: Share::percent(95),
+            wake_ahead: Nanos::ZERO,
+        }
+    }
+}
+
+/// How tasks map onto threads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum Threads {
+    /// One thread a task.
+    #[default]
+    PerTask,
+    /// One thread runs a set's tasks in order.
+    PerSet,
+}
+
+/// A periodic task. Its period is also its deadline.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Task {
+    /// Its name.
+    pub name: String,
+    /// The time between releases.
+    pub period: Nanos,
+    /// The most CPU time that one job needs.
+    pub wcet: Nanos,
+    /// The producers that it waits for, as indices into [`TaskSet::tasks`].
+    pub inputs: Vec<usize>,
+    /// The producers whose last complete period it reads, as indices into [`TaskSet::tasks`].
+    pub delayed_inputs: Vec<usize>,
+    /// What follows a job that passes its wcet.
+    pub on_overrun: OnOverrun,
+    /// What it runs.
+    pub body: Body,
+    /// Handed to the body's start hook.
+    pub params: Params,
+    /// Its line in the file, from 1; 0 if it came from no file.
+    pub line: usize,
+}
+
+impl Task {
+    /// A task with no inputs that burns its wcet.
+    pub fn new(name: impl Into<String>, period: Nanos, wcet: Nanos) -> Self {
+        Self { name: name.into(), period, wcet, ..Self::default() }
+    }
+}
+
+/// An alarm that clients and tasks can raise by name.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Alarm {
+    /// Its name.
+    pub name: String,
+    /// The most CPU time that it needs.
+    pub wcet: Nanos,
+    /// How soon after arrival it must finish.
+    pub deadline: Option<Nanos>,
+    /// What it runs.
+    pub body: Body,
+    /// Handed to the body's start hook.
+    pub params: Params,
+    /// Its line in the file, from 1; 0 if it came from no file.
+    pub line: usize,
+}
+
+/// A body's parameters, each as the text that the file gave.
+pub type Params = BTreeMap<String, String>;
+
+/// The code behind a task or alarm. Paths stand as written: relative to the task file.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Body {
+    /// Burns the wcet, for capacity planning.
+    #[default]
+    Burn,
+    /// A shared object, loaded into the daemon.
+    Library(PathBuf),
+    /// A program and its arguments, run as a resident process. Never empty.
+    Command(Vec<String>),
+}
+
+/// What follows a job that passes its wcet.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum OnOverrun {
+    /// Releases that pass while the job still runs are lost.
+    #[default]
+    Skip,
+    /// A bounded number of those releases run afterwards, in spare time.
+    CatchUp,
+    /// The daemon stops.
+    Stop,
+}

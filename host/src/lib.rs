@@ -1,0 +1,1 @@
+//! What this machine grants to a real-time process.

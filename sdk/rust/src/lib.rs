@@ -1,0 +1,1 @@
+//! Write rtsched tasks and alarm handlers in safe Rust.
