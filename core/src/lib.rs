@@ -4,8 +4,10 @@
 
 #![forbid(unsafe_code)]
 
+mod diagnostic;
 pub mod model;
 pub mod time;
 
+pub use diagnostic::{Diagnostic, printable};
 pub use model::{Machine, Task, TaskSet};
 pub use time::{Instant, Nanos, Share};
