@@ -1,0 +1,65 @@
+# shellcheck shell=bash
+# What the lab needs from the host and from Debian, fetched once.
+
+cache=${XDG_CACHE_HOME:-$HOME/.cache}/rtsched
+
+say() { echo "lab: $*" >&2; }
+die() { say "$@" && exit 125; }
+
+# need COMMAND:PACKAGE...
+need() {
+    local tool missing=()
+    for tool; do
+        command -v "${tool%:*}" >/dev/null || missing+=("${tool#*:}")
+    done
+    ((${#missing[@]} == 0)) || die "tools are missing: sudo apt-get install ${missing[*]}"
+}
+
+# cached NAME MAKER [ARGUMENT]...: prints the path of a cached file. If there is none, MAKER runs in
+# an empty directory and leaves it there as `made`. Concurrent runs wait for one another, and an
+# interrupted one leaves nothing that looks complete.
+cached() (
+    file=$cache/$1
+    shift
+    mkdir -p "$cache"
+    exec 9>"$file.lock"
+    flock 9
+    if [[ ! -e $file ]]; then
+        rm -rf "$file.partial"
+        mkdir "$file.partial"
+        cd "$file.partial" || exit
+        "$@" >&2
+        mv made "$file"
+        rm -rf "$file.partial"
+    fi
+    echo "$file"
+)
+
+# A short name for the text of these functions and files, so that changing one renews the cache.
+recipe() {
+    local part
+    for part; do
+        declare -f "$part" || stat -Lc '%n %s %Y' "$part"
+    done | sha256sum | cut -c 1-12
+}
+
+kernel_image() { cached "vmlinux-$1" fetch_kernel "$1"; }
+
+fetch_kernel() {
+    local package offset
+    need apt-get:apt dpkg-deb:dpkg
+    package=$(apt-cache search --names-only "^linux-image-${1/./\\.}\..*-rt-amd64-unsigned$" |
+        cut -d ' ' -f 1 | sort -V | tail -n 1)
+    [[ $package ]] || die "apt knows no PREEMPT_RT kernel $1: it is in Debian 12 and its security" \
+        "updates; run apt-get update, or put such a kernel at $cache/vmlinux-$1"
+    say "fetching $package"
+    timeout 600 apt-get -qq -o APT::Sandbox::User="$(id -un)" download "$package" ||
+        die "cannot download $package; run apt-get update and try again"
+    dpkg-deb --fsys-tarfile ./*.deb | tar -xO --wildcards './boot/vmlinuz-*' >vmlinuz
+    # Unpacking itself would take the emulated kernel seconds at each boot. QEMU starts a bare one
+    # through its PVH entry. The header's fields are in the kernel's Documentation/arch/x86/boot.rst.
+    offset=$((($(od -An -tu1 -j 0x1f1 -N 1 vmlinuz) + 1) * 512 + $(od -An -tu4 -j 0x248 -N 4 vmlinuz)))
+    dd if=vmlinuz of=payload status=none bs=1M iflag=skip_bytes,count_bytes skip="$offset" \
+        count=$(($(od -An -tu4 -j 0x24c -N 4 vmlinuz) - 4))
+    xz -dc payload >made 2>/dev/null || zstd -qdc payload >made || cp vmlinuz made
+}
