@@ -4,10 +4,15 @@
 
 #![forbid(unsafe_code)]
 
+mod demand;
 mod diagnostic;
 pub mod model;
+pub mod plan;
+pub mod scheduler;
+pub mod simulate;
 pub mod time;
 
 pub use diagnostic::{Diagnostic, printable};
 pub use model::{Machine, Task, TaskSet};
+pub use plan::Plan;
 pub use time::{Instant, Nanos, Share};

@@ -44,6 +44,17 @@ impl Nanos {
     pub fn ratio(self, whole: Self) -> f64 {
         self.0 as f64 / whole.0 as f64
     }
+
+    /// The largest positive length up to `limit` that `holds`, which is true up to some length and
+    /// false beyond it.
+    pub(crate) fn largest(limit: Self, mut holds: impl FnMut(Self) -> bool) -> Option<Self> {
+        let (mut good, mut most) = (0, limit.0);
+        while good < most {
+            let middle = good + (most - good).div_ceil(2);
+            if holds(Self(middle)) { good = middle } else { most = middle - 1 }
+        }
+        (good > 0).then_some(Self(good))
+    }
 }
 
 /// Prints in the largest unit that fits, rounded to three decimals: `2.5 ms`. Honours the width.

@@ -1,0 +1,110 @@
+//! Whether a plan fits, and if it does not, why and what to change.
+
+use super::{KERNEL_WINDOW, Plan, allowance};
+use crate::Diagnostic;
+use crate::demand::positive;
+use crate::model::Task;
+use crate::time::Nanos;
+
+impl Plan {
+    /// Whether every deadline is met within the kernel's budget.
+    pub fn verdict(&self) -> Result<(), Diagnostic> {
+        if let Some(rank) = self.tasks.iter().position(|task| !task.fits()) {
+            return Err(self.explain_miss(rank));
+        }
+        match allowance(&self.machine, &self.loads) {
+            Some(left) if left < 0 => Err(self.explain_budget(positive(-left))),
+            _ => Ok(()),
+        }
+    }
+
+    fn explain_miss(&self, rank: usize) -> Diagnostic {
+        let (task, period) = (&self.tasks[rank].task, self.tasks[rank].task.period);
+        let mut diagnostic = Diagnostic::new(match self.tasks[rank].response {
+            Some(response) => {
+                let late = response - period;
+                format!("\"{}\" can finish {late} after its {period} period ends", task.name)
+            }
+            None => format!("\"{}\" cannot finish within its {period} period", task.name),
+        })
+        .at(task.line);
+        if self.budgeted_utilization() > self.utilization() || self.utilization() > 1.0 {
+            diagnostic = diagnostic.note(self.describe_load());
+        }
+        match self.slow_producer(rank) {
+            Some((producer, consumer)) => {
+                let Task { name, wcet, period, .. } = &self.tasks[producer].task;
+                let consumer = &self.tasks[consumer].task.name;
+                let who =
+                    if *consumer == task.name { "it".into() } else { format!("\"{consumer}\"") };
+                let or = self.shorter(producer).map(|to| format!(", or shorten its wcet to {to}"));
+                diagnostic
+                    .note(format!(
+                        "{who} waits for \"{name}\" ({wcet} every {period}), which must run first"
+                    ))
+                    .help(format!("list \"{name}\" under delayed-inputs{}", or.unwrap_or_default()))
+            }
+            None => diagnostic.help(match self.shorter(rank) {
+                Some(to) => format!("shorten its wcet to {to}, or lengthen its period"),
+                None => "shorten wcets or lengthen periods, or move tasks to another core".into(),
+            }),
+        }
+    }
+
+    fn explain_budget(&self, excess: Nanos) -> Diagnostic {
+        let busiest = self.tasks.iter().map(|planned| &planned.task).max_by(|a, b| {
+            a.wcet
+                .ratio(a.period.min(KERNEL_WINDOW))
+                .total_cmp(&b.wcet.ratio(b.period.min(KERNEL_WINDOW)))
+        });
+        let budget = self.machine.kernel_budget;
+        Diagnostic::new(format!(
+            "the tasks pass the kernel's real-time budget by {excess} a second"
+        ))
+        .at(busiest.map_or(0, |task| task.line))
+        .note(format!("the kernel stalls real-time threads that take over {budget} of a second"))
+        .note(self.describe_load())
+        .help("shorten wcets, or lift the kernel's limit and set `kernel-budget: 100%`")
+    }
+
+    fn describe_load(&self) -> String {
+        let (plain, budgeted) = (self.utilization() * 100.0, self.budgeted_utilization() * 100.0);
+        let machine = &self.machine;
+        let mut text = format!("the wcets take {plain:.1}% of the core");
+        if budgeted > plain {
+            let (overhead, headroom) = (machine.job_overhead, machine.headroom);
+            text +=
+                &format!(", {budgeted:.1}% with job-overhead {overhead} and headroom {headroom}");
+        }
+        text
+    }
+
+    /// The heaviest producer that is slower than the task at `rank` and outranks it only because of
+    /// an edge to a faster consumer; and that consumer.
+    fn slow_producer(&self, rank: usize) -> Option<(usize, usize)> {
+        let task = |rank: usize| &self.tasks[rank].task;
+        let mut upstream = vec![false; rank + 1];
+        upstream[rank] = true;
+        let mut edges = Vec::new();
+        for consumer in (0..=rank).rev() {
+            if upstream[consumer] {
+                for &producer in &task(consumer).inputs {
+                    upstream[producer] = true;
+                    edges.push((producer, consumer));
+                }
+            }
+        }
+        let slower = |producer: usize, than: usize| task(producer).period > task(than).period;
+        edges
+            .into_iter()
+            .filter(|&(producer, consumer)| slower(producer, consumer) && slower(producer, rank))
+            .max_by_key(|&(producer, _)| task(producer).wcet)
+    }
+
+    /// A wcet for the task at `rank` that would fit, rounded down to three digits.
+    fn shorter(&self, rank: usize) -> Option<Nanos> {
+        let wcet = self.wcet_that_fits(rank)?.0;
+        let unit = 10_u64.pow(wcet.ilog10().saturating_sub(2));
+        Some(Nanos(wcet / unit * unit))
+    }
+}

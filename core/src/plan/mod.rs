@@ -1,0 +1,217 @@
+//! Everything that can be known before the first release: priorities, sets, and whether they fit.
+
+mod explain;
+mod margins;
+mod order;
+mod response;
+
+use std::ops::Range;
+
+pub use response::MAX_ANALYSIS_TERMS;
+use response::{Analyst, Exhausted};
+
+use crate::Diagnostic;
+use crate::demand::{self, Load};
+use crate::model::{Machine, Task, TaskSet};
+use crate::time::{Instant, Nanos, Share};
+
+/// The window over which the kernel limits real-time threads.
+pub const KERNEL_WINDOW: Nanos = Nanos::secs(1);
+
+/// Kept back from the kernel's budget, which it accounts a tick at a time.
+const KERNEL_CUSHION: Nanos = Nanos::millis(5);
+
+/// A task set with its priorities. A task's *rank* is its index here, and rank 0 is the highest.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    machine: Machine,
+    ordering: Ordering,
+    tasks: Vec<PlannedTask>,
+    sets: Vec<Set>,
+    /// The sets' demand, index for index.
+    loads: Vec<Load>,
+}
+
+/// Which rule gave the priorities.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ordering {
+    /// The paper's topological sort.
+    Paper,
+    /// The paper's order misses a deadline, and one assigned from the bottom up does not.
+    Fallback,
+}
+
+/// A task in its place.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PlannedTask {
+    /// The task, with its inputs and delayed inputs given as ranks.
+    pub task: Task,
+    /// Its set.
+    pub set: usize,
+    /// The time set aside for each job: its wcet, overhead, headroom and any spin.
+    pub budget: Nanos,
+    /// The latest that its first job, which is its worst, can end. `None` if that is out of sight.
+    pub response: Option<Nanos>,
+}
+
+impl PlannedTask {
+    /// Whether every job ends by its deadline.
+    pub fn fits(&self) -> bool {
+        self.response.is_some_and(|response| response <= self.task.period)
+    }
+}
+
+/// A maximal run of consecutive priorities with one period.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Set {
+    /// T_j.
+    pub period: Nanos,
+    /// e_j: the sum of its tasks' wcets.
+    pub wcet: Nanos,
+    /// The sum of its tasks' budgets.
+    pub budget: Nanos,
+    /// Its tasks.
+    pub ranks: Range<usize>,
+    /// Whether it needs a timer, because it can be released when no set above it is.
+    pub leads: bool,
+}
+
+impl Plan {
+    /// Assigns priorities and analyses them. A set that does not fit still has a plan: see
+    /// [`verdict`](Self::verdict). Fails only if the analysis would take too long.
+    pub fn new(set: &TaskSet) -> Result<Self, Diagnostic> {
+        let mut analyst = Analyst::new();
+        let mut plan = |ordering| Self::ordered(set, ordering, &mut analyst).map_err(too_hard);
+        let paper = plan(Ordering::Paper)?;
+        if paper.meets_deadlines() {
+            return Ok(paper);
+        }
+        let fallback = plan(Ordering::Fallback)?;
+        Ok(if fallback.meets_deadlines() { fallback } else { paper })
+    }
+
+    fn ordered(
+        set: &TaskSet,
+        ordering: Ordering,
+        analyst: &mut Analyst,
+    ) -> Result<Self, Exhausted> {
+        let order = match ordering {
+            Ordering::Paper => order::from_the_top(&set.tasks),
+            Ordering::Fallback => order::from_the_bottom(&set.tasks),
+        };
+        let mut ranks = vec![0; set.tasks.len()];
+        for (rank, &index) in order.iter().enumerate() {
+            ranks[index] = rank;
+        }
+        let (machine, tasks, sets, loads) = (set.machine, Vec::new(), Vec::new(), Vec::new());
+        let mut plan = Self { machine, ordering, tasks, sets, loads };
+        for index in order {
+            let mut task = set.tasks[index].clone();
+            for input in task.inputs.iter_mut().chain(&mut task.delayed_inputs) {
+                *input = ranks[*input];
+            }
+            plan.push(task);
+        }
+        plan.loads = plan.sets.iter().map(|s| Load { period: s.period, work: s.budget }).collect();
+        let jobs: Vec<_> =
+            plan.tasks.iter().map(|t| Load { period: t.task.period, work: t.budget }).collect();
+        let responses = analyst.responses(&jobs, plan.spin())?;
+        for (task, response) in plan.tasks.iter_mut().zip(responses) {
+            task.response = response;
+        }
+        Ok(plan)
+    }
+
+    /// Adds `task` at the lowest priority.
+    fn push(&mut self, task: Task) {
+        let (rank, period) = (self.tasks.len(), task.period);
+        let mut spin = Nanos::ZERO;
+        if self.sets.last().is_none_or(|set| set.period != period) {
+            let leads = !self.sets.iter().any(|above| period.0.is_multiple_of(above.period.0));
+            let (wcet, budget) = (Nanos::ZERO, Nanos::ZERO);
+            self.sets.push(Set { period, wcet, budget, ranks: rank..rank, leads });
+            spin = self.machine.wake_ahead * u64::from(leads);
+        }
+        let (index, budget) = (self.sets.len() - 1, self.machine.budget(task.wcet + spin));
+        let set = &mut self.sets[index];
+        set.wcet += task.wcet;
+        set.budget += budget;
+        set.ranks.end += 1;
+        self.tasks.push(PlannedTask { task, set: index, budget, response: None });
+    }
+
+    /// What the machine costs.
+    pub fn machine(&self) -> &Machine {
+        &self.machine
+    }
+
+    /// Which rule gave the priorities.
+    pub fn ordering(&self) -> Ordering {
+        self.ordering
+    }
+
+    /// The tasks, by rank.
+    pub fn tasks(&self) -> &[PlannedTask] {
+        &self.tasks
+    }
+
+    /// The sets, from the highest priority down.
+    pub fn sets(&self) -> &[Set] {
+        &self.sets
+    }
+
+    pub(crate) fn loads(&self) -> &[Load] {
+        &self.loads
+    }
+
+    /// H, if it fits in 64 bits.
+    pub fn hyperperiod(&self) -> Option<Nanos> {
+        demand::hyperperiod(&self.loads)
+    }
+
+    /// The share of the core that the wcets take.
+    pub fn utilization(&self) -> f64 {
+        self.sets.iter().map(|set| set.wcet.ratio(set.period)).sum()
+    }
+
+    /// The share of the core that the budgets take: the wcets with overhead, headroom and spin.
+    pub fn budgeted_utilization(&self) -> f64 {
+        demand::utilization(&self.loads)
+    }
+
+    /// The time that alarms and overruns may have in any [`KERNEL_WINDOW`], if the kernel limits it.
+    pub fn allowance(&self) -> Option<Nanos> {
+        allowance(&self.machine, &self.loads).map(demand::positive)
+    }
+
+    /// A spin is charged to the job that follows it, but runs before that job's release. So any
+    /// window may hold one spin more, for each timer, than its releases account for.
+    pub(crate) fn spin(&self) -> Nanos {
+        self.machine.wake_ahead * self.sets.iter().filter(|set| set.leads).count() as u64
+    }
+
+    fn meets_deadlines(&self) -> bool {
+        self.tasks.iter().all(PlannedTask::fits)
+    }
+}
+
+/// What `loads` leave of the kernel's budget in their busiest window; negative if they exceed it.
+///
+/// A window is never busier than the one that starts with its busy period, when nothing is pending.
+/// So no window has less idle time than the first, less what alarms took in it.
+fn allowance(machine: &Machine, loads: &[Load]) -> Option<i64> {
+    (machine.kernel_budget < Share::ALL).then(|| {
+        let steps = 10_000_000 / loads.len().max(1);
+        let idle = demand::peak(loads, Instant::START, Instant::START + KERNEL_WINDOW, steps);
+        let kernels = machine.kernel_budget.rest().of(KERNEL_WINDOW) + KERNEL_CUSHION;
+        idle.surplus - demand::signed(machine.headroom.rest().stretch(kernels))
+    })
+}
+
+fn too_hard(_: Exhausted) -> Diagnostic {
+    Diagnostic::new(format!("the analysis needs more than {MAX_ANALYSIS_TERMS} steps"))
+        .note("that takes thousands of different periods, or a load within a hair of 100%")
+        .help("round the periods to fewer values, or shorten a wcet")
+}

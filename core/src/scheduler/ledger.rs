@@ -1,0 +1,82 @@
+//! What alarms and overruns have taken of the kernel's real-time budget, over a sliding window.
+
+use crate::plan::KERNEL_WINDOW;
+use crate::time::{Instant, Nanos};
+
+const SLOTS_A_WINDOW: u64 = 64;
+const SLOT: Nanos = Nanos(KERNEL_WINDOW.0 / SLOTS_A_WINDOW);
+/// One more than a window, so that a charge outlives every window that could contain it.
+const SLOTS: u64 = SLOTS_A_WINDOW + 1;
+
+/// The longest that a charge stays in the ledger.
+pub(super) const MEMORY: Nanos = Nanos(SLOT.0 * SLOTS);
+
+#[derive(Clone, Debug)]
+pub(super) struct Ledger {
+    allowance: Option<Nanos>,
+    spent: Nanos,
+    slots: [Nanos; SLOTS as usize],
+    /// The slot that holds the present, counted from the first release.
+    newest: u64,
+}
+
+impl Ledger {
+    pub fn new(allowance: Option<Nanos>) -> Self {
+        Self { allowance, spent: Nanos::ZERO, slots: [Nanos::ZERO; SLOTS as usize], newest: 0 }
+    }
+
+    pub fn allowance(&self) -> Option<Nanos> {
+        self.allowance
+    }
+
+    pub fn left(&self) -> Nanos {
+        self.allowance.map_or(Nanos::MAX, |allowance| allowance - self.spent)
+    }
+
+    /// When [`left`](Self::left) may next grow.
+    pub fn next_refund(&self) -> Instant {
+        Instant::START + SLOT * (self.newest + 1)
+    }
+
+    /// Forgets the charges that no window reaching `now` contains.
+    pub fn advance(&mut self, now: Instant) {
+        let newest = now.0 / SLOT.0;
+        for slot in (self.newest + 1..=newest).take(SLOTS as usize) {
+            self.spent -= std::mem::take(&mut self.slots[(slot % SLOTS) as usize]);
+        }
+        self.newest = self.newest.max(newest);
+    }
+
+    /// Charges the `length` of time that ends at `now`.
+    pub fn charge(&mut self, now: Instant, length: Nanos) {
+        self.advance(now);
+        let (start, mut end) = (now - length, now);
+        for slot in (0..=self.newest).rev().take(SLOTS as usize) {
+            let from = start.max(Instant::START + SLOT * slot);
+            self.slots[(slot % SLOTS) as usize] += end - from;
+            self.spent += end - from;
+            end = end.min(from);
+            if end <= start {
+                break;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_charge_comes_back_only_once_no_window_contains_it() {
+        let mut ledger = Ledger::new(Some(Nanos::millis(100)));
+        let end = Instant::START + Nanos::millis(60);
+        ledger.charge(end, Nanos::millis(60));
+        ledger.advance(Instant::START + KERNEL_WINDOW);
+        assert_eq!(ledger.left(), Nanos::millis(40));
+        ledger.advance(Instant::START + MEMORY);
+        assert_eq!(ledger.left(), Nanos::millis(40) + SLOT);
+        ledger.advance(end + MEMORY);
+        assert_eq!(ledger.left(), Nanos::millis(100));
+    }
+}

@@ -1,0 +1,161 @@
+//! A copy of the scheduler's state that is cheap to take, and the critical times that follow from it.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::ledger::Ledger;
+use super::projection::Projection;
+use super::table::Table;
+use super::{MAX_QUEUED, Scheduler};
+use crate::demand::positive;
+use crate::plan::Plan;
+use crate::time::{Instant, Nanos};
+
+/// The rows that working out all critical times may visit: about a tenth of a second's work.
+const CRITICAL_TIME_EFFORT: u64 = 16_000_000;
+
+/// One row of the paper's live table.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SetStatus {
+    /// T_j.
+    pub period_ns: Nanos,
+    /// N_j: unfinished jobs in this hyperperiod, if that has an end.
+    pub jobs_left: Option<u64>,
+    /// e_j.
+    pub wcet_ns: Nanos,
+    /// P_j: how much of e_j the unfinished job has behind it.
+    pub progress_ns: Nanos,
+    /// C_j: the critical time at the start of a hyperperiod. `None` if too far off to work out.
+    pub critical_offset_ns: Option<Nanos>,
+    /// C̄_j: when the set's slack would run out if alarms took all they could from now on. `None`
+    /// if too far off to work out.
+    pub critical_ns: Option<Instant>,
+}
+
+/// An accepted alarm that has not finished.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Waiting {
+    /// Its number.
+    pub id: u64,
+    /// What is left of its budget.
+    pub remaining: Nanos,
+    /// The finish that was promised.
+    pub finish_by: Instant,
+}
+
+/// The scheduler at one instant.
+#[derive(Debug)]
+pub struct Snapshot {
+    /// That instant.
+    pub now: Instant,
+    /// The residual time, less the backlog.
+    pub residual: Nanos,
+    /// What is left of the kernel's budget for alarms, if it limits them.
+    pub allowance_left: Option<Nanos>,
+    /// The queue, head first.
+    pub queue: Vec<Waiting>,
+    /// Whether the head of the queue is above every task.
+    pub on_top: bool,
+    plan: Arc<Plan>,
+    table: Table,
+    hyperperiod_end: Option<Instant>,
+    critical_offsets: Vec<Option<Nanos>>,
+    /// Each set's current task, and how much of its budget that has used.
+    cursors: Vec<(usize, Nanos)>,
+}
+
+/// The clone has room for a full queue too, so that filling it never allocates.
+impl Clone for Snapshot {
+    fn clone(&self) -> Self {
+        let mut queue = Vec::with_capacity(MAX_QUEUED);
+        queue.extend_from_slice(&self.queue);
+        Self {
+            queue,
+            plan: Arc::clone(&self.plan),
+            table: self.table.clone(),
+            critical_offsets: self.critical_offsets.clone(),
+            cursors: self.cursors.clone(),
+            ..*self
+        }
+    }
+}
+
+impl Snapshot {
+    /// The state at the first release.
+    pub fn new(plan: &Arc<Plan>) -> Self {
+        let scheduler = Scheduler::new(Arc::clone(plan));
+        let mut snapshot = Self {
+            now: Instant::START,
+            residual: Nanos::ZERO,
+            allowance_left: None,
+            queue: Vec::with_capacity(MAX_QUEUED),
+            on_top: false,
+            plan: Arc::clone(plan),
+            table: scheduler.table.clone(),
+            hyperperiod_end: None,
+            critical_offsets: Vec::new(),
+            cursors: Vec::new(),
+        };
+        snapshot.take(&scheduler);
+        let offsets = snapshot.critical_times().into_iter();
+        snapshot.critical_offsets = offsets.map(|time| time.map(Instant::since_start)).collect();
+        snapshot
+    }
+
+    /// Copies the state of `scheduler`, which runs the same plan. Never allocates.
+    pub fn take(&mut self, scheduler: &Scheduler) {
+        self.now = scheduler.now;
+        self.residual = scheduler.residual();
+        self.allowance_left = scheduler.ledger.allowance().map(|_| scheduler.ledger.left());
+        self.on_top = scheduler.on_top;
+        self.hyperperiod_end = scheduler.hyperperiod.map(|_| scheduler.hyperperiod_end());
+        self.table.copy_from(&scheduler.table, self.plan.sets().len());
+        self.cursors.clear();
+        self.cursors.extend(scheduler.cursors.iter().map(|at| (at.rank, at.meter.progress())));
+        self.queue.clear();
+        self.queue.extend(scheduler.queue.iter().map(|alarm| Waiting {
+            id: alarm.id,
+            remaining: alarm.meter.remaining(),
+            finish_by: alarm.finish_by,
+        }));
+    }
+
+    /// The paper's table. The critical times take a simulation each: not for a real-time thread.
+    pub fn sets(&self) -> Vec<SetStatus> {
+        let critical_times = self.critical_times();
+        let status = |(index, set): (usize, &crate::plan::Set)| {
+            let (job, (rank, used)) = (self.table.rows()[index].job, self.cursors[index]);
+            let wcet = |rank: usize| self.plan.tasks()[rank].task.wcet;
+            let current = self.plan.machine().headroom.rest().of(used).min(wcet(rank));
+            SetStatus {
+                period_ns: set.period,
+                jobs_left: self
+                    .hyperperiod_end
+                    .map(|end| (end.0 / set.period.0).saturating_sub(job)),
+                wcet_ns: set.wcet,
+                progress_ns: (set.ranks.start..rank).map(wcet).sum::<Nanos>() + current,
+                critical_offset_ns: self.critical_offsets[index],
+                critical_ns: critical_times[index],
+            }
+        };
+        self.plan.sets().iter().enumerate().map(status).collect()
+    }
+
+    /// C̄_j is when an alarm as long as set j's slack would end, if only sets 1..j existed.
+    fn critical_times(&self) -> Vec<Option<Instant>> {
+        let reserve = self.plan.machine().margin + self.plan.spin();
+        let effort = CRITICAL_TIME_EFFORT / self.plan.sets().len().max(8) as u64;
+        let (table, ledger) = (self.table.clone(), Ledger::new(None));
+        let mut projection =
+            Projection { table, ledger, now: self.now, reserve, toll: Nanos::ZERO };
+        let critical_time = |(set, slack)| {
+            projection.table.copy_from(&self.table, set + 1);
+            projection.now = self.now;
+            projection.serve(positive(slack) - reserve, Instant::NEVER, effort).finish
+        };
+        self.table.slacks(self.now).enumerate().map(critical_time).collect()
+    }
+}

@@ -1,0 +1,159 @@
+//! The paper's table: one row a set, from which slack and residual time follow in one pass.
+//!
+//! With G_j(x) the surplus of sets 1..j at x, and D_j the work that they have retired since the
+//! start, set j's slack at t is `max G_j(x) - t + D_j` over the period of its unfinished job. The
+//! maximum depends only on which job that is, so a row finds it once a job.
+
+use crate::demand::{self, Load, Peak, positive, signed};
+use crate::time::{Instant, Nanos};
+
+/// Bounds the search for a peak, which runs on real-time threads. A search cut short understates
+/// the slack, and by the same amount in a projection as in the run that follows it.
+const PEAK_STEPS: usize = 512;
+
+/// One set's unfinished job, or else its next one. A release changes nothing here: the set is
+/// active whenever that job's release is past.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Row {
+    pub job: u64,
+    pub release: Instant,
+    pub deadline: Instant,
+    /// What is left of the budgets of the job's tasks.
+    pub left: Nanos,
+    /// The work of the set that is released before `deadline`.
+    due: Nanos,
+    peak: Peak,
+    surplus_at_deadline: i64,
+    /// If every period above divides this one, the surplus that each period adds.
+    surplus_a_period: Option<i64>,
+}
+
+/// What alarms could take just now.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Room {
+    pub length: Nanos,
+    /// The set with the least slack.
+    pub tightest: usize,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Table {
+    loads: Vec<Load>,
+    rows: Vec<Row>,
+}
+
+impl Table {
+    pub fn new(loads: &[Load]) -> Self {
+        let row = |(set, load): (usize, &Load)| {
+            let (level, end) = (&loads[..=set], Instant::START + load.period);
+            let nested = level.iter().all(|above| load.period.0.is_multiple_of(above.period.0));
+            Row {
+                job: 0,
+                release: Instant::START,
+                deadline: end,
+                left: Nanos::ZERO,
+                due: Nanos::ZERO,
+                peak: Peak { surplus: 0, at: end },
+                surplus_at_deadline: 0,
+                surplus_a_period: nested.then(|| demand::surplus(level, end)).filter(|&s| s >= 0),
+            }
+        };
+        let mut table =
+            Self { loads: loads.to_vec(), rows: loads.iter().enumerate().map(row).collect() };
+        (0..loads.len()).for_each(|set| table.open(set, 0));
+        table
+    }
+
+    /// Becomes the first `sets` rows of `source`, which has the same loads. Never allocates.
+    pub fn copy_from(&mut self, source: &Self, sets: usize) {
+        self.rows.clear();
+        self.rows.extend_from_slice(&source.rows[..sets]);
+    }
+
+    pub fn rows(&self) -> &[Row] {
+        &self.rows
+    }
+
+    /// Retires all of `set`'s work before `job`, and none of that job's.
+    pub fn open(&mut self, set: usize, job: u64) {
+        let (level, load, row) = (&self.loads[..=set], self.loads[set], &mut self.rows[set]);
+        row.job = job;
+        row.release = Instant::START + load.period * job;
+        row.deadline = row.release + load.period;
+        row.left = load.work;
+        row.due = load.work * (job + 1);
+        if let Some(surplus) = row.surplus_a_period {
+            row.surplus_at_deadline = surplus * (job + 1) as i64;
+            row.peak = Peak { surplus: row.surplus_at_deadline, at: row.deadline };
+        } else {
+            row.surplus_at_deadline = demand::surplus(level, row.deadline);
+            row.peak = demand::peak(level, row.release, row.deadline, PEAK_STEPS);
+        }
+    }
+
+    pub fn set_left(&mut self, set: usize, left: Nanos) {
+        self.rows[set].left = left;
+    }
+
+    /// The work that all sets have retired since the start.
+    pub fn retired(&self) -> Nanos {
+        self.rows.iter().map(|row| row.due - row.left).sum()
+    }
+
+    /// The work that is released and not retired.
+    pub fn pending(&self, now: Instant) -> Nanos {
+        let loads = &self.loads[..self.rows.len()];
+        demand::released_before(loads, now + Nanos(1)) - self.retired()
+    }
+
+    /// Each set's slack, from the highest priority down. Negative if a deadline may be lost.
+    pub fn slacks(&self, now: Instant) -> impl Iterator<Item = i64> {
+        self.rows.iter().scan(Nanos::ZERO, move |retired, row| {
+            *retired += row.due - row.left;
+            // Only a stall leaves a job unfinished past its peak.
+            let surplus =
+                if now < row.peak.at { row.peak.surplus } else { row.surplus_at_deadline };
+            Some(surplus - signed(now.since_start()) + signed(*retired))
+        })
+    }
+
+    /// How long alarms could run from `now`, leaving every set `reserve`. Time in which no job is
+    /// released is free whatever the reserve.
+    pub fn room(&self, now: Instant, reserve: Nanos) -> Room {
+        let (mut least, mut tightest, mut first_release) = (i64::MAX, 0, Instant::NEVER);
+        for (set, (slack, row)) in self.slacks(now).zip(&self.rows).enumerate() {
+            if slack < least {
+                (least, tightest) = (slack, set);
+            }
+            first_release = first_release.min(row.release);
+        }
+        Room { length: (positive(least) - reserve).max(first_release - now), tightest }
+    }
+
+    /// The active set with the highest priority, and when a set above it is next released.
+    pub fn front(&self, now: Instant) -> (Option<usize>, Instant) {
+        let mut preemption = Instant::NEVER;
+        for (set, row) in self.rows.iter().enumerate() {
+            if row.release <= now {
+                return (Some(set), preemption);
+            }
+            preemption = preemption.min(row.release);
+        }
+        (None, preemption)
+    }
+
+    /// Runs the front set from `now`, as if it needed all its budget, until it finishes, is
+    /// preempted or reaches `limit`. Returns that instant.
+    pub fn run(&mut self, now: Instant, limit: Instant) -> Instant {
+        let (front, preemption) = self.front(now);
+        let limit = limit.min(preemption);
+        let Some(set) = front else { return limit };
+        let Row { job, left, .. } = self.rows[set];
+        if now + left <= limit {
+            self.open(set, job + 1);
+            return now + left;
+        }
+        self.rows[set].left -= limit - now;
+        limit
+    }
+}

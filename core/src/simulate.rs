@@ -1,0 +1,321 @@
+//! An event-driven run of the [`Scheduler`] on a core that does exactly what it is told.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use crate::plan::Plan;
+use crate::scheduler::{Admission, Ask, Job, Placement, Scheduler, SetStatus, Snapshot};
+use crate::time::{Instant, Nanos};
+
+/// Without an end given, a run stops at most this long after its last alarm.
+pub const MAX_TAIL: Nanos = Nanos::secs(10);
+/// The most slices that a run records. It goes on beyond them only for its alarms.
+pub const MAX_SLICES: usize = 200_000;
+/// The most events that a run handles.
+pub const MAX_EVENTS: u64 = 50_000_000;
+
+/// An alarm to submit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Arrival {
+    /// When.
+    pub at: Instant,
+    /// What it asks for.
+    pub ask: Ask,
+}
+
+/// Who has the core.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Runner {
+    /// The task of this rank.
+    Task(usize),
+    /// The alarm with this id.
+    Alarm(u64),
+}
+
+/// An unbroken run of one job or alarm.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Slice {
+    /// Who ran.
+    pub runner: Runner,
+    /// From when.
+    pub start: Instant,
+    /// Until when.
+    pub end: Instant,
+}
+
+/// What became of an [`Arrival`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct AlarmRun {
+    /// What was submitted.
+    pub arrival: Arrival,
+    /// The answer.
+    pub admission: Admission,
+    /// The paper's table when it arrived.
+    pub sets: Vec<SetStatus>,
+    /// When it ended, if it did within the run.
+    pub finish: Option<Instant>,
+}
+
+/// An alarm dropped from the top, or came back to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Move {
+    /// When.
+    pub at: Instant,
+    /// Which alarm.
+    pub id: u64,
+    /// Where to.
+    pub to: Placement,
+}
+
+/// The result of a run.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Simulation {
+    /// Where the slices end.
+    pub end: Instant,
+    /// Whether a cap ended the slices early.
+    pub capped: bool,
+    /// Who had the core, in order.
+    pub slices: Vec<Slice>,
+    /// The alarms that arrived within the run, in order of arrival.
+    pub alarms: Vec<AlarmRun>,
+    /// Demotions and promotions, in order.
+    pub moves: Vec<Move>,
+    /// The jobs that ended late, or were overdue at the end.
+    pub misses: Vec<Job>,
+    /// Those, and the releases that were lost behind them.
+    pub deadline_misses: u64,
+}
+
+/// Runs `plan` with every job and alarm taking its whole budget, to `until`, or else to the end of
+/// the hyperperiod in which the last alarm ends.
+pub fn simulate(plan: &Arc<Plan>, arrivals: &[Arrival], until: Option<Instant>) -> Simulation {
+    simulate_with(plan, arrivals, until, |_, budget| budget)
+}
+
+/// Like [`simulate`], but `needs` says how much of its budget each job or alarm really takes.
+pub fn simulate_with(
+    plan: &Arc<Plan>,
+    arrivals: &[Arrival],
+    until: Option<Instant>,
+    needs: impl FnMut(Runner, Nanos) -> Nanos,
+) -> Simulation {
+    let mut arrivals = arrivals.to_vec();
+    arrivals.retain(|arrival| until.is_none_or(|until| arrival.at <= until));
+    arrivals.sort_by_key(|arrival| arrival.at);
+    let simulator = Simulator {
+        plan,
+        scheduler: Scheduler::new(Arc::clone(plan)),
+        snapshot: None,
+        needs,
+        arrivals: arrivals.into(),
+        jobs: vec![None; plan.sets().len()],
+        queue: VecDeque::new(),
+        placed: None,
+        running: None,
+        result: Simulation::default(),
+    };
+    simulator.run(until)
+}
+
+/// A job or alarm that has begun.
+#[derive(Clone, Copy)]
+struct Work {
+    need: Nanos,
+    done: Nanos,
+}
+
+struct Simulator<'a, F> {
+    plan: &'a Arc<Plan>,
+    scheduler: Scheduler,
+    snapshot: Option<Snapshot>,
+    needs: F,
+    arrivals: VecDeque<Arrival>,
+    jobs: Vec<Option<Work>>,
+    /// Each waiting alarm's id, its index in the result, and its work.
+    queue: VecDeque<(u64, usize, Work)>,
+    /// The head of the queue when last placed, and whether that was on top.
+    placed: Option<(u64, bool)>,
+    /// Who ran up to now and has not finished.
+    running: Option<Runner>,
+    result: Simulation,
+}
+
+impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
+    fn run(mut self, until: Option<Instant>) -> Simulation {
+        let mut end = until;
+        for _ in 0..MAX_EVENTS {
+            self.skip_lost();
+            self.admit();
+            let quiet = self.arrivals.is_empty() && self.queue.is_empty();
+            if quiet && end.is_none() {
+                end = Some(self.natural_end());
+            }
+            if end.is_some_and(|end| end <= self.scheduler.now()) || quiet && self.is_full() {
+                break;
+            }
+            self.leap();
+            self.step(end.unwrap_or(Instant::NEVER));
+        }
+        self.result.capped |= end.is_none_or(|end| self.result.end < end);
+        self.count_overdue();
+        self.result
+    }
+
+    fn natural_end(&mut self) -> Instant {
+        let now = self.scheduler.now();
+        let last_arrival = self.result.alarms.last().map_or(Instant::START, |run| run.arrival.at);
+        let covered = now.max(last_arrival + Nanos(1));
+        let end = self.plan.hyperperiod().and_then(|h| covered.0.checked_next_multiple_of(h.0));
+        let end = end.map_or(Instant::NEVER, Instant);
+        self.result.capped |= end > now + MAX_TAIL;
+        end.min(now + MAX_TAIL)
+    }
+
+    fn is_full(&self) -> bool {
+        self.result.slices.len() >= MAX_SLICES
+    }
+
+    /// Once nothing more is recorded, leaps to shortly before the next alarm. A run that starts
+    /// there with nothing pending agrees with the whole run from the first idle instant on, and no
+    /// busy period outlasts the lowest set's.
+    fn leap(&mut self) {
+        let Some(next) = self.arrivals.front().filter(|_| self.is_full() && self.queue.is_empty())
+        else {
+            return;
+        };
+        let lead_in = self.plan.sets().last().map_or(Nanos::ZERO, |set| set.period);
+        if next.at - lead_in > self.scheduler.now() + lead_in {
+            self.scheduler.restart_at(next.at - lead_in);
+            self.jobs.fill(None);
+        }
+    }
+
+    fn skip_lost(&mut self) {
+        for (set, planned) in self.plan.sets().iter().enumerate() {
+            if self.jobs[set].is_none()
+                && let Some(lost) = self.scheduler.skip_lost(set)
+            {
+                self.result.deadline_misses += (lost.end - lost.start) * planned.ranks.len() as u64;
+            }
+        }
+    }
+
+    fn admit(&mut self) {
+        while let Some(&arrival) = self.arrivals.front().filter(|a| a.at <= self.scheduler.now()) {
+            self.arrivals.pop_front();
+            let snapshot = self.snapshot.get_or_insert_with(|| Snapshot::new(self.plan));
+            snapshot.take(&self.scheduler);
+            let (sets, admission) = (snapshot.sets(), self.scheduler.submit(arrival.ask));
+            if let Ok(promise) = admission.verdict {
+                let budget = self.plan.machine().budget(arrival.ask.wcet);
+                let work = self.begin(Runner::Alarm(promise.id), budget);
+                self.queue.push_back((promise.id, self.result.alarms.len(), work));
+            }
+            self.result.alarms.push(AlarmRun { arrival, admission, sets, finish: None });
+        }
+    }
+
+    fn begin(&mut self, runner: Runner, budget: Nanos) -> Work {
+        Work { need: (self.needs)(runner, budget), done: Nanos::ZERO }
+    }
+
+    /// Runs whoever should until the next event.
+    fn step(&mut self, end: Instant) {
+        let placement = self.place();
+        let next_arrival = self.arrivals.front().map_or(Instant::NEVER, |arrival| arrival.at);
+        let limit = end.min(next_arrival).min(placement.expiry());
+        if placement.is_top() {
+            return self.run_alarm(limit);
+        }
+        let limit = limit.min(self.scheduler.next_preemption());
+        match self.scheduler.front() {
+            Some(set) => self.run_job(set, limit),
+            None => self.pass(None, limit),
+        }
+    }
+
+    fn place(&mut self) -> Placement {
+        let to = self.scheduler.place();
+        let placed = self.queue.front().map(|&(id, ..)| (id, to.is_top()));
+        if let (Some((before, was_top)), Some((id, is_top))) = (self.placed, placed)
+            && before == id
+            && was_top != is_top
+            && !self.is_full()
+        {
+            self.result.moves.push(Move { at: self.scheduler.now(), id, to });
+        }
+        self.placed = placed;
+        to
+    }
+
+    fn run_alarm(&mut self, limit: Instant) {
+        let Some((id, index, mut work)) = self.queue.pop_front() else { return };
+        let cpu_time = self.work(Runner::Alarm(id), &mut work, limit);
+        self.scheduler.charge_alarm(cpu_time);
+        if work.done < work.need {
+            return self.queue.push_front((id, index, work));
+        }
+        self.scheduler.remove_alarm(id);
+        self.result.alarms[index].finish = Some(self.scheduler.now());
+    }
+
+    fn run_job(&mut self, set: usize, limit: Instant) {
+        let job = self.scheduler.job(set);
+        let (runner, budget) = (Runner::Task(job.rank), self.plan.tasks()[job.rank].budget);
+        let mut work = self.jobs[set].take().unwrap_or_else(|| self.begin(runner, budget));
+        let cpu_time = self.work(runner, &mut work, limit);
+        self.scheduler.charge_job(set, cpu_time);
+        if work.done < work.need {
+            self.jobs[set] = Some(work);
+            return;
+        }
+        self.scheduler.finish_job(set);
+        if self.scheduler.now() > job.deadline {
+            self.miss(job);
+        }
+    }
+
+    /// Does `work` until it is done or `limit` comes. Returns the CPU time that this stands for,
+    /// the headroom going to load above.
+    fn work(&mut self, runner: Runner, work: &mut Work, limit: Instant) -> Nanos {
+        let now = self.scheduler.now();
+        let length = (work.need - work.done).min(limit - now);
+        self.pass(Some(runner), now + length);
+        work.done += length;
+        self.running = self.running.filter(|_| work.done < work.need);
+        self.plan.machine().headroom.rest().of(length)
+    }
+
+    fn pass(&mut self, runner: Option<Runner>, end: Instant) {
+        let start = self.scheduler.now();
+        self.scheduler.advance(end);
+        let resumes = std::mem::replace(&mut self.running, runner) == runner;
+        if self.is_full() {
+            return;
+        }
+        self.result.end = end;
+        match (runner, self.result.slices.last_mut()) {
+            (Some(_), Some(last)) if resumes => last.end = end,
+            (Some(runner), _) => self.result.slices.push(Slice { runner, start, end }),
+            (None, _) => {}
+        }
+    }
+
+    fn miss(&mut self, job: Job) {
+        self.result.deadline_misses += 1;
+        if !self.is_full() {
+            self.result.misses.push(job);
+        }
+    }
+
+    fn count_overdue(&mut self) {
+        for (index, set) in self.plan.sets().iter().enumerate() {
+            let job = self.scheduler.job(index);
+            if job.deadline <= self.scheduler.now() {
+                (job.rank..set.ranks.end).for_each(|rank| self.miss(Job { rank, ..job }));
+            }
+        }
+    }
+}

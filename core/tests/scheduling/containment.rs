@@ -1,0 +1,75 @@
+//! When a job or alarm that loops or blocks is cut off.
+
+use rtsched_core::model::Body;
+use rtsched_core::scheduler::{Ask, Culprit, Scheduler};
+use rtsched_core::{Instant, Machine, Nanos};
+
+use crate::{PAPER, plan, task_set};
+
+const MS: Nanos = Nanos::millis(1);
+
+/// The paper's set with users' bodies, a margin of 4 ms and so a probation of 1 ms.
+fn scheduler() -> Scheduler {
+    let mut set = task_set(PAPER, MS, Machine::IDEAL);
+    set.machine.margin = MS * 4;
+    set.tasks.iter_mut().for_each(|task| task.body = Body::Library("body.so".into()));
+    Scheduler::new(plan(&set))
+}
+
+/// Inspects whenever asked to, while whoever holds the core loops or else blocks.
+fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Culprit, u64) {
+    for _ in 0..100 {
+        let placement = scheduler.place();
+        let (then, now) = (scheduler.now(), scheduler.next_inspection().min(placement.expiry()));
+        scheduler.advance(now);
+        match (loops, placement.is_top()) {
+            (true, true) => scheduler.charge_alarm(now - then),
+            (true, false) => scheduler.charge_job(scheduler.front().unwrap(), now - then),
+            (false, _) => {}
+        }
+        if let Some(culprit) = scheduler.police() {
+            return (culprit, now.0 / MS.0);
+        }
+    }
+    panic!("nobody was cut off");
+}
+
+fn submit(scheduler: &mut Scheduler, wcet: Nanos) {
+    scheduler.submit(Ask { wcet, deadline: None }).verdict.unwrap();
+}
+
+#[test]
+fn a_job_that_loops_or_blocks_keeps_the_core_until_only_the_margin_is_left() {
+    // Its own 10, then 25 of slack less the margin, then the probation.
+    assert_eq!(first_cut(&mut scheduler(), true), (Culprit::Job(0), 32));
+    assert_eq!(first_cut(&mut scheduler(), false), (Culprit::Job(0), 32));
+}
+
+#[test]
+fn a_job_gets_only_its_budget_while_an_alarm_waits() {
+    let mut scheduler = scheduler();
+    submit(&mut scheduler, MS * 30);
+    scheduler.advance(scheduler.placement().expiry());
+    assert!(!scheduler.place().is_top());
+    assert_eq!(first_cut(&mut scheduler, true), (Culprit::Job(0), 21 + 10 + 1));
+}
+
+#[test]
+fn a_job_that_runs_within_its_budget_is_not_blamed_for_lost_time() {
+    let mut scheduler = scheduler();
+    scheduler.advance(Instant::START + MS * 80);
+    for _ in 0..9 {
+        assert_eq!(scheduler.police(), None);
+        scheduler.advance(scheduler.now() + MS);
+        scheduler.charge_job(0, MS);
+    }
+}
+
+#[test]
+fn an_alarm_is_cut_off_sooner_when_another_waits_behind_it() {
+    let (mut alone, mut followed) = (scheduler(), scheduler());
+    submit(&mut alone, MS * 2);
+    (0..2).for_each(|_| submit(&mut followed, MS * 2));
+    assert_eq!(first_cut(&mut alone, true), (Culprit::Alarm, 9));
+    assert_eq!(first_cut(&mut followed, false), (Culprit::Alarm, 3));
+}

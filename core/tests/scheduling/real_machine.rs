@@ -1,0 +1,114 @@
+//! Margins, overheads, the kernel's budget and a bounded effort: what the paper's machine lacks.
+
+use proptest::prelude::*;
+use rtsched_core::plan::KERNEL_WINDOW;
+use rtsched_core::scheduler::{Ask, Reason, Scheduler};
+use rtsched_core::simulate::{Arrival, Simulation, simulate, simulate_with};
+use rtsched_core::{Machine, Nanos, Share};
+
+use crate::properties::{config, task_sets};
+use crate::{PAPER, alarm, plan, task_set};
+
+const MS: Nanos = Nanos::millis(1);
+
+/// The most time that tasks and alarms take in any window of the kernel's.
+fn busiest_window(simulation: &Simulation) -> Nanos {
+    let slices = &simulation.slices;
+    let busy = |first: usize| {
+        let end = slices[first].start + KERNEL_WINDOW;
+        let inside = slices[first..].iter().take_while(|slice| slice.start < end);
+        inside.map(|slice| slice.end.min(end) - slice.start).sum()
+    };
+    (0..slices.len()).map(busy).max().unwrap()
+}
+
+fn floods() -> impl Strategy<Value = Vec<Arrival>> {
+    let deadline = prop::option::of(MS.0..3_000 * MS.0);
+    let arrival = (0..2_500 * MS.0, 1..120 * MS.0, deadline);
+    prop::collection::vec(arrival.prop_map(|(at, wcet, due)| alarm(at, wcet, due)), 1..60)
+}
+
+proptest! {
+    #![proptest_config(config(300))]
+
+    #[test]
+    fn promises_deadlines_and_the_kernels_budget_hold_however_early_jobs_end(
+        set in task_sets(MS, Machine::default()),
+        flood in floods(),
+        shares in prop_oneof![Just(vec![100]), prop::collection::vec(1..=100_u8, 1..20)],
+    ) {
+        let plan = plan(&set);
+        prop_assume!(plan.verdict().is_ok());
+        let mut shares = shares.iter().cycle();
+        let needs = |_, budget| Share::percent(*shares.next().unwrap()).of(budget);
+        let simulation = simulate_with(&plan, &flood, None, needs);
+        prop_assert_eq!(simulation.deadline_misses, 0);
+        prop_assert!(busiest_window(&simulation) <= Nanos::millis(950));
+        for run in &simulation.alarms {
+            if let Ok(promise) = run.admission.verdict {
+                prop_assert!(run.finish.unwrap() <= promise.finish_by);
+                let Arrival { at, ask } = run.arrival;
+                prop_assert!(ask.deadline.is_none_or(|due| promise.finish_by <= at + due));
+            }
+        }
+    }
+
+    #[test]
+    fn a_promise_made_with_little_effort_is_never_earlier_than_the_exact_one(
+        set in task_sets(MS, Machine::default()),
+        wcet in 1..2_000 * MS.0,
+        effort in 0..200_u64,
+    ) {
+        let plan = plan(&set);
+        prop_assume!(plan.verdict().is_ok());
+        let ask = Ask { wcet: Nanos(wcet), deadline: Some(Nanos::secs(3_600)) };
+        let mut hasty = Scheduler::new(plan.clone());
+        hasty.limit_effort(effort);
+        if let Ok(promise) = hasty.submit(ask).verdict {
+            prop_assert!(promise.finish_by >= Scheduler::new(plan).submit(ask).verdict.unwrap().finish_by);
+        }
+    }
+
+    #[test]
+    fn what_a_rejection_offers_would_have_been_accepted(
+        set in task_sets(MS, Machine::default()),
+        wcet in 1..900 * MS.0,
+        deadline in prop::option::of((1..900 * MS.0).prop_map(Nanos)),
+    ) {
+        let plan = plan(&set);
+        prop_assume!(plan.verdict().is_ok());
+        let verdict = |wcet, deadline| Scheduler::new(plan.clone()).submit(Ask { wcet, deadline }).verdict;
+        if let Err(offer) = verdict(Nanos(wcet), deadline) {
+            prop_assert!(offer.max_wcet.is_none_or(|wcet| verdict(wcet, deadline).is_ok()));
+            prop_assert!(offer.min_deadline.is_none_or(|due| verdict(Nanos(wcet), Some(due)).is_ok()));
+        }
+    }
+}
+
+#[test]
+fn alarms_that_fit_the_residual_time_are_rejected_once_the_kernels_budget_is_spent() {
+    let plan = plan(&task_set(PAPER, MS, Machine::default()));
+    let flood: Vec<_> = (0..5).map(|n| alarm(n * 200 * MS.0, 33 * MS.0, None)).collect();
+    let reason =
+        |run: &rtsched_core::simulate::AlarmRun| run.admission.verdict.err().map(|r| r.reason);
+    let reasons: Vec<_> = simulate(&plan, &flood, None).alarms.iter().map(reason).collect();
+    assert_eq!(reasons[..4], [None, None, None, Some(Reason::KernelBudget)]);
+}
+
+#[test]
+fn a_set_that_leaves_the_kernel_too_little_is_refused_unless_the_limit_is_lifted() {
+    let mut set = task_set(&[(94, 100, &[])], MS, Machine::default());
+    assert!(plan(&set).verdict().unwrap_err().message.contains("kernel's real-time budget"));
+    set.machine.kernel_budget = Share::ALL;
+    assert_eq!(plan(&set).verdict(), Ok(()));
+}
+
+#[test]
+fn the_spin_of_wake_ahead_is_charged_once_for_each_timer() {
+    let mut set = task_set(&[(1, 10, &[]), (1, 15, &[]), (1, 20, &[])], MS, Machine::IDEAL);
+    set.machine.wake_ahead = MS;
+    let plan = plan(&set);
+    let budgets: Vec<_> = plan.sets().iter().map(|set| (set.leads, set.budget)).collect();
+    assert_eq!(budgets, [(true, MS * 2), (true, MS * 2), (false, MS)]);
+    assert_eq!(plan.tasks()[2].response, Some(MS * 7));
+}

@@ -1,0 +1,30 @@
+//! The messages on the rtschedd socket: one JSON object a line, each way.
+//!
+//! Later releases may add fields, and variants to the enums, so readers ignore what they do not
+//! know and every reply is built from its `Default`.
+
+#![forbid(unsafe_code)]
+
+mod event;
+mod reply;
+mod request;
+mod status;
+
+pub use event::{Event, EventKind, Lane, MissCause, Slice, Timeline};
+pub use reply::{ErrorCode, ErrorReply, Failure, Outcome, Verdict};
+pub use request::{MAX_NAME, Request, Submit, Text};
+pub use rtsched_core::scheduler::{Reason, SetStatus};
+pub use status::{AlarmCounts, Latency, MissCounts, QueuedAlarm, Status, TaskStatus};
+
+/// Where the daemon listens unless told otherwise.
+pub const DEFAULT_SOCKET: &str = "/run/rtsched/rtsched.sock";
+/// The environment variable that overrides [`DEFAULT_SOCKET`].
+pub const SOCKET_VARIABLE: &str = "RTSCHED_SOCKET";
+/// The most bytes in a request, with its newline.
+pub const MAX_LINE: usize = 8192;
+/// The most bytes in an alarm's payload.
+pub const MAX_PAYLOAD: usize = 1024;
+/// The most clients connected at once.
+pub const MAX_CONNECTIONS: usize = 256;
+/// The longest live trace.
+pub const MAX_TRACE: rtsched_core::Nanos = rtsched_core::Nanos::secs(60);

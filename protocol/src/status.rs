@@ -1,0 +1,141 @@
+//! The answer to `status`: one snapshot, which clients render as text, JSON or metrics.
+
+use rtsched_core::model::Threads;
+use rtsched_core::scheduler::SetStatus;
+use rtsched_core::{Instant, Nanos};
+use serde::{Deserialize, Serialize};
+
+/// The daemon at one instant.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    /// When the snapshot was taken.
+    pub now_ns: Instant,
+    /// `CLOCK_MONOTONIC` at the first release. It tells one run from the next.
+    pub epoch_ns: u64,
+    /// The daemon's process.
+    pub pid: u32,
+    /// The core that the tasks run on.
+    pub cpu: usize,
+    /// Whether the daemon runs without SCHED_FIFO, so that nothing is guaranteed.
+    pub best_effort: bool,
+    /// How tasks are mapped onto threads.
+    pub threads: Threads,
+    /// The hyperperiod, if it fits in 64 bits.
+    pub hyperperiod_ns: Option<Nanos>,
+    /// R: what is left for alarms in this hyperperiod, less the backlog.
+    pub residual_ns: Nanos,
+    /// What the kernel's real-time budget leaves to alarms just now, if it limits them.
+    pub kernel_budget_ns: Option<Nanos>,
+    /// The paper's table, from the highest priority down.
+    pub sets: Vec<SetStatus>,
+    /// The tasks, from the highest priority down.
+    pub tasks: Vec<TaskStatus>,
+    /// What became of the alarms so far.
+    pub alarms: AlarmCounts,
+    /// The alarms that have not finished, first to run first.
+    pub queue: Vec<QueuedAlarm>,
+    /// How often the kernel or the host woke the daemon more than a margin late.
+    pub stalls: u64,
+    /// The longest of those delays.
+    pub longest_stall_ns: Nanos,
+    /// Records lost because they were not read in time. Latencies, events and traces lack them;
+    /// the counts of jobs, misses and alarms do not.
+    pub dropped_records: u64,
+    /// Calls to the allocator by the daemon's code on real-time threads. Anything but 0 is a bug.
+    pub rt_allocations: u64,
+}
+
+/// One task's counters.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TaskStatus {
+    /// Its name.
+    pub name: String,
+    /// Its priority; 1 is the highest.
+    pub priority: usize,
+    /// Its thread.
+    pub tid: i32,
+    /// Its process, if it is a `command` that is running.
+    pub pid: Option<i32>,
+    /// Its period.
+    pub period_ns: Nanos,
+    /// Its wcet, as in the task file.
+    pub wcet_ns: Nanos,
+    /// Jobs that ran to their end.
+    pub jobs: u64,
+    /// Jobs that began and had not ended by their deadline.
+    pub deadline_misses: u64,
+    /// Those misses by cause.
+    pub miss_causes: MissCounts,
+    /// Releases for which no job ran.
+    pub skipped: u64,
+    /// Jobs that passed the wcet.
+    pub overruns: u64,
+    /// Steps that returned an error.
+    pub failures: u64,
+    /// Deaths of its process.
+    pub crashes: u64,
+    /// The CPU time of its latest job.
+    pub last_execution_ns: Option<Nanos>,
+    /// The CPU time of its longest job.
+    pub max_execution_ns: Option<Nanos>,
+    /// From the release to the body's first instruction.
+    pub latency_ns: Latency,
+}
+
+/// Percentiles since the start. Each is `None` until a job has run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Latency {
+    /// The median.
+    pub p50: Option<Nanos>,
+    /// The 99th percentile.
+    pub p99: Option<Nanos>,
+    /// The worst.
+    pub max: Option<Nanos>,
+}
+
+/// Missed deadlines by [cause](crate::MissCause).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct MissCounts {
+    /// The job itself ran or blocked too long.
+    pub overrun: u64,
+    /// A task that it waits for did.
+    pub late_producer: u64,
+    /// The kernel or the host kept the core from it.
+    pub late_wakeup: u64,
+}
+
+/// What became of the alarms.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct AlarmCounts {
+    /// Accepted.
+    pub accepted: u64,
+    /// Rejected.
+    pub rejected: u64,
+    /// Their handler returned, with any code.
+    pub completed: u64,
+    /// Completed after the promised finish.
+    pub late: u64,
+    /// Ended by an overrun, a crash or a cancellation.
+    pub aborted: u64,
+}
+
+/// An accepted alarm that has not finished.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct QueuedAlarm {
+    /// Its number.
+    pub id: u64,
+    /// Its name; `None` for a synthetic load.
+    pub name: Option<String>,
+    /// What is left of its budget.
+    pub remaining_ns: Nanos,
+    /// The finish that was promised.
+    pub finish_by_ns: Instant,
+    /// Whether it is above every task just now.
+    pub on_top: bool,
+}
