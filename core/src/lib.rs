@@ -6,6 +6,7 @@
 
 mod demand;
 mod diagnostic;
+pub mod file;
 pub mod model;
 pub mod plan;
 pub mod scheduler;

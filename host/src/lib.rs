@@ -6,11 +6,13 @@
 mod budget;
 mod cpu;
 mod rights;
+mod task_file;
 mod tree;
 
 pub use budget::check_kernel_budget;
 pub use cpu::{choose_cpu, usable_cpus};
 pub use rights::{check_memlock, check_rttime, fifo_ceiling};
+pub use task_file::read_task_file;
 
 /// Something that the host does not grant, and how to get it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -1,0 +1,120 @@
+//! The file's keys. These types also give the JSON Schema, so editors show their doc comments.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::{MAX_ALARMS, MAX_NAME_BYTES, MAX_TASKS};
+use crate::model::{OnOverrun, Threads};
+
+/// Top-level keys that start so are there only to hold anchors.
+pub(super) const IGNORED_PREFIX: &str = "x-";
+pub(super) const SMALLEST_FILE: &str =
+    "the smallest task file is \"tasks: [{name: loop, period: 10ms, wcet: 1ms}]\"";
+
+/// Periodic tasks and named alarms for one core.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+#[schemars(title = "rtsched task file", extend("patternProperties" = {"^x-": true}))]
+pub(super) struct File {
+    /// The core to run on. Default: the last that the process may use.
+    #[schemars(with = "Option<u16>")]
+    pub cpu: Option<String>,
+    /// Kept back before each critical time, for timer latency.
+    pub margin: Option<Duration>,
+    /// Added to the wcet of each job and alarm.
+    pub job_overhead: Option<Duration>,
+    /// The share of the core left to load above every task, such as interrupt threads.
+    pub headroom: Option<Percent>,
+    /// The share of each second that the kernel lets real-time threads use.
+    pub kernel_budget: Option<Percent>,
+    /// How tasks map onto threads.
+    #[serde(default)]
+    pub threads: Threads,
+    /// Wake this long before each release, and spin up to it.
+    pub wake_ahead: Option<Duration>,
+    /// The periodic tasks. Their order breaks ties of priority.
+    #[schemars(length(min = 1, max = MAX_TASKS))]
+    pub tasks: Vec<Task>,
+    /// The alarms that clients and tasks can raise by name.
+    #[serde(default)]
+    #[schemars(length(max = MAX_ALARMS))]
+    pub alarms: Vec<Alarm>,
+}
+
+/// A periodic task. With no library or command, it burns its wcet.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+#[schemars(extend("oneOf" = [{"required": ["period"]}, {"required": ["rate"]}]))]
+pub(super) struct Task {
+    pub name: Name,
+    /// The time between releases, which is also the deadline. Give this or a rate.
+    pub period: Option<Duration>,
+    /// Releases a second. Give this or a period.
+    pub rate: Option<Rate>,
+    /// The most CPU time that one job needs.
+    pub wcet: Duration,
+    /// The tasks that it waits for and reads. One period must divide the other.
+    #[serde(default)]
+    pub inputs: Vec<Name>,
+    /// The tasks whose last complete period it reads, without waiting. These may close a loop.
+    #[serde(default)]
+    pub delayed_inputs: Vec<Name>,
+    /// What follows a job that passes its wcet.
+    #[serde(default)]
+    pub on_overrun: OnOverrun,
+    /// A shared object to load into the daemon, relative to this file.
+    pub library: Option<String>,
+    /// A program and its arguments, run as a resident process.
+    #[schemars(length(min = 1))]
+    pub command: Option<Vec<Text>>,
+    /// Handed to the body's start hook, as the text written here.
+    #[serde(default)]
+    pub params: BTreeMap<String, Text>,
+}
+
+/// An alarm that can be raised by name. With no library or command, it burns its wcet.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub(super) struct Alarm {
+    pub name: Name,
+    /// The most CPU time that it needs.
+    pub wcet: Duration,
+    /// How soon after arrival it must finish.
+    pub deadline: Option<Duration>,
+    /// A shared object to load into the daemon, relative to this file.
+    pub library: Option<String>,
+    /// A program and its arguments, run as a resident process.
+    #[schemars(length(min = 1))]
+    pub command: Option<Vec<Text>>,
+    /// Handed to the body's start hook, as the text written here.
+    #[serde(default)]
+    pub params: BTreeMap<String, Text>,
+}
+
+/// Letters, digits and _ - . / : only. Unique among tasks and alarms.
+#[derive(Deserialize, JsonSchema)]
+#[serde(transparent)]
+pub(super) struct Name(#[schemars(length(min = 1, max = MAX_NAME_BYTES))] pub String);
+
+/// A number and a unit: ns, us, µs, ms, s, min or h.
+#[derive(Deserialize, JsonSchema)]
+#[serde(transparent)]
+pub(super) struct Duration(#[schemars(pattern(r"^\s*\+?[0-9.].*[sSnNhHcC]\s*$"))] pub String);
+
+/// A number and a unit: Hz or kHz.
+#[derive(Deserialize, JsonSchema)]
+#[serde(transparent)]
+pub(super) struct Rate(#[schemars(pattern(r"^\s*\+?[0-9.].*[hH][zZ]\s*$"))] pub String);
+
+/// A number and a percent sign.
+#[derive(Deserialize, JsonSchema)]
+#[serde(transparent)]
+pub(super) struct Percent(#[schemars(pattern(r"^\s*\+?[0-9.].*%\s*$"))] pub String);
+
+/// Any single value, kept as written.
+#[derive(Deserialize, JsonSchema)]
+#[serde(transparent)]
+#[schemars(extend("type" = ["string", "number", "boolean", "null"]))]
+pub(super) struct Text(pub String);

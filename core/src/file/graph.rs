@@ -1,0 +1,46 @@
+//! Walks over the `inputs` edges, without recursion: a chain may be as long as the file.
+
+use crate::Task;
+
+/// Tasks of which each waits for the next, and the last for the first.
+pub(super) fn find_cycle(tasks: &[Task]) -> Option<Vec<usize>> {
+    let mut unvisited: Vec<_> = tasks.iter().map(|task| task.inputs.iter()).collect();
+    let mut on_path = vec![false; tasks.len()];
+    for root in 0..tasks.len() {
+        let mut path = vec![root];
+        while let Some(&task) = path.last() {
+            on_path[task] = true;
+            match unvisited[task].next() {
+                Some(&input) if on_path[input] => {
+                    return Some(path.into_iter().skip_while(|&step| step != input).collect());
+                }
+                Some(&input) => path.push(input),
+                None => {
+                    on_path[task] = false;
+                    path.pop();
+                }
+            }
+        }
+    }
+    None
+}
+
+/// The groups of tasks that inputs join, in either direction.
+pub(super) fn components(tasks: &[Task]) -> Vec<Vec<usize>> {
+    let mut neighbours: Vec<_> = tasks.iter().map(|task| task.inputs.clone()).collect();
+    for (consumer, task) in tasks.iter().enumerate() {
+        task.inputs.iter().for_each(|&producer| neighbours[producer].push(consumer));
+    }
+    let mut seen = vec![false; tasks.len()];
+    let reach = |root| {
+        let (mut group, mut pending) = (Vec::new(), vec![root]);
+        while let Some(task) = pending.pop() {
+            if !std::mem::replace(&mut seen[task], true) {
+                group.push(task);
+                pending.extend(&neighbours[task]);
+            }
+        }
+        group
+    };
+    (0..tasks.len()).map(reach).filter(|group| !group.is_empty()).collect()
+}

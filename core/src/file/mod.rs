@@ -1,0 +1,70 @@
+//! The task file: from bytes to a [`TaskSet`], or to a [`Diagnostic`] that names the line.
+//!
+//! The bytes become text (`text`), the text a tree that knows its lines (`yaml`, `tree`), the tree
+//! the file's own types (`de`, `format`), and those a task set (`resolve`, `graph`, `periods`).
+
+mod de;
+mod format;
+mod graph;
+mod periods;
+mod quantity;
+mod resolve;
+mod text;
+mod tree;
+mod yaml;
+
+pub use quantity::{QuantityError, parse_duration};
+
+use crate::{Diagnostic, TaskSet};
+
+/// The size of the largest task file.
+pub const MAX_BYTES: usize = 16 << 20;
+const MAX_TASKS: usize = 20_000;
+const MAX_ALARMS: usize = 64;
+const MAX_NAME_BYTES: usize = 64;
+
+/// The built-in task files, each a name and its text.
+pub const EXAMPLES: &[(&str, &str)] = &[
+    ("paper", include_str!("../../../config/paper.yaml")),
+    ("rosace", include_str!("../../../config/rosace.yaml")),
+    ("arducopter", include_str!("../../../config/arducopter.yaml")),
+];
+
+/// Reads the contents of a task file, in UTF-8 or UTF-16.
+pub fn parse(bytes: &[u8]) -> Result<TaskSet, Diagnostic> {
+    if bytes.len() > MAX_BYTES {
+        return Err(Diagnostic::new(format!("the file is larger than {} MiB", MAX_BYTES >> 20))
+            .help("check that this is the task file"));
+    }
+    let mut root = yaml::load(&text::decode(bytes)?)?;
+    if root.is_null() {
+        return Err(Diagnostic::new("the file is empty").at(1).help(format::SMALLEST_FILE));
+    }
+    root.drop_keys_starting(format::IGNORED_PREFIX);
+    resolve::task_set(de::read(&root)?, &root)
+}
+
+/// The task file's JSON Schema, for editors.
+pub fn schema() -> serde_json::Value {
+    let generator = schemars::generate::SchemaSettings::draft07().into_generator();
+    generator.into_root_schema_for::<format::File>().to_value()
+}
+
+/// The user's text in quotes, cut short enough for a message.
+fn quoted(text: &str) -> String {
+    match text.char_indices().nth(MAX_NAME_BYTES) {
+        Some((end, _)) => format!("{:?}...", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}
+
+/// Asks whether `word` is a slip for one of `known`, if one is near enough.
+fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
+    if word.len() > MAX_NAME_BYTES {
+        return None;
+    }
+    let word = word.to_lowercase();
+    let distance = |name: &str| strsim::osa_distance(&word, &name.to_lowercase());
+    let (edits, nearest) = known.into_iter().map(|name| (distance(name), name)).min()?;
+    (edits <= word.chars().count().div_ceil(3)).then(|| format!("did you mean {nearest:?}?"))
+}

@@ -1,0 +1,45 @@
+//! Reading a task file from a path.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Read};
+use std::path::Path;
+
+use rtsched_core::{Diagnostic, TaskSet, file};
+
+/// Reads and parses the task file at `path`, which may be a pipe. An endless one is cut short.
+pub fn read_task_file(path: &Path) -> Result<TaskSet, Diagnostic> {
+    file::parse(&read_bounded(path).map_err(explain)?)
+}
+
+/// Reads one byte past the limit at most, which is enough for the parser to refuse.
+fn read_bounded(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(file::MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+fn explain(error: io::Error) -> Diagnostic {
+    let (cause, help) = match error.kind() {
+        ErrorKind::NotFound => ("no such file".into(), "check the path"),
+        ErrorKind::IsADirectory => ("this is a directory".into(), "name a task file in it"),
+        ErrorKind::PermissionDenied => {
+            ("permission denied".into(), "let this user read the file and enter its directory")
+        }
+        _ => (format!("cannot read the file: {error}"), "check the path"),
+    };
+    Diagnostic::new(cause).help(help)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn paths_that_hold_no_task_file_say_why() {
+        let folder = tempfile::tempdir().unwrap();
+        let cause = |path: &Path| read_task_file(path).unwrap_err().message;
+        assert_eq!(cause(folder.path()), "this is a directory");
+        assert_eq!(cause(&folder.path().join("absent.yaml")), "no such file");
+        assert_eq!(cause(Path::new("/dev/zero")), "the file is larger than 16 MiB");
+    }
+}
