@@ -1,0 +1,248 @@
+//! `rtsched-ctl check`.
+
+use std::sync::Arc;
+
+use clap::builder::styling::Style;
+use rtsched_core::plan::Ordering;
+use rtsched_core::scheduler::{Ask, Scheduler, Snapshot};
+use rtsched_core::{Diagnostic, Machine, Nanos, Plan, TaskSet};
+use rtsched_protocol::Reason;
+use serde::Serialize;
+
+use super::source::Source;
+use super::{Answer, Context};
+use crate::error::Result;
+use crate::output::{BAD, Colour, GOOD, complain};
+use crate::table::Table;
+use crate::words::{at_least, at_most, cell, count, percent};
+
+const EXAMPLES: &str = "\
+Examples:
+  rtsched-ctl check robot.yaml
+  rtsched-ctl check --example paper --ideal";
+
+/// Say whether a task file meets every deadline, and with how much to spare
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    source: Source,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result<Answer> {
+        let (set, plan) = self.source.load()?;
+        let verdict = plan.verdict();
+        let report = Report::new(&set, &plan, verdict.as_ref().err());
+        context.output.result(&report, |colour| report.describe(plan.machine(), colour))?;
+        if let Err(problem) = &verdict {
+            complain(Some(&self.source.name()), problem);
+        }
+        Ok(report.schedulable.into())
+    }
+}
+
+#[derive(Serialize)]
+struct Report<'a> {
+    schedulable: bool,
+    problem: Option<Problem<'a>>,
+    fallback_order: bool,
+    utilization: f64,
+    budgeted_utilization: f64,
+    hyperperiod_ns: Option<Nanos>,
+    longest_alarm_ns: Option<Nanos>,
+    tasks: Vec<TaskReport<'a>>,
+    sets: Vec<SetReport>,
+    alarms: Vec<AlarmReport<'a>>,
+}
+
+#[derive(Serialize)]
+struct Problem<'a> {
+    line: Option<usize>,
+    message: &'a str,
+    notes: &'a [String],
+    help: Option<&'a str>,
+}
+
+#[derive(Serialize)]
+struct TaskReport<'a> {
+    name: &'a str,
+    priority: usize,
+    period_ns: Nanos,
+    wcet_ns: Nanos,
+    budget_ns: Nanos,
+    response_ns: Option<Nanos>,
+    fits: bool,
+    wcet_growth_ns: Option<Nanos>,
+}
+
+#[derive(Serialize)]
+struct SetReport {
+    period_ns: Nanos,
+    wcet_ns: Nanos,
+    critical_offset_ns: Option<Nanos>,
+    tasks: usize,
+}
+
+/// The verdict that a named alarm would get at the first release.
+#[derive(Serialize)]
+struct AlarmReport<'a> {
+    name: &'a str,
+    wcet_ns: Nanos,
+    deadline_ns: Option<Nanos>,
+    response_ns: Option<Nanos>,
+    reason: Option<Reason>,
+}
+
+impl<'a> Report<'a> {
+    fn new(set: &'a TaskSet, plan: &'a Arc<Plan>, problem: Option<&'a Diagnostic>) -> Self {
+        let fits = problem.is_none();
+        let longest_alarm = || Scheduler::new(Arc::clone(plan)).longest_alarm();
+        Self {
+            schedulable: fits,
+            problem: problem.map(|Diagnostic { line, message, notes, help }| Problem {
+                line: *line,
+                message,
+                notes,
+                help: help.as_deref(),
+            }),
+            fallback_order: plan.ordering() == Ordering::Fallback,
+            utilization: plan.utilization(),
+            budgeted_utilization: plan.budgeted_utilization(),
+            hyperperiod_ns: plan.hyperperiod(),
+            longest_alarm_ns: fits.then(longest_alarm).flatten(),
+            tasks: task_reports(plan, fits),
+            sets: set_reports(plan, fits),
+            alarms: if fits { alarm_reports(set, plan) } else { Vec::new() },
+        }
+    }
+
+    fn describe(&self, machine: &Machine, colour: Colour) -> String {
+        let mut sections = vec![self.task_table(colour), self.set_table(colour)];
+        if !self.alarms.is_empty() {
+            sections.push(self.alarm_table(colour));
+        }
+        sections.push(self.summary(machine, colour));
+        sections.join("\n")
+    }
+
+    fn task_table(&self, colour: Colour) -> String {
+        let mut table =
+            Table::new(["prio", "<task", "period", "wcet", "response", "wcet can grow by", "<"]);
+        for task in &self.tasks {
+            let (style, remark) = if task.fits { (Style::new(), "") } else { (BAD, "misses") };
+            let cells = [
+                task.priority.to_string(),
+                task.name.into(),
+                task.period_ns.to_string(),
+                task.wcet_ns.to_string(),
+                cell(task.response_ns.map(at_least)),
+                cell(task.wcet_growth_ns.map(at_most)),
+                remark.into(),
+            ];
+            table.styled_row(style, cells);
+        }
+        table.render(colour)
+    }
+
+    fn set_table(&self, colour: Colour) -> String {
+        let mut table = Table::new(["set", "tasks", "period T", "wcet e", "critical offset C"]);
+        for (number, set) in (1u64..).zip(&self.sets) {
+            table.row([
+                number.to_string(),
+                set.tasks.to_string(),
+                set.period_ns.to_string(),
+                set.wcet_ns.to_string(),
+                cell(set.critical_offset_ns),
+            ]);
+        }
+        table.render(colour)
+    }
+
+    fn alarm_table(&self, colour: Colour) -> String {
+        let mut table = Table::new(["<alarm", "wcet", "deadline", "<if it came at t = 0"]);
+        for alarm in &self.alarms {
+            let verdict = match alarm.response_ns {
+                Some(response) => format!("finishes within {}", at_least(response)),
+                None => "is rejected".into(),
+            };
+            table.row([alarm.name.into(), alarm.wcet_ns.to_string(), cell(alarm.deadline_ns), verdict]);
+        }
+        table.render(colour)
+    }
+
+    fn summary(&self, machine: &Machine, colour: Colour) -> String {
+        let mut load = percent(self.utilization);
+        if self.budgeted_utilization > self.utilization {
+            load += &format!(" ({} with overheads)", percent(self.budgeted_utilization));
+        }
+        let hyperperiod = self.hyperperiod_ns.map_or("over 500 years".into(), |h| h.to_string());
+        let mut text = format!("utilization    {load}\nhyperperiod    {hyperperiod}\n");
+        text += &format!("machine        {}\n", describe_machine(machine));
+        if self.fallback_order {
+            text += "priorities     the fallback order, since the paper's misses a deadline\n";
+        }
+        if !self.schedulable {
+            return text + &colour.paint(BAD, "not schedulable") + "\n";
+        }
+        text += &match self.longest_alarm_ns.map(at_most) {
+            Some(wcet) => format!("longest alarm  {wcet}, at t = 0 and with no deadline\n"),
+            None => "longest alarm  none: the tasks leave no time\n".into(),
+        };
+        let (verdict, tasks) = (colour.paint(GOOD, "schedulable"), self.tasks.len() as u64);
+        text + &format!("{verdict}: {}, and every deadline is met\n", count(tasks, "task"))
+    }
+}
+
+fn describe_machine(machine: &Machine) -> String {
+    if *machine == Machine::IDEAL {
+        return "ideal".into();
+    }
+    let Machine { margin, job_overhead, headroom, kernel_budget, wake_ahead, .. } = machine;
+    let spin = if wake_ahead.is_zero() { String::new() } else { format!(", wake-ahead {wake_ahead}") };
+    format!(
+        "margin {margin}, job-overhead {job_overhead}, headroom {headroom}, \
+         kernel-budget {kernel_budget}{spin}"
+    )
+}
+
+fn task_reports(plan: &Plan, fits: bool) -> Vec<TaskReport<'_>> {
+    let growth = if fits { plan.growth() } else { Vec::new() };
+    let reports = (1..).zip(plan.tasks()).map(|(priority, planned)| TaskReport {
+        name: &planned.task.name,
+        priority,
+        period_ns: planned.task.period,
+        wcet_ns: planned.task.wcet,
+        budget_ns: planned.budget,
+        response_ns: planned.response,
+        fits: planned.fits(),
+        wcet_growth_ns: growth.get(planned.set).copied().flatten(),
+    });
+    reports.collect()
+}
+
+fn set_reports(plan: &Arc<Plan>, fits: bool) -> Vec<SetReport> {
+    let table = if fits { Snapshot::new(plan).sets() } else { Vec::new() };
+    let reports = plan.sets().iter().enumerate().map(|(index, set)| SetReport {
+        period_ns: set.period,
+        wcet_ns: set.wcet,
+        critical_offset_ns: table.get(index).and_then(|row| row.critical_offset_ns),
+        tasks: set.ranks.len(),
+    });
+    reports.collect()
+}
+
+fn alarm_reports<'a>(set: &'a TaskSet, plan: &Arc<Plan>) -> Vec<AlarmReport<'a>> {
+    let reports = set.alarms.iter().map(|alarm| {
+        let ask = Ask { wcet: alarm.wcet, deadline: alarm.deadline };
+        let verdict = Scheduler::new(Arc::clone(plan)).submit(ask).verdict;
+        AlarmReport {
+            name: &alarm.name,
+            wcet_ns: alarm.wcet,
+            deadline_ns: alarm.deadline,
+            response_ns: verdict.ok().map(|promise| promise.finish_by.since_start()),
+            reason: verdict.err().map(|rejection| rejection.reason),
+        }
+    });
+    reports.collect()
+}

@@ -1,0 +1,170 @@
+//! `rtsched-ctl simulate`.
+
+use rtsched_core::file::parse_duration;
+use rtsched_core::scheduler::Ask;
+use rtsched_core::simulate::{AlarmRun, Arrival, Simulation, simulate};
+use rtsched_core::{Diagnostic, Instant, Nanos};
+use rtsched_protocol::{SetStatus, Slice, Timeline, Verdict};
+use serde::Serialize;
+
+use super::source::Source;
+use super::submit::positive_duration;
+use super::{Answer, Context};
+use crate::error::{Error, Result};
+use crate::output::{BAD, Colour, GOOD, complain};
+use crate::timeline::{self, verdict_of};
+use crate::words::{count, rejection, set_table};
+
+const EXAMPLES: &str = "\
+Examples:
+  rtsched-ctl simulate --example paper --ideal --alarm at=110ms,wcet=30ms
+  rtsched-ctl simulate robot.yaml --until 20ms --alarm at=3ms,wcet=1ms,deadline=4ms";
+
+/// Run a task file, with alarms, on a simulated core
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    source: Source,
+    /// Stop at this time [default: the end of the hyperperiod in which the last alarm ends]
+    #[arg(long, value_name = "DURATION", value_parser = positive_duration)]
+    until: Option<Nanos>,
+    /// Submit an alarm; may be repeated
+    #[arg(long = "alarm", value_name = "at=D,wcet=D[,deadline=D]", value_parser = arrival)]
+    alarms: Vec<Arrival>,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result<Answer> {
+        let until = self.until.map(|length| Instant::START + length);
+        self.refuse_alarms_after(until.unwrap_or(Instant::NEVER))?;
+        let (_, plan) = self.source.load()?;
+        let simulation = simulate(&plan, &self.alarms, until);
+        let timeline = timeline::from_simulation(&plan, &simulation);
+        let verdict = plan.verdict();
+        let report = Report::new(&simulation, &timeline, verdict.is_ok());
+        context.output.result(&report, |colour| {
+            let width = context.output.width();
+            let drawing = timeline::draw(&timeline, self.focus(&timeline), width, colour);
+            format!("{drawing}\n{}", report.describe(colour))
+        })?;
+        if let Err(problem) = &verdict {
+            complain(Some(&self.source.name()), problem);
+        }
+        Ok((report.schedulable && report.deadline_misses == 0).into())
+    }
+
+    fn refuse_alarms_after(&self, end: Instant) -> Result<()> {
+        let Some(late) = self.alarms.iter().find(|alarm| alarm.at > end) else { return Ok(()) };
+        let cause = format!("the alarm at {} comes after the run ends at {end}", late.at);
+        Err(Error::usage(Diagnostic::new(cause).help("raise --until, or leave it out")))
+    }
+
+    /// What to draw: all that was asked for, or else as much as stays legible.
+    fn focus(&self, timeline: &Timeline) -> std::ops::Range<Instant> {
+        match self.until {
+            Some(_) => timeline.start_ns..timeline.end_ns,
+            None => timeline::legible_part(timeline),
+        }
+    }
+}
+
+/// Reads `at=110ms,wcet=30ms,deadline=60ms`.
+fn arrival(text: &str) -> Result<Arrival, String> {
+    const FORM: &str = "write at=110ms,wcet=30ms and, if it has one, deadline=60ms";
+    let (mut at, mut wcet, mut deadline) = (None, None, None);
+    for part in text.split(',') {
+        let (key, value) = part.split_once('=').unwrap_or((part, ""));
+        let (slot, length) = match key.trim() {
+            "at" => (&mut at, parse_duration(value).map_err(|error| error.to_string())),
+            "wcet" => (&mut wcet, positive_duration(value)),
+            "deadline" => (&mut deadline, positive_duration(value)),
+            _ => return Err(format!("unknown key {key:?}; {FORM}")),
+        };
+        if slot.replace(length.map_err(|error| format!("{key}: {error}"))?).is_some() {
+            return Err(format!("{key} is given twice; give each alarm its own --alarm"));
+        }
+    }
+    let missing = |key| format!("{key} is missing; {FORM}");
+    let at = Instant::START + at.ok_or_else(|| missing("at"))?;
+    Ok(Arrival { at, ask: Ask { wcet: wcet.ok_or_else(|| missing("wcet"))?, deadline } })
+}
+
+#[derive(Serialize)]
+struct Report<'a> {
+    schedulable: bool,
+    deadline_misses: u64,
+    end_ns: Instant,
+    capped: bool,
+    slices: &'a [Slice],
+    alarms: Vec<AlarmReport<'a>>,
+}
+
+#[derive(Serialize)]
+struct AlarmReport<'a> {
+    #[serde(flatten)]
+    verdict: Verdict,
+    wcet_ns: Nanos,
+    deadline_ns: Option<Nanos>,
+    finish_ns: Option<Instant>,
+    sets: &'a [SetStatus],
+}
+
+impl<'a> Report<'a> {
+    fn new(simulation: &'a Simulation, timeline: &'a Timeline, schedulable: bool) -> Self {
+        let alarm = |run: &'a AlarmRun| AlarmReport {
+            verdict: verdict_of(run),
+            wcet_ns: run.arrival.ask.wcet,
+            deadline_ns: run.arrival.ask.deadline,
+            finish_ns: run.finish,
+            sets: &run.sets,
+        };
+        Self {
+            schedulable,
+            deadline_misses: simulation.deadline_misses,
+            end_ns: simulation.end,
+            capped: simulation.capped,
+            slices: &timeline.slices,
+            alarms: simulation.alarms.iter().map(alarm).collect(),
+        }
+    }
+
+    fn describe(&self, colour: Colour) -> String {
+        let alarms = self.alarms.iter().map(|alarm| alarm.describe(self.slices, colour) + "\n");
+        let misses = match self.deadline_misses {
+            0 => colour.paint(GOOD, "no missed deadline"),
+            misses => colour.paint(BAD, &count(misses, "missed deadline")),
+        };
+        let cap = if self.capped { ", where the run reached its cap" } else { "" };
+        format!("{}{misses} in {}{cap}\n", alarms.collect::<String>(), self.end_ns)
+    }
+}
+
+impl AlarmReport<'_> {
+    fn describe(&self, slices: &[Slice], colour: Colour) -> String {
+        let Verdict { at_ns, residual_ns, .. } = self.verdict;
+        let due = self.deadline_ns.map(|d| format!(", due within {d}")).unwrap_or_default();
+        let verdict = if self.verdict.accepted {
+            format!("{}: {}\n", colour.paint(GOOD, "accepted"), self.course(slices))
+        } else {
+            format!("{}: {}", colour.paint(BAD, "rejected"), rejection(&self.verdict))
+        };
+        let (wcet, sets) = (self.wcet_ns, set_table(self.sets, colour));
+        format!("alarm of {wcet} at {at_ns}{due}; residual time R = {residual_ns}\n{sets}{verdict}")
+    }
+
+    /// When an accepted alarm runs and ends.
+    fn course(&self, slices: &[Slice]) -> String {
+        let runs: Vec<_> = slices.iter().filter(|slice| slice.alarm == self.verdict.id).collect();
+        let span = |slice: &&Slice| format!("{} to {}", slice.start_ns, slice.end_ns);
+        let runs = match runs.len() {
+            0 => String::new(),
+            1..=3 => format!("runs {}; ", runs.iter().map(span).collect::<Vec<_>>().join(" and ")),
+            many => format!("runs in {many} pieces; "),
+        };
+        match self.finish_ns {
+            Some(end) => format!("{runs}finishes {} after it arrives", end - self.verdict.at_ns),
+            None => format!("{runs}has not finished when the run ends"),
+        }
+    }
+}

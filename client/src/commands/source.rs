@@ -1,0 +1,50 @@
+//! The task file that `check` and `simulate` work on.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use clap::builder::PossibleValuesParser;
+use rtsched_core::file::{self, EXAMPLES};
+use rtsched_core::{Diagnostic, Machine, Plan, TaskSet};
+
+use crate::error::{Error, Result};
+
+#[derive(clap::Args)]
+pub(super) struct Source {
+    /// The task file
+    #[arg(required_unless_present = "example")]
+    file: Option<PathBuf>,
+    /// Use a built-in task file
+    #[arg(long, value_name = "NAME", conflicts_with = "file")]
+    #[arg(value_parser = PossibleValuesParser::new(EXAMPLES.iter().map(|&(name, _)| name)))]
+    example: Option<String>,
+    /// Assume the paper's machine: no margin, overhead, headroom or kernel budget
+    #[arg(long)]
+    ideal: bool,
+}
+
+impl Source {
+    /// What messages call the file.
+    pub fn name(&self) -> String {
+        let path = self.file.as_ref().map(|path| path.display().to_string());
+        path.or_else(|| self.example.clone()).unwrap_or_default()
+    }
+
+    /// The file's contents and their plan, which need not fit.
+    pub fn load(&self) -> Result<(TaskSet, Arc<Plan>)> {
+        let blame = |diagnostic| Error::in_file(self.name(), diagnostic);
+        let mut set = self.read().map_err(blame)?;
+        if self.ideal {
+            set.machine = Machine::IDEAL;
+        }
+        let plan = Plan::new(&set).map_err(blame)?;
+        Ok((set, Arc::new(plan)))
+    }
+
+    fn read(&self) -> Result<TaskSet, Diagnostic> {
+        match EXAMPLES.iter().find(|&&(name, _)| self.example.as_deref() == Some(name)) {
+            Some((_, text)) => file::parse(text.as_bytes()),
+            None => rtsched_host::read_task_file(&self.file.clone().unwrap_or_default()),
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! `rtsched-ctl status`.
+
+use clap::builder::styling::Style;
+use rtsched_protocol::{AlarmCounts, MissCounts, Status, TaskStatus};
+
+use super::{Answer, Context};
+use crate::error::Result;
+use crate::output::{BAD, Colour, WARNING};
+use crate::table::Table;
+use crate::words::{cell, count, set_table};
+
+const EXAMPLES: &str = "\
+Examples:
+  rtsched-ctl status
+  rtsched-ctl status --json | jq '.tasks[] | select(.deadline_misses > 0)'";
+
+/// Show the daemon's sets, tasks and alarms
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result<Answer> {
+        let status = context.connect()?.status()?;
+        context.output.result(&status, |colour| describe(&status, colour))?;
+        Ok(Answer::Yes)
+    }
+}
+
+fn describe(status: &Status, colour: Colour) -> String {
+    let mut sections = vec![
+        summary(status),
+        set_table(&status.sets, colour),
+        task_table(&status.tasks, colour),
+        alarms(status, colour),
+        warnings(status).iter().map(|line| colour.paint(WARNING, line) + "\n").collect(),
+    ];
+    sections.retain(|section| !section.is_empty());
+    sections.join("\n")
+}
+
+fn summary(status: &Status) -> String {
+    let Status { pid, cpu, now_ns, residual_ns, .. } = status;
+    let mut text = format!("rtschedd (pid {pid}) on CPU {cpu}, at t = {now_ns}\n");
+    text += &match status.hyperperiod_ns {
+        Some(length) => format!("residual time R = {residual_ns} in a hyperperiod of {length}\n"),
+        None => "the hyperperiod is too long to count, so residual time sets no limit\n".into(),
+    };
+    if let Some(left) = status.kernel_budget_ns {
+        text += &format!("the kernel's real-time budget leaves {left} to alarms just now\n");
+    }
+    text
+}
+
+fn task_table(tasks: &[TaskStatus], colour: Colour) -> String {
+    let mut table = Table::new([
+        "prio",
+        "<task",
+        "wcet",
+        "longest",
+        "jobs",
+        "missed",
+        "skipped",
+        "overruns",
+        "latency p50",
+        "p99",
+        "max",
+    ]);
+    for task in tasks {
+        let style = match (task.deadline_misses + task.skipped, task.overruns) {
+            (0, 0) => Style::new(),
+            (0, _) => WARNING,
+            _ => BAD,
+        };
+        let cells = [
+            task.priority.to_string(),
+            task.name.clone(),
+            task.wcet_ns.to_string(),
+            cell(task.max_execution_ns),
+            task.jobs.to_string(),
+            task.deadline_misses.to_string(),
+            task.skipped.to_string(),
+            task.overruns.to_string(),
+            cell(task.latency_ns.p50),
+            cell(task.latency_ns.p99),
+            cell(task.latency_ns.max),
+        ];
+        table.styled_row(style, cells);
+    }
+    table.render(colour)
+}
+
+fn alarms(status: &Status, colour: Colour) -> String {
+    let AlarmCounts { accepted, rejected, completed, late, aborted } = status.alarms;
+    let counts = format!(
+        "alarms: {accepted} accepted, {rejected} rejected, {completed} completed, {late} late, \
+         {aborted} aborted\n"
+    );
+    if status.queue.is_empty() {
+        return counts;
+    }
+    let mut table = Table::new(["id", "<alarm", "remaining", "finishes by", "<place"]);
+    for alarm in &status.queue {
+        table.row([
+            alarm.id.to_string(),
+            alarm.name.clone().unwrap_or_else(|| "(synthetic)".into()),
+            alarm.remaining_ns.to_string(),
+            alarm.finish_by_ns.to_string(),
+            if alarm.on_top { "on top" } else { "waiting" }.into(),
+        ]);
+    }
+    counts + &table.render(colour)
+}
+
+fn warnings(status: &Status) -> Vec<String> {
+    let mut lines = Vec::new();
+    if status.best_effort {
+        lines.push("best effort: the tasks run without SCHED_FIFO, so nothing is guaranteed".into());
+    }
+    if status.stalls > 0 {
+        let (times, longest) = (count(status.stalls, "time"), status.longest_stall_ns);
+        lines.push(format!("the kernel or host stalled the core {times}, for up to {longest}"));
+    }
+    lines.extend(status.tasks.iter().filter_map(troubles));
+    if status.dropped_records > 0 {
+        lines.push(format!("latencies lack {}", count(status.dropped_records, "dropped record")));
+    }
+    lines
+}
+
+/// What the table has no room for: why a task missed, and how its body fared.
+fn troubles(task: &TaskStatus) -> Option<String> {
+    let MissCounts { overrun, late_producer, late_wakeup } = task.miss_causes;
+    let troubles = [
+        (overrun, "miss", " by its own overrun"),
+        (late_producer, "miss", " by a late producer"),
+        (late_wakeup, "miss", " by a late wake-up (kernel or host)"),
+        (task.failures, "failed step", ""),
+        (task.crashes, "death", " of its process"),
+    ];
+    let met = troubles.iter().filter(|(number, ..)| *number > 0);
+    let told: Vec<_> = met.map(|(number, noun, cause)| count(*number, noun) + cause).collect();
+    (!told.is_empty()).then(|| format!("{}: {}", task.name, told.join(", ")))
+}

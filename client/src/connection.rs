@@ -1,0 +1,181 @@
+//! A connection to the daemon, on which no call waits for a daemon that has frozen.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
+use rtsched_core::Nanos;
+use rtsched_protocol::{ErrorReply, Event, Failure, Request, Status, Submit, Timeline, Verdict};
+use serde::de::DeserializeOwned;
+
+/// How long the daemon may be silent when an answer is due.
+const PATIENCE: Duration = Duration::from_secs(3);
+/// Well above the longest trace.
+const MAX_REPLY: usize = 512 << 20;
+
+/// Why a call has no answer.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ClientError {
+    /// Nothing listens on the socket, or this user may not use it.
+    #[error("cannot reach rtschedd at {}: {source}", .path.display())]
+    Connect {
+        /// The socket.
+        path: PathBuf,
+        /// What the system said.
+        source: io::Error,
+    },
+    /// The daemon is there but does not answer. It may still act on the request.
+    #[error("rtschedd did not answer within {} s", PATIENCE.as_secs())]
+    Silent,
+    /// The daemon hung up.
+    #[error("rtschedd closed the connection")]
+    Closed,
+    /// The connection broke in some other way.
+    #[error("the connection to rtschedd failed: {0}")]
+    Io(io::Error),
+    /// The answer is not what the protocol says.
+    #[error("cannot understand the answer: {0}")]
+    Garbled(String),
+    /// The daemon could not carry out the request. A rejected alarm is a [`Verdict`], not this.
+    #[error(transparent)]
+    Refused(Failure),
+}
+
+impl From<io::Error> for ClientError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            ErrorKind::WouldBlock | ErrorKind::TimedOut => Self::Silent,
+            ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => Self::Closed,
+            _ => Self::Io(error),
+        }
+    }
+}
+
+type Result<T> = std::result::Result<T, ClientError>;
+
+/// When an answer is due.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Due {
+    Now,
+    /// At any time, so long as the daemon shows on another connection that it lives.
+    Later,
+}
+
+/// A connection to `rtschedd`. After any error but [`ClientError::Refused`], connect again.
+#[derive(Debug)]
+pub struct Client {
+    path: PathBuf,
+    stream: BufReader<UnixStream>,
+}
+
+impl Client {
+    /// Connects to the daemon's socket.
+    pub fn connect(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref().to_owned();
+        match open(&path) {
+            Ok(stream) => Ok(Self { path, stream: BufReader::new(stream) }),
+            Err(source) if source.kind() == ErrorKind::WouldBlock => Err(ClientError::Silent),
+            Err(source) => Err(ClientError::Connect { path, source }),
+        }
+    }
+
+    /// Submits an alarm. With `wait`, an acceptance comes once the alarm has ended.
+    pub fn submit(&mut self, alarm: Submit) -> Result<Verdict> {
+        self.call(&Request::Submit(alarm), if alarm.wait { Due::Later } else { Due::Now })
+    }
+
+    /// The daemon's state.
+    pub fn status(&mut self) -> Result<Status> {
+        self.call(&Request::Status, Due::Now)
+    }
+
+    /// Records the schedule for `duration`.
+    pub fn trace(&mut self, duration: Nanos) -> Result<Timeline> {
+        self.call(&Request::Trace { duration_ns: duration }, Due::Later)
+    }
+
+    /// The schedule around the latest missed deadline.
+    pub fn last_miss(&mut self) -> Result<Timeline> {
+        self.call(&Request::LastMiss, Due::Now)
+    }
+
+    /// Turns the connection into a stream of what happens from now on.
+    pub fn events(mut self) -> Result<Events> {
+        self.send(&Request::Events)?;
+        Ok(Events(Some(self)))
+    }
+
+    fn call<T: DeserializeOwned>(&mut self, request: &Request, due: Due) -> Result<T> {
+        self.send(request)?;
+        self.receive(due)
+    }
+
+    fn send(&mut self, request: &Request) -> Result<()> {
+        let mut line = serde_json::to_vec(request).map_err(io::Error::from)?;
+        line.push(b'\n');
+        match self.stream.get_mut().write_all(&line).map_err(ClientError::from) {
+            // A daemon that turns a client away says why first, and that is still there to read.
+            Err(ClientError::Closed) => Ok(()),
+            sent => sent,
+        }
+    }
+
+    fn receive<T: DeserializeOwned>(&mut self, due: Due) -> Result<T> {
+        let line = self.read_line(due)?;
+        // This comes first because any object at all passes for a reply with default fields.
+        if let Ok(ErrorReply { error }) = serde_json::from_slice(&line) {
+            return Err(ClientError::Refused(error));
+        }
+        serde_json::from_slice(&line).map_err(|error| ClientError::Garbled(error.to_string()))
+    }
+
+    fn read_line(&mut self, due: Due) -> Result<Vec<u8>> {
+        let mut line = Vec::new();
+        loop {
+            let mut bounded = self.stream.by_ref().take((MAX_REPLY - line.len()) as u64);
+            match bounded.read_until(b'\n', &mut line).map_err(ClientError::from) {
+                Ok(_) if line.ends_with(b"\n") => return Ok(line),
+                Ok(_) if line.len() < MAX_REPLY => return Err(ClientError::Closed),
+                Ok(_) => return Err(ClientError::Garbled("it has no end".into())),
+                Err(ClientError::Silent) if due == Due::Later && !self.is_frozen() => {}
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// A daemon that has died is not frozen: the next read finds the connection closed.
+    fn is_frozen(&self) -> bool {
+        let probe = Self::connect(&self.path).and_then(|mut other| other.status());
+        matches!(probe, Err(ClientError::Silent))
+    }
+}
+
+/// Connects with the time-outs already set: `connect` blocks once a frozen daemon's backlog is full.
+fn open(path: &Path) -> io::Result<UnixStream> {
+    let socket = socket::socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
+    let stream = UnixStream::from(socket);
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(PATIENCE))?;
+    socket::connect(stream.as_raw_fd(), &UnixAddr::new(path)?)?;
+    Ok(stream)
+}
+
+/// The daemon's events. The last item is an error: [`ClientError::Closed`] if the daemon stopped.
+#[derive(Debug)]
+pub struct Events(Option<Client>);
+
+impl Iterator for Events {
+    type Item = Result<Event>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let event = self.0.as_mut()?.receive(Due::Later);
+        if event.is_err() {
+            self.0 = None;
+        }
+        Some(event)
+    }
+}

@@ -1,0 +1,113 @@
+//! Why a command could not give an answer, and the exit status that says so.
+
+use std::io::{self, ErrorKind};
+use std::process::ExitCode;
+
+use rtsched_core::Diagnostic;
+use rtsched_protocol::{ErrorCode, Failure, SOCKET_VARIABLE};
+use serde_json::json;
+
+use crate::ClientError;
+use crate::output::{Output, complain};
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The exit status of an [`Error`].
+#[derive(Clone, Copy, Debug)]
+enum Status {
+    /// Whoever read our output has had enough, which is nobody's fault.
+    PipeClosed = 0,
+    No = 1,
+    BadInput = 2,
+    Unavailable = 3,
+}
+
+#[derive(Debug)]
+pub(crate) struct Error {
+    status: Status,
+    /// What `--json` calls it, where the daemon gave the code.
+    code: Option<ErrorCode>,
+    file: Option<String>,
+    diagnostic: Box<Diagnostic>,
+}
+
+impl Error {
+    fn new(status: Status, diagnostic: Diagnostic) -> Self {
+        Self { status, code: None, file: None, diagnostic: diagnostic.into() }
+    }
+
+    /// Bad usage or input.
+    pub fn usage(diagnostic: Diagnostic) -> Self {
+        Self::new(Status::BadInput, diagnostic)
+    }
+
+    /// Bad input in `file`.
+    pub fn in_file(file: String, diagnostic: Diagnostic) -> Self {
+        Self { file: Some(file), ..Self::usage(diagnostic) }
+    }
+
+    /// The daemon cannot be reached, or the host refuses what is needed.
+    pub fn unavailable(diagnostic: Diagnostic) -> Self {
+        Self::new(Status::Unavailable, diagnostic)
+    }
+
+    /// Standard output could not be written.
+    pub fn output(error: &io::Error) -> Self {
+        let closed = error.kind() == ErrorKind::BrokenPipe;
+        let status = if closed { Status::PipeClosed } else { Status::Unavailable };
+        Self::new(status, Diagnostic::new(format!("cannot write the result: {error}")))
+    }
+
+    /// Tells the user, and with `json` also the program that reads standard output.
+    pub fn report(self, json: bool) -> ExitCode {
+        let code = match (self.status, self.code) {
+            (Status::PipeClosed, _) => return ExitCode::SUCCESS,
+            (_, Some(code)) => json!(code),
+            (Status::Unavailable, None) => json!("unavailable"),
+            (Status::No | Status::BadInput, None) => json!("bad-input"),
+        };
+        if json {
+            let Diagnostic { line, message, help, .. } = &*self.diagnostic;
+            let error = json!({"error": {
+                "code": code, "message": message, "file": self.file, "line": line, "help": help,
+            }});
+            // The exit status and standard error tell the same, should this fail.
+            let _ = Output::new(json).print(&format!("{error}\n"));
+        }
+        complain(self.file.as_deref(), &self.diagnostic);
+        ExitCode::from(self.status as u8)
+    }
+}
+
+impl From<ClientError> for Error {
+    fn from(error: ClientError) -> Self {
+        let help = match &error {
+            ClientError::Refused(failure) => return failure.into(),
+            ClientError::Connect { source, .. } if source.kind() == ErrorKind::PermissionDenied => {
+                "join the socket's group (rtsched, for the service), then log in again".into()
+            }
+            ClientError::Connect { .. } => {
+                format!("start rtschedd, or name its socket with --socket or ${SOCKET_VARIABLE}")
+            }
+            ClientError::Silent => {
+                "it may be stopped or starved, and may yet act on the request; see its log".into()
+            }
+            ClientError::Closed | ClientError::Io(_) => "it may have stopped; see its log".into(),
+            ClientError::Garbled(_) => "check that the socket is rtschedd's".into(),
+        };
+        Self::unavailable(Diagnostic::new(error.to_string()).help(help))
+    }
+}
+
+impl From<&Failure> for Error {
+    fn from(failure: &Failure) -> Self {
+        let status = match failure.code {
+            ErrorCode::NoMiss => Status::No,
+            ErrorCode::BadRequest | ErrorCode::UnknownAlarm | ErrorCode::LineTooLong => {
+                Status::BadInput
+            }
+            _ => Status::Unavailable,
+        };
+        Self { code: Some(failure.code), ..Self::new(status, Diagnostic::new(&failure.message)) }
+    }
+}
