@@ -1,0 +1,92 @@
+use serde_json::json;
+
+use crate::{MS, column, ctl, run, run_on};
+
+const SLOW_PRODUCER: &str = "tasks:
+  - {name: planner, period: 80ms, wcet: 20ms}
+  - {name: motor, period: 20ms, wcet: 2ms, inputs: [planner]}";
+
+#[test]
+fn the_papers_example_gives_the_papers_figures() {
+    let report = run(&mut ctl("check config/paper.yaml --ideal --json")).exits(0).json();
+    let order = json!(["tau1", "tau2", "tau6", "tau3", "tau4", "tau5"]);
+    assert_eq!(column(&report["tasks"], "name"), order);
+    assert_eq!(column(&report["tasks"], "priority"), json!([1, 2, 3, 4, 5, 6]));
+    assert_eq!(column(&report["sets"], "critical_offset_ns"), json!([25 * MS, 55 * MS, 110 * MS]));
+    assert_eq!(report["hyperperiod_ns"], 200 * MS);
+    assert_eq!(report["longest_alarm_ns"], 40 * MS);
+    assert!((report["utilization"].as_f64().unwrap() - 0.8).abs() < 1e-12);
+}
+
+#[test]
+fn the_table_shows_responses_growth_and_the_longest_alarm() {
+    run(&mut ctl("check --example paper --ideal"))
+        .exits(0)
+        .prints("1 tau1 50 ms 10 ms 10 ms 10 ms")
+        .prints("6 tau5 200 ms 20 ms 90 ms 40 ms")
+        .prints("longest alarm 40 ms")
+        .prints("schedulable: 6 tasks");
+}
+
+#[test]
+fn a_wcet_can_grow_by_what_check_says_and_no_further() {
+    let file = |wcet: u64| {
+        format!("tasks: [{{name: a, rate: 1kHz, wcet: {wcet}ns}}, {{name: b, period: 7ms, wcet: 2ms}}]")
+    };
+    let report = run_on(&file(100_000), "check --json").exits(0).json();
+    let most = 100_000 + report["tasks"][0]["wcet_growth_ns"].as_u64().unwrap();
+    run_on(&file(most), "check").exits(0);
+    run_on(&file(most + 10), "check").exits(1);
+}
+
+#[test]
+fn a_set_that_does_not_fit_is_explained_and_still_gives_json() {
+    let checked = run_on(SLOW_PRODUCER, "check --ideal --json")
+        .exits(1)
+        .complains(".yaml:3: \"motor\" can finish 2 ms after")
+        .complains("delayed-inputs");
+    let report = checked.json();
+    assert_eq!(report["schedulable"], false);
+    assert_eq!(report["problem"]["line"], 3);
+    assert_eq!(column(&report["tasks"], "fits"), json!([true, false]));
+    run_on(SLOW_PRODUCER, "check").exits(1).prints("not schedulable");
+}
+
+#[test]
+fn the_fallback_order_is_announced() {
+    let file = "tasks:
+  - {name: a, period: 40ms, wcet: 9ms}
+  - {name: b, period: 40ms, wcet: 17ms}
+  - {name: c, period: 20ms, wcet: 1ms, inputs: [b]}";
+    run_on(file, "check --ideal").exits(0).prints("the fallback order");
+    assert_eq!(run_on(file, "check --ideal --json").json()["fallback_order"], true);
+}
+
+#[test]
+fn named_alarms_are_tried_at_the_first_release() {
+    let file = "tasks: [{name: a, period: 10ms, wcet: 8ms}]
+alarms: [{name: quick, wcet: 1ms, deadline: 1ms}, {name: greedy, wcet: 3ms, deadline: 4ms}]";
+    run_on(file, "check --ideal")
+        .exits(0)
+        .prints("quick 1 ms 1 ms finishes within 1 ms")
+        .prints("greedy 3 ms 4 ms is rejected");
+}
+
+#[test]
+fn a_hyperperiod_beyond_64_bits_is_null() {
+    let tasks = [3, 7, 11].map(|hz| format!("- {{name: t{hz}, rate: {hz}Hz, wcet: 1ms}}\n"));
+    let report = run_on(&format!("tasks:\n{}", tasks.concat()), "check --json").exits(0).json();
+    assert_eq!(report.get("hyperperiod_ns"), Some(&json!(null)));
+}
+
+#[test]
+fn a_bad_file_gives_its_line_and_cause_and_exit_2() {
+    let file = "tasks:\n  - name: a\n    period: 10\n    wcet: 1ms\n";
+    for command in ["check", "simulate"] {
+        let refused = run_on(file, command).exits(2).complains(".yaml:3: period \"10\" has no unit");
+        assert_eq!(refused.complains("\n  help: ").stdout, "");
+    }
+    assert_eq!(run_on(file, "check --json").exits(2).json()["error"]["line"], 3);
+    run(&mut ctl("check absent.yaml")).exits(2).complains("error: absent.yaml: no such file");
+    run(&mut ctl("check config")).exits(2).complains("directory");
+}

@@ -1,0 +1,55 @@
+//! What the repository shows to users stays true.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::{ctl, run, run_on};
+
+fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+fn files_in(folder: &str, extension: &str) -> Vec<PathBuf> {
+    let paths = fs::read_dir(repository(folder)).unwrap().map(|entry| entry.unwrap().path());
+    paths.filter(|path| path.extension().is_some_and(|found| found == extension)).collect()
+}
+
+#[test]
+fn every_task_file_in_the_docs_loads_and_fits() {
+    let mut checked = 0;
+    for page in [files_in(".", "md"), files_in("docs", "md")].concat() {
+        let text = fs::read_to_string(&page).unwrap();
+        let blocks = text.split("```yaml\n").skip(1).filter_map(|rest| rest.split("```").next());
+        for block in blocks.filter(|block| block.lines().any(|l| l.trim().starts_with("tasks:"))) {
+            let check = run_on(block, "check");
+            assert_eq!(check.status, Some(0), "{}:\n{block}{}", page.display(), check.stderr);
+            checked += 1;
+        }
+    }
+    assert!(checked > 0);
+}
+
+#[test]
+fn every_task_file_in_config_fits() {
+    for file in files_in("config", "yaml") {
+        run(ctl("check").arg(file)).exits(0);
+    }
+}
+
+#[test]
+fn the_committed_schema_is_current() {
+    let committed = fs::read_to_string(repository("config/tasks.schema.json")).unwrap();
+    let generated = run(&mut ctl("schema")).exits(0).stdout;
+    assert!(committed == generated, "run: rtsched-ctl schema > config/tasks.schema.json");
+}
+
+#[test]
+fn the_task_file_page_has_every_key() {
+    let page = fs::read_to_string(repository("docs/task-file.md")).unwrap();
+    let schema = run(&mut ctl("schema")).json();
+    for object in [&schema, &schema["definitions"]["Task"], &schema["definitions"]["Alarm"]] {
+        for key in object["properties"].as_object().unwrap().keys() {
+            assert!(page.contains(&format!("`{key}`")), "{key}");
+        }
+    }
+}
