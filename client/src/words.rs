@@ -77,7 +77,8 @@ pub(crate) fn rejection(verdict: &Verdict) -> String {
         _ => "this client does not know the daemon's reason".into(),
     };
     let wcet = verdict.max_wcet_ns.map(|wcet| format!("a wcet of at most {}", at_most(wcet)));
-    let deadline = verdict.min_deadline_ns.map(|d| format!("a deadline of at least {}", at_least(d)));
+    let deadline =
+        verdict.min_deadline_ns.map(|d| format!("a deadline of at least {}", at_least(d)));
     let options: Vec<_> = wcet.into_iter().chain(deadline).collect();
     if options.is_empty() {
         return format!("{why}\n  no other wcet or deadline would have helped just then\n");

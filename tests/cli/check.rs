@@ -31,7 +31,9 @@ fn the_table_shows_responses_growth_and_the_longest_alarm() {
 #[test]
 fn a_wcet_can_grow_by_what_check_says_and_no_further() {
     let file = |wcet: u64| {
-        format!("tasks: [{{name: a, rate: 1kHz, wcet: {wcet}ns}}, {{name: b, period: 7ms, wcet: 2ms}}]")
+        format!(
+            "tasks: [{{name: a, rate: 1kHz, wcet: {wcet}ns}}, {{name: b, period: 7ms, wcet: 2ms}}]"
+        )
     };
     let report = run_on(&file(100_000), "check --json").exits(0).json();
     let most = 100_000 + report["tasks"][0]["wcet_growth_ns"].as_u64().unwrap();
@@ -74,7 +76,7 @@ alarms: [{name: quick, wcet: 1ms, deadline: 1ms}, {name: greedy, wcet: 3ms, dead
 
 #[test]
 fn a_hyperperiod_beyond_64_bits_is_null() {
-    let tasks = [3, 7, 11].map(|hz| format!("- {{name: t{hz}, rate: {hz}Hz, wcet: 1ms}}\n"));
+    let tasks = [3, 7, 13, 17].map(|hz| format!("- {{name: t{hz}, rate: {hz}Hz, wcet: 1ms}}\n"));
     let report = run_on(&format!("tasks:\n{}", tasks.concat()), "check --json").exits(0).json();
     assert_eq!(report.get("hyperperiod_ns"), Some(&json!(null)));
 }
@@ -83,7 +85,8 @@ fn a_hyperperiod_beyond_64_bits_is_null() {
 fn a_bad_file_gives_its_line_and_cause_and_exit_2() {
     let file = "tasks:\n  - name: a\n    period: 10\n    wcet: 1ms\n";
     for command in ["check", "simulate"] {
-        let refused = run_on(file, command).exits(2).complains(".yaml:3: period \"10\" has no unit");
+        let refused =
+            run_on(file, command).exits(2).complains(".yaml:3: period \"10\" has no unit");
         assert_eq!(refused.complains("\n  help: ").stdout, "");
     }
     assert_eq!(run_on(file, "check --json").exits(2).json()["error"]["line"], 3);

@@ -80,7 +80,9 @@ fn submit_sends_its_options_and_reports_the_promise() {
 fn a_rejection_exits_1_and_says_what_would_do() {
     let reply = json!({"reason": "deadline", "max_wcet_ns": 1_999_999, "min_deadline_ns": 8 * MS});
     let (run, _) = exchange("submit brake", reply.clone());
-    run.exits(1).prints("by its deadline").prints("at most 1.999 ms, or a deadline of at least 8 ms");
+    run.exits(1)
+        .prints("by its deadline")
+        .prints("at most 1.999 ms, or a deadline of at least 8 ms");
     let verdict = exchange("submit brake --json", reply).0.exits(1).json();
     assert_eq!((&verdict["accepted"], verdict.get("id")), (&json!(false), Some(&Value::Null)));
 }
@@ -105,7 +107,8 @@ fn bad_submissions_are_refused_before_connecting() {
 fn the_daemons_errors_decide_the_exit_status() {
     for (code, status) in [("unknown-alarm", 2), ("too-many-connections", 3), ("stopping", 3)] {
         let reply = json!({"error": {"code": code, "message": "because"}});
-        let run = exchange("submit brake --json", reply).0.exits(status).complains("error: because");
+        let run =
+            exchange("submit brake --json", reply).0.exits(status).complains("error: because");
         assert_eq!(run.json()["error"]["code"], code);
     }
 }
@@ -152,7 +155,7 @@ fn a_frozen_daemon_exits_3_even_while_waiting() {
     thread::scope(|scope| {
         for arguments in ["status", "submit brake --wait"] {
             let mut command = mock.ctl(arguments);
- scope.spawn(move || run(&mut command).exits(3).complains("did not answer"));
+            scope.spawn(move || run(&mut command).exits(3).complains("did not answer"));
         }
     });
 }

@@ -30,11 +30,14 @@ fn on_terminal(mut command: Command) -> String {
 
 #[test]
 fn a_closed_pipe_is_quiet_and_keeps_the_answer() {
-    for arguments in ["check --example paper", "simulate --example paper --json", "schema", "--help"] {
+    for arguments in
+        ["check --example paper", "simulate --example paper --json", "schema", "--help"]
+    {
         assert_eq!(run(ctl(arguments).stdout(closed_pipe())).exits(0).stderr, "");
     }
     let overloaded = piped_in("tasks: [{name: a, period: 1ms, wcet: 2ms}]");
-    run(ctl("check /dev/stdin").stdin(overloaded).stdout(closed_pipe()).stderr(closed_pipe())).exits(1);
+    run(ctl("check /dev/stdin").stdin(overloaded).stdout(closed_pipe()).stderr(closed_pipe()))
+        .exits(1);
 }
 
 #[test]

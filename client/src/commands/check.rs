@@ -166,7 +166,12 @@ impl<'a> Report<'a> {
                 Some(response) => format!("finishes within {}", at_least(response)),
                 None => "is rejected".into(),
             };
-            table.row([alarm.name.into(), alarm.wcet_ns.to_string(), cell(alarm.deadline_ns), verdict]);
+            table.row([
+                alarm.name.into(),
+                alarm.wcet_ns.to_string(),
+                cell(alarm.deadline_ns),
+                verdict,
+            ]);
         }
         table.render(colour)
     }
@@ -199,7 +204,8 @@ fn describe_machine(machine: &Machine) -> String {
         return "ideal".into();
     }
     let Machine { margin, job_overhead, headroom, kernel_budget, wake_ahead, .. } = machine;
-    let spin = if wake_ahead.is_zero() { String::new() } else { format!(", wake-ahead {wake_ahead}") };
+    let spin =
+        if wake_ahead.is_zero() { String::new() } else { format!(", wake-ahead {wake_ahead}") };
     format!(
         "margin {margin}, job-overhead {job_overhead}, headroom {headroom}, \
          kernel-budget {kernel_budget}{spin}"

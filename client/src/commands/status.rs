@@ -115,7 +115,8 @@ fn alarms(status: &Status, colour: Colour) -> String {
 fn warnings(status: &Status) -> Vec<String> {
     let mut lines = Vec::new();
     if status.best_effort {
-        lines.push("best effort: the tasks run without SCHED_FIFO, so nothing is guaranteed".into());
+        lines
+            .push("best effort: the tasks run without SCHED_FIFO, so nothing is guaranteed".into());
     }
     if status.stalls > 0 {
         let (times, longest) = (count(status.stalls, "time"), status.longest_stall_ns);

@@ -81,7 +81,9 @@ fn describe(verdict: &Verdict, colour: Colour) -> String {
     if let Some(outcome) = verdict.outcome {
         let (style, word, cause) = match outcome {
             Outcome::Completed => (GOOD, "completed", String::new()),
-            Outcome::Failed => (BAD, "failed", format!(": its handler returned {}", cell(verdict.code))),
+            Outcome::Failed => {
+                (BAD, "failed", format!(": its handler returned {}", cell(verdict.code)))
+            }
             Outcome::Overrun => (BAD, "cut off", ": its handler passed its wcet".into()),
             Outcome::Crashed => (BAD, "crashed", ": its handler's process died".into()),
             _ => (BAD, "cancelled", ": its handler was stuck, or the daemon stopped".into()),
