@@ -1,0 +1,277 @@
+"""Write rtsched tasks and alarm handlers in Python, as `command` bodies.
+
+    class Amplifier(rtsched.Task):
+        def __init__(self, start: rtsched.Start) -> None:
+            self.sensor = start.input("sensor", "d")
+            self.output = start.output("d")
+
+        def step(self, step: rtsched.Step) -> None:
+            self.output.write(2 * self.sensor.read()[0])
+
+    rtsched.run(Amplifier)
+
+Layouts are formats of the `struct` module. Copy this file beside your script: it needs only the
+standard library.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import signal
+import stat
+import struct
+import sys
+
+TYPE_CHECKING = False  # Importing `typing` would slow every start and restart.
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import Any, NoReturn
+
+__all__ = ["Alarm", "Failure", "Input", "Output", "Start", "Step", "Task", "run"]
+
+MAX_PAYLOAD = 1024
+
+_VERSION = 1
+_FD = 3
+_STEP = struct.Struct("<QQQQII")
+_INPUT = struct.Struct("<qII")
+_REPLY = struct.Struct("<IiI")
+_DONE, _RAISE = 0, 1
+_CRASHED = 101
+_MCL_CURRENT_AND_FUTURE = 0x6000 if os.uname().machine.startswith(("ppc", "sparc")) else 3
+
+
+class Input:
+    """An input or delayed input, as the current job sees it."""
+
+    def __init__(self) -> None:
+        self.data = b""
+        """The producer's output; zeros until it has delivered."""
+        self.job: int | None = None
+        """The producer's job that wrote it."""
+        self.stale = False
+        """The producer did not deliver the job that was due."""
+        self._layout = ""
+
+    def read(self) -> tuple[Any, ...]:
+        """The fields of `data`, by the declared layout."""
+        return struct.unpack(self._layout, self.data)
+
+
+class Output:
+    """What consumers read. It keeps its value from step to step, and is zeros at first."""
+
+    def __init__(self, layout: str) -> None:
+        self._layout = layout
+        self._data = bytes(struct.calcsize(layout))
+
+    def write(self, *fields: object) -> None:
+        """Sets the value that this step delivers when it returns."""
+        self._data = struct.pack(self._layout, *fields)
+
+
+class Alarm:
+    """An alarm that a step may raise."""
+
+    def __init__(self, handle: int) -> None:
+        self._handle = handle
+
+
+class Start:
+    """What the start hook is told, and how it declares what it reads, writes and raises."""
+
+    def __init__(self, hello: dict[str, Any]) -> None:
+        self.name: str = hello["name"]
+        self.period_ns: int = hello["period_ns"]
+        self.wcet_ns: int = hello["wcet_ns"]
+        self.params: dict[str, str] = hello["params"]
+        self._inputs: list[tuple[str, Input]] = [(name, Input()) for name in hello["inputs"]]
+        self._alarms: list[str] = hello["alarms"]
+        self._sizes: dict[str, int] = {}
+        self._output = Output("")
+
+    def input(self, name: str, layout: str) -> Input:
+        """Declares an input or delayed input. The daemon checks its size against the producer."""
+        for listed, edge in self._inputs:
+            if listed == name:
+                edge._layout = layout
+                self._sizes[name] = struct.calcsize(layout)
+                return edge
+        raise LookupError(f'needs "{name}" under inputs or delayed-inputs')
+
+    def output(self, layout: str) -> Output:
+        """Declares the output. Without the call there is none."""
+        self._output = Output(layout)
+        return self._output
+
+    def alarm(self, name: str) -> Alarm:
+        """Declares an alarm that steps may raise."""
+        if name not in self._alarms:
+            raise LookupError(f'needs "{name}" under alarms')
+        return Alarm(self._alarms.index(name))
+
+
+class Step:
+    """One job of a task, or one run of an alarm. Instants count from the first release."""
+
+    def __init__(self, job: int, release: int, deadline: int, epoch: int, payload: bytes) -> None:
+        self.job = job
+        self.release_ns = release
+        self.deadline_ns = deadline
+        self.epoch_ns = epoch
+        self.payload = payload
+
+    def raise_alarm(self, alarm: Alarm, payload: bytes = b"") -> None:
+        """Submits an alarm and returns without waiting for it. The verdict is an event."""
+        if len(payload) > MAX_PAYLOAD:
+            raise ValueError(f"an alarm's payload holds at most {MAX_PAYLOAD} bytes")
+        _reply(_RAISE, alarm._handle, payload)
+
+
+class Failure(Exception):
+    """Raise it to end a step without delivering. For an alarm, `submit --wait` reports the code."""
+
+    def __init__(self, code: int = 1) -> None:
+        super().__init__(code)
+        self.code = code or 1
+
+
+class Task:
+    """The body of a task or alarm. Its constructor, which takes a `Start`, is the start hook."""
+
+    def step(self, step: Step) -> None:
+        """Runs one job. Any exception but `Failure` ends the process, and the daemon restarts it."""
+        raise NotImplementedError
+
+    def stop(self) -> None:
+        """Runs exactly once if the start hook returned, even if a step has to be interrupted."""
+
+
+class _Stop(BaseException):
+    """The daemon hung up, or a signal came. `except Exception` in a step does not catch it."""
+
+
+class _Signals:
+    """Turns SIGTERM and SIGINT into `_Stop`, at most once and only while armed."""
+
+    armed = True
+
+    def install(self) -> None:
+        signal.signal(signal.SIGTERM, self._handle)
+        signal.signal(signal.SIGINT, self._handle)
+
+    def _handle(self, _signal: int, _frame: object) -> None:
+        if self.armed:
+            self.armed = False
+            raise _Stop
+
+
+def run(start_hook: Callable[[Start], Task]) -> NoReturn:
+    """Runs a subclass of `Task` until the daemon stops it, then exits."""
+    reader = _connect()
+    hello = json.loads(reader.readline() or sys.exit("error: rtschedd hung up before its greeting"))
+    if hello["version"] != _VERSION:
+        sys.exit(f"error: rtschedd speaks protocol {hello['version']}; use its rtsched.py")
+    start, signals = Start(hello), _Signals()
+    task = _start(start_hook, start)
+    try:
+        try:
+            signals.install()
+            _lock_memory()
+            _send_ready({"output": len(start._output._data), "inputs": start._sizes})
+            while True:
+                _run_step(task, _next_step(reader, start), start._output)
+        finally:
+            signals.armed = False
+    except _Stop:
+        sys.exit(0)
+    finally:
+        task.stop()
+
+
+def _connect() -> io.BufferedReader:
+    try:
+        connected = stat.S_ISSOCK(os.fstat(_FD).st_mode)
+    except OSError:
+        connected = False
+    if not connected:
+        sys.exit("error: this program is started by rtschedd: name it under `command` in a task file")
+    os.set_inheritable(_FD, False)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(line_buffering=True)  # Or the log would lag by a whole buffer.
+    return open(_FD, "rb", closefd=False)
+
+
+def _start(start_hook: Callable[[Start], Task], start: Start) -> Task:
+    try:
+        return start_hook(start)
+    except Exception as error:
+        _send_ready({"error": f"{type(error).__name__}: {error}"})
+        raise
+
+
+def _lock_memory() -> None:
+    """Locks all memory, unless a limit on that could fail a later allocation."""
+    try:
+        import ctypes
+        import resource
+    except ImportError:  # Both are optional parts of a Python build.
+        return
+    limits = resource.getrlimit(resource.RLIMIT_MEMLOCK)
+    if limits[0] != resource.RLIM_INFINITY:
+        # Under a limit of 0 the call succeeds only with CAP_IPC_LOCK, to which no limit applies.
+        resource.setrlimit(resource.RLIMIT_MEMLOCK, (0, limits[1]))
+    ctypes.CDLL(None).mlockall(_MCL_CURRENT_AND_FUTURE)
+    resource.setrlimit(resource.RLIMIT_MEMLOCK, limits)
+
+
+def _next_step(reader: io.BufferedReader, start: Start) -> Step:
+    job, release, deadline, epoch, _, rest_size = _STEP.unpack(_receive(reader, _STEP.size))
+    rest, at = _receive(reader, rest_size), 0
+    for _, edge in start._inputs:
+        producer_job, stale, size = _INPUT.unpack_from(rest, at)
+        at += _INPUT.size + size
+        edge.data = rest[at - size : at]
+        edge.job = producer_job if producer_job >= 0 else None
+        edge.stale = stale != 0
+    return Step(job, release, deadline, epoch, rest[at:])
+
+
+def _run_step(task: Task, step: Step, output: Output) -> None:
+    try:
+        task.step(step)
+    except Failure as failure:
+        _reply(_DONE, failure.code, b"")
+    except Exception:
+        _reply(_DONE, _CRASHED, b"")  # The stop hook and the traceback are no part of the job.
+        raise
+    else:
+        _reply(_DONE, 0, output._data)
+
+
+def _receive(reader: io.BufferedReader, size: int) -> bytes:
+    try:
+        data = reader.read(size)
+    except ConnectionError:
+        raise _Stop from None
+    if len(data) < size:
+        raise _Stop
+    return data
+
+
+def _send_ready(ready: dict[str, object]) -> None:
+    _send(json.dumps(ready).encode() + b"\n")
+
+
+def _reply(kind: int, value: int, data: bytes) -> None:
+    _send(_REPLY.pack(kind, value, len(data)) + data)
+
+
+def _send(data: bytes) -> None:
+    try:
+        while data:
+            data = data[os.write(_FD, data) :]
+    except ConnectionError:
+        raise _Stop from None

@@ -1,0 +1,84 @@
+//! What a start hook is told, and the handles that it gets for its steps.
+
+use std::fmt::Display;
+use std::marker::PhantomData;
+use std::str::FromStr;
+use std::time::Duration;
+
+use crate::task::edge_size;
+use crate::{Error, Pod};
+
+/// The task file, as the daemon shows it to a library or to a command.
+pub(crate) trait Declarations {
+    fn param(&self, key: &str) -> Option<String>;
+    /// Declares an input's size, and returns its index in each step.
+    fn input(&mut self, name: &str, size: usize) -> Option<usize>;
+    fn alarm(&mut self, name: &str) -> Option<i32>;
+}
+
+/// The argument of [`Task::start`](crate::Task::start).
+pub struct Start<'a> {
+    pub(crate) name: &'a str,
+    pub(crate) period_ns: u64,
+    pub(crate) wcet_ns: u64,
+    pub(crate) file: &'a mut dyn Declarations,
+}
+
+impl Start<'_> {
+    /// The name of the task or alarm.
+    pub fn name(&self) -> &str {
+        self.name
+    }
+
+    /// The time between releases; zero for an alarm.
+    pub fn period(&self) -> Duration {
+        Duration::from_nanos(self.period_ns)
+    }
+
+    /// The most CPU time that a step may need.
+    pub fn wcet(&self) -> Duration {
+        Duration::from_nanos(self.wcet_ns)
+    }
+
+    /// A parameter that the task file must give.
+    pub fn param<T: FromStr<Err: Display>>(&self, key: &str) -> Result<T, Error> {
+        self.parse(key)?.ok_or_else(|| format!("needs {key:?} under params").into())
+    }
+
+    /// A parameter that the task file may give.
+    pub fn param_or<T: FromStr<Err: Display>>(&self, key: &str, default: T) -> Result<T, Error> {
+        Ok(self.parse(key)?.unwrap_or(default))
+    }
+
+    fn parse<T: FromStr<Err: Display>>(&self, key: &str) -> Result<Option<T>, Error> {
+        let Some(text) = self.file.param(key) else { return Ok(None) };
+        let value = text.parse().map_err(|why| format!("parameter {key:?} is {text:?}: {why}"))?;
+        Ok(Some(value))
+    }
+
+    /// Declares an input or delayed input. The daemon checks that its producer's output has the
+    /// size of `T`.
+    pub fn input<T: Pod>(&mut self, name: &str) -> Result<Input<T>, Error> {
+        match self.file.input(name, edge_size::<T>()) {
+            Some(index) => Ok(Input { index, value: PhantomData }),
+            None => Err(format!("needs {name:?} under inputs or delayed-inputs").into()),
+        }
+    }
+
+    /// Declares an alarm that steps may raise.
+    pub fn alarm(&mut self, name: &str) -> Result<Alarm, Error> {
+        let handle = self.file.alarm(name);
+        handle.map(Alarm).ok_or_else(|| format!("needs {name:?} under alarms").into())
+    }
+}
+
+/// A declared input, for [`Step::read`](crate::Step::read).
+#[derive(Clone, Copy, Debug)]
+pub struct Input<T> {
+    pub(crate) index: usize,
+    value: PhantomData<fn() -> T>,
+}
+
+/// A declared alarm, for [`Step::raise`](crate::Step::raise).
+#[derive(Clone, Copy, Debug)]
+pub struct Alarm(pub(crate) i32);

@@ -1,0 +1,90 @@
+//! What a step is told.
+
+use std::ffi::c_void;
+use std::slice;
+use std::time::Duration;
+
+use crate::{Alarm, Input, Pod, abi};
+
+/// One job of a task, or one run of an alarm. Instants count from the first release.
+pub struct Step<'a> {
+    pub(crate) job: u64,
+    pub(crate) release_ns: u64,
+    pub(crate) deadline_ns: u64,
+    pub(crate) epoch_ns: u64,
+    /// Each points to bytes that stay valid and unchanged for `'a`.
+    pub(crate) inputs: &'a [abi::Input],
+    pub(crate) payload: &'a [u8],
+    pub(crate) raise: &'a dyn Fn(i32, &[u8]),
+}
+
+impl Step<'_> {
+    /// The release divided by the period; for an alarm, its id.
+    pub fn job(&self) -> u64 {
+        self.job
+    }
+
+    /// When the job was released; for an alarm, its arrival.
+    pub fn release(&self) -> Duration {
+        Duration::from_nanos(self.release_ns)
+    }
+
+    /// When the job must end; for an alarm, the finish that was promised.
+    pub fn deadline(&self) -> Duration {
+        Duration::from_nanos(self.deadline_ns)
+    }
+
+    /// `CLOCK_MONOTONIC` at the first release.
+    pub fn epoch(&self) -> Duration {
+        Duration::from_nanos(self.epoch_ns)
+    }
+
+    /// An alarm's data; empty for a task.
+    pub fn payload(&self) -> &[u8] {
+        self.payload
+    }
+
+    /// What this job reads from an input.
+    ///
+    /// # Panics
+    ///
+    /// May panic if another task declared `input`.
+    pub fn read<T: Pod>(&self, input: Input<T>) -> Reading<'_, T> {
+        let abi::Input { data, size, job, stale } = self.inputs[input.index];
+        // SAFETY: this is the invariant of `self.inputs`.
+        let value = bytemuck::from_bytes(unsafe { slice_at(data, size) });
+        Reading { value, job: job.try_into().ok(), stale: stale != 0 }
+    }
+
+    /// Submits an alarm and returns without waiting for it. The verdict is an event.
+    ///
+    /// # Panics
+    ///
+    /// If `payload` is longer than [`abi::MAX_PAYLOAD`].
+    pub fn raise(&self, alarm: Alarm, payload: &[u8]) {
+        assert!(payload.len() <= abi::MAX_PAYLOAD, "an alarm's payload holds at most 1024 bytes");
+        (self.raise)(alarm.0, payload);
+    }
+}
+
+/// One input, as one job sees it.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Reading<'a, T> {
+    /// The producer's output; zeros until it has delivered.
+    pub value: &'a T,
+    /// The producer's job that wrote it.
+    pub job: Option<u64>,
+    /// The producer did not deliver the job that was due, so the value is an older one.
+    pub stale: bool,
+}
+
+/// A slice from C, where an empty one may be null.
+///
+/// # Safety
+///
+/// Unless `len` is 0, `data` must point to `len` values of `T` that stay unchanged for `'a`.
+pub(crate) unsafe fn slice_at<'a, T>(data: *const c_void, len: usize) -> &'a [T] {
+    // SAFETY: the caller's promise.
+    if len == 0 { &[] } else { unsafe { slice::from_raw_parts(data.cast(), len) } }
+}
