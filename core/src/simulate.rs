@@ -252,8 +252,8 @@ impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
 
     fn run_alarm(&mut self, limit: Instant) {
         let Some((id, index, mut work)) = self.queue.pop_front() else { return };
-        let cpu_time = self.work(Runner::Alarm(id), &mut work, limit);
-        self.scheduler.charge_alarm(cpu_time);
+        let length = self.work(Runner::Alarm(id), &mut work, limit);
+        self.scheduler.spend_alarm(length);
         if work.done < work.need {
             return self.queue.push_front((id, index, work));
         }
@@ -265,8 +265,8 @@ impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
         let job = self.scheduler.job(set);
         let (runner, budget) = (Runner::Task(job.rank), self.plan.tasks()[job.rank].budget);
         let mut work = self.jobs[set].take().unwrap_or_else(|| self.begin(runner, budget));
-        let cpu_time = self.work(runner, &mut work, limit);
-        self.scheduler.charge_job(set, cpu_time);
+        let length = self.work(runner, &mut work, limit);
+        self.scheduler.spend_job(set, length);
         if work.done < work.need {
             self.jobs[set] = Some(work);
             return;
@@ -277,15 +277,14 @@ impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
         }
     }
 
-    /// Does `work` until it is done or `limit` comes. Returns the CPU time that this stands for,
-    /// the headroom going to load above.
+    /// Does `work` until it is done or `limit` comes. Returns how long that took.
     fn work(&mut self, runner: Runner, work: &mut Work, limit: Instant) -> Nanos {
         let now = self.scheduler.now();
         let length = (work.need - work.done).min(limit - now);
         self.pass(Some(runner), now + length);
         work.done += length;
         self.running = self.running.filter(|_| work.done < work.need);
-        self.plan.machine().headroom.rest().of(length)
+        length
     }
 
     fn pass(&mut self, runner: Option<Runner>, end: Instant) {

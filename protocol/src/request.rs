@@ -129,7 +129,7 @@ impl Request {
     /// Reads a good line that has no escapes, without allocating. For any other, ask
     /// [`parse`](Self::parse): where this has an answer, that has the same.
     pub fn parse_plain(line: &[u8]) -> Option<Self> {
-        let line = line.trim_ascii_end();
+        let line = line.strip_suffix(b"\r").unwrap_or(line);
         if line.iter().any(|&byte| byte == b'\\' || byte < b' ') {
             return None;
         }

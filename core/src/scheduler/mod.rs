@@ -232,7 +232,11 @@ impl Scheduler {
 
     /// Adds CPU time that the current job of `set` has used.
     pub fn charge_job(&mut self, set: usize, cpu_time: Nanos) {
-        let length = self.stretch(cpu_time);
+        self.spend_job(set, self.stretch(cpu_time));
+    }
+
+    /// As [`charge_job`](Self::charge_job), for time that already includes the headroom.
+    pub(crate) fn spend_job(&mut self, set: usize, length: Nanos) {
         let excess = self.cursors[set].meter.charge(length);
         if !excess.is_zero() {
             self.ledger.charge(self.now, excess);
@@ -254,7 +258,11 @@ impl Scheduler {
 
     /// Adds CPU time that the alarm at the head of the queue has used.
     pub fn charge_alarm(&mut self, cpu_time: Nanos) {
-        let length = self.stretch(cpu_time);
+        self.spend_alarm(self.stretch(cpu_time));
+    }
+
+    /// As [`charge_alarm`](Self::charge_alarm), for time that already includes the headroom.
+    pub(crate) fn spend_alarm(&mut self, length: Nanos) {
         if let Some(head) = self.queue.front_mut() {
             head.meter.charge(length);
         }
@@ -282,7 +290,7 @@ impl Scheduler {
         let (room, allowed) = (self.table.room(self.now, self.reserve()), self.ledger.left());
         if room.length <= shortest {
             Placement::Bottom { behind: room.tightest }
-        } else if allowed <= shortest {
+        } else if allowed <= self.shortest_stretch() {
             Placement::Throttled { until: self.ledger.next_refund() }
         } else {
             Placement::Top { until: self.now + room.length.min(allowed) }

@@ -43,7 +43,8 @@ proptest! {
         let needs = |_, budget| Share::percent(*shares.next().unwrap()).of(budget);
         let simulation = simulate_with(&plan, &flood, None, needs);
         prop_assert_eq!(simulation.deadline_misses, 0);
-        prop_assert!(busiest_window(&simulation) <= Nanos::millis(950));
+        let busiest = busiest_window(&simulation);
+        prop_assert!(busiest <= Nanos::millis(950), "{busiest} of a second");
         for run in &simulation.alarms {
             if let Ok(promise) = run.admission.verdict {
                 prop_assert!(run.finish.unwrap() <= promise.finish_by);
