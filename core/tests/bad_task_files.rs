@@ -153,6 +153,8 @@ fn names_that_would_need_escaping_are_refused_and_shown_harmlessly() {
 
 #[test]
 fn broken_yaml_and_text_are_placed() {
+    refused("cpu:\u{A0}1\ntasks: []", 2, "no-break");
+    refused("```yaml\ntasks: []\n```", 1, "Markdown");
     refused("tasks:\n\t- name: a", 2, "not tabs");
     refused(with_key("inputs: [imu}"), 6, "not valid YAML");
     refused(with_key("inputs: *nothing"), 6, "&name");
@@ -168,8 +170,8 @@ fn bombs_are_defused() {
     let level = |n: usize| format!("x-{n}: &a{n} [{}]\n", format!("*a{},", n - 1).repeat(9));
     let laughs = format!("x-0: &a0 [ha]\n{}", (1..12).map(level).collect::<String>());
     let long = format!("x-a: &a {}\nx-b: [{}]", "a".repeat(100_000), "*a,".repeat(1_000));
-    for bomb in [laughs, long] {
-        assert!(parse(bomb.as_bytes()).unwrap_err().message.contains("aliases are expanded"));
+    for bomb in [laughs, long, format!("[{}]", "a,".repeat(3_000_000))] {
+        assert!(parse(bomb.as_bytes()).unwrap_err().message.contains("too many values"));
     }
     refused(format!("\ntasks: {}", "[".repeat(1_000_000)), 2, "nest more than");
     refused("- ".repeat(1_000), 1, "nest more than");

@@ -3,6 +3,8 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use rtsched_core::Machine;
+
 use crate::{ctl, run, run_on};
 
 fn repository(path: &str) -> PathBuf {
@@ -51,5 +53,32 @@ fn the_task_file_page_has_every_key() {
         for key in object["properties"].as_object().unwrap().keys() {
             assert!(page.contains(&format!("`{key}`")), "{key}");
         }
+    }
+}
+
+#[test]
+fn the_task_file_page_gives_the_real_defaults() {
+    let page = fs::read_to_string(repository("docs/task-file.md")).unwrap().replace(' ', "");
+    let Machine { margin, job_overhead, headroom, kernel_budget, .. } = Machine::default();
+    for row in [
+        format!("`margin` | `{margin}`"),
+        format!("`job-overhead` | `{job_overhead}`"),
+        format!("`headroom` | `{headroom}`"),
+        format!("`kernel-budget` | `{kernel_budget}`"),
+    ] {
+        assert!(page.contains(&row.replace(' ', "")), "docs/task-file.md should say {row}");
+    }
+}
+
+#[test]
+fn the_commands_page_shows_what_is_really_printed() {
+    let page = fs::read_to_string(repository("docs/commands.md")).unwrap();
+    let offline = |text: &&str| text.starts_with("check ") || text.starts_with("simulate ");
+    let transcripts: Vec<_> = page.split("```console\n$ rtsched-ctl ").filter(offline).collect();
+    assert!(!transcripts.is_empty());
+    for transcript in transcripts {
+        let (arguments, rest) = transcript.split_once('\n').unwrap();
+        let (shown, _) = rest.split_once("```").unwrap();
+        assert_eq!(run(&mut ctl(arguments)).stdout, shown, "{arguments}");
     }
 }

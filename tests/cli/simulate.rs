@@ -42,6 +42,11 @@ fn a_rejection_says_what_would_have_been_accepted() {
 }
 
 #[test]
+fn a_rejection_does_not_hide_an_acceptance_in_the_same_column() {
+    paper("--alarm at=110ms,wcet=30ms --alarm at=112ms,wcet=1ms").exits(0).prints("* v");
+}
+
+#[test]
 fn a_set_that_does_not_fit_is_drawn_with_its_misses() {
     let file = "tasks: [{name: a, period: 10ms, wcet: 6ms}, {name: b, period: 15ms, wcet: 6ms}]";
     run_on(file, "simulate --ideal").exits(1).prints("! missed deadline").complains("\"b\"");
@@ -58,6 +63,7 @@ fn a_long_hyperperiod_is_capped_and_a_legible_part_drawn() {
 #[test]
 fn bad_alarm_options_are_refused() {
     for (options, cause) in [
+        ("--until -1ms", "is negative"),
         ("--alarm at=1ms", "wcet is missing"),
         ("--alarm at=1,wcet=1ms", "has no unit"),
         ("--alarm at=1ms,wcet=0ms", "more than zero"),

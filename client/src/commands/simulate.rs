@@ -28,6 +28,7 @@ pub(crate) struct Args {
     source: Source,
     /// Stop at this time [default: the end of the hyperperiod in which the last alarm ends]
     #[arg(long, value_name = "DURATION", value_parser = positive_duration)]
+    #[arg(allow_hyphen_values = true)]
     until: Option<Nanos>,
     /// Submit an alarm; may be repeated
     #[arg(long = "alarm", value_name = "at=D,wcet=D[,deadline=D]", value_parser = arrival)]

@@ -23,9 +23,11 @@ pub(crate) struct Args {
     name: Option<String>,
     /// Submit a synthetic load of this much CPU time instead
     #[arg(long, value_name = "DURATION", value_parser = positive_duration, conflicts_with = "name")]
+    #[arg(allow_hyphen_values = true)]
     wcet: Option<Nanos>,
     /// Accept it only if it can finish this soon [default: as in the task file]
     #[arg(long, value_name = "DURATION", value_parser = positive_duration)]
+    #[arg(allow_hyphen_values = true)]
     deadline: Option<Nanos>,
     /// A payload for the alarm's handler
     #[arg(long, value_name = "TEXT", conflicts_with = "wcet", allow_negative_numbers = true)]

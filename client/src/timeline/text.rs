@@ -12,11 +12,12 @@ use crate::table::width;
 
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 const COLUMNS_PER_LABEL: usize = 10;
-const MARKS: [(char, &str); 5] = [
+const MARKS: [(char, &str); 6] = [
     ('|', "release"),
     ('^', "accepted"),
     ('x', "rejected"),
-    ('v', "dropped below the tasks"),
+    ('*', "some of each"),
+    ('v', "demoted"),
     ('!', "missed deadline"),
 ];
 
@@ -55,6 +56,15 @@ pub(crate) fn draw(
         text += &format!("{name}{:gap$}{}\n", "", colour.paint(style, cells.trim_end()));
     }
     text + &grid.legend(timeline, &rows)
+}
+
+/// What a cell shows when `mark` falls on it too. An arrival hides the drop that may follow at once.
+fn overlay(cell: char, mark: char) -> char {
+    match (cell, mark) {
+        ('^' | 'x' | '*', 'v') => cell,
+        ('^' | '*', 'x') | ('x' | '*', '^') => '*',
+        _ => mark,
+    }
 }
 
 /// Columns of equal length that cover a part of a timeline.
@@ -112,11 +122,8 @@ impl Grid {
                 }
                 _ => continue,
             };
-            // An arrival matters more than the drop that may follow it at once.
-            if let Some(cell) = row.map(|row| &mut row[self.column(event.at_ns)])
-                && (mark != 'v' || *cell == ' ')
-            {
-                *cell = mark;
+            if let Some(cell) = row.map(|row| &mut row[self.column(event.at_ns)]) {
+                *cell = overlay(*cell, mark);
             }
         }
         rows

@@ -18,7 +18,7 @@ const MAX_DEPTH: usize = 32;
 const MAX_VALUES: usize = 2_000_000;
 
 pub(super) fn load(text: &str) -> Result<Node, Diagnostic> {
-    refuse_deep_brackets(text)?;
+    refuse_excess(text)?;
     let mut reader = Reader::new(text);
     let mut documents = serde_yaml::Deserializer::from_str(text);
     let mut root = Node { line: 1, value: Value::Null(String::new()) };
@@ -43,10 +43,10 @@ pub(super) fn load(text: &str) -> Result<Node, Diagnostic> {
     Ok(root)
 }
 
-/// The scanner takes time quadratic in the depth of brackets, and runs to the end before any
-/// visitor can object.
-fn refuse_deep_brackets(text: &str) -> Result<(), Diagnostic> {
-    let (mut depth, mut at_value) = (0, true);
+/// A rough look ahead. The scanner takes time quadratic in the depth of brackets, and stores every
+/// value before any visitor can object.
+fn refuse_excess(text: &str) -> Result<(), Diagnostic> {
+    let (mut depth, mut separators, mut at_value) = (0, 0, true);
     let mut bytes = text.bytes().enumerate();
     while let Some((at, byte)) = bytes.next() {
         match byte {
@@ -54,7 +54,11 @@ fn refuse_deep_brackets(text: &str) -> Result<(), Diagnostic> {
             b']' | b'}' if depth > 0 => depth -= 1,
             b'"' | b'\'' if at_value => _ = bytes.find(|&(_, b)| b == byte || b == b'\n'),
             b'#' if at_value => _ = bytes.find(|&(_, b)| b == b'\n'),
+            b',' | b'-' | b':' => separators += 1,
             _ => {}
+        }
+        if separators > MAX_VALUES {
+            return Err(too_large().at(line_after(&text[..at])));
         }
         if depth > MAX_DEPTH {
             return Err(too_deep().at(line_after(&text[..at])));
@@ -134,23 +138,28 @@ impl<'a> Reader<'a> {
 
     fn explain(&mut self, error: &serde_yaml::Error) -> Diagnostic {
         let line = error.location().map_or(self.line, |at| at.line()).min(self.line_starts.len());
-        let source = self.text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
-        self.refusal.take().unwrap_or_else(|| syntax_error(&error.to_string(), source)).at(line)
+        let refusal = self.refusal.take();
+        refusal.unwrap_or_else(|| syntax_error(&error.to_string(), self.text, line)).at(line)
     }
 }
 
 fn too_large() -> Diagnostic {
-    Diagnostic::new("the file holds too much once its aliases are expanded")
+    Diagnostic::new("the file holds too many values, counting what its aliases repeat")
         .help(format!("stay within {MAX_VALUES} values and {} MiB", (2 * MAX_BYTES) >> 20))
 }
 
-fn syntax_error(cause: &str, source: &str) -> Diagnostic {
+fn syntax_error(cause: &str, text: &str, line: usize) -> Diagnostic {
     if cause.starts_with("repetition limit") {
         return too_large();
     }
-    let indent = &source[..source.len() - source.trim_start().len()];
-    let help = if indent.contains(|c| c != ' ') {
+    let source = |line: usize| text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
+    let (above, here) = (source(line.saturating_sub(1)), source(line));
+    let help = if here.trim_start_matches(' ').starts_with('\t') {
         "indent with plain spaces, not tabs"
+    } else if [above, here].concat().contains(|c: char| c.is_whitespace() && !c.is_ascii()) {
+        "retype the spaces here and on the line above: one is a no-break or wide space"
+    } else if here.starts_with("```") {
+        "remove the Markdown fences (```) around the file"
     } else if cause.contains("unknown anchor") {
         "mark a value with &name before the first *name"
     } else {
