@@ -48,6 +48,14 @@ pub(crate) fn join(numbers: &[usize]) -> String {
     runs.collect::<Vec<_>>().join(",")
 }
 
+/// Whether a list such as `0-2,5` holds `cpu`.
+pub(crate) fn lists(list: &str, cpu: usize) -> bool {
+    list.split(',').any(|run| {
+        let (first, last) = run.split_once('-').unwrap_or((run, run));
+        matches!((first.parse(), last.parse()), (Ok(a), Ok(b)) if (a..=b).contains(&cpu))
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -78,5 +86,6 @@ mod tests {
     #[test]
     fn neighbours_are_listed_as_ranges() {
         assert_eq!(join(&[0, 1, 2, 5, 7, 8]), "0-2,5,7-8");
+        assert!((0..20).filter(|&cpu| lists("0-2,5,7-8", cpu)).eq([0, 1, 2, 5, 7, 8]));
     }
 }

@@ -5,6 +5,7 @@
 
 mod budget;
 mod cpu;
+pub mod doctor;
 mod rights;
 mod task_file;
 mod tree;

@@ -47,8 +47,13 @@ fn raise(resource: Resource) -> Option<u64> {
     finite(if soft == hard || setrlimit(resource, hard, hard).is_ok() { hard } else { soft })
 }
 
+/// How far a limit could be raised; `None` is unlimited.
+pub(crate) fn hard_limit(resource: Resource) -> Option<u64> {
+    finite(getrlimit(resource).ok()?.1)
+}
+
 #[allow(clippy::useless_conversion, reason = "rlim_t has 32 bits on 32-bit ARM")]
-pub(crate) fn finite(limit: libc::rlim_t) -> Option<u64> {
+fn finite(limit: libc::rlim_t) -> Option<u64> {
     (limit != RLIM_INFINITY).then_some(limit.into())
 }
 

@@ -19,6 +19,11 @@ impl Tree {
         Some(String::from_utf8_lossy(&bytes).trim().to_owned())
     }
 
+    /// A file that exists, opened for writing.
+    pub(crate) fn open_to_write(&self, path: impl AsRef<Path>) -> Option<fs::File> {
+        fs::File::options().write(true).open(self.0.join(path)).ok()
+    }
+
     /// The one value that a file holds.
     pub(crate) fn value<T: FromStr>(&self, path: impl AsRef<Path>) -> Option<T> {
         self.text(path)?.parse().ok()

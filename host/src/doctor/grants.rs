@@ -1,0 +1,143 @@
+//! Checks of the kernel, and of what it grants to this process.
+
+use nix::sys::resource::Resource;
+
+use super::{Finding, Needs, Verdict};
+use crate::rights::{hard_limit, memlock_within, rttime_within};
+use crate::tree::Tree;
+use crate::{Refusal, budget};
+
+/// The highest priority that the daemon uses.
+pub(super) const TOP_PRIORITY: u8 = 90;
+/// Where the kernel puts interrupt threads.
+const INTERRUPT_PRIORITY: u8 = 50;
+
+pub(super) fn examine(tree: &Tree, needs: &Needs, ceiling: &Result<u8, Refusal>) -> Vec<Finding> {
+    let budget = |limit: Option<budget::Limit>, absent| match limit {
+        Some(limit) => granted(limit.check(needs.machine.kernel_budget), limit.to_string()),
+        None => Verdict::ok(absent),
+    };
+    // The daemon raises its soft limits, so the hard ones decide.
+    let memlock = memlock_within(tree, hard_limit(Resource::RLIMIT_MEMLOCK), needs.memory);
+    let rttime = rttime_within(hard_limit(Resource::RLIMIT_RTTIME));
+    vec![
+        preemption(tree).named("preempt-rt"),
+        virtualisation(tree).named("virtualisation"),
+        fifo(ceiling).named("fifo"),
+        granted(memlock, format!("may lock {} MiB", needs.memory.div_ceil(1 << 20)))
+            .named("locked-memory"),
+        granted(rttime, "RLIMIT_RTTIME is unlimited".into()).named("rttime"),
+        budget(budget::throttle(tree), "real-time threads are not throttled").named("throttling"),
+        budget(budget::cgroup(tree), "no real-time budget is set on the cgroup").named("cgroup"),
+        budget(budget::fair_server(tree), "this kernel has none").named("fair-server"),
+    ]
+}
+
+fn granted(check: Result<(), Refusal>, summary: String) -> Verdict {
+    check.map_or_else(Verdict::Failure, |()| Verdict::Ok(summary))
+}
+
+fn preemption(tree: &Tree) -> Verdict {
+    let release = tree.text("proc/sys/kernel/osrelease").unwrap_or_default();
+    let build = tree.text("proc/sys/kernel/version").unwrap_or_default();
+    if build.contains("PREEMPT_RT") || tree.value("sys/kernel/realtime") == Some(1) {
+        return Verdict::Ok(format!("Linux {release} is a PREEMPT_RT kernel"));
+    }
+    Verdict::Failure(Refusal::new(
+        format!("Linux {release} is not PREEMPT_RT: tasks run, but their latency has no bound"),
+        "boot a real-time kernel; Debian's are linux-image-rt-amd64 and linux-image-rt-arm64",
+    ))
+}
+
+fn virtualisation(tree: &Tree) -> Verdict {
+    let flags = tree.field("proc/cpuinfo", "flags").unwrap_or_default();
+    // Only x86 has the flag. Elsewhere the firmware's description gives a guest away.
+    let described = [
+        "sys/hypervisor/type",
+        "sys/class/dmi/id/product_name",
+        "sys/firmware/devicetree/base/compatible",
+    ];
+    let guest = flags.split(' ').any(|flag| flag == "hypervisor")
+        || described.iter().filter_map(|path| tree.text(path)).any(|text| {
+            ["xen", "KVM", "QEMU", "Virtual", "dummy-virt"].iter().any(|name| text.contains(name))
+        });
+    if !guest {
+        return Verdict::ok("no hypervisor was found");
+    }
+    Verdict::warning(
+        "this is a virtual machine: its host can take the core away at any time",
+        "use bare metal, or give this virtual CPU an isolated core of a real-time host",
+    )
+}
+
+fn fifo(ceiling: &Result<u8, Refusal>) -> Verdict {
+    match *ceiling {
+        Err(ref refusal) => Verdict::Failure(refusal.clone()),
+        Ok(top @ ..TOP_PRIORITY) => Verdict::warning(
+            format!(
+                "may use SCHED_FIFO only up to priority {top}; interrupt threads run at {INTERRUPT_PRIORITY}"
+            ),
+            format!("raise RLIMIT_RTPRIO to {TOP_PRIORITY} (LimitRTPRIO= in a unit)"),
+        ),
+        Ok(top) => Verdict::Ok(format!("may use SCHED_FIFO at priority {top}")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rtsched_core::Machine;
+
+    use super::super::{Level, assert_finds};
+    use super::*;
+    use crate::tree::fake;
+
+    fn findings(files: &[(&str, &str)], ceiling: Result<u8, Refusal>) -> Vec<Finding> {
+        let needs = Needs { cpu: None, machine: Machine::default(), memory: 0 };
+        examine(&fake(files).0, &needs, &ceiling)
+    }
+
+    #[test]
+    fn a_real_time_board_with_default_budgets_passes() {
+        let board = [
+            ("proc/sys/kernel/osrelease", "6.12.9-rt-arm64"),
+            ("proc/sys/kernel/version", "#1 SMP PREEMPT_RT Debian"),
+            ("proc/sys/kernel/sched_rt_runtime_us", "950000"),
+            ("proc/sys/kernel/sched_rt_period_us", "1000000"),
+            ("sys/firmware/devicetree/base/compatible", "raspberrypi,4-model-b\0brcm,bcm2711\0"),
+        ];
+        let findings = findings(&board, Ok(90));
+        assert_finds(&findings, "preempt-rt", Level::Ok, "6.12.9");
+        assert_finds(&findings, "virtualisation", Level::Ok, "no hypervisor");
+        assert_finds(&findings, "fifo", Level::Ok, "90");
+        assert_finds(&findings, "throttling", Level::Ok, "950 ms of every 1 s");
+        assert_finds(&findings, "fair-server", Level::Ok, "950 ms of every 1 s");
+    }
+
+    #[test]
+    fn a_throttled_desktop_kernel_fails_with_a_fix_for_each_cause() {
+        let desktop = [
+            ("proc/sys/kernel/version", "#1 SMP PREEMPT_DYNAMIC"),
+            ("proc/sys/kernel/sched_rt_runtime_us", "500000"),
+            ("proc/sys/kernel/sched_rt_period_us", "1000000"),
+        ];
+        let findings = findings(&desktop, Err(Refusal::new("no right", "grant it")));
+        assert_finds(&findings, "preempt-rt", Level::Failure, "linux-image-rt");
+        assert_finds(&findings, "fifo", Level::Failure, "grant it");
+        assert_finds(&findings, "throttling", Level::Failure, "kernel-budget: 50%");
+    }
+
+    #[test]
+    fn a_guest_is_recognised_on_x86_and_on_arm() {
+        for sign in [
+            ("proc/cpuinfo", "processor\t: 0\nflags\t\t: fpu hypervisor sse"),
+            ("sys/firmware/devicetree/base/compatible", "linux,dummy-virt\0"),
+        ] {
+            assert_finds(&findings(&[sign], Ok(90)), "virtualisation", Level::Warning, "bare");
+        }
+    }
+
+    #[test]
+    fn a_low_priority_ceiling_is_a_warning() {
+        assert_finds(&findings(&[], Ok(20)), "fifo", Level::Warning, "up to priority 20");
+    }
+}

@@ -1,0 +1,171 @@
+//! A second of timed wake-ups on the core, and the settings that it calls for.
+
+use std::io::Write;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
+use rtsched_core::{Machine, Nanos};
+use serde::Serialize;
+
+use super::tuning::DMA_LATENCY;
+use super::{Verdict, neighbours};
+use crate::cpu::pin;
+use crate::rights::become_fifo;
+use crate::tree::Tree;
+use crate::{Refusal, on_scratch_thread};
+
+const INTERVAL: Nanos = Nanos::millis(1);
+const WAKE_UPS: usize = 1000;
+
+/// How a thread at the daemon's top priority fared when it woke every millisecond for a second.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Measurement {
+    /// The median time from a timer's expiry to the thread's running.
+    pub p50_ns: Nanos,
+    /// The 99th percentile of that time.
+    pub p99_ns: Nanos,
+    /// The longest such time.
+    pub max_ns: Nanos,
+    /// The CPU time of one sleep and wake-up.
+    pub wake_up_cost_ns: Nanos,
+    /// The share of the core, from 0 to 1, that other real-time threads used meanwhile.
+    pub other_load: f64,
+}
+
+/// Values for the task file. A second's evidence can raise the defaults, but never lowers them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Recommendation {
+    /// For `margin`.
+    pub margin_ns: Nanos,
+    /// For `job-overhead`.
+    pub job_overhead_ns: Nanos,
+    /// For `headroom`.
+    pub headroom_percent: u8,
+}
+
+impl Measurement {
+    pub(super) fn recommend(&self) -> Recommendation {
+        let default = Machine::default();
+        // A job costs its own wake-up, the supervisor's, and the bookkeeping at either end.
+        let job_overhead = round_up(self.wake_up_cost_ns * 4);
+        // Twice the load that was there, and room for a cyclictest like this one.
+        let load = 2.0 * self.other_load + self.wake_up_cost_ns.ratio(INTERVAL);
+        let headroom = (load.max(default.headroom.fraction()) * 100.0).ceil().min(99.0);
+        Recommendation {
+            margin_ns: round_up(self.max_ns * 2).max(default.margin),
+            job_overhead_ns: job_overhead.max(default.job_overhead),
+            headroom_percent: headroom as u8,
+        }
+    }
+}
+
+/// To two significant digits.
+fn round_up(length: Nanos) -> Nanos {
+    Nanos(length.0.next_multiple_of(10_u64.pow(length.0.max(10).ilog10() - 1)))
+}
+
+pub(super) fn judge(measurement: &Result<Measurement, Refusal>, machine: &Machine) -> Verdict {
+    let measured @ Measurement { p50_ns, p99_ns, max_ns, .. } = match measurement {
+        Ok(measured) => measured,
+        Err(reason) => return Verdict::Warning(reason.clone()),
+    };
+    let summary =
+        format!("wake-ups were late by {p50_ns} (median), {p99_ns} (p99), {max_ns} (max)");
+    if *max_ns <= machine.margin {
+        return Verdict::Ok(summary);
+    }
+    Verdict::Failure(Refusal::new(
+        format!("{summary}, past the margin of {}", machine.margin),
+        format!("mend the other findings, or set `margin: {}`", measured.recommend().margin_ns),
+    ))
+}
+
+/// Measures as the daemon would run, but never on a core that a daemon has promised to others.
+pub(super) fn measure(tree: &Tree, cpu: usize, top: Option<u8>) -> Result<Measurement, Refusal> {
+    if neighbours::is_claimed(tree, cpu) {
+        return Err(Refusal::new(
+            format!("not measured, so as not to disturb the daemon on CPU {cpu}"),
+            "`rtsched-ctl status` shows the latency of its tasks",
+        ));
+    }
+    let unable = || Refusal::new("not measured: that takes SCHED_FIFO", "run this with sudo");
+    let priority = top.ok_or_else(unable)?;
+    let mut idle_states = tree.open_to_write(DMA_LATENCY);
+    // Without the hold the figures are still those that a daemon with these rights would see.
+    let _ = idle_states.as_mut().map(|device| device.write_all(&0_i32.to_ne_bytes()));
+
+    let (before, start) = (neighbours::usage(tree, cpu), std::time::Instant::now());
+    let mut delays = vec![Nanos::MAX; WAKE_UPS];
+    let cost = on_scratch_thread(|| {
+        (pin(cpu).is_ok() && become_fifo(priority)).then(|| time_wake_ups(&mut delays).ok())?
+    })?;
+    let others: Nanos = neighbours::usage(tree, cpu)
+        .iter()
+        .filter_map(|(thread, &used)| Some(used - *before.get(thread)?))
+        .sum();
+    delays.sort_unstable();
+    Ok(Measurement {
+        p50_ns: delays[WAKE_UPS / 2],
+        p99_ns: delays[WAKE_UPS * 99 / 100],
+        max_ns: delays[WAKE_UPS - 1],
+        wake_up_cost_ns: cost.ok_or_else(unable)?,
+        other_load: others.ratio(start.elapsed().into()),
+    })
+}
+
+/// Fills `delays`, and returns the mean CPU time of a wake-up.
+fn time_wake_ups(delays: &mut [Nanos]) -> nix::Result<Nanos> {
+    const CLOCK: ClockId = ClockId::CLOCK_MONOTONIC;
+    let read = |clock: ClockId| clock.now().map(|time| Nanos::from(Duration::from(time)));
+    let used = read(ClockId::CLOCK_THREAD_CPUTIME_ID)?;
+    for delay in delays.iter_mut() {
+        // Counting from now, not from the last expiry, makes a stall one sample and not a burst.
+        let due = read(CLOCK)? + INTERVAL;
+        let until = Duration::from(due).into();
+        while clock_nanosleep(CLOCK, ClockNanosleepFlags::TIMER_ABSTIME, &until)
+            == Err(Errno::EINTR)
+        {}
+        *delay = read(CLOCK)? - due;
+    }
+    Ok((read(ClockId::CLOCK_THREAD_CPUTIME_ID)? - used) / delays.len() as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tree::fake;
+
+    fn measured(max_us: u64, cost_us: u64, other_load: f64) -> Measurement {
+        let (max_ns, wake_up_cost_ns) = (Nanos::micros(max_us), Nanos::micros(cost_us));
+        Measurement { p50_ns: max_ns / 2, p99_ns: max_ns, max_ns, wake_up_cost_ns, other_load }
+    }
+
+    #[test]
+    fn a_quiet_core_passes_and_keeps_the_defaults() {
+        let (quiet, default) = (measured(12, 2, 0.0), Machine::default());
+        assert!(matches!(judge(&Ok(quiet), &default), Verdict::Ok(_)));
+        let advice = quiet.recommend();
+        assert_eq!(advice.margin_ns, default.margin);
+        assert_eq!(advice.job_overhead_ns, default.job_overhead);
+        assert_eq!(rtsched_core::Share::percent(advice.headroom_percent), default.headroom);
+    }
+
+    #[test]
+    fn a_core_slower_than_the_margin_fails_and_gets_wider_settings() {
+        let noisy = measured(1_234, 61, 0.05);
+        let Verdict::Failure(found) = judge(&Ok(noisy), &Machine::default()) else { panic!() };
+        assert!(found.fix.contains("margin: 2.5 ms"), "{found}");
+        assert_eq!(noisy.recommend().job_overhead_ns, Nanos::micros(250));
+        assert_eq!(noisy.recommend().headroom_percent, 17);
+    }
+
+    #[test]
+    fn nothing_is_measured_on_a_daemons_core_or_without_fifo() {
+        let (tree, _root) = fake(&[("proc/net/unix", "0: 2 0 0 0001 01 77 @rtsched/cpu0")]);
+        assert!(measure(&tree, 0, Some(90)).unwrap_err().cause.contains("daemon on CPU 0"));
+        assert!(measure(&tree, 1, None).unwrap_err().cause.contains("SCHED_FIFO"));
+    }
+}

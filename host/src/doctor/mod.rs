@@ -1,0 +1,132 @@
+//! Whether this machine can keep the promise, and the fix for whatever stands in the way.
+
+mod grants;
+mod latency;
+mod neighbours;
+mod tuning;
+
+use rtsched_core::Machine;
+use serde::Serialize;
+
+pub use self::latency::{Measurement, Recommendation};
+use crate::tree::Tree;
+use crate::{Refusal, choose_cpu, fifo_ceiling, usable_cpus};
+
+/// What the daemon would ask of the machine.
+#[derive(Clone, Copy, Debug)]
+pub struct Needs {
+    /// The core, if the task file names one.
+    pub cpu: Option<usize>,
+    /// What the task file assumes.
+    pub machine: Machine,
+    /// How many bytes it would lock.
+    pub memory: u64,
+}
+
+/// The result of [`examine`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Report {
+    /// Whether no finding is a failure.
+    pub ready: bool,
+    /// The core that was examined; `None` if the one asked for cannot be used.
+    pub cpu: Option<usize>,
+    /// One finding for each check.
+    pub findings: Vec<Finding>,
+    /// Wake-ups on that core, if they could be measured.
+    pub measured: Option<Measurement>,
+    /// The task-file settings that the measurement calls for.
+    pub recommended: Option<Recommendation>,
+}
+
+/// The outcome of one check.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// The check's name, which scripts can rely on.
+    pub check: &'static str,
+    /// How much it matters.
+    pub level: Level,
+    /// What was found. Names that came from other processes are quoted and escaped.
+    pub summary: String,
+    /// What to do about it, unless all is well.
+    pub fix: Option<String>,
+}
+
+/// How much a finding matters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Level {
+    /// Nothing to do.
+    Ok,
+    /// A source of latency that a brief measurement may not show.
+    Warning,
+    /// The daemon would refuse to start, or could not keep its promise.
+    Failure,
+}
+
+/// A finding that has yet to be given its check's name.
+#[derive(Debug, PartialEq, Eq)]
+enum Verdict {
+    Ok(String),
+    Warning(Refusal),
+    Failure(Refusal),
+}
+
+impl Verdict {
+    fn ok(summary: impl Into<String>) -> Self {
+        Self::Ok(summary.into())
+    }
+
+    fn warning(summary: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self::Warning(Refusal::new(summary, fix))
+    }
+
+    fn named(self, check: &'static str) -> Finding {
+        let (level, summary, fix) = match self {
+            Self::Ok(summary) => (Level::Ok, summary, None),
+            Self::Warning(Refusal { cause, fix }) => (Level::Warning, cause, Some(fix)),
+            Self::Failure(Refusal { cause, fix }) => (Level::Failure, cause, Some(fix)),
+        };
+        Finding { check, level, summary, fix }
+    }
+}
+
+/// Examines this machine with this process's rights, which takes a second. Changes no setting.
+pub fn examine(needs: &Needs) -> Report {
+    let tree = Tree::live();
+    let ceiling = fifo_ceiling(grants::TOP_PRIORITY);
+    let chosen = choose_cpu(needs.cpu);
+    let cpu = chosen.as_ref().ok().copied();
+
+    let mut findings = grants::examine(&tree, needs, &ceiling);
+    findings.push(tuning::choice(chosen, &usable_cpus()).named("cpu"));
+    let mut measured = None;
+    if let Some(cpu) = cpu {
+        findings.extend(tuning::examine(&tree, cpu));
+        findings.push(neighbours::examine(&tree, cpu).named("real-time-threads"));
+        let measurement = latency::measure(&tree, cpu, ceiling.ok());
+        findings.push(latency::judge(&measurement, &needs.machine).named("latency"));
+        measured = measurement.ok();
+    }
+    let ready = findings.iter().all(|finding| finding.level != Level::Failure);
+    Report { ready, cpu, findings, measured, recommended: measured.map(|m| m.recommend()) }
+}
+
+/// The first few of `names`, for a summary of one line.
+fn some_of(names: &[String]) -> String {
+    const SHOWN: usize = 4;
+    match names.split_at_checked(SHOWN) {
+        Some((shown, rest @ [_, ..])) => format!("{} and {} more", shown.join(", "), rest.len()),
+        _ => names.join(", "),
+    }
+}
+
+/// Panics unless `check` has this level, and its summary or fix holds `words`.
+#[cfg(test)]
+#[track_caller]
+fn assert_finds(findings: &[Finding], check: &str, level: Level, words: &str) {
+    let finding = findings.iter().find(|finding| finding.check == check).unwrap();
+    let text = format!("{} {}", finding.summary, finding.fix.as_deref().unwrap_or_default());
+    assert!(finding.level == level && text.contains(words), "{finding:?}");
+}

@@ -1,0 +1,184 @@
+//! Checks of the real-time core: what else runs there, and how it saves power.
+
+use rtsched_core::Nanos;
+
+use super::{Finding, Verdict, some_of};
+use crate::Refusal;
+use crate::cpu::{join, lists};
+use crate::tree::Tree;
+
+const CPUS: &str = "sys/devices/system/cpu";
+/// While this is held open at 0, no CPU enters an idle state that takes time to leave.
+pub(super) const DMA_LATENCY: &str = "dev/cpu_dma_latency";
+/// An idle state that is left this quickly adds no more than the wake-up itself takes.
+const SHALLOW: Nanos = Nanos::micros(10);
+
+pub(super) fn choice(chosen: Result<usize, Refusal>, usable: &[usize]) -> Verdict {
+    match chosen {
+        Err(refusal) => Verdict::Failure(refusal),
+        Ok(cpu) if usable == [cpu] => Verdict::warning(
+            format!("only CPU {cpu} is usable, so clients and logs run only while it is idle"),
+            "allow the process a second CPU, if there is one",
+        ),
+        Ok(cpu) => Verdict::Ok(format!("tasks run on CPU {cpu}; usable CPUs are {}", join(usable))),
+    }
+}
+
+pub(super) fn examine(tree: &Tree, cpu: usize) -> [Finding; 4] {
+    [
+        isolation(tree, cpu).named("isolation"),
+        interrupts(tree, cpu).named("interrupts"),
+        governor(tree, cpu).named("governor"),
+        idle_states(tree, cpu).named("idle-states"),
+    ]
+}
+
+fn isolation(tree: &Tree, cpu: usize) -> Verdict {
+    let isolated = [&format!("{CPUS}/isolated"), "sys/fs/cgroup/cpuset.cpus.isolated"]
+        .map(|path| tree.text(path).unwrap_or_default());
+    let siblings = tree.text(format!("{CPUS}/cpu{cpu}/topology/thread_siblings_list"));
+    if !isolated.iter().any(|list| lists(list, cpu)) {
+        let fix = match isolated.iter().find(|list| !list.is_empty()) {
+            Some(list) => format!("name an isolated CPU ({list}) with `cpu:` in the task file"),
+            None if tree.text(format!("{CPUS}/online")) == Some(cpu.to_string()) => {
+                "with one CPU nothing can be isolated: keep other work light".into()
+            }
+            None => format!("boot with isolcpus=managed_irq,domain,{cpu} and set `cpu: {cpu}`"),
+        };
+        Verdict::warning(format!("CPU {cpu} is not isolated: other processes share it"), fix)
+    } else if let Some(siblings) = siblings.filter(|list| *list != cpu.to_string()) {
+        Verdict::warning(
+            format!("CPUs {siblings} are threads of one core, and slow each other down"),
+            "boot with nosmt, or isolate them all and use only one",
+        )
+    } else {
+        Verdict::Ok(format!("CPU {cpu} is isolated"))
+    }
+}
+
+fn interrupts(tree: &Tree, cpu: usize) -> Verdict {
+    let table = tree.text("proc/interrupts").unwrap_or_default();
+    let routed_here = |line: &str| {
+        let number: usize = line.split_once(':')?.0.trim().parse().ok()?;
+        let read = |name| tree.text(format!("proc/irq/{number}/{name}_affinity_list"));
+        // Per-CPU interrupts, such as ARM's timer, have an empty list and cannot be moved.
+        let targets = read("effective").or_else(|| read("smp"))?;
+        let device = line.split_whitespace().last()?;
+        lists(&targets, cpu).then(|| format!("{number} ({})", device.escape_debug()))
+    };
+    let here: Vec<String> = table.lines().filter_map(routed_here).collect();
+    if here.is_empty() {
+        return Verdict::Ok(format!("no device interrupts CPU {cpu}"));
+    }
+    Verdict::warning(
+        format!("CPU {cpu} takes interrupts {}", some_of(&here)),
+        "move those that no task needs: boot with irqaffinity=OTHER_CPUS, or write to \
+         /proc/irq/N/smp_affinity_list and keep irqbalance off the core",
+    )
+}
+
+fn governor(tree: &Tree, cpu: usize) -> Verdict {
+    let path = format!("{CPUS}/cpu{cpu}/cpufreq/scaling_governor");
+    match tree.text(&path).as_deref() {
+        None => Verdict::ok("the kernel does not scale this CPU's frequency"),
+        Some("performance") => Verdict::ok("the frequency governor is performance"),
+        Some(other) => Verdict::warning(
+            format!("the frequency governor is {other}: a job may take longer than its wcet"),
+            format!("echo performance | sudo tee /{path}"),
+        ),
+    }
+}
+
+fn idle_states(tree: &Tree, cpu: usize) -> Verdict {
+    let states = format!("{CPUS}/cpu{cpu}/cpuidle");
+    let exits = tree.numbered(&states, "state").into_iter().filter_map(|state| {
+        let read = |name| tree.value::<u64>(format!("{states}/state{state}/{name}"));
+        read("latency").filter(|_| read("disable") != Some(1)).map(Nanos::micros)
+    });
+    match exits.max().filter(|&exit| exit > SHALLOW) {
+        None => Verdict::ok("no deep idle state is enabled"),
+        Some(_) if tree.open_to_write(DMA_LATENCY).is_some() => {
+            Verdict::Ok(format!("the daemon keeps deep idle states off through /{DMA_LATENCY}"))
+        }
+        Some(exit) => Verdict::warning(
+            format!("an idle state takes {exit} to leave, and this user cannot keep it off"),
+            format!(
+                "give the daemon's user write access to /{DMA_LATENCY}, as the package does, \
+                 or write 1 to the deep ones of /{states}/state*/disable"
+            ),
+        ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::{Level, assert_finds};
+    use super::*;
+    use crate::tree::fake;
+
+    const ISOLATED: &str = "sys/devices/system/cpu/isolated";
+    const GOVERNOR: &str = "sys/devices/system/cpu/cpu3/cpufreq/scaling_governor";
+    const DEEP_IDLE: (&str, &str) = ("sys/devices/system/cpu/cpu3/cpuidle/state2/latency", "890");
+    const INTERRUPTS: (&str, &str) = (
+        "proc/interrupts",
+        "  CPU0 CPU3\n 11: 5 5 GICv2 arch_timer\n 24: 9 0 GICv2 eth0\n 25: 9 0 GICv2 mmc0\nIPI0: 1 1 x",
+    );
+
+    fn findings(files: &[(&str, &str)]) -> [Finding; 4] {
+        examine(&fake(files).0, 3)
+    }
+
+    #[test]
+    fn a_tuned_core_has_nothing_to_fix() {
+        let findings = findings(&[
+            (ISOLATED, "2-3"),
+            ("sys/devices/system/cpu/cpu3/topology/thread_siblings_list", "3"),
+            (GOVERNOR, "performance"),
+            DEEP_IDLE,
+            ("sys/devices/system/cpu/cpu3/cpuidle/state2/disable", "1"),
+            INTERRUPTS,
+            ("proc/irq/11/effective_affinity_list", ""),
+            ("proc/irq/24/effective_affinity_list", "0"),
+            ("proc/irq/24/smp_affinity_list", "0-3"),
+        ]);
+        assert!(findings.iter().all(|finding| finding.fix.is_none()), "{findings:?}");
+    }
+
+    #[test]
+    fn an_untuned_core_gets_a_fix_for_each_finding() {
+        let findings = findings(&[
+            (GOVERNOR, "powersave"),
+            DEEP_IDLE,
+            INTERRUPTS,
+            ("proc/irq/24/effective_affinity_list", "3"),
+            ("proc/irq/25/smp_affinity_list", "0-3"),
+        ]);
+        assert_finds(&findings, "isolation", Level::Warning, "isolcpus=managed_irq,domain,3");
+        assert_finds(&findings, "interrupts", Level::Warning, "interrupts 24 (eth0), 25 (mmc0)");
+        assert_finds(&findings, "governor", Level::Warning, GOVERNOR);
+        assert_finds(&findings, "idle-states", Level::Warning, "890 us");
+    }
+
+    #[test]
+    fn deep_idle_states_are_harmless_if_the_daemon_can_keep_them_off() {
+        let findings = findings(&[DEEP_IDLE, (DMA_LATENCY, "")]);
+        assert_finds(&findings, "idle-states", Level::Ok, DMA_LATENCY);
+    }
+
+    #[test]
+    fn an_isolated_cpu_that_goes_unused_is_pointed_out() {
+        assert_finds(&findings(&[(ISOLATED, "4-5")]), "isolation", Level::Warning, "(4-5)");
+    }
+
+    #[test]
+    fn a_sibling_thread_spoils_isolation() {
+        let siblings = ("sys/devices/system/cpu/cpu3/topology/thread_siblings_list", "3,7");
+        assert_finds(&findings(&[(ISOLATED, "3"), siblings]), "isolation", Level::Warning, "nosmt");
+    }
+
+    #[test]
+    fn a_core_with_no_other_beside_it_is_a_warning() {
+        assert!(matches!(choice(Ok(0), &[0]), Verdict::Warning(_)));
+        assert!(matches!(choice(Ok(3), &[0]), Verdict::Ok(_)));
+    }
+}
