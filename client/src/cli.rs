@@ -45,6 +45,7 @@ enum Command {
     Simulate(commands::simulate::Args),
     Submit(commands::submit::Args),
     Status(commands::status::Args),
+    Doctor(commands::doctor::Args),
     Schema(commands::schema::Args),
 }
 
@@ -55,6 +56,7 @@ impl Command {
             Self::Simulate(args) => args.run(context),
             Self::Submit(args) => args.run(context),
             Self::Status(args) => args.run(context),
+            Self::Doctor(args) => args.run(context),
             Self::Schema(args) => args.run(context),
         }
     }

@@ -3,6 +3,7 @@
 mod check;
 mod daemon;
 mod docs;
+mod doctor;
 mod manners;
 mod simulate;
 

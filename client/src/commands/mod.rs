@@ -1,6 +1,7 @@
 //! The subcommands, one a file. Each has an `Args` whose `run` takes the [`Context`].
 
 pub(crate) mod check;
+pub(crate) mod doctor;
 pub(crate) mod schema;
 pub(crate) mod simulate;
 mod source;

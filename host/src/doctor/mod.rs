@@ -5,7 +5,7 @@ mod latency;
 mod neighbours;
 mod tuning;
 
-use rtsched_core::Machine;
+use rtsched_core::{Machine, TaskSet};
 use serde::Serialize;
 
 pub use self::latency::{Measurement, Recommendation};
@@ -17,10 +17,17 @@ use crate::{Refusal, choose_cpu, fifo_ceiling, usable_cpus};
 pub struct Needs {
     /// The core, if the task file names one.
     pub cpu: Option<usize>,
-    /// What the task file assumes.
-    pub machine: Machine,
-    /// How many bytes it would lock.
-    pub memory: u64,
+    machine: Machine,
+    /// An estimate of the bytes that it would lock.
+    memory: u64,
+}
+
+impl Needs {
+    /// For running `set`.
+    pub fn of(set: &TaskSet) -> Self {
+        let memory = (16 << 20) + (48 << 10) * set.tasks.len() as u64;
+        Self { cpu: set.cpu, machine: set.machine, memory }
+    }
 }
 
 /// The result of [`examine`].
