@@ -2,6 +2,7 @@
 # Runs guests. Each has four serial ports: the kernel's console, the job's output, an archive of
 # /out, and the job's exit status.
 
+kernel_options=(console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable cryptomgr.notests)
 declare -A guests=() relays=()
 
 start_guest() {
@@ -16,7 +17,7 @@ start_guest() {
     timeout --foreground --kill-after 5 "$time_limit" \
         qemu-system-x86_64 -accel tcg -icount shift=2,sleep=off -cpu max -smp 1 -m 1024 \
         -nodefaults -display none -no-reboot -kernel "$image" -initrd "$work/initrd" \
-        -append 'console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable cryptomgr.notests' \
+        -append "${kernel_options[*]}" \
         -serial "file:$home/console" -serial stdio -serial "file:$home/out.tgz" \
         -serial "file:$home/status" </dev/null >"$home/serial" &
     guests[$kernel]=$!

@@ -4,7 +4,8 @@
 # An empty root with a merged /usr.
 new_root() {
     local directory
-    mkdir -p "$1"/{dev,etc,out,proc,root,run,sys,tmp}
+    mkdir -p "$1"/{dev,etc,out,proc,root,run,sys}
+    mkdir -m 1777 "$1/tmp"
     for directory in bin lib lib64 sbin; do
         mkdir -p "$1/usr/$directory"
         ln -s "usr/$directory" "$1/$directory"
@@ -61,4 +62,24 @@ add_python() {
     done
     find "$1/$library" -name '*.pyc' -delete
     /usr/bin/python3 -I -m compileall -q --invalidation-mode unchecked-hash -d "$library" "$1/$library"
+}
+
+# A Debian root of the host's release, so that the host's binaries run in it, with systemd as init.
+systemd_image() { cached "systemd-$(recipe add make_systemd_root /etc/os-release).cpio" make_systemd_root; }
+
+make_systemd_root() {
+    need mmdebstrap:mmdebstrap
+    say "building a Debian root with systemd"
+    timeout 900 mmdebstrap --quiet --variant=essential --include=systemd,udev,procps \
+        --hook-dir=/usr/share/mmdebstrap/hooks/merged-usr \
+        "$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release)" - >root.tar ||
+        die "mmdebstrap failed; it needs a Debian host, and root or user namespaces"
+    mkdir root
+    tar -xpf root.tar -C root --exclude='./dev/*' --exclude='./usr/lib/*/gconv' --exclude='hwdb.*' \
+        --exclude='./usr/share/'{doc,info,locale,man}'/*'
+    add root "$(command -v cyclictest)" /usr/bin/
+    ln -s lib/systemd/systemd root/init
+    # A machine that has an identity skips the questions and presets of a first boot.
+    tr -d - </proc/sys/kernel/random/uuid | install -m 444 /dev/stdin root/etc/machine-id
+    pack root >made
 }
