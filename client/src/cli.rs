@@ -45,6 +45,10 @@ enum Command {
     Simulate(commands::simulate::Args),
     Submit(commands::submit::Args),
     Status(commands::status::Args),
+    Top(commands::top::Args),
+    Events(commands::events::Args),
+    Trace(commands::trace::Args),
+    Metrics(commands::metrics::Args),
     Doctor(commands::doctor::Args),
     Schema(commands::schema::Args),
 }
@@ -56,6 +60,10 @@ impl Command {
             Self::Simulate(args) => args.run(context),
             Self::Submit(args) => args.run(context),
             Self::Status(args) => args.run(context),
+            Self::Top(args) => args.run(context),
+            Self::Events(args) => args.run(context),
+            Self::Trace(args) => args.run(context),
+            Self::Metrics(args) => args.run(context),
             Self::Doctor(args) => args.run(context),
             Self::Schema(args) => args.run(context),
         }

@@ -17,6 +17,7 @@ mod error;
 mod output;
 mod table;
 mod timeline;
+mod view;
 mod words;
 
 pub use cli::{command, main};

@@ -1,9 +1,11 @@
 //! Standard output and error: text or JSON, colour where it is wanted, and never a panic.
 
-use std::env;
 use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::path::Path;
+use std::{env, fs};
 
 use clap::builder::styling::{AnsiColor, Style};
+use nix::unistd::{AccessFlags, access};
 use rtsched_core::{Diagnostic, printable};
 use serde::Serialize;
 
@@ -29,6 +31,12 @@ impl Output {
     /// Prints a command's one result: as a line of JSON, or as `text`.
     pub fn result(&self, json: &impl Serialize, text: impl FnOnce(Colour) -> String) -> Result<()> {
         self.print(&if self.json { json_line(json)? } else { text(self.colour) })
+    }
+
+    /// Prints one item of a stream. Unlike after a result, a closed pipe ends the command.
+    pub fn item(&self, json: &impl Serialize, text: impl FnOnce(Colour) -> String) -> Result<()> {
+        let line = if self.json { json_line(json)? } else { text(self.colour) };
+        write_stdout(&line).map_err(|error| Error::output(&error))
     }
 
     /// Prints `text`. A closed pipe is no error, so that the exit status still gives the answer.
@@ -58,6 +66,26 @@ fn write_stdout(text: &str) -> io::Result<()> {
     let mut stdout = io::stdout().lock();
     stdout.write_all(text.as_bytes())?;
     stdout.flush()
+}
+
+/// Writes a file that the user named.
+pub(crate) fn save(path: &Path, text: &str) -> Result<()> {
+    fs::write(path, text).map_err(|error| unsaved(path, &error))
+}
+
+/// Foresees the usual failures of [`save`], touching nothing, before long work is spent on it.
+pub(crate) fn can_save(path: &Path) -> Result<()> {
+    if path.is_dir() {
+        return Err(unsaved(path, &ErrorKind::IsADirectory.into()));
+    }
+    let folder = Path::new(".").join(path.parent().unwrap_or(path));
+    let target = if path.exists() { path } else { &folder };
+    access(target, AccessFlags::W_OK).map_err(|errno| unsaved(path, &errno.into()))
+}
+
+fn unsaved(path: &Path, error: &io::Error) -> Error {
+    let cause = Diagnostic::new(format!("cannot write it: {error}"));
+    Error::in_file(path.display().to_string(), cause.help("name a file in a folder of your own"))
 }
 
 /// Prints an error on standard error.

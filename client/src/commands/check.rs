@@ -14,12 +14,14 @@ use super::{Answer, Context};
 use crate::error::Result;
 use crate::output::{BAD, Colour, GOOD, complain};
 use crate::table::Table;
+use crate::view::dot;
 use crate::words::{at_least, at_most, cell, count, percent};
 
 const EXAMPLES: &str = "\
 Examples:
   rtsched-ctl check robot.yaml
-  rtsched-ctl check --example paper --ideal";
+  rtsched-ctl check --example paper --ideal
+  rtsched-ctl check robot.yaml --dot | dot -Tsvg > graph.svg";
 
 /// Say whether a task file meets every deadline, and with how much to spare
 #[derive(clap::Args)]
@@ -27,6 +29,9 @@ Examples:
 pub(crate) struct Args {
     #[command(flatten)]
     source: Source,
+    /// Print the graph with its priorities, for Graphviz
+    #[arg(long, conflicts_with = "json")]
+    dot: bool,
 }
 
 impl Args {
@@ -34,7 +39,9 @@ impl Args {
         let (set, plan) = self.source.load()?;
         let verdict = plan.verdict();
         let report = Report::new(&set, &plan, verdict.as_ref().err());
-        context.output.result(&report, |colour| report.describe(plan.machine(), colour))?;
+        context.output.result(&report, |colour| {
+            if self.dot { dot::render(&plan) } else { report.describe(plan.machine(), colour) }
+        })?;
         if let Err(problem) = &verdict {
             complain(Some(&self.source.name()), problem);
         }

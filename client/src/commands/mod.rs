@@ -2,11 +2,15 @@
 
 pub(crate) mod check;
 pub(crate) mod doctor;
+pub(crate) mod events;
+pub(crate) mod metrics;
 pub(crate) mod schema;
 pub(crate) mod simulate;
 mod source;
 pub(crate) mod status;
 pub(crate) mod submit;
+pub(crate) mod top;
+pub(crate) mod trace;
 
 use std::path::PathBuf;
 

@@ -1,5 +1,7 @@
 //! `rtsched-ctl simulate`.
 
+use std::path::PathBuf;
+
 use rtsched_core::file::parse_duration;
 use rtsched_core::scheduler::Ask;
 use rtsched_core::simulate::{AlarmRun, Arrival, Simulation, simulate};
@@ -11,14 +13,16 @@ use super::source::Source;
 use super::submit::positive_duration;
 use super::{Answer, Context};
 use crate::error::{Error, Result};
-use crate::output::{BAD, Colour, GOOD, complain};
+use crate::output::{BAD, Colour, GOOD, complain, save};
 use crate::timeline::{self, verdict_of};
+use crate::view::svg;
 use crate::words::{count, rejection, set_table};
 
 const EXAMPLES: &str = "\
 Examples:
   rtsched-ctl simulate --example paper --ideal --alarm at=110ms,wcet=30ms
-  rtsched-ctl simulate robot.yaml --until 20ms --alarm at=3ms,wcet=1ms,deadline=4ms";
+  rtsched-ctl simulate robot.yaml --until 20ms --alarm at=3ms,wcet=1ms,deadline=4ms
+  rtsched-ctl simulate robot.yaml --svg schedule.svg";
 
 /// Run a task file, with alarms, on a simulated core
 #[derive(clap::Args)]
@@ -33,6 +37,9 @@ pub(crate) struct Args {
     /// Submit an alarm; may be repeated
     #[arg(long = "alarm", value_name = "at=D,wcet=D[,deadline=D]", value_parser = arrival)]
     alarms: Vec<Arrival>,
+    /// Also draw the timeline in this file
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
 }
 
 impl Args {
@@ -42,6 +49,9 @@ impl Args {
         let (_, plan) = self.source.load()?;
         let simulation = simulate(&plan, &self.alarms, until);
         let timeline = timeline::from_simulation(&plan, &simulation);
+        if let Some(file) = &self.svg {
+            save(file, &svg::render(&timeline))?;
+        }
         let verdict = plan.verdict();
         let report = Report::new(&simulation, &timeline, verdict.is_ok());
         context.output.result(&report, |colour| {

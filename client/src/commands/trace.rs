@@ -1,0 +1,79 @@
+//! `rtsched-ctl trace`.
+
+use std::path::PathBuf;
+
+use rtsched_core::{Diagnostic, Nanos, printable};
+use rtsched_protocol::{MAX_TRACE, Timeline};
+use serde_json::json;
+
+use super::submit::positive_duration;
+use super::{Answer, Context};
+use crate::error::{Error, Result};
+use crate::output::{Colour, can_save, save};
+use crate::view::{event, perfetto, svg};
+
+const EXAMPLES: &str = "\
+Examples:
+  rtsched-ctl trace --last-miss --output miss.svg
+  rtsched-ctl trace --duration 2s --output run.json    # open it in Perfetto";
+
+/// The most faults that are printed as well as saved.
+const FAULTS_SHOWN: usize = 12;
+
+/// Record the live schedule, or fetch the moments around the latest miss
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    /// How long to record
+    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = positive_duration)]
+    #[arg(allow_hyphen_values = true)]
+    duration: Nanos,
+    /// Fetch what the daemon kept from around the latest missed deadline
+    #[arg(long, conflicts_with = "duration")]
+    last_miss: bool,
+    /// Where to save it: a drawing if the name ends in .svg, or else JSON for Perfetto
+    #[arg(long, short, value_name = "FILE")]
+    output: PathBuf,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result<Answer> {
+        if self.duration > MAX_TRACE {
+            let cause = Diagnostic::new(format!("a trace can last at most {MAX_TRACE}"));
+            return Err(Error::usage(cause.help("to catch a rare miss, use --last-miss after it")));
+        }
+        can_save(&self.output)?;
+        let mut daemon = context.connect()?;
+        let timeline =
+            if self.last_miss { daemon.last_miss() } else { daemon.trace(self.duration) }?;
+        let drawn = self.output.extension().is_some_and(|end| end.eq_ignore_ascii_case("svg"));
+        save(
+            &self.output,
+            &if drawn { svg::render(&timeline) } else { perfetto::render(&timeline) },
+        )?;
+
+        let (file, Timeline { start_ns, end_ns, events, dropped, .. }) =
+            (self.output.to_string_lossy(), &timeline);
+        let report = json!({
+            "output": file, "start_ns": start_ns, "end_ns": end_ns, "dropped": dropped,
+            "events": events,
+        });
+        context.output.result(&report, |colour| {
+            let (file, length) = (printable(&file), *end_ns - *start_ns);
+            let (faults, summary) = (faults(&timeline, colour), event::summary(&timeline));
+            format!("{faults}{file}: {length} from t = {start_ns}; {summary}\n")
+        })?;
+        Ok(Answer::Yes)
+    }
+}
+
+/// The first faults, since one fault often brings on the rest.
+fn faults(timeline: &Timeline, colour: Colour) -> String {
+    let mut faults = timeline.events.iter().filter(|event| event::is_fault(&event.kind));
+    let shown = faults.by_ref().take(FAULTS_SHOWN).map(|fault| event::line(fault, colour));
+    let shown: String = shown.collect();
+    match faults.count() {
+        0 => shown,
+        more => format!("{shown}and {more} more in the file\n"),
+    }
+}

@@ -1,0 +1,166 @@
+//! Events in words, the same in the stream, in a trace and in a drawing.
+
+use clap::builder::styling::Style;
+use rtsched_protocol::{Event, EventKind, MissCause, Outcome, Reason, Timeline};
+
+use crate::output::{BAD, Colour, GOOD, WARNING};
+use crate::words::count;
+
+/// One line of the `events` stream: when, what, and to whom.
+pub(crate) fn line(event: &Event, colour: Colour) -> String {
+    let (word, style) = headline(&event.kind);
+    let micros = event.at_ns.0 / 1_000;
+    format!(
+        "{:>5}.{:06} s  {} {}\n",
+        micros / 1_000_000,
+        micros % 1_000_000,
+        colour.paint(style, &format!("{word:9}")),
+        colour.paint(Style::new(), &sentence(&event.kind)),
+    )
+}
+
+/// One word for what happened, and how loudly to say it.
+pub(super) fn headline(kind: &EventKind) -> (&'static str, Style) {
+    match kind {
+        EventKind::Verdict { accepted: true, .. } => ("accepted", GOOD),
+        EventKind::Verdict { .. } => ("rejected", WARNING),
+        EventKind::Demotion { .. } => ("demoted", Style::new()),
+        EventKind::Promotion { .. } => ("promoted", Style::new()),
+        EventKind::Completion { late: true, .. } => ("late", BAD),
+        EventKind::Completion { outcome: Outcome::Completed, .. } => ("completed", Style::new()),
+        EventKind::Completion { outcome: Outcome::Failed, .. } => ("failed", WARNING),
+        EventKind::Completion { .. } => ("aborted", BAD),
+        EventKind::Overrun { .. } => ("overrun", WARNING),
+        EventKind::Miss { .. } => ("miss", BAD),
+        EventKind::Skip { .. } => ("skipped", BAD),
+        EventKind::Stall { .. } => ("stall", WARNING),
+        EventKind::Crash { .. } => ("crash", BAD),
+        EventKind::Restart { .. } => ("restart", GOOD),
+        EventKind::Dropped { .. } => ("dropped", WARNING),
+        _ => ("unknown", Style::new()),
+    }
+}
+
+/// What happened, with names as the daemon sent them.
+pub(super) fn sentence(kind: &EventKind) -> String {
+    match kind {
+        EventKind::Verdict { id, name, wcet_ns, reason, finish_by_ns, uid, raised_by, .. } => {
+            let sender = raised_by.clone().or(uid.map(|uid| format!("uid {uid}")));
+            let sender = sender.map(|sender| format!(" from {sender}")).unwrap_or_default();
+            let verdict = match finish_by_ns {
+                Some(finish) => format!(" will finish by {finish}"),
+                None => format!(": {}", refusal(*reason)),
+            };
+            format!("{} of {wcet_ns}{sender}{verdict}", alarm(*id, name.as_deref()))
+        }
+        EventKind::Demotion { id, set: Some(set) } => {
+            let set = set.saturating_add(1);
+            format!("alarm {id} drops below the tasks at the critical time of set {set}")
+        }
+        EventKind::Demotion { id, set: None } => {
+            format!("alarm {id} drops below the tasks to keep within the kernel's budget")
+        }
+        EventKind::Promotion { id } => format!("alarm {id} is back on top"),
+        EventKind::Completion { id, name, outcome, response_ns, late } => {
+            let (alarm, ending) = (alarm(Some(*id), name.as_deref()), ending(*outcome));
+            let late = if *late { ", later than promised" } else { "" };
+            format!("{alarm} {ending} {response_ns} after it arrived{late}")
+        }
+        EventKind::Overrun { task, job, execution_ns, cut } => {
+            let cut = if *cut { ", and lost its priority" } else { "" };
+            format!("{task} job {job} passed its wcet: it ran {execution_ns}{cut}")
+        }
+        EventKind::Miss { task, job, cause } => {
+            format!("{task} job {job} missed its deadline: {}", miss_cause(*cause))
+        }
+        EventKind::Skip { task, job, count: lost } => {
+            format!("{task} lost {} from job {job} on", count(*lost, "release"))
+        }
+        EventKind::Stall { length_ns } => {
+            format!("the kernel or host woke the daemon {length_ns} late")
+        }
+        EventKind::Crash { name, cause } => format!("the process of {name} died: {cause}"),
+        EventKind::Restart { name } => format!("the process of {name} runs again"),
+        EventKind::Dropped { count: lost } => {
+            format!("{} lost here, not read in time", count(*lost, "record"))
+        }
+        _ => "an event that this client does not know".into(),
+    }
+}
+
+fn alarm(id: Option<u64>, name: Option<&str>) -> String {
+    let id = id.map(|id| format!(" {id}")).unwrap_or_default();
+    let name = name.map(|name| format!(" ({name})")).unwrap_or_default();
+    format!("alarm{id}{name}")
+}
+
+fn refusal(reason: Option<Reason>) -> &'static str {
+    match reason {
+        Some(Reason::ResidualTime) => "too little residual time",
+        Some(Reason::Deadline) => "cannot finish by its deadline",
+        Some(Reason::KernelBudget) => "too little of the kernel's budget",
+        Some(Reason::QueueFull) => "the queue is full",
+        Some(Reason::HandlerUnavailable) => "its handler is unavailable",
+        _ => "reason unknown",
+    }
+}
+
+fn ending(outcome: Outcome) -> &'static str {
+    match outcome {
+        Outcome::Completed => "finished",
+        Outcome::Failed => "returned an error",
+        Outcome::Overrun => "was cut off for passing its wcet",
+        Outcome::Crashed => "lost its process",
+        _ => "was cancelled",
+    }
+}
+
+pub(super) fn miss_cause(cause: MissCause) -> &'static str {
+    match cause {
+        MissCause::Overrun => "own overrun",
+        MissCause::LateProducer => "late producer",
+        MissCause::LateWakeup => "late wake-up",
+    }
+}
+
+/// Whether something went wrong, as opposed to an alarm taking its course.
+pub(crate) fn is_fault(kind: &EventKind) -> bool {
+    !matches!(kind, EventKind::Verdict { .. }) && [BAD, WARNING].contains(&headline(kind).1)
+}
+
+/// The task that an event is about, if it may be one. A crash or restart may name an alarm.
+pub(super) fn subject(kind: &EventKind) -> Option<&str> {
+    match kind {
+        EventKind::Overrun { task, .. }
+        | EventKind::Miss { task, .. }
+        | EventKind::Skip { task, .. } => Some(task),
+        EventKind::Crash { name, .. } | EventKind::Restart { name } => Some(name),
+        _ => None,
+    }
+}
+
+/// A timeline in one line: `6 tasks, 1 alarm accepted, no missed deadline`.
+pub(crate) fn summary(timeline: &Timeline) -> String {
+    let (mut accepted, mut rejected, mut late, mut missed, mut skipped) = (0, 0, 0, 0, 0u64);
+    for event in &timeline.events {
+        match event.kind {
+            EventKind::Verdict { accepted: true, .. } => accepted += 1,
+            EventKind::Verdict { .. } => rejected += 1,
+            EventKind::Completion { late: true, .. } => late += 1,
+            EventKind::Miss { .. } => missed += 1,
+            EventKind::Skip { count, .. } => skipped = skipped.saturating_add(count),
+            _ => {}
+        }
+    }
+    let some = |number, noun, verb| (number > 0).then(|| count(number, noun) + verb);
+    let parts = [
+        Some(count(timeline.tasks.len() as u64, "task")),
+        some(accepted, "alarm", " accepted"),
+        some(rejected, "alarm", " rejected"),
+        some(late, "late alarm", ""),
+        some(missed, "missed deadline", "").or(Some("no missed deadline".into())),
+        some(skipped, "release", " skipped"),
+        some(timeline.dropped, "record", " dropped"),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(", ")
+}

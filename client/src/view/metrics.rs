@@ -1,0 +1,130 @@
+//! A status in Prometheus's text format.
+
+use rtsched_core::{Nanos, printable};
+use rtsched_protocol::{SetStatus, Status, TaskStatus};
+
+pub(crate) fn render(status: &Status) -> String {
+    let mut page = Page::default();
+    daemon(&mut page, status);
+    alarms(&mut page, status);
+    sets(&mut page, status);
+    tasks(&mut page, &status.tasks);
+    page.0
+}
+
+#[rustfmt::skip]
+fn daemon(page: &mut Page, status: &Status) {
+    let metrics = [
+        ("uptime_seconds", "Time since the first release.", seconds(status.now_ns.since_start())),
+        ("cpu", "The core that the tasks run on.", number(status.cpu as u64)),
+        ("best_effort", "1 if the tasks run without SCHED_FIFO.", number(status.best_effort.into())),
+        ("residual_seconds", "Time left to alarms in this hyperperiod.", status.hyperperiod_ns.and(seconds(status.residual_ns))),
+        ("kernel_budget_seconds", "Time that the kernel's real-time budget leaves to alarms.", status.kernel_budget_ns.and_then(seconds)),
+        ("stalls_total", "Wake-ups that the kernel or host made more than a margin late.", number(status.stalls)),
+        ("longest_stall_seconds", "The longest of those delays.", seconds(status.longest_stall_ns)),
+        ("dropped_records_total", "Records missing from latencies, events and traces.", number(status.dropped_records)),
+        ("rt_allocations_total", "Allocations by the daemon on real-time threads.", number(status.rt_allocations)),
+    ];
+    page.unlabelled(metrics);
+}
+
+fn alarms(page: &mut Page, status: &Status) {
+    let (counts, queued) = (status.alarms, status.queue.len() as u64);
+    let backlog = status.queue.iter().map(|alarm| alarm.remaining_ns).sum();
+    page.unlabelled([
+        ("alarms_accepted_total", "Alarms accepted.", number(counts.accepted)),
+        ("alarms_rejected_total", "Alarms rejected.", number(counts.rejected)),
+        ("alarms_completed_total", "Alarms whose handler returned.", number(counts.completed)),
+        ("alarms_late_total", "Alarms that ended later than promised.", number(counts.late)),
+        ("alarms_aborted_total", "Alarms cut off, crashed or cancelled.", number(counts.aborted)),
+        ("alarms_queued", "Accepted alarms that have not finished.", number(queued)),
+        ("alarms_backlog_seconds", "What is left of their budgets.", seconds(backlog)),
+    ]);
+}
+
+fn sets(page: &mut Page, status: &Status) {
+    let mut each = |name, help, length: &dyn Fn(&SetStatus) -> Option<Nanos>| {
+        let sample = |(n, set)| (format!("{{set=\"{n}\"}}"), length(set).and_then(seconds));
+        page.family(name, help, (1..).zip(&status.sets).map(sample));
+    };
+    each("set_period_seconds", "The set's period.", &|set| Some(set.period_ns));
+    each("set_wcet_seconds", "The sum of its tasks' wcets.", &|set| Some(set.wcet_ns));
+    each("set_time_to_critical_seconds", "Time until its critical time.", &|set| {
+        set.critical_ns.map(|critical| critical - status.now_ns)
+    });
+}
+
+type Reading = fn(&TaskStatus) -> Value;
+
+#[rustfmt::skip]
+const TASK_METRICS: [(&str, &str, Reading); 10] = [
+    ("task_priority", "The task's priority; 1 is the highest.", |t| number(t.priority as u64)),
+    ("task_period_seconds", "Its period.", |t| seconds(t.period_ns)),
+    ("task_wcet_seconds", "Its wcet, as in the task file.", |t| seconds(t.wcet_ns)),
+    ("task_last_execution_seconds", "The CPU time of its latest job.", |t| seconds(t.last_execution_ns?)),
+    ("task_max_execution_seconds", "The CPU time of its longest job.", |t| seconds(t.max_execution_ns?)),
+    ("task_jobs_total", "Jobs that ran to their end.", |t| number(t.jobs)),
+    ("task_skipped_total", "Releases for which no job ran.", |t| number(t.skipped)),
+    ("task_overruns_total", "Jobs that passed the wcet.", |t| number(t.overruns)),
+    ("task_failures_total", "Steps that returned an error.", |t| number(t.failures)),
+    ("task_crashes_total", "Deaths of its process.", |t| number(t.crashes)),
+];
+
+const MISSES: [(&str, Reading); 3] = [
+    (r#",cause="overrun""#, |t| number(t.miss_causes.overrun)),
+    (r#",cause="late-producer""#, |t| number(t.miss_causes.late_producer)),
+    (r#",cause="late-wakeup""#, |t| number(t.miss_causes.late_wakeup)),
+];
+
+const LATENCIES: [(&str, Reading); 3] = [
+    (r#",stat="p50""#, |t| seconds(t.latency_ns.p50?)),
+    (r#",stat="p99""#, |t| seconds(t.latency_ns.p99?)),
+    (r#",stat="max""#, |t| seconds(t.latency_ns.max?)),
+];
+
+fn tasks(page: &mut Page, tasks: &[TaskStatus]) {
+    let mut each = |name, help, readings: &[(&str, Reading)]| {
+        let samples = tasks.iter().flat_map(|task| {
+            let name = printable(&task.name).replace('\\', r"\\").replace('"', "\\\"");
+            let labels = move |more| format!("{{task=\"{name}\"{more}}}");
+            readings.iter().map(move |(more, read)| (labels(more), read(task)))
+        });
+        page.family(name, help, samples);
+    };
+    for (name, help, read) in TASK_METRICS {
+        each(name, help, &[("", read)]);
+    }
+    each("task_deadline_misses_total", "Jobs that had not ended by their deadline.", &MISSES);
+    each("task_latency_seconds", "From release to the body's start, over the run.", &LATENCIES);
+}
+
+/// A value that does not exist has no sample.
+type Value = Option<f64>;
+
+fn number(count: u64) -> Value {
+    Some(count as f64)
+}
+
+fn seconds(length: Nanos) -> Value {
+    Some(length.ratio(Nanos::secs(1)))
+}
+
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    fn unlabelled<const N: usize>(&mut self, metrics: [(&str, &str, Value); N]) {
+        for (name, help, value) in metrics {
+            self.family(name, help, [(String::new(), value)].into_iter());
+        }
+    }
+
+    /// By Prometheus's convention, a name that ends in `_total` is a counter's.
+    fn family(&mut self, name: &str, help: &str, samples: impl Iterator<Item = (String, Value)>) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.0 += &format!("# HELP rtsched_{name} {help}\n# TYPE rtsched_{name} {kind}\n");
+        let line =
+            |(labels, value): (_, Value)| Some(format!("rtsched_{name}{labels} {}\n", value?));
+        self.0.extend(samples.filter_map(line));
+    }
+}

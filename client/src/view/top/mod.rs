@@ -1,0 +1,193 @@
+//! The screen of `top`: what it holds, and how keys change it.
+
+mod figures;
+mod tables;
+
+use std::cmp::Reverse;
+
+use figures::brief;
+use ratatui::Frame;
+use ratatui::crossterm::event::KeyCode;
+use ratatui::layout::Constraint::{Fill, Length};
+use ratatui::layout::{Layout, Rect};
+use ratatui::style::{Color, Style, Stylize};
+use ratatui::text::{Line, Span, Text};
+use ratatui::widgets::{Paragraph, Wrap};
+use rtsched_core::printable;
+use rtsched_protocol::{AlarmCounts, Status, TaskStatus};
+
+use crate::output::Colour;
+use crate::words::{count, percent};
+
+const BAD: Style = Style::new().red().bold();
+const WARNING: Style = Style::new().yellow();
+
+#[derive(Default)]
+pub(crate) struct Screen {
+    /// The latest status, which stays on show while the daemon is away.
+    status: Option<Status>,
+    /// Why the latest attempt to get one failed.
+    trouble: Option<String>,
+    restarts: u64,
+    worst_first: bool,
+    /// Whether the list that scrolls is of sets and not of tasks.
+    lists_sets: bool,
+    first_row: usize,
+    rows_in_view: usize,
+}
+
+impl Screen {
+    pub fn update(&mut self, news: Result<Status, String>) {
+        self.trouble = news.as_ref().err().cloned();
+        if let Ok(status) = news {
+            let restarted = self.status.as_ref().is_some_and(|old| old.epoch_ns != status.epoch_ns);
+            self.restarts += u64::from(restarted);
+            self.status = Some(status);
+        }
+    }
+
+    pub fn press(&mut self, key: KeyCode) {
+        let (row, page) = (self.first_row, self.rows_in_view);
+        self.worst_first ^= key == KeyCode::Char('w');
+        self.lists_sets ^= key == KeyCode::Char('s');
+        self.first_row = match key {
+            KeyCode::Down | KeyCode::Char('j') => row.saturating_add(1),
+            KeyCode::Up | KeyCode::Char('k') => row.saturating_sub(1),
+            KeyCode::PageDown | KeyCode::Char(' ') => row.saturating_add(page),
+            KeyCode::PageUp | KeyCode::Char('b') => row.saturating_sub(page),
+            KeyCode::Home | KeyCode::Char('g' | 'w' | 's') => 0,
+            KeyCode::End | KeyCode::Char('G') => usize::MAX,
+            _ => row,
+        };
+    }
+
+    pub fn draw(&mut self, frame: &mut Frame, colour: Colour) {
+        let [body, foot] = Layout::vertical([Fill(1), Length(1)]).areas(frame.area());
+        let position = if let Some(status) = self.status.take() {
+            let position = self.draw_status(frame, body, &status);
+            self.status = Some(status);
+            position
+        } else {
+            let why = printable(self.trouble.as_deref().unwrap_or_default());
+            let text = format!("Waiting for rtschedd.\n{why}");
+            frame.render_widget(Paragraph::new(text).wrap(Wrap { trim: true }), body);
+            String::new()
+        };
+        let order = if self.worst_first { "by priority" } else { "worst first" };
+        let list = if self.lists_sets { "tasks" } else { "all sets" };
+        let keys = format!(" q quit  ↑↓ PgUp PgDn scroll  w {order}  s {list}");
+        frame.render_widget(Line::raw(keys).reversed(), foot);
+        frame.render_widget(Line::raw(position).right_aligned(), foot);
+        if colour == Colour::Off {
+            for cell in &mut frame.buffer_mut().content {
+                cell.set_fg(Color::Reset);
+            }
+        }
+    }
+
+    /// Returns which rows of the list are in view.
+    fn draw_status(&mut self, frame: &mut Frame, area: Rect, status: &Status) -> String {
+        let most_sets = usize::from(area.height / 6).max(1);
+        let upper = status.sets.len().max(3).min(most_sets) as u16 + 1;
+        let [head, upper, list] =
+            Layout::vertical([Length(4), Length(upper), Fill(1)]).spacing(1).areas(area);
+        let lines = [self.title(status), spare_time(status), faults(status), alarms(status.alarms)];
+        frame.render_widget(Text::from_iter(lines), head);
+        let [left, right] = Layout::horizontal([Length(39), Fill(1)]).spacing(3).areas(upper);
+        tables::first_sets(frame, left, status);
+        tables::queue(frame, right, status);
+
+        let total = if self.lists_sets { status.sets.len() } else { status.tasks.len() };
+        self.rows_in_view = list.height.saturating_sub(1).into();
+        self.first_row = self.first_row.min(total.saturating_sub(self.rows_in_view));
+        let rows = self.first_row..total.min(self.first_row + self.rows_in_view);
+        if self.lists_sets {
+            tables::sets(frame, list, status, rows.clone());
+        } else {
+            tables::tasks(frame, list, &self.sorted(&status.tasks)[rows.clone()]);
+        }
+        format!("{}-{} of {total} ", rows.end.min(rows.start + 1), rows.end)
+    }
+
+    fn sorted<'a>(&self, tasks: &'a [TaskStatus]) -> Vec<&'a TaskStatus> {
+        let mut tasks: Vec<_> = tasks.iter().collect();
+        if self.worst_first {
+            tasks.sort_by_key(|task| {
+                let used = task.max_execution_ns.unwrap_or_default().ratio(task.wcet_ns);
+                Reverse((task.deadline_misses, task.overruns, task.skipped, (used * 1e3) as u64))
+            });
+        }
+        tasks
+    }
+
+    fn title(&self, status: &Status) -> Line<'static> {
+        if let Some(trouble) = &self.trouble {
+            return Line::styled(format!("STALE, retrying: {}", printable(trouble)), BAD)
+                .reversed();
+        }
+        let Status { pid, cpu, now_ns, .. } = status;
+        let up = figures::clock(now_ns.since_start());
+        let mut line =
+            Line::from_iter(["rtschedd".bold(), format!(" {pid} on CPU {cpu}, up {up}").into()]);
+        if self.restarts > 0 {
+            line.push_span(Span::styled(format!(", {}", count(self.restarts, "restart")), WARNING));
+        }
+        if status.best_effort {
+            line.push_span(Span::styled(", best effort: no guarantee", WARNING));
+        }
+        line
+    }
+}
+
+fn spare_time(status: &Status) -> Line<'static> {
+    let share =
+        |task: &TaskStatus| task.last_execution_ns.unwrap_or_default().ratio(task.period_ns);
+    let mut text = format!("tasks use {}", percent(status.tasks.iter().map(share).sum()));
+    text += &match status.hyperperiod_ns {
+        Some(whole) => format!(", residual time {} of {}", brief(status.residual_ns), brief(whole)),
+        None => ", residual time sets no limit".into(),
+    };
+    text.extend(status.kernel_budget_ns.map(|left| format!(", kernel budget {}", brief(left))));
+    Line::from_iter(["core    ".bold(), text.into()])
+}
+
+fn faults(status: &Status) -> Line<'static> {
+    let sum =
+        |read: fn(&TaskStatus) -> u64| status.tasks.iter().map(read).fold(0, u64::saturating_add);
+    let longest = format!("stalls (max {})", brief(status.longest_stall_ns));
+    let mut counts = vec![
+        (sum(|task| task.deadline_misses), "missed", BAD),
+        (sum(|task| task.skipped), "skipped", BAD),
+        (sum(|task| task.overruns), "overruns", WARNING),
+        (status.stalls, if status.stalls > 0 { &longest } else { "stalls" }, WARNING),
+    ];
+    let rare = [
+        (sum(|task| task.crashes), "crashes", BAD),
+        (sum(|task| task.failures), "failed", WARNING),
+        (status.dropped_records, "records dropped", WARNING),
+    ];
+    counts.extend(rare.into_iter().filter(|&(number, ..)| number > 0));
+    tally("faults  ", &counts)
+}
+
+fn alarms(counts: AlarmCounts) -> Line<'static> {
+    let counts = [
+        (counts.accepted, "accepted", Style::new()),
+        (counts.rejected, "rejected", WARNING),
+        (counts.completed, "completed", Style::new()),
+        (counts.late, "late", BAD),
+        (counts.aborted, "aborted", BAD),
+    ];
+    tally("alarms  ", &counts)
+}
+
+/// Counts in a row, each in its style unless it is zero.
+fn tally(heading: &'static str, counts: &[(u64, &str, Style)]) -> Line<'static> {
+    let mut line = Line::from(heading.bold());
+    for (index, &(number, what, style)) in counts.iter().enumerate() {
+        line.push_span(if index > 0 { ", " } else { "" });
+        line.push_span(figures::counter(number, style));
+        line.push_span(format!(" {what}"));
+    }
+    line
+}
