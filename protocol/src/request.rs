@@ -4,7 +4,7 @@ use std::fmt;
 
 use rtsched_core::Nanos;
 use rtsched_core::model::MAX_DURATION;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 use crate::{ErrorCode, Failure, MAX_PAYLOAD, MAX_TRACE};
 
@@ -84,6 +84,30 @@ impl<const N: usize> Serialize for Text<N> {
     }
 }
 
+impl<const N: usize> AsRef<str> for Text<N> {
+    fn as_ref(&self) -> &str {
+        self.as_str()
+    }
+}
+
+impl<'de, const N: usize> Deserialize<'de> for Text<N> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Copier<const N: usize>;
+        impl<const N: usize> de::Visitor<'_> for Copier<N> {
+            type Value = Text<N>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(f, "a string of at most {N} bytes")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Text<N>, E> {
+                Text::new(text).ok_or_else(|| E::invalid_length(text.len(), &self))
+            }
+        }
+        deserializer.deserialize_str(Copier)
+    }
+}
+
 /// Every field that any request has. An unknown one is refused, since a misspelt `deadline_ns`
 /// that was ignored would be a promise never made.
 #[derive(Deserialize)]
@@ -126,14 +150,16 @@ impl Request {
         })
     }
 
-    /// Reads a good line that has no escapes, without allocating. For any other, ask
-    /// [`parse`](Self::parse): where this has an answer, that has the same.
+    /// Reads a good line of the usual kind without allocating. For any other, such as one with
+    /// tabs or surrogate pairs, ask [`parse`](Self::parse): where this has an answer, so has that.
     pub fn parse_plain(line: &[u8]) -> Option<Self> {
         let line = line.strip_suffix(b"\r").unwrap_or(line);
-        if line.iter().any(|&byte| byte == b'\\' || byte < b' ') {
+        // This reader would let these through, and JSON does not.
+        if line.iter().any(|&byte| byte < b' ') || line.windows(3).any(|text| text == b"\\u+") {
             return None;
         }
-        let (fields, _) = serde_json_core::from_slice::<Fields<&str>>(line).ok()?;
+        let (fields, _): (Fields<Text<MAX_PAYLOAD>>, _) =
+            serde_json_core::from_slice_escaped(line, &mut [0; MAX_PAYLOAD]).ok()?;
         fields.check().ok()
     }
 }

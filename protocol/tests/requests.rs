@@ -9,6 +9,7 @@ const GOOD: &[&str] = &[
     r#"{"op": "submit", "name": "overcurrent", "data": "µ", "wait": true}"#,
     r#"{"op": "submit", "wcet_ns": 5000000, "deadline_ns": 20000000}"#,
     r#"{"deadline_ns":null,"wcet_ns":1,"op":"submit"}"#,
+    r#"{"op": "submit", "name": "\u00b5", "data": "{\"a\": \"\\\n\"}"}"#,
     r#"{"op": "trace", "duration_ns": 1000}"#,
     "{\"op\": \"status\"}\r",
 ];

@@ -13,7 +13,7 @@ impl Plan {
             return Err(self.explain_miss(rank));
         }
         match allowance(&self.machine, &self.loads) {
-            Some(left) if left < 0 => Err(self.explain_budget(positive(-left))),
+            Some(left) if left < 0 => Err(self.explain_budget(positive(-left).min(KERNEL_WINDOW))),
             _ => Ok(()),
         }
     }

@@ -1,0 +1,121 @@
+//! The step of a `command` body: one frame to its process, and the frames that come back.
+
+use std::io::{self, BufReader, Read, Write};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+
+use rtsched_protocol::MAX_PAYLOAD;
+use rtsched_sdk::wire::{self, InputHeader, ReplyHeader, StepHeader};
+
+use super::{Call, Caller, Ending};
+use crate::rt::edges::Ports;
+use crate::rt::seat::Guest;
+
+/// A process that is ready for steps.
+pub struct Link {
+    pub socket: UnixStream,
+    pub guest: Guest,
+}
+
+pub struct CommandStep {
+    /// From the keeper, at the start and after each restart.
+    arrivals: rtrb::Consumer<Link>,
+    /// The socket that is read and written; its buffer outlives every process.
+    channel: BufReader<Channel>,
+    frame: Vec<u8>,
+}
+
+/// The current process, if there is one.
+struct Channel(Option<Link>);
+
+impl Channel {
+    fn socket(&self) -> io::Result<&UnixStream> {
+        self.0.as_ref().map(|link| &link.socket).ok_or(io::ErrorKind::NotConnected.into())
+    }
+}
+
+impl Read for Channel {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.socket()?.read(buffer)
+    }
+}
+
+impl CommandStep {
+    pub fn new(arrivals: rtrb::Consumer<Link>, ports: &Ports) -> Self {
+        let inputs: usize = ports.inputs.iter().map(|input| InputHeader::SIZE + input.size).sum();
+        let reply = ReplyHeader::SIZE + ports.output.bytes().len();
+        Self {
+            arrivals,
+            channel: BufReader::with_capacity(reply, Channel(None)),
+            frame: Vec::with_capacity(StepHeader::SIZE + inputs + MAX_PAYLOAD),
+        }
+    }
+
+    pub(super) fn guest(&mut self) -> Option<Guest> {
+        while let Ok(link) = self.arrivals.pop() {
+            io::BufRead::consume(&mut self.channel, usize::MAX >> 1);
+            *self.channel.get_mut() = Channel(Some(link));
+        }
+        self.channel.get_ref().0.as_ref().map(|link| link.guest)
+    }
+
+    pub(super) fn run(&mut self, caller: Caller, call: &Call, ports: &mut Ports) -> Ending {
+        self.compose(caller, call, ports);
+        let sent = self.channel.get_ref().socket().and_then(|mut to| to.write_all(&self.frame));
+        let ending = match sent {
+            Ok(()) => self.receive(caller, ports).map_or(Ending::Crashed, Ending::Returned),
+            Err(_) => Ending::Absent,
+        };
+        if !matches!(ending, Ending::Returned(_))
+            && let Some(link) = self.channel.get_mut().0.take()
+        {
+            // Its keeper sees the hang-up, and ends the process if it has not ended by itself.
+            let _ = link.socket.shutdown(Shutdown::Both);
+        }
+        ending
+    }
+
+    fn compose(&mut self, caller: Caller, call: &Call, ports: &Ports) {
+        let inputs: usize = ports.inputs.iter().map(|input| InputHeader::SIZE + input.size).sum();
+        let header = StepHeader {
+            job: call.number,
+            release_ns: call.release.0,
+            deadline_ns: call.deadline.0,
+            epoch_ns: caller.core.board.clock.epoch().0,
+            payload_size: call.payload.len() as u32,
+            rest_size: (inputs + call.payload.len()) as u32,
+        };
+        self.frame.clear();
+        self.frame.extend_from_slice(&header.to_bytes());
+        for (input, buffer) in ports.inputs.iter().zip(&ports.buffers) {
+            let header =
+                InputHeader { job: input.job, stale: input.stale, size: input.size as u32 };
+            self.frame.extend_from_slice(&header.to_bytes());
+            self.frame.extend_from_slice(buffer.bytes());
+        }
+        self.frame.extend_from_slice(call.payload);
+    }
+
+    /// Returns the step's code. A frame that breaks the protocol is an error.
+    fn receive(&mut self, caller: Caller, ports: &mut Ports) -> io::Result<i32> {
+        loop {
+            let mut header = [0; ReplyHeader::SIZE];
+            self.channel.read_exact(&mut header)?;
+            let ReplyHeader { kind, value, size } = ReplyHeader::from_bytes(&header);
+            let (size, output) = (size as usize, ports.output.bytes_mut());
+            match kind {
+                wire::DONE if size == output.len() || size == 0 && value != 0 => {
+                    return self.channel.read_exact(&mut output[..size]).map(|()| value);
+                }
+                wire::RAISE if size <= MAX_PAYLOAD => {
+                    self.frame.resize(size, 0);
+                    self.channel.read_exact(&mut self.frame)?;
+                    if !caller.raise(value, &self.frame) {
+                        return Err(io::ErrorKind::InvalidData.into());
+                    }
+                }
+                _ => return Err(io::ErrorKind::InvalidData.into()),
+            }
+        }
+    }
+}

@@ -1,0 +1,207 @@
+//! The ordinary thread that keeps one `command` running: it starts the process, hands it to its
+//! real-time thread, and starts another when it dies.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::JoinHandle;
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use rtsched_core::{Diagnostic, Nanos};
+use rtsched_protocol::EventKind;
+use rtsched_sdk::wire;
+
+use super::process::{Output, Process, Wake};
+use super::{Declared, START_LIMIT, never_ready};
+use crate::rt::Doorbell;
+use crate::rt::body::Link;
+use crate::rt::counters::Counters;
+use crate::rt::seat::Guest;
+use crate::sys::{self, CpuClock};
+
+/// The wait before a restart doubles from the first to the longest, and starts over after a life
+/// of twice the longest.
+const FIRST_BACK_OFF: Nanos = Nanos::millis(100);
+const LONGEST_BACK_OFF: Nanos = Nanos::secs(5);
+
+/// What every keeper needs.
+struct Common {
+    directory: PathBuf,
+    cpu: usize,
+    counters: Arc<Counters>,
+    notices: Sender<EventKind>,
+    /// Rung once and never silenced, so that every keeper hears it.
+    dismissal: Doorbell,
+}
+
+pub(super) struct Keepers {
+    common: Arc<Common>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+/// The daemon's end of one keeper.
+pub(super) struct Keeper {
+    /// How the first start went.
+    pub declared: Receiver<Result<Declared, Diagnostic>>,
+    pub links: rtrb::Consumer<Link>,
+}
+
+impl Keepers {
+    pub fn new(
+        directory: &Path,
+        cpu: usize,
+        counters: &Arc<Counters>,
+        notices: Sender<EventKind>,
+    ) -> io::Result<Self> {
+        let (directory, counters) = (std::path::absolute(directory)?, Arc::clone(counters));
+        let common = Common { directory, cpu, counters, notices, dismissal: Doorbell::new()? };
+        Ok(Self { common: Arc::new(common), threads: Vec::new() })
+    }
+
+    pub fn start(
+        &mut self,
+        id: usize,
+        arguments: &[String],
+        hello: &wire::Hello,
+    ) -> io::Result<Keeper> {
+        let ((first, declared), (links, arrivals)) = (bounded(1), rtrb::RingBuffer::new(4));
+        let common = Arc::clone(&self.common);
+        let (arguments, hello) = (arguments.to_vec(), hello.clone());
+        let post = Post { common, id, arguments, hello, links, first, declared: None };
+        self.threads.push(crate::service::spawn("keeper", move || post.keep())?);
+        Ok(Keeper { declared, links: arrivals })
+    }
+
+    /// Has every process stopped, side by side.
+    pub fn dismiss(&self) {
+        self.common.dismissal.ring();
+    }
+
+    pub fn join(&mut self) {
+        crate::service::wait_for(Nanos::millis(1500), || {
+            self.threads.iter().all(JoinHandle::is_finished)
+        });
+    }
+}
+
+struct Post {
+    common: Arc<Common>,
+    id: usize,
+    arguments: Vec<String>,
+    hello: wire::Hello,
+    links: rtrb::Producer<Link>,
+    first: Sender<Result<Declared, Diagnostic>>,
+    /// What the first process declared, and every later one must.
+    declared: Option<Declared>,
+}
+
+impl Post {
+    fn keep(mut self) {
+        let (mut output, mut back_off) = (Output::new(&self.hello.name), FIRST_BACK_OFF);
+        loop {
+            let born = sys::monotonic();
+            let mut process = Process::spawn(&self.common.directory, &self.arguments, &mut output);
+            let death = match &mut process {
+                Ok(process) => self.attend(process),
+                Err(error) => Some(Diagnostic::new(format!("cannot get a process: {error}"))),
+            };
+            let Some(death) = death else { return };
+            if self.declared.is_none() {
+                drop(process);
+                return drop(self.first.send(Err(death)));
+            }
+            if sys::monotonic() - born > LONGEST_BACK_OFF * 2 {
+                back_off = FIRST_BACK_OFF;
+            }
+            self.report(death.message, back_off);
+            // The dead process keeps its id meanwhile, as a real-time thread may still hold it.
+            if self.is_dismissed_within(back_off) {
+                return;
+            }
+            back_off = (back_off * 2).min(LONGEST_BACK_OFF);
+        }
+    }
+
+    /// Sees one process through its life. Returns why it ended, unless it was dismissed.
+    fn attend(&mut self, process: &mut Process) -> Option<Diagnostic> {
+        let common = Arc::clone(&self.common);
+        let (dismissal, pid) =
+            (common.dismissal.0.as_fd(), &common.counters.processes[self.id].pid);
+        let ready = process.greet(&self.hello, START_LIMIT, dismissal);
+        let wake = match ready.map(|answer| self.hand_over(process, &answer)) {
+            Ok(Ok(())) => process.wait(Some(PollFlags::empty()), Some(dismissal), Nanos::MAX),
+            Ok(Err(flaw)) => {
+                process.end();
+                return Some(flaw);
+            }
+            Err(wake) => wake,
+        };
+        let was_ready = pid.swap(0, Relaxed) != 0;
+        match (wake, process.end()) {
+            (Wake::Interrupted, _) => None,
+            (Wake::TimedOut, _) => Some(never_ready()),
+            (_, Some(exit)) if was_ready => Some(Diagnostic::new(exit)),
+            (_, Some(exit)) => Some(Diagnostic::new(format!("{exit} before it was ready"))),
+            (_, None) => Some(Diagnostic::new("closed its socket or broke the protocol")),
+        }
+    }
+
+    /// Gives a process that has answered to its real-time thread.
+    fn hand_over(&mut self, process: &Process, answer: &[u8]) -> Result<(), Diagnostic> {
+        let declared = read_answer(answer)?;
+        if self.declared.as_ref().is_some_and(|first| *first != declared) {
+            return Err(Diagnostic::new("declared other sizes than at its first start"));
+        }
+        let link = link(process, self.common.cpu)
+            .map_err(|error| Diagnostic::new(format!("cannot be moved to its core: {error}")))?;
+        self.links
+            .push(link)
+            .map_err(|_| Diagnostic::new("was restarted before its thread could take it"))?;
+        self.common.counters.processes[self.id].pid.store(process.pid().as_raw(), Relaxed);
+        if self.declared.replace(declared.clone()).is_none() {
+            let _ = self.first.send(Ok(declared));
+        } else {
+            tracing::info!("\"{}\" is running again", self.hello.name);
+            let _ =
+                self.common.notices.try_send(EventKind::Restart { name: self.hello.name.clone() });
+        }
+        Ok(())
+    }
+
+    fn report(&self, cause: String, back_off: Nanos) {
+        let name = self.hello.name.clone();
+        tracing::error!("\"{name}\" {cause}; restarting it in {back_off}");
+        self.common.counters.processes[self.id].crashes.add(1);
+        let _ = self.common.notices.try_send(EventKind::Crash { name, cause });
+    }
+
+    fn is_dismissed_within(&self, limit: Nanos) -> bool {
+        let mut dismissal = [PollFd::new(self.common.dismissal.0.as_fd(), PollFlags::POLLIN)];
+        let limit =
+            PollTimeout::try_from(std::time::Duration::from(limit)).unwrap_or(PollTimeout::MAX);
+        poll(&mut dismissal, limit) == Ok(1)
+    }
+}
+
+fn read_answer(answer: &[u8]) -> Result<Declared, Diagnostic> {
+    let wire::Ready { output, inputs, error } =
+        serde_json::from_slice(answer).map_err(|error| {
+            Diagnostic::new(format!("did not answer with one line of JSON: {error}"))
+                .help("descriptor 3 is for the protocol; print to standard output")
+        })?;
+    match error {
+        Some(why) => Err(Diagnostic::new(format!("failed to start: {why}"))),
+        None => Ok(Declared { output, inputs }),
+    }
+}
+
+/// Only now does the process move to the real-time core: its start-up has run elsewhere.
+fn link(process: &Process, cpu: usize) -> io::Result<Link> {
+    let pid = process.pid();
+    sys::thread::pin(pid, &[cpu])?;
+    let guest = Guest { pid, clock: CpuClock::of_process(pid)? };
+    Ok(Link { socket: process.socket.try_clone()?, guest })
+}

@@ -1,0 +1,270 @@
+//! Starting and stopping users' code. The steps in between are in [`crate::rt::body`].
+
+mod keeper;
+mod library;
+mod process;
+pub mod trampoline;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
+use keeper::{Keeper, Keepers};
+use library::Library;
+use nix::unistd::Pid;
+use rtsched_core::{Diagnostic, Nanos, model};
+use rtsched_protocol::EventKind;
+use rtsched_sdk::{abi, wire};
+
+use super::config::Config;
+use super::grant::Grant;
+use crate::error::Error;
+use crate::rt::body::{Body, CommandStep, Link, Step};
+use crate::rt::counters::Counters;
+use crate::rt::edges::Ports;
+use crate::sys;
+
+/// How long all start hooks together may take. With the stop hooks of a failed start, under 10 s.
+const START_LIMIT: Nanos = Nanos::secs(8);
+/// How long each library's stop hook is waited for, and all of them together.
+const STOP_LIMIT: Nanos = Nanos::secs(1);
+const STOP_LIMIT_FOR_ALL: Nanos = Nanos::secs(5);
+
+/// A task or alarm, as its body is told of it.
+struct Spec<'a> {
+    hello: wire::Hello,
+    body: &'a model::Body,
+    /// The ranks of `hello.inputs`.
+    producers: Vec<usize>,
+    line: usize,
+}
+
+/// What a start hook declared.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Declared {
+    output: usize,
+    inputs: BTreeMap<String, usize>,
+}
+
+/// A body whose start hook has run.
+enum Started {
+    Burn,
+    Library(crate::rt::body::LibraryStep),
+    Command(rtrb::Consumer<Link>),
+}
+
+/// Every body: the tasks' by rank, then the named alarms'. Dropping this runs their stop hooks.
+pub struct Bodies<'a> {
+    config: &'a Config,
+    specs: Vec<Spec<'a>>,
+    libraries: BTreeMap<usize, Library>,
+    keepers: Keepers,
+}
+
+impl<'a> Bodies<'a> {
+    /// Also returns where crashes and restarts will be announced.
+    pub fn new(
+        config: &'a Config,
+        grant: &Grant,
+        counters: &Arc<Counters>,
+    ) -> Result<(Self, Receiver<EventKind>), Error> {
+        let (notices, noticed): (Sender<EventKind>, _) = bounded(256);
+        let keepers = Keepers::new(config.directory(), grant.cpu, counters, notices)
+            .map_err(Error::cannot("prepare for commands"))?;
+        Ok((Self { config, specs: specs(config), libraries: BTreeMap::new(), keepers }, noticed))
+    }
+
+    /// Runs every start hook and checks what they declare. `None` if a signal came first.
+    pub fn start(&mut self, signalled: &AtomicBool) -> Result<Option<Vec<Body>>, Error> {
+        let mut patience = Patience { deadline: sys::monotonic() + START_LIMIT, signalled };
+        // Commands get ready side by side, while the libraries start in turn.
+        let mut keepers = BTreeMap::new();
+        for (id, spec) in self.specs.iter().enumerate() {
+            if let model::Body::Command(arguments) = spec.body {
+                let keeper = self.keepers.start(id, arguments, &spec.hello);
+                keepers.insert(id, keeper.map_err(Error::cannot("start a thread"))?);
+            }
+        }
+        let mut started = Vec::new();
+        for id in 0..self.specs.len() {
+            let result = self.start_one(id, keepers.remove(&id), &mut patience);
+            if signalled.load(Relaxed) {
+                return Ok(None);
+            }
+            started.push(result.map_err(|diagnostic| self.blame(id, diagnostic))?);
+        }
+        self.connect(started).map(Some)
+    }
+
+    fn start_one(
+        &mut self,
+        id: usize,
+        keeper: Option<Keeper>,
+        patience: &mut Patience,
+    ) -> Result<(Declared, Started), Diagnostic> {
+        let spec = &self.specs[id];
+        match (spec.body, keeper) {
+            (_, Some(Keeper { declared, links })) => {
+                Ok((patience.wait(&declared)??, Started::Command(links)))
+            }
+            (model::Body::Library(path), _) => {
+                let starting =
+                    library::start(self.config.directory().join(path), spec.hello.clone())?;
+                let (library, step, declared) = patience.wait(&starting)??;
+                self.libraries.insert(id, library);
+                Ok((declared?, Started::Library(step)))
+            }
+            _ => Ok((Declared::default(), Started::Burn)),
+        }
+    }
+
+    /// Gives each body its ports, once all agree on their sizes.
+    fn connect(&self, started: Vec<(Declared, Started)>) -> Result<Vec<Body>, Error> {
+        let outputs: Vec<_> = started.iter().map(|(declared, _)| declared.output).collect();
+        for (id, (declared, _)) in started.iter().enumerate() {
+            check(&self.specs[id], declared, &outputs).map_err(|flaw| self.blame(id, flaw))?;
+        }
+        let body = |(id, (declared, started)): (usize, (Declared, Started))| {
+            let reads = !matches!(started, Started::Burn);
+            let inputs =
+                self.specs[id].producers.iter().filter(|_| reads).map(|&rank| outputs[rank]);
+            let ports = Ports::new(inputs, declared.output);
+            let step = match started {
+                Started::Burn => Step::Burn,
+                Started::Library(step) => Step::Library(step),
+                Started::Command(links) => Step::Command(CommandStep::new(links, &ports)),
+            };
+            Body { id, step, ports }
+        };
+        Ok(started.into_iter().enumerate().map(body).collect())
+    }
+
+    fn blame(&self, id: usize, mut diagnostic: Diagnostic) -> Error {
+        let spec = &self.specs[id];
+        diagnostic.message = format!("\"{}\" {}", spec.hello.name, diagnostic.message);
+        Error::Input(self.config.render(&diagnostic.at(spec.line)))
+    }
+
+    /// The wcet of body `id` if it is a library, and else zero: no other step needs waiting for.
+    pub fn library_wcet(&self, id: usize) -> Nanos {
+        self.libraries.get(&id).map_or(Nanos::ZERO, |_| Nanos(self.specs[id].hello.wcet_ns))
+    }
+
+    /// Gives up on the step that `thread` is in, if that is a library's.
+    pub fn abandon(&mut self, id: usize, thread: Pid) {
+        let Some(library) = self.libraries.get_mut(&id) else { return };
+        let name = &self.specs[id].hello.name;
+        tracing::warn!("\"{name}\" is stuck in its step");
+        if sys::thread::freeze(thread) {
+            library.mark_abandoned();
+        } else {
+            tracing::warn!("\"{name}\" cannot be frozen, so its stop hook cannot run");
+            self.libraries.remove(&id);
+        }
+    }
+}
+
+impl Drop for Bodies<'_> {
+    /// Consumers first: an actuator goes safe before its sensors go away.
+    fn drop(&mut self) {
+        self.keepers.dismiss();
+        let deadline = sys::monotonic() + STOP_LIMIT_FOR_ALL;
+        while let Some((id, library)) = self.libraries.pop_last() {
+            let limit = (deadline - sys::monotonic()).clamp(Nanos::millis(1), STOP_LIMIT);
+            if !library.stop(limit) {
+                tracing::warn!(
+                    "the stop hook of \"{}\" took over {limit}",
+                    self.specs[id].hello.name
+                );
+            }
+        }
+        self.keepers.join();
+    }
+}
+
+fn specs(config: &Config) -> Vec<Spec<'_>> {
+    let (tasks, alarms) = (config.plan.tasks(), &config.alarms);
+    let hello =
+        |name: &String, wcet: Nanos, params: &model::Params, body: &model::Body| wire::Hello {
+            version: wire::VERSION,
+            name: name.clone(),
+            wcet_ns: wcet.0,
+            params: params.clone(),
+            alarms: alarms
+                .iter()
+                .filter(|_| *body != model::Body::Burn)
+                .map(|a| a.name.clone())
+                .collect(),
+            ..wire::Hello::default()
+        };
+    let of_tasks = tasks.iter().map(|planned| &planned.task).map(|task| {
+        let producers: Vec<_> = task.inputs.iter().chain(&task.delayed_inputs).copied().collect();
+        let hello = wire::Hello {
+            period_ns: task.period.0,
+            inputs: producers.iter().map(|&rank| tasks[rank].task.name.clone()).collect(),
+            ..hello(&task.name, task.wcet, &task.params, &task.body)
+        };
+        Spec { hello, body: &task.body, producers, line: task.line }
+    });
+    let of_alarms = alarms.iter().map(|alarm| Spec {
+        hello: hello(&alarm.name, alarm.wcet, &alarm.params, &alarm.body),
+        body: &alarm.body,
+        producers: Vec::new(),
+        line: alarm.line,
+    });
+    of_tasks.chain(of_alarms).collect()
+}
+
+/// Whether what a body declared agrees with the task file and with its producers' `outputs`.
+fn check(spec: &Spec, declared: &Declared, outputs: &[usize]) -> Result<(), Diagnostic> {
+    if declared.output > abi::MAX_OUTPUT {
+        return Err(Diagnostic::new(format!("declares an output of {} bytes", declared.output))
+            .help(format!("an output is at most {} bytes", abi::MAX_OUTPUT)));
+    }
+    for (name, &expected) in &declared.inputs {
+        let Some(index) = spec.hello.inputs.iter().position(|input| input == name) else {
+            return Err(Diagnostic::new(format!(
+                "reads \"{name}\", which is not one of its inputs"
+            ))
+            .help("list it under inputs or delayed-inputs"));
+        };
+        let size = outputs[spec.producers[index]];
+        if size != expected {
+            return Err(Diagnostic::new(format!(
+                "expects {expected} bytes from \"{name}\", whose output is {size} bytes"
+            ))
+            .help("build both with the same type"));
+        }
+    }
+    Ok(())
+}
+
+fn never_ready() -> Diagnostic {
+    Diagnostic::new(format!("was not ready within {START_LIMIT}")).help(
+        "its start hook must return, and a command must answer the first line on descriptor 3",
+    )
+}
+
+/// How long start hooks are still waited for.
+struct Patience<'a> {
+    deadline: Nanos,
+    signalled: &'a AtomicBool,
+}
+
+impl Patience<'_> {
+    /// After a signal, a hook gets only a moment more in which to earn its stop hook.
+    fn wait<T>(&mut self, result: &Receiver<T>) -> Result<T, Diagnostic> {
+        loop {
+            if self.signalled.load(Relaxed) {
+                self.deadline = self.deadline.min(sys::monotonic() + Nanos::millis(300));
+            }
+            match result.recv_timeout(Duration::from_millis(20)) {
+                Ok(result) => return Ok(result),
+                Err(RecvTimeoutError::Timeout) if sys::monotonic() < self.deadline => {}
+                Err(_) => return Err(never_ready()),
+            }
+        }
+    }
+}

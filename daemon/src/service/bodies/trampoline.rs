@@ -1,0 +1,66 @@
+//! The first moments of a `command`'s process.
+//!
+//! `fork` would make the daemon's locked pages copy-on-write, and so fault its real-time threads.
+//! `posix_spawn` does not, but cannot ask for a signal at the parent's death. So the daemon spawns
+//! itself, and that process asks for the signal and then becomes the command.
+
+use std::convert::Infallible;
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use nix::unistd::getppid;
+use rtsched_sdk::wire;
+
+use crate::sys;
+
+const FLAG: &str = "--become-command";
+
+/// Runs `arguments` in `directory`, with what is given as standard input on descriptor 3. The
+/// process is killed when the thread that spawns it ends.
+pub(super) fn command(directory: &Path, arguments: &[String]) -> Command {
+    let mut command = Command::new("/proc/self/exe");
+    command.arg(FLAG).arg(std::process::id().to_string()).arg(directory).args(arguments);
+    // A group of its own keeps a terminal's Ctrl-C from ending it before its stop hook has run.
+    command.process_group(0);
+    for variable in ["NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID"] {
+        command.env_remove(variable);
+    }
+    command
+}
+
+/// Never returns in a process that [`command`] started.
+pub fn take_over_if_asked() {
+    let arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    let [flag, parent, directory, program, arguments @ ..] = &arguments[..] else { return };
+    if flag != FLAG {
+        return;
+    }
+    // The first copy takes descriptor 3 and gives it up again. The second closes on `exec`, and so
+    // is left only if there is a failure to report.
+    let socket = io::stdin().as_fd().try_clone_to_owned().and_then(|first| first.try_clone());
+    let Err(error) = become_command(parent, directory, program, arguments);
+    let error = Some(format!("cannot run {}: {error}", program.display()));
+    let refusal = crate::service::visit::line(&wire::Ready { error, ..Default::default() });
+    let _ = socket.and_then(|socket| std::fs::File::from(socket).write_all(&refusal));
+    std::process::exit(127);
+}
+
+fn become_command(
+    parent: &OsString,
+    directory: &OsString,
+    program: &OsString,
+    arguments: &[OsString],
+) -> io::Result<Infallible> {
+    sys::process::move_stdin(wire::FD)?;
+    nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
+    if *parent != *getppid().to_string() {
+        return Err(io::Error::other("the daemon has gone"));
+    }
+    std::env::set_current_dir(directory)?;
+    Err(Command::new(program).args(arguments).exec())
+}

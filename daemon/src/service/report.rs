@@ -1,0 +1,43 @@
+//! The file of `--report`. It is opened at the start, so that a bad path does not cost a whole run.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rtsched_protocol::Status;
+
+use super::config::Config;
+use crate::error::Error;
+
+pub struct Report {
+    path: PathBuf,
+    file: File,
+}
+
+impl Report {
+    /// Leaves what the file holds alone until there is something to put in its place.
+    pub fn open(path: &Path, config: &Config) -> Result<Self, Error> {
+        let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+        if identity(path).is_some_and(|file| Some(file) == identity(&config.path)) {
+            return Err(failed(path, io::Error::other("it is the task file")));
+        }
+        let file = File::options().append(true).create(true).open(path);
+        Ok(Self { path: path.into(), file: file.map_err(|error| failed(path, error))? })
+    }
+
+    pub fn write(mut self, status: &Status) -> Result<(), Error> {
+        let mut write = || {
+            if self.file.metadata()?.is_file() {
+                self.file.set_len(0)?;
+            }
+            writeln!(self.file, "{}", serde_json::to_string_pretty(status)?)
+        };
+        write().map_err(|error| failed(&self.path, error))
+    }
+}
+
+fn failed(path: &Path, error: io::Error) -> Error {
+    let cause = format_args!("cannot write the report to {}: {error}", path.display());
+    Error::input(cause, "give --report another path")
+}

@@ -1,0 +1,95 @@
+//! The listening socket's file: taking the path, and giving it back.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+
+use nix::errno::Errno;
+use nix::fcntl::{Flock, FlockArg};
+use nix::sys::socket::{AddressFamily, SockFlag, SockType, UnixAddr, connect, socket};
+use nix::sys::stat::{Mode, umask};
+use nix::unistd::geteuid;
+use rtsched_core::Nanos;
+
+use crate::error::Error;
+
+const ELSEWHERE: &str = "choose another path with --socket or RTSCHED_SOCKET";
+
+/// Removes its file when dropped, if the file is still its own.
+pub struct Socket {
+    pub listener: UnixListener,
+    path: PathBuf,
+    identity: (u64, u64),
+}
+
+impl Socket {
+    pub fn bind(path: &Path) -> Result<Self, Error> {
+        let failed = |error: io::Error| {
+            Error::host(format_args!("cannot listen on {}: {error}", path.display()), ELSEWHERE)
+        };
+        let directory = path.parent().filter(|parent| *parent != Path::new(""));
+        let directory = directory.unwrap_or(Path::new("."));
+        fs::create_dir_all(directory).map_err(failed)?;
+        let _turn = take_turn(directory);
+        match fs::symlink_metadata(path) {
+            Ok(existing) => {
+                clear(path, &existing).and_then(|()| fs::remove_file(path).map_err(failed))?
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => {}
+            Err(error) => return Err(failed(error)),
+        }
+        // The mode is 0660 from the first moment. No other thread makes files this early.
+        let mask = umask(Mode::from_bits_truncate(0o117));
+        let listener = UnixListener::bind(path);
+        umask(mask);
+        let listener = listener.map_err(failed)?;
+        listener.set_nonblocking(true).map_err(failed)?;
+        let path = std::path::absolute(path).map_err(failed)?;
+        Ok(Self { listener, identity: identity(&path).map_err(failed)?, path })
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if identity(&self.path).is_ok_and(|identity| identity == self.identity) {
+            // A socket that stays behind is cleared by the next start.
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+fn identity(path: &Path) -> io::Result<(u64, u64)> {
+    fs::symlink_metadata(path).map(|file| (file.dev(), file.ino()))
+}
+
+/// Keeps two daemons that start together from both finding the socket dead. A directory that
+/// cannot be locked, or that someone else keeps locked, is no reason not to start.
+fn take_turn(directory: &Path) -> Option<Flock<File>> {
+    let mut lock = None;
+    super::wait_for(Nanos::millis(200), || {
+        let Ok(file) = File::open(directory) else { return true };
+        lock = Flock::lock(file, FlockArg::LockExclusiveNonblock).ok();
+        lock.is_some()
+    });
+    lock
+}
+
+/// Allows the removal of `existing` only if it is this user's socket and nobody listens on it.
+fn clear(path: &Path, existing: &fs::Metadata) -> Result<(), Error> {
+    let refuse = |what| Err(Error::host(format_args!("{} {what}", path.display()), ELSEWHERE));
+    if !existing.file_type().is_socket() {
+        return refuse("exists and is not a socket");
+    }
+    // Not blocking, since a frozen daemon's backlog may be full.
+    let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
+    let knock = socket(AddressFamily::Unix, SockType::Stream, flags, None)
+        .and_then(|probe| connect(probe.as_raw_fd(), &UnixAddr::new(path)?));
+    match knock {
+        Err(Errno::ECONNREFUSED) if existing.uid() == geteuid().as_raw() => Ok(()),
+        Err(Errno::ECONNREFUSED | Errno::EACCES) => refuse("is another user's socket"),
+        _ => refuse("is in use: another daemon is listening on it"),
+    }
+}

@@ -1,0 +1,108 @@
+//! A connection while the desk has it: what it waits for, and what is still to be sent.
+
+use std::collections::VecDeque;
+use std::io::Write;
+use std::os::fd::AsFd;
+
+use nix::poll::{PollFd, PollFlags};
+use rtsched_core::Nanos;
+use rtsched_protocol::{ErrorReply, Event, EventKind, Failure};
+use serde::Serialize;
+
+use super::history::Excerpt;
+use crate::rt::connection::{Connection, is_transient};
+use crate::sys;
+
+/// A client that takes nothing of its reply for this long is disconnected.
+const PATIENCE: Nanos = Nanos::secs(5);
+/// A subscriber that is this many bytes behind loses events, and is told how many.
+const MAX_BEHIND: usize = 256 << 10;
+
+pub enum Purpose {
+    /// It goes back to the intake once all is sent.
+    Reply,
+    /// It stays, and has lost this many events since it was last told.
+    Events {
+        lost: u64,
+    },
+    Trace(Excerpt),
+}
+
+pub struct Visit {
+    pub connection: Box<Connection>,
+    pub purpose: Purpose,
+    unsent: VecDeque<u8>,
+    last_progress: Nanos,
+}
+
+impl Visit {
+    pub fn new(mut connection: Box<Connection>) -> Self {
+        let unsent = connection.unsent.drain(..).collect();
+        Self { connection, purpose: Purpose::Reply, unsent, last_progress: sys::monotonic() }
+    }
+
+    pub fn say(&mut self, line: &[u8]) {
+        self.last_progress = sys::monotonic();
+        self.unsent.extend(line);
+    }
+
+    pub fn fail(&mut self, error: Failure) {
+        self.say(&line(&ErrorReply { error }));
+    }
+
+    /// Passes `event` on, if this is a subscriber that is keeping up.
+    pub fn tell(&mut self, event: &Event) {
+        let Purpose::Events { lost } = &mut self.purpose else { return };
+        if self.unsent.len() >= MAX_BEHIND {
+            *lost += if let EventKind::Dropped { count } = event.kind { count } else { 1 };
+            return;
+        }
+        if *lost > 0 {
+            let kind = EventKind::Dropped { count: std::mem::take(lost) };
+            self.unsent.extend(line(&Event { at_ns: event.at_ns, kind }));
+        }
+        self.unsent.extend(line(event));
+    }
+
+    /// Sends what the socket will take.
+    pub fn flush(&mut self) {
+        while let Some(mut socket) = self.connection.socket.as_ref().filter(|_| self.has_unsent()) {
+            match socket.write(self.unsent.as_slices().0) {
+                Ok(count) => {
+                    self.unsent.drain(..count);
+                    self.last_progress = sys::monotonic();
+                }
+                Err(error) if is_transient(&error) && !self.is_hopeless() => break,
+                Err(_) => self.connection.close(),
+            }
+        }
+    }
+
+    pub fn has_unsent(&self) -> bool {
+        !self.unsent.is_empty()
+    }
+
+    pub fn is_watcher(&self) -> bool {
+        !matches!(self.purpose, Purpose::Reply)
+    }
+
+    pub fn is_over(&self) -> bool {
+        self.connection.socket.is_none() || !self.is_watcher() && !self.has_unsent()
+    }
+
+    /// What to wait for. A hang-up is always reported.
+    pub fn interest(&self) -> Option<PollFd<'_>> {
+        let flags = if self.has_unsent() { PollFlags::POLLOUT } else { PollFlags::empty() };
+        self.connection.socket.as_ref().map(|socket| PollFd::new(socket.as_fd(), flags))
+    }
+
+    fn is_hopeless(&self) -> bool {
+        !self.is_watcher() && sys::monotonic() - self.last_progress > PATIENCE
+    }
+}
+
+pub fn line(message: &impl Serialize) -> Vec<u8> {
+    let mut line = serde_json::to_vec(message).expect("a message is plain data");
+    line.push(b'\n');
+    line
+}

@@ -1,0 +1,99 @@
+//! The monotonic clock, counted from the first release, and CPU-time clocks.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::sys::time::TimeSpec;
+use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
+use nix::unistd::Pid;
+use rtsched_core::{Instant, Nanos};
+
+fn read(clock: ClockId) -> Option<Nanos> {
+    clock.now().ok().map(|time| Duration::from(time).into())
+}
+
+/// `CLOCK_MONOTONIC`, which steps of the wall clock do not move.
+pub fn monotonic() -> Nanos {
+    read(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock")
+}
+
+/// Turns the monotonic clock into [`Instant`]s and back.
+#[derive(Debug, Default)]
+pub struct Clock {
+    epoch: AtomicU64,
+}
+
+impl Clock {
+    /// Fixes the first release, before any real-time thread reads the clock.
+    pub fn start_at(&self, epoch: Nanos) {
+        self.epoch.store(epoch.0, Relaxed);
+    }
+
+    pub fn epoch(&self) -> Nanos {
+        Nanos(self.epoch.load(Relaxed))
+    }
+
+    /// The present, or the first release if that is still to come.
+    pub fn now(&self) -> Instant {
+        Instant::START + (monotonic() - self.epoch())
+    }
+
+    pub(super) fn timespec(&self, at: Instant, early: Nanos) -> TimeSpec {
+        TimeSpec::from_duration((self.epoch() + at.since_start() - early).into())
+    }
+
+    /// Sleeps to `at`. The timer is absolute, so lateness never adds up.
+    pub fn sleep_until(&self, at: Instant) {
+        self.sleep_and_spin_until(at, Nanos::ZERO);
+    }
+
+    /// Sleeps to `spin` before `at` and spins from there. Returns how long it spun.
+    pub fn sleep_and_spin_until(&self, at: Instant, spin: Nanos) -> Nanos {
+        let (flags, wake) = (ClockNanosleepFlags::TIMER_ABSTIME, self.timespec(at, spin));
+        while let Err(error) = clock_nanosleep(ClockId::CLOCK_MONOTONIC, flags, &wake) {
+            assert_eq!(error, Errno::EINTR, "clock_nanosleep failed");
+        }
+        if spin.is_zero() {
+            return Nanos::ZERO;
+        }
+        let (woke, target) = (monotonic(), self.epoch() + at.since_start());
+        // No pause instruction: a hypervisor takes a run of them as its cue to deschedule the core.
+        while monotonic() < target {}
+        target - woke
+    }
+}
+
+/// The CPU time of a thread or process, handed out once.
+#[derive(Clone, Copy, Debug)]
+pub struct CpuClock {
+    id: ClockId,
+    mark: Nanos,
+}
+
+impl CpuClock {
+    /// The calling thread's clock, which its siblings can read too.
+    pub fn of_this_thread() -> Self {
+        let mut id = 0;
+        // SAFETY: the calling thread is alive, and `id` is a valid place for the result.
+        let error = unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &raw mut id) };
+        assert_eq!(error, 0, "a live thread has a CPU clock");
+        Self::starting_now(ClockId::from_raw(id))
+    }
+
+    /// The clock of a whole process: its threads' own clocks cannot be read from outside.
+    pub fn of_process(pid: Pid) -> nix::Result<Self> {
+        ClockId::pid_cpu_clock_id(pid).map(Self::starting_now)
+    }
+
+    fn starting_now(id: ClockId) -> Self {
+        Self { id, mark: read(id).unwrap_or_default() }
+    }
+
+    /// The CPU time used since the last lap; nothing once the owner is gone.
+    pub fn lap(&mut self) -> Nanos {
+        let used = read(self.id).unwrap_or_default() - self.mark;
+        self.mark += used;
+        used
+    }
+}

@@ -1,0 +1,31 @@
+//! Keeping page faults away from the real-time threads.
+
+use std::io;
+
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::unistd::{SysconfVar, sysconf};
+
+/// Keeps the C library from giving each thread an arena of 64 MiB, all of which would count as
+/// locked. Call before the first thread starts.
+pub fn use_one_arena() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: `mallopt` takes two integers and has no precondition.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}
+
+/// The bytes that [`lock`] would lock.
+pub fn mapped() -> io::Result<u64> {
+    let statm = std::fs::read_to_string("/proc/self/statm")?;
+    let pages = statm.split(' ').next().and_then(|pages| pages.parse::<u64>().ok());
+    let page = sysconf(SysconfVar::PAGE_SIZE)?.and_then(|bytes| u64::try_from(bytes).ok());
+    pages.zip(page).map(|(pages, page)| pages * page).ok_or(io::ErrorKind::InvalidData.into())
+}
+
+/// Locks all that is mapped, and with `future` all that will be.
+pub fn lock(future: bool) -> nix::Result<()> {
+    let mut flags = MlockAllFlags::MCL_CURRENT;
+    flags.set(MlockAllFlags::MCL_FUTURE, future);
+    mlockall(flags)
+}

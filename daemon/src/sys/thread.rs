@@ -1,0 +1,72 @@
+//! Threads: where they run, at what priority, and how one is stopped for good.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::sched::{CpuSet, sched_setaffinity};
+use nix::unistd::{Pid, getpid};
+
+/// Keeps `thread` on `cpus`.
+pub fn pin(thread: Pid, cpus: &[usize]) -> nix::Result<()> {
+    let mut set = CpuSet::new();
+    cpus.iter().try_for_each(|&cpu| set.set(cpu))?;
+    sched_setaffinity(thread, &set)
+}
+
+/// Keeps every thread that this process has now on `cpus`.
+pub fn pin_all(cpus: &[usize]) -> std::io::Result<()> {
+    let entries = std::fs::read_dir("/proc/self/task")?.flatten();
+    for thread in entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()) {
+        match pin(Pid::from_raw(thread), cpus) {
+            Ok(()) | Err(Errno::ESRCH) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(())
+}
+
+/// Puts one of our threads on SCHED_FIFO at `priority`, or with none on the ordinary policy.
+///
+/// This is the bare system call: `pthread_setschedparam` takes a lock without priority
+/// inheritance, so it serves only at start-up.
+pub fn set_priority(thread: Pid, priority: Option<u8>) -> nix::Result<()> {
+    set_scheduler(thread, priority, 0)
+}
+
+/// The same for a process's main thread. Threads and children that it starts do not inherit it.
+pub fn set_process_priority(process: Pid, priority: Option<u8>) -> nix::Result<()> {
+    set_scheduler(process, priority, libc::SCHED_RESET_ON_FORK)
+}
+
+fn set_scheduler(thread: Pid, priority: Option<u8>, flags: i32) -> nix::Result<()> {
+    let policy = flags | if priority.is_some() { libc::SCHED_FIFO } else { libc::SCHED_OTHER };
+    let parameter = libc::c_int::from(priority.unwrap_or(0));
+    // SAFETY: the kernel's `sched_param` is one int, which outlives the call.
+    let result = unsafe {
+        libc::syscall(libc::SYS_sched_setscheduler, thread.as_raw(), policy, &raw const parameter)
+    };
+    Errno::result(result).map(drop)
+}
+
+/// Stops one of our threads where it is, for good. Returns whether it has stopped.
+pub fn freeze(thread: Pid) -> bool {
+    static FROZEN: AtomicBool = AtomicBool::new(false);
+    extern "C" fn park(_: libc::c_int) {
+        FROZEN.store(true, SeqCst);
+        loop {
+            nix::unistd::pause();
+        }
+    }
+    FROZEN.store(false, SeqCst);
+    let signal = libc::SIGRTMAX() - 1;
+    // SAFETY: the handler only stores to an atomic and pauses, which a signal handler may do.
+    unsafe {
+        libc::signal(signal, park as *const () as libc::sighandler_t);
+        libc::syscall(libc::SYS_tgkill, getpid().as_raw(), thread.as_raw(), signal);
+    }
+    (0..200).any(|_| {
+        std::thread::sleep(Duration::from_millis(1));
+        FROZEN.load(SeqCst)
+    })
+}
