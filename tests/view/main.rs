@@ -2,6 +2,7 @@
 
 mod dot;
 mod events;
+mod live;
 mod metrics;
 mod mock;
 mod svg;

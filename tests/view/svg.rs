@@ -55,6 +55,17 @@ fn figure_7_has_its_bars_where_the_axis_says() {
 }
 
 #[test]
+fn a_simulated_miss_is_not_blamed_on_an_overrun() {
+    let folder = tempfile::tempdir().unwrap();
+    let tasks = "tasks: [{name: a, period: 2ms, wcet: 1ms}, {name: b, period: 4ms, wcet: 3ms}]";
+    fs::write(folder.path().join("t.yaml"), tasks).unwrap();
+    stdout(ctl("simulate t.yaml --svg t.svg").current_dir(&folder), 1);
+    let svg = fs::read_to_string(folder.path().join("t.svg")).unwrap();
+    assert_shows(&svg, &["b missed"]);
+    assert!(!svg.contains("overrun"));
+}
+
+#[test]
 fn a_long_run_gets_a_close_up_of_its_alarm() {
     let svg = simulated("simulate --example arducopter --alarm at=5s,wcet=5ms,deadline=40ms");
     assert_shows(&svg, &["Close-up of the 40 ms", "5 ms alarm", "perf_update", "5.010 s"]);

@@ -50,7 +50,7 @@ impl Args {
         let simulation = simulate(&plan, &self.alarms, until);
         let timeline = timeline::from_simulation(&plan, &simulation);
         if let Some(file) = &self.svg {
-            save(file, &svg::render(&timeline))?;
+            save(file, &svg::render(&timeline, svg::Origin::Simulated))?;
         }
         let verdict = plan.verdict();
         let report = Report::new(&simulation, &timeline, verdict.is_ok());

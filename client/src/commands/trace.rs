@@ -49,7 +49,11 @@ impl Args {
         let drawn = self.output.extension().is_some_and(|end| end.eq_ignore_ascii_case("svg"));
         save(
             &self.output,
-            &if drawn { svg::render(&timeline) } else { perfetto::render(&timeline) },
+            &if drawn {
+                svg::render(&timeline, svg::Origin::Live)
+            } else {
+                perfetto::render(&timeline)
+            },
         )?;
 
         let (file, Timeline { start_ns, end_ns, events, dropped, .. }) =

@@ -21,10 +21,11 @@ text{font:12px system-ui,'Segoe UI',Helvetica,Arial,sans-serif;fill:#1f2328}
 .critical{stroke:#c2410c;stroke-width:1.5;stroke-dasharray:4 3}.warm{fill:#c2410c}
 .bad{fill:#d1242f}.cross{stroke:#d1242f;stroke-width:2;fill:none}
 .missed{fill:#e5484d;fill-opacity:.2}.stall{fill:#818b98;fill-opacity:.3}
+.halo{stroke:#fff;stroke-width:4.5;stroke-linecap:round;stroke-linejoin:round}
 .window{fill:none;stroke:#1f2328}.leader{stroke:#818b98;stroke-opacity:.6}
 @media (prefers-color-scheme:dark){
 text,.ink{fill:#e6edf3}.page{fill:#0d1117;stroke:#3d444d}.muted{fill:#9198a1}
-.release{stroke:#9198a1}.pen,.window{stroke:#e6edf3}
+.halo{stroke:#0d1117}.release{stroke:#9198a1}.pen,.window{stroke:#e6edf3}
 .critical{stroke:#fb923c}.warm{fill:#fb923c}.bad{fill:#ff7b72}.cross{stroke:#ff7b72}}
 ";
 

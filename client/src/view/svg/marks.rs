@@ -6,6 +6,7 @@ use std::ops::Range;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{Event, EventKind};
 
+use super::Origin;
 use super::canvas::Canvas;
 use super::legend::{Legend, Symbol};
 use super::panel::{Detail, Panel, Place};
@@ -21,6 +22,18 @@ pub(super) struct Mark<'a> {
     pub place: Place,
     pub x: Range<f64>,
     pub event: &'a Event,
+    pub simulated: bool,
+}
+
+impl Mark<'_> {
+    fn tooltip(&self) -> String {
+        let Event { at_ns, kind } = self.event;
+        let words = match kind {
+            EventKind::Miss { task, job, .. } if self.simulated => format!("{task} job {job}"),
+            _ => sentence(kind),
+        };
+        format!("{} at {at_ns}: {words}", headline(kind).0)
+    }
 }
 
 /// What an event puts on the panel, in view or not.
@@ -59,7 +72,7 @@ fn symbols(panel: &Panel, event: &Event) -> Vec<(Symbol, Place, Range<Instant>)>
 
 /// The marks in view, thinned until there are few enough.
 pub(super) fn in_view<'a>(panel: &Panel<'a>) -> Vec<Mark<'a>> {
-    let scale = &panel.scale;
+    let (scale, simulated) = (&panel.scale, panel.detail == Detail::Jobs(Origin::Simulated));
     let mut marks = Vec::new();
     for event in &panel.timeline.events {
         marks.extend(symbols(panel, event).into_iter().filter_map(|(symbol, place, span)| {
@@ -72,7 +85,7 @@ pub(super) fn in_view<'a>(panel: &Panel<'a>) -> Vec<Mark<'a>> {
                 _ if symbol.is_span() => scale.span(span),
                 _ => scale.shows(span.start).then(|| scale.x(span.start)..scale.x(span.start)),
             };
-            Some(Mark { symbol, place, x: x?, event })
+            Some(Mark { symbol, place, x: x?, event, simulated })
         }));
     }
     for grain in (1..=10).map(|power| f64::from(1 << power)) {
@@ -87,7 +100,7 @@ pub(super) fn in_view<'a>(panel: &Panel<'a>) -> Vec<Mark<'a>> {
 }
 
 pub(super) fn draw_behind(panel: &Panel, marks: &[Mark], canvas: &mut Canvas, legend: &mut Legend) {
-    for &Mark { symbol, place, ref x, event } in marks.iter().filter(|m| m.symbol.is_span()) {
+    for mark @ &Mark { symbol, place, ref x, .. } in marks.iter().filter(|m| m.symbol.is_span()) {
         let bar = panel.bar(place);
         let middle = bar.start.midpoint(bar.end);
         let y = match symbol {
@@ -95,7 +108,7 @@ pub(super) fn draw_behind(panel: &Panel, marks: &[Mark], canvas: &mut Canvas, le
             Symbol::Skipped => middle - 1.0..middle + 1.0,
             _ => bar,
         };
-        canvas.titled(&tooltip(event), |canvas| canvas.rect(symbol.look().1, x.clone(), y));
+        canvas.titled(&mark.tooltip(), |canvas| canvas.rect(symbol.look().1, x.clone(), y));
         legend.add(symbol);
     }
 }
@@ -111,17 +124,17 @@ pub(super) fn draw_in_front(
     for mark in marks.iter().filter(|mark| !mark.symbol.is_span()) {
         let ((_, class, outline), bar, x) =
             (mark.symbol.look(), panel.bar(mark.place), mark.x.start);
-        canvas.titled(&tooltip(mark.event), |canvas| match (&mark.event.kind, mark.place) {
+        canvas.titled(&mark.tooltip(), |canvas| match (&mark.event.kind, mark.place) {
             (&EventKind::Demotion { set: Some(set), .. }, _) if few => {
                 canvas.vertical(class, x, panel.height_to(set))
             }
             (_, Place::Alarms) => canvas.shape(class, x, bar.start - 6.0, outline),
-            (_, Place::Tasks(_)) => canvas.shape(class, x, bar.start.midpoint(bar.end), outline),
+            (_, Place::Tasks(_)) => {
+                for class in ["halo", class] {
+                    canvas.shape(class, x, bar.start.midpoint(bar.end), outline);
+                }
+            }
         });
         legend.add(mark.symbol);
     }
-}
-
-fn tooltip(event: &Event) -> String {
-    format!("{} at {}: {}", headline(&event.kind).0, event.at_ns, sentence(&event.kind))
 }

@@ -30,16 +30,25 @@ const MOST_SLICES: usize = 2_000;
 const ROWS: usize = 48;
 const OVERVIEW_ROWS: usize = 12;
 
-pub(crate) fn render(timeline: &Timeline) -> String {
+/// Where a timeline comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Live,
+    /// Every job keeps to its budget there, so a miss has none of the daemon's causes.
+    Simulated,
+}
+
+pub(crate) fn render(timeline: &Timeline, origin: Origin) -> String {
     let whole = timeline.start_ns..timeline.end_ns.max(timeline.start_ns);
     let (mut canvas, mut legend) = (Canvas::default(), Legend::default());
     let (rows, close_up) = (Rows::new(timeline, ROWS), close_up(timeline));
-    let title = format!("{} of the schedule", whole.end - whole.start);
+    let adjective = if origin == Origin::Live { "Live" } else { "Simulated" };
+    let title = format!("{adjective} schedule, {}", whole.end - whole.start);
     let summary = summary(timeline);
     canvas.text("heading", PADDING, 26.0, &title);
-    canvas.text("muted end", WIDTH - PADDING, 26.0, &summary);
+    let mut top = if text_width(&summary) < WIDTH * 0.6 { 44.0 } else { 62.0 };
+    canvas.text("muted end", WIDTH - PADDING, top - 18.0, &summary);
 
-    let mut top = 44.0;
     if let Some(part) = &close_up {
         let folded = Rows::new(timeline, OVERVIEW_ROWS);
         let left = gutter(&rows).max(gutter(&folded));
@@ -50,7 +59,7 @@ pub(crate) fn render(timeline: &Timeline) -> String {
         canvas.text("heading", PADDING, top - 18.0, &heading);
     }
     let part = close_up.unwrap_or(whole);
-    let mut jobs = Panel::new(timeline, &rows, part, gutter(&rows), top, Detail::Jobs);
+    let mut jobs = Panel::new(timeline, &rows, part, gutter(&rows), top, Detail::Jobs(origin));
     top = jobs.draw(&mut canvas, &mut legend);
     let height = legend.draw(&mut canvas, top + 16.0) + PADDING;
     canvas.finish(&format!("{title}: {summary}"), height)

@@ -94,6 +94,9 @@ fn wording(mark: &Mark) -> Option<String> {
             format!("promised by {finish}")
         }
         (Symbol::Critical, _) => format!("critical time {}", mark.event.at_ns),
+        (Symbol::Miss, EventKind::Miss { task, .. }) if mark.simulated => {
+            format!("{} missed", short(task))
+        }
         (Symbol::Miss, EventKind::Miss { task, cause, .. }) => {
             format!("{} missed: {}", short(task), miss_cause(*cause))
         }

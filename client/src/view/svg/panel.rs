@@ -5,6 +5,7 @@ use std::ops::Range;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{EventKind, Slice, Timeline};
 
+use super::Origin;
 use super::canvas::{Canvas, PADDING, WIDTH, round, set_class, text_width};
 use super::legend::{Legend, Symbol};
 use super::marks;
@@ -21,7 +22,7 @@ const ALARM_ROW: f64 = 36.0;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Detail {
     /// A bar for each slice.
-    Jobs,
+    Jobs(Origin),
     /// Bars as high as the row's share of the core.
     Load,
 }
@@ -55,7 +56,7 @@ impl<'a> Panel<'a> {
     ) -> Self {
         let has_alarms = timeline.slices.iter().any(|slice| slice.alarm.is_some())
             || timeline.events.iter().any(|event| matches!(event.kind, EventKind::Verdict { .. }));
-        let pitch = if rows.rows.len() <= 12 && detail == Detail::Jobs { 26.0 } else { 17.0 };
+        let pitch = if rows.rows.len() <= 12 && detail != Detail::Load { 26.0 } else { 17.0 };
         let scale = Scale { part, pixels: left..WIDTH - PADDING - 16.0 };
         Self { timeline, rows, scale, detail, top, has_alarms, pitch }
     }
@@ -63,13 +64,13 @@ impl<'a> Panel<'a> {
     /// Returns the height at which the panel ends.
     pub fn draw(&mut self, canvas: &mut Canvas, legend: &mut Legend) -> f64 {
         let marks = marks::in_view(self);
-        let notes = Notes::new(if self.detail == Detail::Jobs { &marks } else { &[] });
+        let notes = Notes::new(if self.detail != Detail::Load { &marks } else { &[] });
         self.top += notes.height();
         self.axis(canvas);
         self.labels(canvas);
         marks::draw_behind(self, &marks, canvas, legend);
         match self.detail {
-            Detail::Jobs => self.jobs(canvas),
+            Detail::Jobs(_) => self.jobs(canvas),
             Detail::Load => self.load(canvas, legend),
         }
         for (index, row) in self.rows.rows.iter().enumerate() {
@@ -160,7 +161,7 @@ impl<'a> Panel<'a> {
 
     fn releases(&self, canvas: &mut Canvas, legend: &mut Legend, index: usize, row: &Row) {
         let apart = |period: &Nanos| self.scale.width(*period) >= CLOSEST_RELEASES;
-        let Some(period) = row.period.filter(|_| self.detail == Detail::Jobs).filter(apart) else {
+        let Some(period) = row.period.filter(|_| self.detail != Detail::Load).filter(apart) else {
             return;
         };
         let bar = self.bar(Place::Tasks(index));
