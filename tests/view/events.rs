@@ -8,7 +8,7 @@ use crate::{HOSTILE, TAMED, stdout};
 #[test]
 fn every_event_is_one_line_of_words_until_the_daemon_stops() {
     let expected = "    \
-    0.005000 s  accepted  alarm 1 (imu) of 9 ms from imu will finish by 19 ms
+    0.005000 s  accepted  alarm 1 (imu) of 9 ms from imu will finish within 14 ms
     0.010000 s  demoted   alarm 1 drops below the tasks at the critical time of set 1
     0.015000 s  promoted  alarm 1 is back on top
     0.020000 s  late      alarm 1 (imu) finished 15 ms after it arrived, later than promised

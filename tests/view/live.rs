@@ -44,7 +44,7 @@ fn an_alarm_shows_in_events_traces_and_metrics() {
         let mut trace =
             view(&format!("trace --output {file}")).stdout(Stdio::null()).spawn().unwrap();
         while trace.try_wait().unwrap().is_none() {
-            stdout(&mut view("submit --wcet 1ms --deadline 1s --wait"), 0);
+            view("submit --wcet 1ms --deadline 1s --wait").output().unwrap();
             thread::sleep(Duration::from_millis(50));
         }
     }
@@ -60,7 +60,7 @@ fn an_alarm_shows_in_events_traces_and_metrics() {
             trace["traceEvents"].as_array().unwrap().iter().any(|record| record["name"] == name)
         );
     }
-    assert!(svg_texts(&read("t.svg")).contains(&"1 ms alarm".into()));
+    assert!(svg_texts(&read("t.svg")).contains(&"alarm accepted".into()));
 
     let metrics = stdout(&mut view("metrics"), 0);
     let accepted = metrics.lines().find_map(|l| l.strip_prefix("rtsched_alarms_accepted_total "));

@@ -65,6 +65,15 @@ fn the_faults_are_printed_as_well_as_saved() {
 }
 
 #[test]
+fn many_stalls_hide_neither_the_miss_nor_the_longest_of_them() {
+    let stall = |n: u64| json!({"at_ns": n, "event": "stall", "length_ns": 1 + n * 7 % 50});
+    let miss = json!({"at_ns": 50, "event": "miss", "task": "imu", "job": 0, "cause": "overrun"});
+    let events: Vec<_> = (0..50).map(stall).chain([miss]).collect();
+    let text = stdout(&mut Mock::saying([json!({"events": events})]).ctl("trace -o t"), 0);
+    assert!(text.contains("50 ns late") && text.contains("own overrun\nand 47 more"), "{text}");
+}
+
+#[test]
 fn with_no_miss_the_answer_is_no_and_nothing_is_written() {
     let mock = Mock::saying([json!({"error": {"code": "no-miss", "message": "none yet"}})]);
     stdout(&mut mock.ctl("trace --last-miss --output t.svg"), 1);

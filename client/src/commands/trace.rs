@@ -9,16 +9,13 @@ use serde_json::json;
 use super::submit::positive_duration;
 use super::{Answer, Context};
 use crate::error::{Error, Result};
-use crate::output::{Colour, can_save, save};
+use crate::output::{can_save, save};
 use crate::view::{event, perfetto, svg};
 
 const EXAMPLES: &str = "\
 Examples:
   rtsched-ctl trace --last-miss --output miss.svg
   rtsched-ctl trace --duration 2s --output run.json    # open it in Perfetto";
-
-/// The most faults that are printed as well as saved.
-const FAULTS_SHOWN: usize = 12;
 
 /// Record the live schedule, or fetch the moments around the latest miss
 #[derive(clap::Args)]
@@ -64,20 +61,9 @@ impl Args {
         });
         context.output.result(&report, |colour| {
             let (file, length) = (printable(&file), *end_ns - *start_ns);
-            let (faults, summary) = (faults(&timeline, colour), event::summary(&timeline));
+            let (faults, summary) = (event::faults(&timeline, colour), event::summary(&timeline));
             format!("{faults}{file}: {length} from t = {start_ns}; {summary}\n")
         })?;
         Ok(Answer::Yes)
-    }
-}
-
-/// The first faults, since one fault often brings on the rest.
-fn faults(timeline: &Timeline, colour: Colour) -> String {
-    let mut faults = timeline.events.iter().filter(|event| event::is_fault(&event.kind));
-    let shown = faults.by_ref().take(FAULTS_SHOWN).map(|fault| event::line(fault, colour));
-    let shown: String = shown.collect();
-    match faults.count() {
-        0 => shown,
-        more => format!("{shown}and {more} more in the file\n"),
     }
 }

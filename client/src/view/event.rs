@@ -1,5 +1,8 @@
 //! Events in words, the same in the stream, in a trace and in a drawing.
 
+use std::cmp::Reverse;
+use std::collections::HashMap;
+
 use clap::builder::styling::Style;
 use rtsched_protocol::{Event, EventKind, MissCause, Outcome, Reason, Timeline};
 
@@ -15,7 +18,7 @@ pub(crate) fn line(event: &Event, colour: Colour) -> String {
         micros / 1_000_000,
         micros % 1_000_000,
         colour.paint(style, &format!("{word:9}")),
-        colour.paint(Style::new(), &sentence(&event.kind)),
+        colour.paint(Style::new(), &sentence(event)),
     )
 }
 
@@ -42,13 +45,13 @@ pub(super) fn headline(kind: &EventKind) -> (&'static str, Style) {
 }
 
 /// What happened, with names as the daemon sent them.
-pub(super) fn sentence(kind: &EventKind) -> String {
+pub(super) fn sentence(Event { at_ns, kind }: &Event) -> String {
     match kind {
         EventKind::Verdict { id, name, wcet_ns, reason, finish_by_ns, uid, raised_by, .. } => {
             let sender = raised_by.clone().or(uid.map(|uid| format!("uid {uid}")));
             let sender = sender.map(|sender| format!(" from {sender}")).unwrap_or_default();
             let verdict = match finish_by_ns {
-                Some(finish) => format!(" will finish by {finish}"),
+                Some(finish) => format!(" will finish within {}", *finish - *at_ns),
                 None => format!(": {}", refusal(*reason)),
             };
             format!("{} of {wcet_ns}{sender}{verdict}", alarm(*id, name.as_deref()))
@@ -123,8 +126,27 @@ pub(super) fn miss_cause(cause: MissCause) -> &'static str {
     }
 }
 
+/// What went wrong in a timeline, in order: of each kind the latest few, and of stalls the longest.
+pub(crate) fn faults(timeline: &Timeline, colour: Colour) -> String {
+    const OF_EACH_KIND: usize = 3;
+    let mut faults: Vec<_> =
+        timeline.events.iter().enumerate().filter(|(_, event)| is_fault(&event.kind)).collect();
+    faults.sort_by_key(|&(index, event)| match event.kind {
+        EventKind::Stall { length_ns } => Reverse(length_ns.0),
+        _ => Reverse(index as u64),
+    });
+    let (total, mut seen) = (faults.len(), HashMap::new());
+    faults.retain(|(_, event)| {
+        *seen.entry(headline(&event.kind).0).and_modify(|n| *n += 1).or_insert(1) <= OF_EACH_KIND
+    });
+    faults.sort_by_key(|&(index, _)| index);
+    let more =
+        (total > faults.len()).then(|| format!("and {} more in the file\n", total - faults.len()));
+    faults.iter().map(|(_, event)| line(event, colour)).chain(more).collect()
+}
+
 /// Whether something went wrong, as opposed to an alarm taking its course.
-pub(crate) fn is_fault(kind: &EventKind) -> bool {
+fn is_fault(kind: &EventKind) -> bool {
     !matches!(kind, EventKind::Verdict { .. }) && [BAD, WARNING].contains(&headline(kind).1)
 }
 

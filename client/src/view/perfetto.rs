@@ -62,7 +62,7 @@ impl Tracks<'_> {
         })
     }
 
-    fn event(&self, Event { at_ns, kind }: &Event) -> Value {
+    fn event(&self, event @ Event { at_ns, kind }: &Event) -> Value {
         let track = match kind {
             EventKind::Verdict { .. }
             | EventKind::Demotion { .. }
@@ -74,7 +74,7 @@ impl Tracks<'_> {
         json!({
             "ph": "i", "s": "t", "cat": "event", "name": headline(kind).0, "pid": PROCESS,
             "tid": track, "ts": micros(at_ns.since_start()),
-            "args": {"what": printable(&sentence(kind))},
+            "args": {"what": printable(&sentence(event))},
         })
     }
 }

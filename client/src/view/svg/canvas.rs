@@ -20,7 +20,7 @@ text{font:12px system-ui,'Segoe UI',Helvetica,Arial,sans-serif;fill:#1f2328}
 .ink{fill:#1f2328}.pen{stroke:#1f2328;stroke-width:1.5;fill:none}
 .critical{stroke:#c2410c;stroke-width:1.5;stroke-dasharray:4 3}.warm{fill:#c2410c}
 .bad{fill:#d1242f}.cross{stroke:#d1242f;stroke-width:2;fill:none}
-.missed{fill:#e5484d;fill-opacity:.2}.stall{fill:#818b98;fill-opacity:.3}
+.missed{fill:#e5484d;fill-opacity:.2}.stall{fill:#d946ef;fill-opacity:.25}
 .halo{stroke:#fff;stroke-width:4.5;stroke-linecap:round;stroke-linejoin:round}
 .window{fill:none;stroke:#1f2328}.leader{stroke:#818b98;stroke-opacity:.6}
 @media (prefers-color-scheme:dark){

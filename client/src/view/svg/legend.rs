@@ -50,6 +50,14 @@ impl Symbol {
         }
     }
 
+    /// Whether it means nothing unless single jobs can be seen.
+    pub fn is_detail(self) -> bool {
+        matches!(
+            self,
+            Self::Promise | Self::Critical | Self::Waiting | Self::Throttled | Self::Window
+        )
+    }
+
     /// Whether it covers a stretch of time, and so lies behind the jobs.
     pub fn is_span(self) -> bool {
         matches!(self, Self::Waiting | Self::Stall | Self::Skipped | Self::Window)

@@ -16,6 +16,7 @@ use crate::view::event::{headline, sentence, subject};
 const MOST_MARKS: usize = 1_000;
 /// With more critical times than this, they are ticks on the alarms' row and cross no task's.
 const MOST_FULL_LINES: usize = 24;
+const CROSS_WIDTH: f64 = 10.0;
 
 pub(super) struct Mark<'a> {
     pub symbol: Symbol,
@@ -30,7 +31,7 @@ impl Mark<'_> {
         let Event { at_ns, kind } = self.event;
         let words = match kind {
             EventKind::Miss { task, job, .. } if self.simulated => format!("{task} job {job}"),
-            _ => sentence(kind),
+            _ => sentence(self.event),
         };
         format!("{} at {at_ns}: {words}", headline(kind).0)
     }
@@ -77,11 +78,7 @@ pub(super) fn in_view<'a>(panel: &Panel<'a>) -> Vec<Mark<'a>> {
     for event in &panel.timeline.events {
         marks.extend(symbols(panel, event).into_iter().filter_map(|(symbol, place, span)| {
             let x = match symbol {
-                Symbol::Promise | Symbol::Critical | Symbol::Waiting | Symbol::Throttled
-                    if panel.detail == Detail::Load =>
-                {
-                    None
-                }
+                _ if panel.detail == Detail::Load && symbol.is_detail() => None,
                 _ if symbol.is_span() => scale.span(span),
                 _ => scale.shows(span.start).then(|| scale.x(span.start)..scale.x(span.start)),
             };
@@ -90,8 +87,10 @@ pub(super) fn in_view<'a>(panel: &Panel<'a>) -> Vec<Mark<'a>> {
     }
     for grain in (1..=10).map(|power| f64::from(1 << power)) {
         let mut taken = HashSet::new();
-        let cell = |x: f64| (x / grain) as u32;
-        marks.retain(|m| taken.insert((m.symbol, m.place, cell(m.x.start), cell(m.x.end))));
+        marks.retain(|Mark { symbol, place, x, .. }| {
+            let grain = if *symbol == Symbol::Miss { grain.max(CROSS_WIDTH) } else { grain };
+            taken.insert((*symbol, *place, (x.start / grain) as u32, (x.end / grain) as u32))
+        });
         if marks.len() <= MOST_MARKS {
             break;
         }

@@ -1,8 +1,8 @@
 //! The words above a panel that spell out as many of its marks as there is room for.
 
-use std::cmp::Ordering;
+use std::cmp::{Ordering, Reverse};
 
-use rtsched_protocol::EventKind;
+use rtsched_protocol::{EventKind, MissCause};
 
 use super::canvas::{Canvas, PADDING, WIDTH, text_width};
 use super::legend::Symbol;
@@ -50,7 +50,9 @@ impl<'a> Notes<'a> {
     pub fn new(marks: &'a [Mark<'a>]) -> Self {
         let mut marks: Vec<_> =
             marks.iter().filter_map(|mark| Some((mark, wording(mark)?))).collect();
-        marks.sort_by_key(|(mark, _)| (mark.symbol != Symbol::Stall, mark.symbol != Symbol::Miss));
+        marks.sort_by_key(|(mark, _)| urgency(mark));
+        // A noisy host stalls all the time, and only the longest is worth words.
+        marks.dedup_by(|(a, _), (b, _)| a.symbol == Symbol::Stall && b.symbol == Symbol::Stall);
         let mut notes = Vec::new();
         for (mark, text) in marks {
             let aside = text_width(&text) / 2.0 - 8.0;
@@ -80,6 +82,17 @@ impl<'a> Notes<'a> {
             canvas.vertical("leader", mark.x.start, y + 7.0..panel.bar(mark.place).start);
             canvas.text(&format!("note middle {}", note_class(mark.symbol)), *centre, y, text);
         }
+    }
+}
+
+/// The longest stall; then misses, culprits before victims and the latest first; then the alarms.
+fn urgency(mark: &Mark) -> (u8, Reverse<u64>) {
+    match mark.event.kind {
+        EventKind::Stall { length_ns } => (0, Reverse(length_ns.0)),
+        EventKind::Miss { cause: MissCause::Overrun, .. } => (1, Reverse(mark.event.at_ns.0)),
+        EventKind::Miss { .. } => (2, Reverse(mark.event.at_ns.0)),
+        EventKind::Verdict { .. } => (3, Reverse(0)),
+        _ => (4, Reverse(0)),
     }
 }
 

@@ -87,7 +87,7 @@ impl Screen {
 
     /// Returns which rows of the list are in view.
     fn draw_status(&mut self, frame: &mut Frame, area: Rect, status: &Status) -> String {
-        let most_sets = usize::from(area.height / 6).max(1);
+        let most_sets = usize::from(area.height / 5).max(1);
         let upper = status.sets.len().max(3).min(most_sets) as u16 + 1;
         let [head, upper, list] =
             Layout::vertical([Length(4), Length(upper), Fill(1)]).spacing(1).areas(area);
@@ -154,15 +154,15 @@ fn spare_time(status: &Status) -> Line<'static> {
 fn faults(status: &Status) -> Line<'static> {
     let sum =
         |read: fn(&TaskStatus) -> u64| status.tasks.iter().map(read).fold(0, u64::saturating_add);
-    let longest = format!("stalls (max {})", brief(status.longest_stall_ns));
+    let longest = format!("stalled (max {})", brief(status.longest_stall_ns));
     let mut counts = vec![
         (sum(|task| task.deadline_misses), "missed", BAD),
         (sum(|task| task.skipped), "skipped", BAD),
-        (sum(|task| task.overruns), "overruns", WARNING),
-        (status.stalls, if status.stalls > 0 { &longest } else { "stalls" }, WARNING),
+        (sum(|task| task.overruns), "overran", WARNING),
+        (status.stalls, if status.stalls > 0 { &longest } else { "stalled" }, WARNING),
     ];
     let rare = [
-        (sum(|task| task.crashes), "crashes", BAD),
+        (sum(|task| task.crashes), "crashed", BAD),
         (sum(|task| task.failures), "failed", WARNING),
         (status.dropped_records, "records dropped", WARNING),
     ];

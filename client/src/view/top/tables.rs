@@ -76,8 +76,13 @@ pub(super) fn tasks(frame: &mut Frame, area: Rect, tasks: &[&TaskStatus]) {
 /// A job's CPU time against its task's wcet.
 fn usage(task: &TaskStatus, time: Option<Nanos>, show: fn(f64) -> String) -> Span<'static> {
     let Some(share) = time.map(|time| time.ratio(task.wcet_ns)) else { return "-".into() };
-    let overran = share > 1.0 && task.overruns > 0;
-    Span::styled(show(share), if overran { WARNING } else { Style::new().green() })
+    // A task that only burns its wcet always takes a little more, and that is no overrun.
+    let style = match (share > 1.0, task.overruns) {
+        (false, _) => Style::new().green(),
+        (true, 0) => Style::new(),
+        (true, _) => WARNING,
+    };
+    Span::styled(show(share), style)
 }
 
 fn percent(share: f64) -> String {
