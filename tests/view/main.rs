@@ -60,7 +60,7 @@ fn lacks(probe: &[&str]) -> bool {
     if !works {
         assert!(std::env::var("CI").as_deref() != Ok("true"), "CI needs {probe:?} to work");
         // The test harness would hide `eprintln!`.
-        writeln!(std::io::stderr(), "skipped: {probe:?} does not work here").unwrap();
+        let _ = writeln!(std::io::stderr(), "skipped: {probe:?} does not work here");
     }
     !works
 }
