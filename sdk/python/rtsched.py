@@ -142,7 +142,7 @@ class Task:
     """The body of a task or alarm. Its constructor, which takes a `Start`, is the start hook."""
 
     def step(self, step: Step) -> None:
-        """Runs one job. Any exception but `Failure` ends the process, and the daemon restarts it."""
+        """Runs one job. Any exception but `Failure` ends the process, which is restarted."""
         raise NotImplementedError
 
     def stop(self) -> None:
@@ -197,7 +197,7 @@ def _connect() -> io.BufferedReader:
     except OSError:
         connected = False
     if not connected:
-        sys.exit("error: this program is started by rtschedd: name it under `command` in a task file")
+        sys.exit("error: rtschedd starts this program: name it under `command` in a task file")
     os.set_inheritable(_FD, False)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(line_buffering=True)  # Or the log would lag by a whole buffer.

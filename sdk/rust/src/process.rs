@@ -33,7 +33,7 @@ pub(crate) fn socket() -> Result<UnixStream, Error> {
     // SAFETY: the copy is new, so nothing else owns it.
     let socket = (copy >= 0).then(|| unsafe { UnixStream::from_raw_fd(copy) });
     socket.filter(|socket| socket.peer_addr().is_ok()).ok_or_else(|| {
-        "this program is started by rtschedd: name it under `command` in a task file".into()
+        "rtschedd starts this program: name it under `command` in a task file".into()
     })
 }
 
