@@ -1,0 +1,85 @@
+//! Clients cannot hurt the daemon or each other.
+
+use std::fs;
+use std::io::Write;
+
+use serde_json::json;
+
+use crate::LIGHT;
+use crate::harness::{Client, Daemon, MS, Site, eventually, hostile};
+
+#[test]
+fn a_well_behaved_client_is_answered_beside_every_hostile_one() {
+    let site = Site::new(LIGHT);
+    let daemon = site.start();
+    let mut held = Vec::new();
+    for misbehave in hostile::ALL {
+        held.extend(misbehave(&site));
+        hostile::assert_answered(&site);
+    }
+    daemon.stop();
+}
+
+#[test]
+fn running_out_of_descriptors_costs_only_idle_clients_their_place() {
+    let site = Site::new(LIGHT);
+    let daemon = site.start();
+    let _held = hostile::exhaust_descriptors(&site, daemon.process.pid());
+    hostile::assert_answered(&site);
+    daemon.stop();
+}
+
+#[test]
+fn a_blocked_standard_error_blocks_neither_tasks_nor_admission_nor_the_stop() {
+    let site = Site::new(LIGHT);
+    let (_unread, mut full) = std::io::pipe().unwrap();
+    let size = nix::fcntl::fcntl(&full, nix::fcntl::FcntlArg::F_GETPIPE_SZ).unwrap();
+    full.write_all(&vec![0; size as usize]).unwrap();
+    let daemon = site.spawn_with(site.command("200s").stderr(full));
+    (0..100).for_each(|_| hostile::assert_answered(&site));
+    daemon.wait_until("jobs and alarms", |status| {
+        status.tasks[0].jobs > 5 && status.alarms.completed == 100
+    });
+    daemon.stop();
+}
+
+/// Resident kibibytes, and open descriptors.
+fn footprint(daemon: &Daemon) -> (usize, usize) {
+    let process = format!("/proc/{}", daemon.process.pid());
+    let status = fs::read_to_string(format!("{process}/status")).unwrap();
+    let resident = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+    let resident = resident.trim().trim_end_matches(" kB").parse().unwrap();
+    (resident, fs::read_dir(format!("{process}/fd")).unwrap().count())
+}
+
+/// Makes a hundred requests a round, mostly rejected ones, each round on a new connection.
+fn pester(site: &Site, rounds: usize) {
+    let rejected =
+        format!("{}\n", json!({"op": "submit", "wcet_ns": MS, "deadline_ns": 1})).repeat(97);
+    let accepted = json!({"op": "submit", "wcet_ns": 1, "deadline_ns": 9_000 * MS});
+    let burst = format!("{rejected}{accepted}\ngarbage\n{}\n", json!({"op": "status"}));
+    for _ in 0..rounds {
+        let mut client: Client = site.connect();
+        client.send(&burst);
+        assert_eq!((0..100).map_while(|_| client.line()).count(), 100);
+    }
+}
+
+#[test]
+fn memory_descriptors_and_the_log_are_flat_over_a_million_requests() {
+    let site = Site::new(LIGHT);
+    let daemon = site.start();
+    // The first requests fill the rings and the history.
+    pester(&site, 1_000);
+    let (memory, descriptors) = footprint(&daemon);
+    pester(&site, 9_000);
+    eventually("descriptors to be closed", || (footprint(&daemon).1 <= descriptors).then_some(()));
+    assert!(
+        footprint(&daemon).0 <= memory + 2_048,
+        "{memory} KiB grew to {:?}",
+        footprint(&daemon)
+    );
+    let status = daemon.stop();
+    assert_eq!(status.alarms.accepted + status.alarms.rejected, 980_000);
+    assert!(site.log().lines().count() < 10_000);
+}

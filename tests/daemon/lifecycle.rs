@@ -1,0 +1,162 @@
+//! Starting, refusing to start, and stopping.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::CommandExt;
+use std::time::Duration;
+
+use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::signal::Signal;
+use serde_json::json;
+
+use crate::LIGHT;
+use crate::harness::{MS, Site, config, program, task};
+
+#[test]
+fn each_set_in_config_runs_and_accounts_for_every_release() {
+    for name in ["paper", "rosace", "arducopter"] {
+        let site = Site::new(config(name));
+        let daemon = site.start();
+        daemon.wait_until("every task to run", |status| status.tasks.iter().all(|t| t.jobs > 0));
+        let status = daemon.stop();
+        site.assert_logged("nothing is guaranteed");
+        for task in &status.tasks {
+            assert!(task.jobs + task.skipped <= status.now_ns.0 / task.period_ns.0 + 1, "{task:?}");
+        }
+    }
+}
+
+#[test]
+fn duration_ends_the_run_and_leaves_a_report_and_no_socket() {
+    let site = Site::new(LIGHT);
+    fs::write(site.path("report"), "x".repeat(100_000)).unwrap();
+    let status = site.spawn("500ms").finish();
+    assert!(status.now_ns.0 >= 500 * MS && (1..=25).contains(&task(&status, "tick").jobs));
+    assert!(!site.path("socket").exists());
+}
+
+#[test]
+fn a_set_that_does_not_fit_exits_1_and_a_bad_file_exits_2() {
+    for (text, status, words) in [
+        ("tasks:\n- {name: a, period: 1ms, wcet: 2ms}", 1, "tasks.yaml:2: \"a\" can finish"),
+        ("tasks:\n- {name: a, period: 1, wcet: 2ms}", 2, "tasks.yaml:2:"),
+    ] {
+        let site = Site::new(text);
+        site.spawn("1s").exits(status);
+        site.assert_logged(words);
+    }
+}
+
+#[test]
+fn a_report_never_overwrites_the_task_file() {
+    let site = Site::new(LIGHT);
+    std::os::unix::fs::symlink("tasks.yaml", site.path("report")).unwrap();
+    site.spawn("1s").exits(2);
+    assert_eq!(fs::read_to_string(site.path("tasks.yaml")).unwrap(), LIGHT);
+}
+
+#[test]
+fn without_the_right_to_fifo_it_exits_3_and_says_what_to_grant() {
+    const CAP_SYS_NICE: libc::c_ulong = 23;
+    let site = Site::new(LIGHT);
+    let mut command = program("rtschedd");
+    command
+        .arg(site.path("tasks.yaml"))
+        .args(["--duration", "1s", "--socket"])
+        .arg(site.path("socket"));
+    // SAFETY: both are plain system calls. The first fails for a user, who lacks the right anyway.
+    unsafe {
+        command.pre_exec(|| {
+            libc::prctl(libc::PR_CAPBSET_DROP, CAP_SYS_NICE);
+            Ok(setrlimit(Resource::RLIMIT_RTPRIO, 0, 0)?)
+        })
+    };
+    let output = command.output().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert_eq!(output.status.code(), Some(3), "{said}");
+    assert!(said.contains("RTPRIO") && said.contains("--best-effort"), "{said}");
+}
+
+#[test]
+fn a_second_daemon_cannot_take_a_live_socket_but_takes_a_dead_one() {
+    let site = Site::new(LIGHT);
+    let mut first = site.start();
+    assert_eq!(fs::metadata(site.path("socket")).unwrap().permissions().mode() & 0o777, 0o660);
+    site.spawn("1s").exits(3);
+    assert_eq!(first.status().pid, first.process.0.id());
+    first.signal(Signal::SIGKILL);
+    assert_eq!(first.process.exit_status(), None);
+    let second = site.start();
+    assert_eq!(second.status().pid, second.process.0.id());
+}
+
+#[test]
+fn a_file_that_is_not_its_own_socket_is_never_deleted() {
+    let site = Site::new(LIGHT);
+    let daemon = site.start();
+    fs::remove_file(site.path("socket")).unwrap();
+    fs::write(site.path("socket"), "precious").unwrap();
+    daemon.stop();
+    site.spawn("1s").exits(3);
+    site.assert_logged("is not a socket");
+    assert_eq!(fs::read_to_string(site.path("socket")).unwrap(), "precious");
+}
+
+#[test]
+fn sigterm_and_sigint_answer_a_waiting_client() {
+    for signal in [Signal::SIGTERM, Signal::SIGINT] {
+        let site = Site::new(LIGHT);
+        let (daemon, mut client) = (site.start(), site.connect());
+        let request = json!({"op": "submit", "wcet_ns": 100_000 * MS, "deadline_ns": 9_000_000 * MS, "wait": true});
+        client.send(format!("{request}\n"));
+        daemon.wait_until("the alarm to be queued", |status| !status.queue.is_empty());
+        daemon.signal(signal);
+        assert_eq!(client.reply().unwrap()["outcome"], "cancelled");
+        assert_eq!(daemon.finish().alarms.aborted, 1);
+    }
+}
+
+#[test]
+fn two_hundred_stops_during_requests_leave_no_client_hanging() {
+    let site = Site::new(LIGHT);
+    for round in 0..200 {
+        let daemon = site.start();
+        std::thread::scope(|scope| {
+            for request in
+                [json!({"op": "status"}), json!({"op": "submit", "wcet_ns": 1_000, "wait": true})]
+            {
+                let mut client = site.connect();
+                // A client that is neither answered nor disconnected panics here.
+                scope.spawn(move || {
+                    while client.send(format!("{request}\n")) && client.reply().is_some() {}
+                });
+            }
+            std::thread::sleep(Duration::from_micros(round * 20));
+            daemon.stop();
+        });
+    }
+}
+
+#[test]
+fn systemd_is_told_of_readiness_progress_and_the_stop() {
+    let site = Site::new(LIGHT);
+    let manager = UnixDatagram::bind(site.path("notify")).unwrap();
+    manager.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    let mut command = site.command("200s");
+    let daemon = site.spawn_with(
+        command.env("NOTIFY_SOCKET", site.path("notify")).env("WATCHDOG_USEC", "400000"),
+    );
+    let hear = |word: &str| loop {
+        let mut message = [0; 64];
+        let length = manager.recv(&mut message).unwrap();
+        if message[..length].starts_with(word.as_bytes()) {
+            break;
+        }
+    };
+    hear("READY=1");
+    hear("WATCHDOG=1");
+    daemon.signal(Signal::SIGTERM);
+    hear("STOPPING=1");
+    assert!(task(&daemon.finish(), "tick").jobs > 0);
+}

@@ -1,0 +1,13 @@
+//! The real daemon on this machine, on ordinary threads. These tests assert order and logic, never
+//! timing, and need no rights. What needs SCHED_FIFO or a steady clock is in `tests/lab`.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+
+mod alarms;
+mod bodies;
+mod clients;
+mod lifecycle;
+
+/// A set that leaves the core nearly idle, so that tests can run side by side.
+const LIGHT: &str = "tasks: [{name: tick, period: 20ms, wcet: 50us}]";

@@ -1,0 +1,214 @@
+//! Task files made of the probe in `tests/bodies`, and what the probe saw, checked against the rules.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::OnceLock;
+
+use rand::Rng;
+use rand::seq::{IndexedRandom, SliceRandom};
+use rtsched_core::{TaskSet, file};
+use serde_json::{Value, json};
+
+use super::Site;
+
+/// A built body. On the host the first use compiles them all.
+pub fn body(name: &str) -> PathBuf {
+    static BUILT: OnceLock<PathBuf> = OnceLock::new();
+    BUILT
+        .get_or_init(|| std::env::var_os("RTSCHED_BODIES").map_or_else(compile, Into::into))
+        .join(name)
+}
+
+fn compile() -> PathBuf {
+    let built = Path::new(env!("CARGO_TARGET_TMPDIR")).join("bodies");
+    std::fs::create_dir_all(&built).unwrap();
+    for (source, product) in
+        [("probe", "libprobe.so"), ("future", "libfuture.so"), ("probe_command", "probe_command")]
+    {
+        // Another test process may be running the old one, so it is replaced and not overwritten.
+        let fresh = built.join(format!("{product}.{}", std::process::id()));
+        let mut cc = Command::new("cc");
+        cc.current_dir(env!("CARGO_MANIFEST_DIR")).args(["-O2", "-Isdk/include", "-o"]).arg(&fresh);
+        cc.args(product.ends_with(".so").then_some(["-shared", "-fPIC"]).into_iter().flatten());
+        assert!(cc.arg(format!("tests/bodies/{source}.c")).status().unwrap().success());
+        std::fs::rename(fresh, built.join(product)).unwrap();
+    }
+    built
+}
+
+/// Gives a task or alarm the probe as its body, with `params` and a log named after it.
+pub fn probed(mut entry: Value, mut params: Value) -> Value {
+    params["log"] = format!("{}.account", entry["name"].as_str().unwrap()).into();
+    (entry["library"], entry["params"]) = (json!(body("libprobe.so")), params);
+    entry
+}
+
+/// A task that burns nearly its wcet.
+pub fn task(name: &str, period: &str, wcet: &str, inputs: &[&str]) -> Value {
+    faulty(name, period, wcet, inputs, json!({}))
+}
+
+pub fn faulty(name: &str, period: &str, wcet: &str, inputs: &[&str], params: Value) -> Value {
+    probed(json!({"name": name, "period": period, "wcet": wcet, "inputs": inputs}), params)
+}
+
+pub fn alarm(name: &str, wcet: &str, params: Value) -> Value {
+    probed(json!({"name": name, "wcet": wcet}), params)
+}
+
+/// The tasks of a task file, each with the probe as its body.
+pub fn tasks_of(text: &str) -> Vec<Value> {
+    let set = file::parse(text.as_bytes()).unwrap();
+    let names =
+        |indices: &[usize]| json!(indices.iter().map(|&i| &set.tasks[i].name).collect::<Vec<_>>());
+    let entry = |each: &rtsched_core::Task| {
+        let (period, wcet) = (format!("{}ns", each.period.0), format!("{}ns", each.wcet.0));
+        let mut entry = task(&each.name, &period, &wcet, &[]);
+        (entry["inputs"], entry["delayed-inputs"]) =
+            (names(&each.inputs), names(&each.delayed_inputs));
+        entry
+    };
+    set.tasks.iter().map(entry).collect()
+}
+
+/// Ten tasks in shuffled order, with slow producers, and delayed inputs between any two periods.
+pub fn random_graph(random: &mut impl Rng, unit_us: u64) -> Vec<Value> {
+    let periods: Vec<u64> =
+        (0..10).map(|_| *[10, 15, 20, 30, 60].choose(random).unwrap()).collect();
+    let entry = |to: usize| {
+        let harmonic = |from: &usize| {
+            periods[to].max(periods[*from]).is_multiple_of(periods[to].min(periods[*from]))
+        };
+        let inputs: Vec<_> = (0..to).filter(harmonic).filter(|_| random.random_bool(0.4)).collect();
+        let delayed: Vec<_> =
+            (0..10).filter(|from| !inputs.contains(from) && random.random_bool(0.2)).collect();
+        let names =
+            |indices: &[usize]| json!(indices.iter().map(|i| format!("t{i}")).collect::<Vec<_>>());
+        let (period, wcet) =
+            (format!("{}us", periods[to] * unit_us), format!("{}us", unit_us * 2 / 3));
+        let params = json!({"burn": random.random_range(0..600_000), "size": 8 * random.random_range(1..100)});
+        let mut entry = faulty(&format!("t{to}"), &period, &wcet, &[], params);
+        (entry["inputs"], entry["delayed-inputs"]) = (names(&inputs), names(&delayed));
+        entry
+    };
+    let mut tasks: Vec<_> = (0..10).map(entry).collect();
+    tasks.shuffle(random);
+    tasks
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Reading {
+    pub job: i64,
+    pub stale: bool,
+    /// The job that the data itself names.
+    pub value: i64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Step {
+    pub job: i64,
+    pub release: i64,
+    pub deadline: i64,
+    pub start: i64,
+    pub end: Option<i64>,
+    pub inputs: Vec<Reading>,
+}
+
+/// What one probe wrote down.
+#[derive(Debug, Default)]
+pub struct Account {
+    pub steps: Vec<Step>,
+    /// Each long wait for the core within a step: from, to.
+    pub gaps: Vec<(i64, i64)>,
+    /// The reason that each call of the stop hook was given.
+    pub stops: Vec<i64>,
+}
+
+impl Account {
+    pub fn step(&self, job: i64) -> Option<&Step> {
+        self.steps.binary_search_by_key(&job, |step| step.job).ok().map(|index| &self.steps[index])
+    }
+
+    pub fn jobs(&self) -> Vec<i64> {
+        self.steps.iter().map(|step| step.job).collect()
+    }
+}
+
+impl Site {
+    pub fn task_set(&self) -> TaskSet {
+        file::parse(&std::fs::read(self.path("tasks.yaml")).unwrap()).unwrap()
+    }
+
+    pub fn account(&self, name: &str) -> Account {
+        let bytes = std::fs::read(self.path(&format!("{name}.account"))).unwrap_or_default();
+        let numbers: Vec<_> =
+            bytes.as_chunks().0.iter().map(|word| i64::from_ne_bytes(*word)).collect();
+        let (mut account, mut rest) = (Account::default(), &numbers[..]);
+        while let [length, tail @ ..] = rest {
+            let row;
+            (row, rest) = tail.split_at(*length as usize);
+            match *row {
+                [why] => account.stops.push(why),
+                [_, from, to] => account.gaps.push((from, to)),
+                [job, release, deadline, start, end, ref inputs @ ..] => {
+                    let reading =
+                        |&[job, stale, value]: &[i64; 3]| Reading { job, stale: stale != 0, value };
+                    let inputs = inputs.as_chunks().0.iter().map(reading).collect();
+                    let end = (end >= 0).then_some(end);
+                    account.steps.push(Step { job, release, deadline, start, end, inputs });
+                }
+                _ => panic!("a bad row from {name}: {row:?}"),
+            }
+        }
+        account
+    }
+
+    /// By its own clock readings, every job of `name` due by `until` ran between release and deadline.
+    #[track_caller]
+    pub fn assert_on_time(&self, name: &str, until: u64) {
+        let period =
+            self.task_set().tasks.iter().find(|task| task.name == name).unwrap().period.0 as i64;
+        let account = self.account(name);
+        for job in 0..until as i64 / period {
+            let step = account
+                .step(job)
+                .unwrap_or_else(|| panic!("{name} lost job {job}\n{}", self.log()));
+            let in_time =
+                job * period <= step.start && step.end.is_some_and(|end| end <= (job + 1) * period);
+            assert!(in_time, "{name} missed: {step:?}\n{}", self.log());
+        }
+    }
+
+    /// Every job read whole data, and either the job that its release names, which had ended, or
+    /// an earlier one marked stale. Returns how many readings were fresh and how many stale.
+    #[track_caller]
+    pub fn assert_data_flow(&self) -> (usize, usize) {
+        let tasks = self.task_set().tasks;
+        let accounts: Vec<_> = tasks.iter().map(|task| self.account(&task.name)).collect();
+        let (mut fresh, mut stale) = (0, 0);
+        for (task, account) in tasks.iter().zip(&accounts) {
+            let inputs = task.inputs.iter().map(|&producer| (producer, 0));
+            let edges: Vec<_> = inputs.chain(task.delayed_inputs.iter().map(|&p| (p, 1))).collect();
+            for step in &account.steps {
+                assert_eq!(step.inputs.len(), edges.len());
+                for (reading, &(producer, delay)) in step.inputs.iter().zip(&edges) {
+                    let due = step.release / tasks[producer].period.0 as i64 - delay;
+                    let ended = accounts[producer].step(due).and_then(|theirs| theirs.end);
+                    let in_order = due < 0 || ended.is_some_and(|end| end <= step.start);
+                    let right = if reading.stale {
+                        reading.job < due
+                    } else {
+                        reading.job == due && in_order
+                    };
+                    let (from, to) = (&tasks[producer].name, &task.name);
+                    assert!(
+                        right && reading.value == reading.job,
+                        "{from} job {due} to {to}: {step:?}"
+                    );
+                    *if reading.stale { &mut stale } else { &mut fresh } += 1;
+                }
+            }
+        }
+        (fresh, stale)
+    }
+}

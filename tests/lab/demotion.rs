@@ -1,0 +1,119 @@
+//! The promise under a flood of alarms. Every test here fails if alarms are never demoted, which
+//! `scripts/lab --without-demotion demotion::` shows.
+
+use std::fs::File;
+use std::process::Command;
+
+use serde_json::json;
+
+use crate::assert_promise_kept;
+use crate::harness::{MS, Process, Site, config, probe};
+use crate::load::{LightClient, neighbours};
+
+const RUN: u64 = 10_000 * MS;
+
+/// Floods the task set `name` with alarms of `wcets` microseconds, beside whatever `attach` starts.
+fn flood(name: &str, wcets: &[u64], attach: impl FnOnce(&Site) -> Vec<Process>) -> Site {
+    let name_of = |wcet: &u64| format!("a{wcet}");
+    let alarm = |wcet| probe::alarm(&name_of(wcet), &format!("{wcet}us"), json!({}));
+    let alarms: Vec<_> = wcets.iter().map(alarm).collect();
+    let site = Site::new(json!({"tasks": probe::tasks_of(&config(name)), "alarms": alarms}));
+    let (neighbours, daemon) = (neighbours(), site.spawn("10.2s"));
+    daemon.status();
+    let attached = attach(&site);
+    let requests: Vec<_> = wcets.iter().map(|wcet| json!({"name": name_of(wcet)})).collect();
+    let verdicts = LightClient::connect(&site).flood(&requests, RUN);
+    let status = daemon.finish();
+    drop((neighbours, attached));
+
+    let set = site.task_set();
+    set.tasks.iter().for_each(|task| site.assert_on_time(&task.name, RUN));
+    assert!(matches!(site.assert_data_flow(), (1.., 0)));
+    let accounts: Vec<_> = wcets.iter().map(|wcet| site.account(&name_of(wcet))).collect();
+    let (mut asked, mut served) = (0, 0);
+    for (index, verdict) in verdicts {
+        asked += wcets[index] * 1_000;
+        if let Some((id, promise)) = verdict.id.zip(verdict.finish_by_ns) {
+            let end = accounts[index].step(id as i64).and_then(|step| step.end);
+            assert!(end.is_some_and(|end| end as u64 <= promise.0), "{verdict:?} ended at {end:?}");
+            served += wcets[index] * 1_000 * u64::from(end <= Some(RUN as i64));
+        }
+    }
+    assert_promise_kept(&site, &status);
+
+    let machine = set.machine;
+    let load: f64 = set.tasks.iter().map(|t| (t.wcet + machine.job_overhead).ratio(t.period)).sum();
+    let left = machine.kernel_budget.fraction() - machine.headroom.fraction() - load;
+    let [asked, served] = [asked, served].map(|time| time as f64 / RUN as f64);
+    println!(
+        "{name}: alarms asked for {asked:.3} of the core and got {served:.3} of the {left:.3} left"
+    );
+    assert!(asked > 1.0 - load && served >= 0.8 * left);
+    site
+}
+
+const PAPER_ALARMS: &[u64] = &[100, 1_000, 3_000, 8_000, 15_000, 30_000];
+
+#[test]
+fn the_papers_set_misses_nothing_under_a_flood_that_gets_most_of_the_slack() {
+    flood("paper", PAPER_ALARMS, |_| Vec::new());
+}
+
+#[test]
+fn rosace_misses_nothing_under_a_flood_that_gets_most_of_the_slack() {
+    flood("rosace", &[100, 2_000, 10_000, 30_000, 60_000, 100_000], |_| Vec::new());
+}
+
+#[test]
+fn watching_with_top_events_and_trace_disturbs_nothing() {
+    let mounted =
+        Command::new("sh").args(["-c", "mkdir -p /dev/pts; mount -t devpts pts /dev/pts"]).status();
+    assert!(mounted.is_ok());
+    let size = nix::pty::Winsize { ws_row: 24, ws_col: 80, ws_xpixel: 0, ws_ypixel: 0 };
+    let terminal = nix::pty::openpty(&size, None).unwrap();
+    let site = flood("paper", PAPER_ALARMS, |site| {
+        let (file, screen) =
+            (|name| File::create(site.path(name)).unwrap(), || terminal.slave.try_clone().unwrap());
+        vec![
+            Process::spawn(site.ctl("top").stdin(screen()).stdout(screen())),
+            Process::spawn(
+                Command::new("cat")
+                    .stdin(terminal.master.try_clone().unwrap())
+                    .stdout(file("screen")),
+            ),
+            Process::spawn(site.ctl("events --json").stdout(file("events"))),
+            Process::spawn(&mut site.ctl("trace --duration 3s --output trace.svg")),
+        ]
+    });
+    for (file, words) in [("screen", "tau5"), ("events", "\"demotion\""), ("trace.svg", "tau5")] {
+        assert!(std::fs::read_to_string(site.path(file)).unwrap().contains(words), "{file}");
+    }
+}
+
+#[test]
+fn an_alarm_of_25_ms_near_110_drops_and_returns_as_in_figure_7() {
+    let alarms = [probe::alarm("long", "25ms", json!({}))];
+    let site = Site::new(json!({"tasks": probe::tasks_of(&config("paper")), "alarms": alarms}));
+    let (_neighbours, daemon) = (neighbours(), site.spawn("600ms"));
+    let mut light = LightClient::connect(&site);
+    light.sleep_until(510 * MS);
+    let verdict = light.client.submit(json!({"name": "long"}));
+    drop(light);
+    let status = daemon.finish();
+    assert!(verdict.accepted, "{verdict:?}");
+
+    // In milliseconds of the third hyperperiod. The paper's machine has no margin or headroom.
+    let time = |instant: i64| instant as f64 / MS as f64 - 400.0;
+    let (alarm, tau2, tau6) = (site.account("long"), site.account("tau2"), site.account("tau6"));
+    let (run, gaps) = (&alarm.steps[0], &alarm.gaps);
+    assert_eq!(gaps.len(), 1, "{alarm:?}");
+    let [start, drops, returns, end] =
+        [run.start, gaps[0].0, gaps[0].1, run.end.unwrap()].map(time);
+    println!("the alarm ran {start:.2}-{drops:.2} and {returns:.2}-{end:.2}");
+    assert!((110.0..110.5).contains(&start) && (133.0..135.0).contains(&drops));
+    assert!((148.0..150.5).contains(&returns) && (150.0..153.0).contains(&end));
+    let (second, sixth) = (tau2.step(10).unwrap(), tau6.step(10).unwrap());
+    assert!(drops < time(second.end.unwrap()) && second.end < Some(sixth.start));
+    assert!(time(sixth.end.unwrap()) < returns.min(150.0));
+    assert_promise_kept(&site, &status);
+}

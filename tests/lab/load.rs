@@ -1,0 +1,92 @@
+//! What else is on the core: a busy process, cyclictest, and clients with alarms.
+
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use rtsched_protocol::Verdict;
+use serde_json::{Value, json};
+
+use crate::harness::{Client, MS, Process, Site};
+
+/// A busy ordinary process, and a 1 kHz cyclictest above the daemon.
+pub fn neighbours() -> [Process; 2] {
+    let mut cyclictest = Command::new("cyclictest");
+    cyclictest.args("-q -m -p 95 -i 1000".split(' ')).stdout(Stdio::null());
+    [busy_process(), Process::spawn(&mut cyclictest)]
+}
+
+fn busy_process() -> Process {
+    Process::spawn(Command::new("md5sum").arg("/dev/zero"))
+}
+
+/// A client above the tasks, whose alarms can arrive in the middle of a job.
+pub struct LightClient {
+    pub client: Client,
+    epoch: u64,
+}
+
+impl LightClient {
+    /// Takes over the calling thread's priority until it is dropped.
+    pub fn connect(site: &Site) -> Self {
+        let mut client = site.connect();
+        let epoch = client.status().epoch_ns;
+        set_policy(libc::SCHED_FIFO, 93);
+        Self { client, epoch }
+    }
+
+    pub fn now(&self) -> u64 {
+        Duration::from(ClockId::CLOCK_MONOTONIC.now().unwrap()).as_nanos() as u64 - self.epoch
+    }
+
+    pub fn sleep_until(&self, instant: u64) {
+        let wake = Duration::from_nanos(self.epoch + instant).into();
+        clock_nanosleep(ClockId::CLOCK_MONOTONIC, ClockNanosleepFlags::TIMER_ABSTIME, &wake)
+            .unwrap();
+    }
+
+    /// Submits one of `alarms` about every 20 ms up to `until`, most with a random deadline.
+    /// Returns the index of each and its verdict.
+    pub fn flood(&mut self, alarms: &[Value], until: u64) -> Vec<(usize, Verdict)> {
+        let (mut random, mut verdicts) = (StdRng::seed_from_u64(1), Vec::new());
+        let indices: Vec<_> = (0..alarms.len()).collect();
+        loop {
+            let next = self.now() + random.random_range(2 * MS..38 * MS);
+            if next >= until {
+                return verdicts;
+            }
+            self.sleep_until(next);
+            let (index, latest) =
+                (*indices.choose(&mut random).unwrap(), (until - next).min(400 * MS));
+            let mut request = alarms[index].clone();
+            if random.random_bool(0.8) {
+                request["deadline_ns"] = json!(random.random_range(1..=latest));
+            }
+            verdicts.push((index, self.client.submit(request)));
+        }
+    }
+}
+
+impl Drop for LightClient {
+    fn drop(&mut self) {
+        set_policy(libc::SCHED_OTHER, 0);
+    }
+}
+
+/// Floods the daemon with synthetic loads up to `until`, and returns how many were accepted.
+pub fn flood(site: &Site, until: u64) -> usize {
+    let loads = [1, 5, 20, 80].map(|wcet| json!({"wcet_ns": wcet * MS}));
+    let verdicts = LightClient::connect(site).flood(&loads, until);
+    verdicts.iter().filter(|(_, verdict)| verdict.accepted).count()
+}
+
+fn set_policy(policy: i32, sched_priority: i32) {
+    // SAFETY: the parameter outlives the call.
+    assert_eq!(
+        unsafe { libc::sched_setscheduler(0, policy, &libc::sched_param { sched_priority }) },
+        0
+    );
+}

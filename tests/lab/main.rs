@@ -1,0 +1,38 @@
+//! The tests that assert timing. They run as root on PREEMPT_RT under `scripts/lab`, whose clock
+//! counts instructions, and fail anywhere else.
+
+#[path = "../harness/mod.rs"]
+mod harness;
+
+mod clients;
+mod data;
+mod demotion;
+mod faults;
+mod load;
+mod threads;
+
+use harness::Site;
+use rtsched_protocol::Status;
+
+/// By the daemon's counters, nothing was missed, lost or late.
+#[track_caller]
+fn assert_promise_kept(site: &Site, status: &Status) {
+    for task in &status.tasks {
+        assert!(
+            task.jobs > 0 && task.deadline_misses + task.skipped == 0,
+            "{task:?}\n{}",
+            site.log()
+        );
+    }
+    assert_eq!((status.alarms.late, status.stalls), (0, 0), "{}", site.log());
+}
+
+#[test]
+fn this_is_the_lab() {
+    assert!(harness::in_lab(), "run these tests with scripts/lab");
+    assert_eq!(std::fs::read_to_string("/sys/kernel/realtime").unwrap(), "1\n");
+    assert_eq!(
+        std::fs::read_to_string("/proc/sys/kernel/sched_rt_runtime_us").unwrap(),
+        "950000\n"
+    );
+}

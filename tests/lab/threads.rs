@@ -1,0 +1,85 @@
+//! The threads and memory that a real-time daemon has, and the sets that it can run.
+
+use std::fs::read_to_string;
+
+use serde_json::{Value, json};
+
+use crate::harness::{MS, Site, US, config, probe, task};
+use crate::{assert_promise_kept, load};
+
+/// A thread's policy and real-time priority.
+fn scheduling(tid: i32) -> (i32, i32) {
+    let stat = read_to_string(format!("/proc/{tid}/task/{tid}/stat")).unwrap();
+    let field = |number: usize| {
+        stat.rsplit(") ").next().unwrap().split(' ').nth(number - 3).unwrap().parse().unwrap()
+    };
+    (field(41), field(40))
+}
+
+fn locked_mebibytes(pid: u32) -> f64 {
+    let status = read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let line = status.lines().find(|line| line.starts_with("VmLck")).unwrap();
+    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+}
+
+#[test]
+fn each_task_has_a_fifo_thread_of_its_name_in_priority_order_and_memory_is_locked() {
+    let site = Site::new(config("paper"));
+    let daemon = site.start();
+    let status = daemon.status();
+    for (task, priority) in status.tasks.iter().zip((0..=87).rev()) {
+        assert_eq!(scheduling(task.tid), (libc::SCHED_FIFO, priority));
+        assert_eq!(read_to_string(format!("/proc/{}/comm", task.tid)).unwrap().trim(), task.name);
+    }
+    assert!((1.0..=16.0).contains(&locked_mebibytes(status.pid)));
+    assert_promise_kept(&site, &daemon.stop());
+}
+
+#[test]
+fn a_second_daemon_on_the_core_is_refused() {
+    let (first, second) = (Site::new(config("rosace")), Site::new(config("rosace")));
+    let daemon = first.start();
+    second.spawn("1s").exits(3);
+    second.assert_logged("another rtschedd is running on CPU 0");
+    assert_promise_kept(&first, &daemon.stop());
+}
+
+#[test]
+fn arducopter_misses_nothing_under_a_flood() {
+    let site = Site::new(config("arducopter"));
+    let (_neighbours, daemon) = (load::neighbours(), site.spawn("2s"));
+    assert!(load::flood(&site, 2_000 * MS) > 10);
+    assert_promise_kept(&site, &daemon.finish());
+}
+
+#[test]
+fn a_thousand_tasks_run_on_a_thread_a_set() {
+    let entry = |n: u64| json!({"name": format!("t{n}"), "period": format!("{}ms", 50 << (n % 8).min(5)), "wcet": "20us"});
+    let site = Site::new(json!({"tasks": (0..1_000).map(entry).collect::<Vec<Value>>()}));
+    let daemon = site.spawn("1.6s");
+    assert!(locked_mebibytes(daemon.status().pid) <= 64.0);
+    let status = daemon.finish();
+    assert_promise_kept(&site, &status);
+    assert!(status.tasks.iter().all(|task| task.jobs == 1_600 * MS / task.period_ns.0));
+    assert_eq!(task(&status, "t0").tid, task(&status, "t8").tid);
+}
+
+#[test]
+fn wake_ahead_starts_jobs_at_their_release_and_never_before() {
+    let tasks =
+        [probe::task("fast", "1ms", "100us", &[]), probe::task("other", "1.5ms", "100us", &[])];
+    let site = Site::new(json!({"wake-ahead": "60us", "tasks": tasks}));
+    let status = site.spawn("300ms").finish();
+    tasks.iter().for_each(|each| site.assert_on_time(each["name"].as_str().unwrap(), 300 * MS));
+    assert!(task(&status, "fast").latency_ns.p50.unwrap().0 < 5 * US);
+}
+
+#[test]
+fn a_task_can_raise_an_alarm_from_every_step() {
+    let raiser = probe::faulty("raiser", "10ms", "1ms", &[], json!({"raise": "brake", "burn": 0}));
+    let site =
+        Site::new(json!({"tasks": [raiser], "alarms": [probe::alarm("brake", "1ms", json!({}))]}));
+    let status = site.spawn("300ms").finish();
+    assert_promise_kept(&site, &status);
+    assert_eq!((status.alarms.completed, site.account("brake").steps.len()), (30, 30));
+}
