@@ -24,8 +24,11 @@ pub(super) fn examine(tree: &Tree, needs: &Needs, ceiling: &Result<u8, Refusal>)
         preemption(tree).named("preempt-rt"),
         virtualisation(tree).named("virtualisation"),
         fifo(ceiling).named("fifo"),
-        granted(memlock, format!("may lock {} MiB", needs.memory.div_ceil(1 << 20)))
-            .named("locked-memory"),
+        granted(
+            memlock,
+            format!("may lock the {} MiB or so that it takes", needs.memory.div_ceil(1 << 20)),
+        )
+        .named("locked-memory"),
         granted(rttime, "RLIMIT_RTTIME is unlimited".into()).named("rttime"),
         budget(budget::throttle(tree), "real-time threads are not throttled").named("throttling"),
         budget(budget::cgroup(tree), "no real-time budget is set on the cgroup").named("cgroup"),

@@ -5,6 +5,7 @@ mod latency;
 mod neighbours;
 mod tuning;
 
+use rtsched_core::model::Body;
 use rtsched_core::{Machine, TaskSet};
 use serde::Serialize;
 
@@ -25,7 +26,13 @@ pub struct Needs {
 impl Needs {
     /// For running `set`.
     pub fn of(set: &TaskSet) -> Self {
-        let memory = (16 << 20) + (48 << 10) * set.tasks.len() as u64;
+        let tasks = set.tasks.iter().map(|task| &task.body);
+        let bodies = tasks.chain(set.alarms.iter().map(|alarm| &alarm.body));
+        let libraries = bodies.filter(|body| matches!(body, Body::Library(_))).count();
+        let threads = set.tasks.len().min(grants::TOP_PRIORITY.into());
+        // Rounded up from the daemon's VmLck. What a library allocates comes on top.
+        let kib = 12_288 + 16 * set.tasks.len() + 160 * threads + 2048 * libraries;
+        let memory = kib as u64 * 1024;
         Self { cpu: set.cpu, machine: set.machine, memory }
     }
 }
