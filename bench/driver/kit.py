@@ -1,0 +1,61 @@
+"""Builds what the trials run into one directory, and takes that to the lab."""
+
+import json
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+from .collect import Results
+from .peers import HAL_STOCK
+from .rig import Settings
+
+REPOSITORY = Path(__file__).resolve().parents[2]
+
+
+def build(kit: Path) -> None:
+    # Apart, so that the probe's dependencies add no features to the daemon's.
+    for targets in (["--bins"], ["--package", "rtsched-bench", "--example", "bench-probe"]):
+        command = ["cargo", "build", "--release", "--message-format=json-render-diagnostics"]
+        built = subprocess.check_output(command + targets, cwd=REPOSITORY, text=True)
+        for message in map(json.loads, built.splitlines()):
+            if message.get("executable"):
+                shutil.copy(message["executable"], kit)
+    compiler = [os.environ.get("CC", "cc"), "-O2", "-Wall", "-Wextra", "-Isdk/include"]
+    # With -z now, no job pays for binding a symbol.
+    compiler += ["-shared", "-fPIC", "-Wl,-z,now"]
+    for source, library in (("task.c", "task.so"), ("hal.c", "bench.so")):
+        command = [*compiler, "-o", str(kit / library), f"bench/bodies/{source}"]
+        subprocess.check_call(command, cwd=REPOSITORY)
+    shutil.copytree(REPOSITORY / "config", kit / "config")
+
+
+def collect_in_lab(settings: Settings, kit: Path, kernel: str) -> Results:
+    shutil.copytree(
+        Path(__file__).parent, kit / "driver", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (kit / "settings.json").write_text(json.dumps(settings))
+    programs = [shutil.which(program) for program in ("rt-app", "rtapi_app", "halcmd")]
+    additions = [f"{kit}:/bench", *(f"{path}:/usr/bin/" for path in programs if path)]
+    additions += [str(module) for module in HAL_STOCK if module.exists()]
+    timeout = round(900 + 600 * settings.rounds * settings.seconds)
+    command = [str(REPOSITORY / "scripts/lab"), "--kernel", kernel, "--timeout", str(timeout)]
+    command += [word for addition in additions for word in ("--add", addition)]
+    command += ["--out", str(kit / "out")]
+    command += ["--run", "cd /bench && python3 -m driver.collect /bench /out/results.json"]
+    subprocess.check_call(command, stdout=2)
+    results: Results = json.loads((kit / "out/results.json").read_text())
+    return results
+
+
+def versions() -> dict[str, str]:
+    """Of rtsched and the peers, as far as git and dpkg know them."""
+    commands = {"rtsched": ["git", "-C", str(REPOSITORY), "describe", "--always", "--dirty"]}
+    for package in ("rt-tests", "rt-app", "linuxcnc-uspace"):
+        commands[package] = ["dpkg-query", "--show", "--showformat=${Version}", package]
+    said = {
+        name: subprocess.run(command, capture_output=True, text=True, check=False).stdout.strip()
+        for name, command in commands.items()
+        if shutil.which(command[0])
+    }
+    return {name: version for name, version in said.items() if version}

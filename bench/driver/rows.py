@@ -1,0 +1,135 @@
+"""What is compared with what, and the targets."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+MIB = 1 << 20
+
+
+def median(samples: Sequence[int]) -> float:
+    ordered, middle = sorted(samples), len(samples) // 2
+    return (ordered[middle] + ordered[~middle]) / 2
+
+
+STATISTICS: dict[str, Callable[[Sequence[int]], float]] = {
+    "median": median,
+    "mean": lambda samples: math.fsum(samples) / len(samples),
+    "worst": max,
+    "total": sum,
+}
+
+
+class Row(NamedTuple):
+    """One line of the report. Samples are named TRIAL.SERIES."""
+
+    title: str
+    statistic: str
+    ours: str
+    peer: str | None = None
+    target: float | None = None
+    """The most that the ratio may be, or without a peer, our figure."""
+    lab_only: bool = False
+    """Whether the target holds only in the lab. On a host the figure is mostly the host's."""
+
+    def trials(self) -> list[str]:
+        return [name.partition(".")[0] for name in (self.ours, self.peer) if name]
+
+
+PEERS = {
+    "cyclictest.latency": "cyclictest",
+    "cyclictest-5ms.latency": "cyclictest at 200 Hz",
+    "cyclictest-alone.latency": "cyclictest alone",
+    "linuxcnc.jitter": "LinuxCNC",
+    "linuxcnc-chain.latency": "LinuxCNC",
+    "rt-app.latency": "rt-app",
+    **{f"alarms-{ms}ms.ideal": "`simulate --ideal`" for ms in (2, 10, 20)},
+    "reservation-50ms.response": "SCHED_DEADLINE 10/50 ms",
+    "reservation-100ms.response": "SCHED_DEADLINE 20/100 ms",
+    "reservation-50ms.misses": "SCHED_DEADLINE 10/50 ms",
+    "reservation-100ms.misses": "SCHED_DEADLINE 20/100 ms",
+    "background.response": "background thread",
+    "socket.echo": "echo",
+    "decide-8.cost": "8 tasks",
+    "hand-off.cost": "futex hand-off",
+}
+
+ONE = ("Release latency, 1 kHz", "one-task.latency")
+ROSACE = ("Release latency, ROSACE", "rosace.latency")
+AHEAD = ("Release latency, `wake-ahead`", "wake-ahead.latency")
+JITTER = ("Period jitter, `wake-ahead`", "wake-ahead.jitter")
+PER_TASK = ("Chain of 8, `per-task`", "per-task.latency")
+PER_SET = ("Chain of 8, `per-set`", "per-set.latency")
+BESIDE = ("cyclictest above ROSACE", "cyclictest-beside.latency")
+ALARM = {ms: (f"Response, {ms} ms alarm", f"alarms-{ms}ms.response") for ms in (2, 10, 20)}
+MISSES = ("Missed deadlines, 20 ms alarms", "alarms-20ms.misses")
+THOUSAND = ("Decision, 1,000 tasks", "decide-1000.cost")
+COPTER = ("Decision with a deadline, ArduCopter", "decide-arducopter.cost")
+
+
+def row(
+    subject: tuple[str, str],
+    statistic: str,
+    peer: str | None = None,
+    target: float | None = None,
+    lab_only: bool = False,
+) -> Row:
+    return Row(subject[0], statistic, subject[1], peer, target, lab_only)
+
+
+MEASURES: dict[str, list[Row]] = {
+    "latency": [
+        row(ONE, "median", "cyclictest.latency", 1.15),
+        row(ONE, "worst", "cyclictest.latency", 1.3, lab_only=True),
+    ],
+    "rosace": [
+        row(ROSACE, "median", "cyclictest.latency", 1.5),
+        row(ROSACE, "median", "cyclictest-5ms.latency"),
+    ],
+    "wake-ahead": [
+        row(AHEAD, "median", "cyclictest.latency", 0.1),
+        row(AHEAD, "worst", "cyclictest.latency", 0.25, lab_only=True),
+    ],
+    "jitter": [
+        row(JITTER, "median", "linuxcnc.jitter"),
+        row(JITTER, "worst", "linuxcnc.jitter", 0.25, lab_only=True),
+    ],
+    "chain": [
+        row(PER_TASK, "median", "rt-app.latency", 1),
+        row(PER_SET, "median", "rt-app.latency", 0.5),
+        row(PER_SET, "median", "linuxcnc-chain.latency", 1.1),
+    ],
+    "alarms": [
+        row(ALARM[ms], "mean", f"alarms-{ms}ms.ideal", target, lab_only=True)
+        for ms, target in ((2, 1.15), (10, 1.05), (20, 1.05))
+    ],
+    "servers": [
+        row(ALARM[20], "mean", "reservation-50ms.response", 0.4, lab_only=True),
+        row(ALARM[20], "mean", "reservation-100ms.response"),
+        row(ALARM[20], "mean", "background.response", 0.4, lab_only=True),
+        row(MISSES, "total", "reservation-50ms.misses"),
+        row(MISSES, "total", "reservation-100ms.misses"),
+    ],
+    "socket": [
+        Row("Submit to verdict, accepted", "median", "socket.accepted", "socket.echo", 2),
+        Row("Submit to verdict, rejected", "median", "socket.rejected", "socket.echo", 2),
+    ],
+    "decision": [
+        row(THOUSAND, "median", "decide-8.cost", 1.2),
+        row(THOUSAND, "median", "hand-off.cost", 1),
+        row(COPTER, "median", "hand-off.cost", 10),
+        row(COPTER, "worst"),
+        Row("Submit to verdict, a 24 h alarm on ArduCopter", "worst", "hardest-verdict.rejected"),
+    ],
+    "memory": [
+        Row("Resident memory, the paper's set", "worst", "memory-paper.bytes", target=16 * MIB),
+        Row("Resident memory, 1,000 tasks", "worst", "memory-1000.bytes", target=64 * MIB),
+    ],
+    "beside": [row(BESIDE, it, "cyclictest-alone.latency") for it in ("median", "worst")],
+    "rate": [Row("Highest rate that one task holds", "worst", "rate.hertz")],
+    "growth": [
+        Row(f"{title}, {tasks:,} tasks", "median", f"growth-{tasks}.{series}")
+        for title, series in (("`check`", "check"), ("Start-up", "start"))
+        for tasks in (100, 1000, 10_000)
+    ],
+}
