@@ -42,7 +42,7 @@ def parse_arguments() -> tuple[Settings, argparse.Namespace]:
         "--kernel", choices=("6.1", "6.12"), default="6.12", help="the lab's kernel (default: 6.12)"
     )
     add("--quick", action="store_true", help="one short round, to show that everything runs")
-    add("--rounds", type=within(int, 1, 1000), help="turns for each contender (default: 4)")
+    add("--rounds", type=within(int, 1, 1000), help="turns for each contender (default: 5)")
     add(
         "--duration", type=within(float, 0.1, 300), metavar="SECONDS", help="of a turn (default: 1)"
     )
@@ -65,7 +65,7 @@ def parse_arguments() -> tuple[Settings, argparse.Namespace]:
     default = [it for it in MEASURES if arguments.lab or it != "rate"]
     settings = Settings(
         measures=[it for it in MEASURES if it in (arguments.measures or default)],
-        rounds=arguments.rounds or (1 if arguments.quick else 4),
+        rounds=arguments.rounds or (1 if arguments.quick else 5),
         seconds=arguments.duration or (0.2 if arguments.quick else 1),
         cpu=cpus[-1] if arguments.cpu is None else arguments.cpu,
         wake_ahead_us=arguments.wake_ahead,

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 from .collect import Results
@@ -43,7 +44,13 @@ def collect_in_lab(settings: Settings, kit: Path, kernel: str) -> Results:
     command += [word for addition in additions for word in ("--add", addition)]
     command += ["--out", str(kit / "out")]
     command += ["--run", "cd /bench && python3 -m driver.collect /bench /out/results.json"]
-    subprocess.check_call(command, stdout=2)
+    with subprocess.Popen(command, stdout=sys.stderr) as lab:
+        try:
+            if lab.wait():
+                raise subprocess.CalledProcessError(lab.returncode, command)
+        finally:
+            # Unlike SIGKILL, this lets the lab stop its guest.
+            lab.terminate()
     results: Results = json.loads((kit / "out/results.json").read_text())
     return results
 

@@ -17,7 +17,7 @@ CURVES = {
 SHORTEST_NS = 20
 BINS = 160
 WIDTH, LEFT, RIGHT = 840, 64, 816
-TOP, PANEL, GAP = 64, 84, 26
+TOP, PANEL, GAP = 72, 84, 26
 
 
 def position(ns: float) -> float:

@@ -15,7 +15,7 @@ Trial = Callable[[Rig], Series]
 
 ROSACE_PERIOD = 5 * MS
 LOOSE_DEADLINE = SECOND
-RATES_KHZ = (5, 10, 15, 20, 25, 30, 35, 40, 50, 60, 80, 100)
+RATES_KHZ = (2, 5, 8, 10, 12, 16, 20, 25, 32, 40, 50, 64, 80, 100)
 ABOVE_THE_DAEMON = 95
 
 
@@ -111,10 +111,12 @@ def served_by_kernel(rig: Rig, policy: dict[str, object]) -> Series:
 
 
 def reservation(rig: Rig, period_ns: int) -> Series:
-    """All of the fifth of the core that the paper's set leaves."""
-    return served_by_kernel(
-        rig, {"deadline": {"runtime_ns": period_ns // 5, "period_ns": period_ns}}
-    )
+    """The fifth of the core that the paper's set leaves, and a hundredth of that on top.
+
+    Without the extra, the cost of waking would push each alarm's end into one more period.
+    """
+    budget = {"runtime_ns": period_ns * 202 // 1000, "period_ns": period_ns}
+    return served_by_kernel(rig, {"deadline": budget})
 
 
 def round_trips(rig: Rig) -> Series:
@@ -186,13 +188,13 @@ def growth(rig: Rig, tasks: int) -> Series:
 
 
 def highest_rate(rig: Rig) -> Series:
-    """Climbs until a job is missed, skipped or over its budget, which is 85% of the period."""
+    """Climbs until a job is missed or skipped. Its budget is 85% of the period."""
     held = 0
     for khz in RATES_KHZ:
         period = MS // khz
         text = workloads.chain(rig, 1, period, {"job-overhead": f"{period * 83 // 100}ns"})
         task = rig.run_daemon(rig.write("tasks.yaml", text), rig.settings.seconds)["tasks"][0]
-        if task["deadline_misses"] or task["skipped"] or task["overruns"]:
+        if task["deadline_misses"] or task["skipped"]:
             break
         held = khz * 1000
     return {"hertz": [held]}

@@ -75,7 +75,9 @@ pub struct RoundTrips {
 
 impl RoundTrips {
     pub fn run(self) -> Result<Series> {
-        CLIENT.adopt()?;
+        // At the servers' priority nobody is preempted. A client above them would wake into a lock
+        // that the server still holds, and the extra switches would pad both sides of the ratio.
+        INTAKE.adopt()?;
         let mut clients = Vec::new();
         for (name, request) in &self.requests {
             clients.push((name, Client::connect(request)?, Vec::with_capacity(self.turns)));
