@@ -42,7 +42,7 @@ impl TaskSet {
 pub struct Machine {
     /// Kept back before each critical time, for timer latency.
     pub margin: Nanos,
-    /// Added to the wcet of each job and alarm.
+    /// Added to the wcet of each job, and twice to each alarm's.
     pub job_overhead: Nanos,
     /// Left to load above every task. Less than the whole core.
     pub headroom: Share,
@@ -62,23 +62,28 @@ impl Machine {
         wake_ahead: Nanos::ZERO,
     };
 
-    /// The time to set aside for work that needs `wcet` of CPU time.
+    /// The time to set aside for a job that needs `wcet` of CPU time.
     pub fn budget(&self, wcet: Nanos) -> Nanos {
         self.headroom.rest().stretch(wcet + self.job_overhead)
     }
 
-    /// The longest wcet whose [`budget`](Self::budget) fits in `time`.
-    pub fn wcet_within(&self, time: Nanos) -> Nanos {
-        self.headroom.rest().of(time) - self.job_overhead
+    /// The same for an alarm, which pays the overhead twice: once to be placed, and once to run.
+    pub fn alarm_budget(&self, wcet: Nanos) -> Nanos {
+        self.budget(wcet + self.job_overhead)
+    }
+
+    /// The longest wcet whose [`alarm_budget`](Self::alarm_budget) fits in `time`.
+    pub(crate) fn alarm_within(&self, time: Nanos) -> Nanos {
+        self.headroom.rest().of(time) - self.job_overhead * 2
     }
 }
 
 impl Default for Machine {
     fn default() -> Self {
         Self {
-            margin: Nanos::micros(300),
-            job_overhead: Nanos::micros(50),
-            headroom: Share::percent(3),
+            margin: Nanos::micros(400),
+            job_overhead: Nanos::micros(80),
+            headroom: Share::percent(4),
             kernel_budget: Share::percent(95),
             wake_ahead: Nanos::ZERO,
         }

@@ -209,7 +209,7 @@ impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
             snapshot.take(&self.scheduler);
             let (sets, admission) = (snapshot.sets(), self.scheduler.submit(arrival.ask));
             if let Ok(promise) = admission.verdict {
-                let budget = self.plan.machine().budget(arrival.ask.wcet);
+                let budget = self.plan.machine().alarm_budget(arrival.ask.wcet);
                 let work = self.begin(Runner::Alarm(promise.id), budget);
                 self.queue.push_back((promise.id, self.result.alarms.len(), work));
             }

@@ -154,8 +154,14 @@ impl Request {
     /// tabs or surrogate pairs, ask [`parse`](Self::parse): where this has an answer, so has that.
     pub fn parse_plain(line: &[u8]) -> Option<Self> {
         let line = line.strip_suffix(b"\r").unwrap_or(line);
-        // This reader would let these through, and JSON does not.
-        if line.iter().any(|&byte| byte < b' ') || line.windows(3).any(|text| text == b"\\u+") {
+        // This reader would let control characters and "\u+" through, and JSON does not.
+        if line.iter().any(|&byte| byte < b' ') {
+            return None;
+        }
+        if !line.contains(&b'\\') {
+            return serde_json_core::from_slice::<Fields<&str>>(line).ok()?.0.check().ok();
+        }
+        if line.windows(3).any(|text| text == b"\\u+") {
             return None;
         }
         let (fields, _): (Fields<Text<MAX_PAYLOAD>>, _) =

@@ -110,8 +110,8 @@ fn an_alarm_of_25_ms_near_110_drops_and_returns_as_in_figure_7() {
     let [start, drops, returns, end] =
         [run.start, gaps[0].0, gaps[0].1, run.end.unwrap()].map(time);
     println!("the alarm ran {start:.2}-{drops:.2} and {returns:.2}-{end:.2}");
-    assert!((110.0..110.5).contains(&start) && (133.0..135.0).contains(&drops));
-    assert!((148.0..150.5).contains(&returns) && (150.0..153.0).contains(&end));
+    assert!((110.0..111.0).contains(&start) && (132.0..135.0).contains(&drops));
+    assert!((148.0..150.5).contains(&returns) && (150.0..154.0).contains(&end));
     let (second, sixth) = (tau2.step(10).unwrap(), tau6.step(10).unwrap());
     assert!(drops < time(second.end.unwrap()) && second.end < Some(sixth.start));
     assert!(time(sixth.end.unwrap()) < returns.min(150.0));

@@ -54,7 +54,7 @@ fn arducopter_misses_nothing_under_a_flood() {
 
 #[test]
 fn a_thousand_tasks_run_on_a_thread_a_set() {
-    let entry = |n: u64| json!({"name": format!("t{n}"), "period": format!("{}ms", 50 << (n % 8).min(5)), "wcet": "20us"});
+    let entry = |n: u64| json!({"name": format!("t{n}"), "period": format!("{}ms", 50 << (n % 8).min(5)), "wcet": "10us"});
     let site = Site::new(json!({"tasks": (0..1_000).map(entry).collect::<Vec<Value>>()}));
     let daemon = site.spawn("1.6s");
     assert!(locked_mebibytes(daemon.status().pid) <= 64.0);

@@ -86,7 +86,7 @@ impl Scheduler {
     /// Decides on an alarm that arrives now, and queues it if it is accepted.
     pub fn submit(&mut self, ask: Ask) -> Admission {
         let residual = self.residual();
-        let budget = self.plan.machine().budget(ask.wcet);
+        let budget = self.plan.machine().alarm_budget(ask.wcet);
         let verdict = self.judge(budget, ask.deadline, residual).map(|finish_by| {
             self.last_id += 1;
             let (id, meter) = (self.last_id, Meter::new(budget));
@@ -100,8 +100,8 @@ impl Scheduler {
     /// The longest wcet that would be accepted now without a deadline.
     pub fn longest_alarm(&mut self) -> Option<Nanos> {
         let (machine, residual) = (*self.plan.machine(), self.residual());
-        let limit = machine.wcet_within(residual).min(MAX_DURATION);
-        let mut accepted = |wcet| self.judge(machine.budget(wcet), None, residual).is_ok();
+        let limit = machine.alarm_within(residual).min(MAX_DURATION);
+        let mut accepted = |wcet| self.judge(machine.alarm_budget(wcet), None, residual).is_ok();
         if !limit.is_zero() && accepted(limit) {
             Some(limit)
         } else {
@@ -153,7 +153,7 @@ impl Scheduler {
         };
         Err(Rejection {
             reason,
-            max_wcet: Some(self.plan.machine().wcet_within(room)).filter(|wcet| !wcet.is_zero()),
+            max_wcet: Some(self.plan.machine().alarm_within(room)).filter(|wcet| !wcet.is_zero()),
             min_deadline: forecast.finish.map(|finish| finish - self.now),
         })
     }

@@ -11,7 +11,7 @@ use crate::time::{Instant, Nanos};
 /// An alarm with none queued behind it may hold the core for this many budgets.
 const LONE_ALARM_PATIENCE: u64 = 4;
 
-/// A quarter of the margin, so that a few faults at once still fit in it.
+/// A quarter of the margin, so that two faults at once, each noticed late and then watched, fit in it.
 pub(super) fn default_probation(margin: Nanos) -> Nanos {
     (margin / 4).max(Nanos::micros(20))
 }
@@ -45,7 +45,8 @@ impl Scheduler {
         (suspect && meter.is_at_fault(probation)).then_some(culprit)
     }
 
-    /// The earliest that [`police`](Self::police) could have anything to do. Jobs that end within
+    /// When to [`police`](Self::police) again: up to a probation after a job could first be a
+    /// suspect, so that a run of short jobs with no slack is not inspected one by one. Jobs that end within
     /// their budgets do not bring it forward, so it needs no revising as they end.
     pub fn next_inspection(&mut self) -> Instant {
         let probation = self.probation;
@@ -64,9 +65,9 @@ impl Scheduler {
             let meter = &self.cursors[set].meter;
             let patience = self.job_patience(set, self.least_slack[set]);
             let inspection = if row.release <= self.now {
-                self.now + above + meter.probation_left(probation).unwrap_or(patience)
+                self.now + above + meter.probation_left(probation).unwrap_or(patience + probation)
             } else {
-                (self.now + patience).max(row.release + meter.budget())
+                (self.now + patience).max(row.release + meter.budget()) + probation
             };
             if self.may_fault[set] {
                 earliest = earliest.min(inspection);

@@ -39,12 +39,18 @@ impl Ledger {
     }
 
     /// Forgets the charges that no window reaching `now` contains.
+    #[inline]
     pub fn advance(&mut self, now: Instant) {
-        let newest = now.0 / SLOT.0;
+        if now >= self.next_refund() {
+            self.expire(now.0 / SLOT.0);
+        }
+    }
+
+    fn expire(&mut self, newest: u64) {
         for slot in (self.newest + 1..=newest).take(SLOTS as usize) {
             self.spent -= std::mem::take(&mut self.slots[(slot % SLOTS) as usize]);
         }
-        self.newest = self.newest.max(newest);
+        self.newest = newest;
     }
 
     /// Charges the `length` of time that ends at `now`.

@@ -165,11 +165,13 @@ impl Scheduler {
     }
 
     /// The latest time that it was told.
+    #[inline]
     pub fn now(&self) -> Instant {
         self.now
     }
 
     /// Moves on to `now`, counting the time against whoever was entitled to the core.
+    #[inline]
     pub fn advance(&mut self, now: Instant) {
         if now <= self.now {
             return;
@@ -190,6 +192,7 @@ impl Scheduler {
     }
 
     /// The current job of `set`: the unfinished one, or else its next.
+    #[inline]
     pub fn job(&self, set: usize) -> Job {
         let row = &self.table.rows()[set];
         let rank = self.cursors[set].rank;
@@ -208,6 +211,7 @@ impl Scheduler {
 
     /// The gate: whether the current job of `set` is released, and each of its producers has ended
     /// every job released no later.
+    #[inline]
     pub fn may_start(&self, set: usize) -> bool {
         let job = self.job(set);
         let has_delivered = |&producer: &usize| {

@@ -40,9 +40,9 @@ fn submit(scheduler: &mut Scheduler, wcet: Nanos) {
 
 #[test]
 fn a_job_that_loops_or_blocks_keeps_the_core_until_only_the_margin_is_left() {
-    // Its own 10, then 25 of slack less the margin, then the probation.
-    assert_eq!(first_cut(&mut scheduler(), true), (Culprit::Job(0), 32));
-    assert_eq!(first_cut(&mut scheduler(), false), (Culprit::Job(0), 32));
+    // Its own 10, then 25 of slack less the margin, then 1 to be noticed and 1 to be watched.
+    assert_eq!(first_cut(&mut scheduler(), true), (Culprit::Job(0), 33));
+    assert_eq!(first_cut(&mut scheduler(), false), (Culprit::Job(0), 33));
 }
 
 #[test]
@@ -51,7 +51,7 @@ fn a_job_gets_only_its_budget_while_an_alarm_waits() {
     submit(&mut scheduler, MS * 30);
     scheduler.advance(scheduler.placement().expiry());
     assert!(!scheduler.place().is_top());
-    assert_eq!(first_cut(&mut scheduler, true), (Culprit::Job(0), 21 + 10 + 1));
+    assert_eq!(first_cut(&mut scheduler, true), (Culprit::Job(0), 21 + 10 + 2));
 }
 
 #[test]

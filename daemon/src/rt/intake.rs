@@ -76,6 +76,8 @@ impl Intake {
 
     /// Serves clients until the executive stops, and then takes leave of them.
     pub fn run(&mut self, core: Core) {
+        // A client that comes early must wait for the first release.
+        self.poll();
         core.board.clock.sleep_until(Instant::START);
         let mut cpu = CpuClock::of_this_thread();
         while !core.board.stopping.load(Relaxed) {
@@ -248,6 +250,7 @@ impl Intake {
             }
             Some(verdict) => self.reply(core, token, &verdict),
         }
+        core.wake_supervisor_if_wanted();
     }
 
     fn reply(&mut self, core: Core, token: usize, verdict: &Verdict) {

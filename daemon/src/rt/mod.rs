@@ -21,6 +21,7 @@ pub mod supervisor;
 pub mod worker;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use counters::Counters;
@@ -38,6 +39,21 @@ pub struct Core {
     pub executive: &'static PiMutex<Executive>,
 }
 
+impl Core {
+    /// Changes the executive, and then wakes the supervisor if that is needed.
+    pub fn with<R>(self, action: impl FnOnce(&mut Executive) -> R) -> R {
+        let result = self.executive.with(action);
+        self.wake_supervisor_if_wanted();
+        result
+    }
+
+    pub fn wake_supervisor_if_wanted(self) {
+        if self.board.supervisor_wanted.load(Relaxed) {
+            self.board.supervisor_bell.ring();
+        }
+    }
+}
+
 /// What any thread may read or ring without the lock.
 pub struct Board {
     pub plan: Arc<Plan>,
@@ -49,6 +65,9 @@ pub struct Board {
     /// One for each seat.
     pub bells: Vec<Bell>,
     pub supervisor_bell: Bell,
+    /// Set until the supervisor's next round. Ringing only after the unlock saves two switches, and
+    /// a thread that preempts the one that was about to ring does it in its place.
+    pub supervisor_wanted: AtomicBool,
     pub intake_bell: Doorbell,
     pub desk_bell: Doorbell,
     /// The seat that should be running.

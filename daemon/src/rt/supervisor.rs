@@ -6,9 +6,10 @@ use rtsched_core::Instant;
 use super::Core;
 
 pub fn run(core: Core) {
-    let board = core.board;
-    board.clock.sleep_until(Instant::START);
-    while let Some(next_round) = core.executive.with(|executive| executive.round()) {
-        board.supervisor_bell.wait_until(&board.clock, next_round);
+    let mut next_round =
+        Some(core.executive.with(|executive| executive.plan_round(Instant::NEVER)));
+    while let Some(at) = next_round {
+        core.board.supervisor_bell.wait_until(&core.board.clock, at);
+        next_round = core.executive.with(|executive| executive.round());
     }
 }

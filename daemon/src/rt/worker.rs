@@ -1,7 +1,7 @@
 //! The thread of one task, or of one set's tasks.
 
+use rtsched_core::Instant;
 use rtsched_core::scheduler::Job;
-use rtsched_core::{Instant, Nanos};
 
 use super::Core;
 use super::body::{Body, Call, Stepped};
@@ -21,27 +21,29 @@ impl Worker {
         let set = &board.plan.sets()[planned.set];
         let has_timer = set.leads && set.ranks.start == first;
         let mut turn = if has_timer { Turn::Sleep(Instant::START) } else { Turn::Wait };
-        let mut spun = Nanos::ZERO;
+        // A job that waits for no producer can begin ahead of its release, so that nothing but the
+        // call is left after the spin. Its delayed inputs are in: the analysis keeps the spin free.
+        let wake_ahead = board.plan.machine().wake_ahead;
+        let begins_ahead = !wake_ahead.is_zero() && planned.task.inputs.is_empty();
         loop {
-            let ended = match turn {
-                Turn::Run(job) => Some((job, self.step(core, &job))),
+            let (mut ended, mut ahead_of) = (None, None);
+            let now = match turn {
+                Turn::Run(job) => ended.insert((job, self.step(core, &job))).1.end,
                 Turn::Sleep(release) => {
-                    spun =
-                        board.clock.sleep_and_spin_until(release, board.plan.machine().wake_ahead);
-                    None
+                    board.clock.sleep_until_before(release, wake_ahead);
+                    ahead_of = begins_ahead.then_some(release);
+                    if begins_ahead { board.clock.now() } else { board.clock.spin_until(release).0 }
                 }
                 Turn::Wait => {
                     board.bells[self.seat].wait();
-                    None
+                    board.clock.now()
                 }
             };
-            let now = ended.map_or_else(|| board.clock.now(), |(_, stepped)| stepped.end);
-            turn = core.executive.with(|executive| {
-                if let Some((job, stepped)) = ended {
-                    let body = &self.bodies[job.rank - first];
-                    executive.end_job(&job, body, stepped, std::mem::take(&mut spun));
+            turn = core.with(|executive| {
+                if let Some((job, stepped)) = &ended {
+                    executive.end_job(job, &self.bodies[job.rank - first], *stepped);
                 }
-                executive.next_turn(self.seat, &mut self.bodies, now)
+                executive.next_turn(self.seat, &mut self.bodies, now, ahead_of)
             });
         }
     }

@@ -77,18 +77,27 @@ pub struct History {
     /// Who had the core before the oldest recent record, and since the newest.
     first_runner: Option<Runner>,
     runner: Option<Runner>,
+    /// When the latest stall began and ended.
+    stall: (Instant, Instant),
     last_miss: Option<Excerpt>,
 }
 
 impl History {
     pub fn new() -> Self {
         let recent = VecDeque::with_capacity(RECENT);
-        Self { recent, first_runner: None, runner: None, last_miss: None }
+        Self {
+            recent,
+            first_runner: None,
+            runner: None,
+            stall: Default::default(),
+            last_miss: None,
+        }
     }
 
     pub fn add(&mut self, board: &Board, record: &Record) {
         match record.fact {
             Fact::Switch(runner) => self.runner = runner,
+            Fact::Stall(length) => self.stall = (record.at - length, record.at),
             Fact::Miss { rank, job, .. } | Fact::Skip { rank, job, .. } => {
                 self.keep_miss(board.plan.tasks()[rank].task.period, job, record.at);
             }
@@ -112,7 +121,8 @@ impl History {
         self.last_miss.clone().map(|excerpt| Excerpt { end: excerpt.end.min(now), ..excerpt })
     }
 
-    /// Keeps from a period before the job's release to a period after its miss was seen. A miss
+    /// Keeps from a period before the job's release, or before a stall that reaches there, to a period
+    /// after its miss was seen. A miss
     /// within that span is part of the same trouble.
     fn keep_miss(&mut self, period: Nanos, job: u64, seen: Instant) {
         if self.last_miss.as_ref().is_some_and(|excerpt| seen <= excerpt.end) {
@@ -120,7 +130,10 @@ impl History {
         }
         let around = period.clamp(Nanos::millis(5), Nanos::millis(500));
         let oldest = self.recent.front().map_or(seen, |record| record.at);
-        let start = (Instant::START + period * job - around).max(oldest);
+        let (start, (stall_start, stall_end)) =
+            (Instant::START + period * job - around, self.stall);
+        let start =
+            if stall_end >= start { start.min(stall_start - around) } else { start }.max(oldest);
         let mut excerpt =
             Excerpt { runner: self.first_runner, ..self.begin_trace(start, seen + around) };
         self.recent.iter().for_each(|record| excerpt.add(record));

@@ -77,8 +77,7 @@ pub fn launch(
         records,
         end: duration.map_or(Instant::NEVER, |duration| Instant::START + duration),
     };
-    let executive =
-        PiMutex::new(Executive::new(board, parts)).map_err(Error::cannot("make a lock"))?;
+    let executive = PiMutex::new(Executive::new(board, parts));
     let core = Core { board, executive: Box::leak(Box::new(executive)) };
 
     let (to_desk, from_intake) = rtrb::RingBuffer::new(MAX_CONNECTIONS);
@@ -119,6 +118,7 @@ fn new_board(
         counters,
         bells: (0..seats).map(|_| Bell::default()).collect(),
         supervisor_bell: Bell::default(),
+        supervisor_wanted: false.into(),
         intake_bell: doorbell()?,
         desk_bell: doorbell()?,
         entitled: usize::MAX.into(),

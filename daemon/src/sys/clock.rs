@@ -1,7 +1,6 @@
 //! The monotonic clock, counted from the first release, and CPU-time clocks.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sys::time::TimeSpec;
@@ -10,7 +9,7 @@ use nix::unistd::Pid;
 use rtsched_core::{Instant, Nanos};
 
 fn read(clock: ClockId) -> Option<Nanos> {
-    clock.now().ok().map(|time| Duration::from(time).into())
+    clock.now().ok().map(|time| Nanos(time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64))
 }
 
 /// `CLOCK_MONOTONIC`, which steps of the wall clock do not move.
@@ -45,22 +44,26 @@ impl Clock {
 
     /// Sleeps to `at`. The timer is absolute, so lateness never adds up.
     pub fn sleep_until(&self, at: Instant) {
-        self.sleep_and_spin_until(at, Nanos::ZERO);
+        self.sleep_until_before(at, Nanos::ZERO);
     }
 
-    /// Sleeps to `spin` before `at` and spins from there. Returns how long it spun.
-    pub fn sleep_and_spin_until(&self, at: Instant, spin: Nanos) -> Nanos {
-        let (flags, wake) = (ClockNanosleepFlags::TIMER_ABSTIME, self.timespec(at, spin));
+    /// Sleeps to `early` before `at`, even if that is before the first release.
+    pub fn sleep_until_before(&self, at: Instant, early: Nanos) {
+        let (flags, wake) = (ClockNanosleepFlags::TIMER_ABSTIME, self.timespec(at, early));
         while let Err(error) = clock_nanosleep(ClockId::CLOCK_MONOTONIC, flags, &wake) {
             assert_eq!(error, Errno::EINTR, "clock_nanosleep failed");
         }
-        if spin.is_zero() {
-            return Nanos::ZERO;
-        }
-        let (woke, target) = (monotonic(), self.epoch() + at.since_start());
+    }
+
+    /// Spins to `at`, if that is still to come. Returns the present, and how long it spun.
+    pub fn spin_until(&self, at: Instant) -> (Instant, Nanos) {
+        let (first, target) = (monotonic(), self.epoch() + at.since_start());
+        let mut now = first;
         // No pause instruction: a hypervisor takes a run of them as its cue to deschedule the core.
-        while monotonic() < target {}
-        target - woke
+        while now < target {
+            now = monotonic();
+        }
+        (Instant::START + (now - self.epoch()), now - first)
     }
 }
 

@@ -1,14 +1,24 @@
 //! A mutex with priority inheritance, which the standard one lacks.
 
 use std::cell::UnsafeCell;
-use std::mem::MaybeUninit;
+use std::ptr;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-use libc::pthread_mutex_t;
+use libc::{FUTEX_LOCK_PI, FUTEX_PRIVATE_FLAG, FUTEX_UNLOCK_PI};
+use nix::errno::Errno;
+
+thread_local! {
+    static THREAD_ID: u32 = nix::unistd::gettid().as_raw() as u32;
+}
 
 /// Whoever holds it runs at the priority of the highest thread that waits for it.
+///
+/// It is the kernel's PI futex, used directly: the C library's wrapper would add to the time
+/// between a release and its job.
 pub struct PiMutex<T> {
-    /// Boxed, because a pthread mutex must not move.
-    mutex: Box<UnsafeCell<pthread_mutex_t>>,
+    /// 0, or the holder's thread id, to which the kernel adds a flag while anyone waits.
+    owner: AtomicU32,
     value: UnsafeCell<T>,
 }
 
@@ -16,34 +26,54 @@ pub struct PiMutex<T> {
 unsafe impl<T: Send> Sync for PiMutex<T> {}
 
 impl<T> PiMutex<T> {
-    pub fn new(value: T) -> nix::Result<Self> {
-        let mutex = Box::new(UnsafeCell::new(libc::PTHREAD_MUTEX_INITIALIZER));
-        let mut attributes = MaybeUninit::uninit();
-        let attributes = attributes.as_mut_ptr();
-        // SAFETY: the attributes are initialised before they are used, and nobody has the mutex yet.
-        let error = unsafe {
-            libc::pthread_mutexattr_init(attributes);
-            libc::pthread_mutexattr_setprotocol(attributes, libc::PTHREAD_PRIO_INHERIT);
-            let error = libc::pthread_mutex_init(mutex.get(), attributes);
-            libc::pthread_mutexattr_destroy(attributes);
-            error
-        };
-        match error {
-            0 => Ok(Self { mutex, value: UnsafeCell::new(value) }),
-            _ => Err(nix::Error::from_raw(error)),
-        }
+    pub fn new(value: T) -> Self {
+        Self { owner: AtomicU32::new(0), value: UnsafeCell::new(value) }
     }
 
-    /// Runs `action` with the lock held. A nested call, or a call after `action` has panicked,
-    /// never returns.
+    /// Runs `action` with the lock held. A nested call panics, and a panic never unlocks.
     pub fn with<R>(&self, action: impl FnOnce(&mut T) -> R) -> R {
-        // SAFETY: the mutex was initialised in `new`, and has not moved.
-        let error = unsafe { libc::pthread_mutex_lock(self.mutex.get()) };
-        assert_eq!(error, 0, "cannot take the executive's lock");
+        let me = THREAD_ID.with(|id| *id);
+        if self.owner.compare_exchange(0, me, Acquire, Relaxed).is_err() {
+            self.ask_kernel(FUTEX_LOCK_PI);
+        }
         // SAFETY: this thread holds the mutex, which is not recursive.
         let result = action(unsafe { &mut *self.value.get() });
-        // SAFETY: this thread holds the mutex.
-        unsafe { libc::pthread_mutex_unlock(self.mutex.get()) };
+        if self.owner.compare_exchange(me, 0, Release, Relaxed).is_err() {
+            self.ask_kernel(FUTEX_UNLOCK_PI);
+        }
         result
+    }
+
+    /// The kernel changes `owner` itself, so the accesses around the call order `value`.
+    #[cold]
+    fn ask_kernel(&self, op: i32) {
+        let (word, op) = (self.owner.as_ptr(), op | FUTEX_PRIVATE_FLAG);
+        self.owner.fetch_add(0, AcqRel);
+        // SAFETY: `word` lives as long as `self`, and there is no time-out.
+        while unsafe { libc::syscall(libc::SYS_futex, word, op, 0, ptr::null::<()>()) } != 0 {
+            assert!(matches!(Errno::last(), Errno::EINTR | Errno::EAGAIN), "the PI futex failed");
+        }
+        self.owner.fetch_add(0, AcqRel);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn threads_take_turns() {
+        let count = PiMutex::new(0);
+        let bump = |count: &mut u32| {
+            let before = *count;
+            std::thread::yield_now();
+            *count = before + 1;
+        };
+        std::thread::scope(|scope| {
+            for _ in 0..4 {
+                scope.spawn(|| (0..100).for_each(|_| count.with(bump)));
+            }
+        });
+        assert_eq!(count.with(|count| *count), 400);
     }
 }

@@ -54,6 +54,8 @@ pub enum Ending {
 #[derive(Clone, Copy, Debug)]
 pub struct Stepped {
     pub ending: Ending,
+    /// How long the thread spun before the step.
+    pub spun: Nanos,
     pub start: Instant,
     pub end: Instant,
 }
@@ -67,16 +69,16 @@ impl Body {
         }
     }
 
-    /// Runs one step on the thread of `seat`.
+    /// Runs one step on the thread of `seat`, spinning first if its release is still to come.
     pub fn run(&mut self, core: Core, seat: usize, call: &Call) -> Stepped {
         let caller = Caller { core, body: self.id };
-        let start = core.board.clock.now();
+        let (start, spun) = core.board.clock.spin_until(call.release);
         let ending = match &mut self.step {
             Step::Burn => burn(core, seat, call.wcet),
             Step::Library(library) => library.run(caller, call, &mut self.ports),
             Step::Command(command) => command.run(caller, call, &mut self.ports),
         };
-        Stepped { ending, start, end: core.board.clock.now() }
+        Stepped { ending, spun, start, end: core.board.clock.now() }
     }
 }
 
@@ -101,7 +103,7 @@ impl Caller {
             source: Source::Body(self.body),
             awaited: false,
         };
-        self.core.executive.with(|executive| executive.submit(&submission));
+        self.core.with(|executive| executive.submit(&submission));
         true
     }
 }

@@ -90,7 +90,10 @@ impl Executive {
                 errand.bytes[..size].copy_from_slice(payload);
                 self.queue.push_back(Pending { id, handler, begun: false, awaited, errand });
                 self.board.counters.accepted.add(1);
-                self.board.supervisor_bell.ring();
+                self.want_supervisor(match source {
+                    Source::User(_) => self.intake.is_demoted(),
+                    Source::Body(body) => self.seats[self.seat_of_body(body)].is_demoted(),
+                });
                 (reply.accepted, reply.id, reply.finish_by_ns) = (true, Some(id), Some(finish_by));
             }
             Err(rejection) => {
@@ -128,14 +131,15 @@ impl Executive {
         if std::mem::take(&mut self.straggling[handler]) || self.halt.is_some() {
             return;
         }
-        self.scheduler.charge_alarm(used);
+        // Placing it took real-time threads' time too, which the kernel's budget must know of.
+        self.scheduler.charge_alarm(used + self.board.plan.machine().job_overhead);
         match stepped.ending {
             Ending::Returned(0) => self.end_alarm(0, Outcome::Completed, Some((0, stepped.end))),
             Ending::Returned(code) => self.end_alarm(0, Outcome::Failed, Some((code, stepped.end))),
             Ending::Crashed | Ending::Absent => self.end_alarm(0, Outcome::Crashed, None),
         }
         if !self.queue.is_empty() {
-            self.board.supervisor_bell.ring();
+            self.want_supervisor(self.seats[seat].is_demoted());
         }
     }
 
@@ -215,7 +219,7 @@ impl Executive {
         self.charge_jobs();
         let placement = self.scheduler.placement();
         if placement.is_top() || placement.expiry() < self.next_round {
-            self.board.supervisor_bell.ring();
+            self.want_supervisor(false);
         }
     }
 
@@ -228,6 +232,11 @@ impl Executive {
 
     pub(super) fn handler_seat(&self, handler: HandlerId) -> usize {
         self.late.len() + handler
+    }
+
+    fn seat_of_body(&self, body: usize) -> usize {
+        let tasks = self.seat_of.len();
+        if body < tasks { self.seat_of[body] } else { self.handler_seat(body - tasks) }
     }
 
     fn is_available(&self, handler: HandlerId) -> bool {

@@ -77,9 +77,14 @@ impl Executive {
         let task = &self.board.plan.tasks()[job.rank].task;
         let late = self.late[self.seat_of[job.rank]];
         let was_cut = late.is_some_and(|late| late.first == job.number);
-        // A host that stops the machine can have the time booked to whatever was running.
-        let overran =
-            execution > task.wcet && task.body != Body::Burn && !self.stalled_since(stepped.start);
+        // The CPU time of a job that was interrupted has its wake-up in it, and a host that stops
+        // the machine can have the time booked to whatever was running.
+        let machine = self.board.plan.machine();
+        let interrupted = execution < stepped.end - stepped.start;
+        let overran = execution
+            > task.wcet + (machine.job_overhead / 2 + machine.wake_ahead) * interrupted.into()
+            && task.body != Body::Burn
+            && !self.stalled_since(stepped.start);
         if overran && !was_cut {
             self.count_overrun(job, execution, false);
         }

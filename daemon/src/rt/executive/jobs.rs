@@ -18,13 +18,22 @@ pub enum Turn {
 }
 
 impl Executive {
-    /// The next turn of the worker in `seat`, whose tasks have `bodies`.
-    pub fn next_turn(&mut self, seat: usize, bodies: &mut [Body], now: Instant) -> Turn {
+    /// The next turn of the worker in `seat`, whose tasks have `bodies`. It may begin a job that is
+    /// released at `ahead_of` before then.
+    pub fn next_turn(
+        &mut self,
+        seat: usize,
+        bodies: &mut [Body],
+        now: Instant,
+        ahead_of: Option<Instant>,
+    ) -> Turn {
         self.scheduler.advance(now);
         let first = bodies[0].id;
         let turn = match self.halt {
             Some(_) => Turn::Wait,
-            None => self.owed_job(seat).map_or_else(|| self.turn_of(seat, first), Turn::Run),
+            None => {
+                self.owed_job(seat).map_or_else(|| self.turn_of(seat, first, ahead_of), Turn::Run)
+            }
         };
         match &turn {
             Turn::Run(job) => {
@@ -38,13 +47,13 @@ impl Executive {
         turn
     }
 
-    fn turn_of(&mut self, seat: usize, first_rank: usize) -> Turn {
+    fn turn_of(&mut self, seat: usize, first_rank: usize, ahead_of: Option<Instant>) -> Turn {
         let plan = &self.board.plan;
         let index = plan.tasks()[first_rank].set;
-        self.skip_lost(index);
-        let (set, job) = (&plan.sets()[index], self.scheduler.job(index));
+        let (set, job) = (&plan.sets()[index], self.live_job(index));
         let is_mine = self.seat_of[job.rank] == seat;
-        if is_mine && self.may_start(index) {
+        let is_due = is_mine && (ahead_of == Some(job.release) || self.scheduler.may_start(index));
+        if is_due && job.release < self.end {
             self.begun[index] = true;
             return Turn::Run(job);
         }
@@ -52,16 +61,19 @@ impl Executive {
         // start behind the wake-ups of all the others.
         let release = if is_mine { job.release } else { job.deadline };
         let has_timer = set.leads && first_rank == set.ranks.start;
-        if has_timer && release > self.now() { Turn::Sleep(release) } else { Turn::Wait }
+        if has_timer && release > self.now() && release < self.end {
+            Turn::Sleep(release)
+        } else {
+            Turn::Wait
+        }
     }
 
-    /// Books the end of `job`, before which the worker spun for `spun`.
-    pub fn end_job(&mut self, job: &Job, body: &Body, stepped: Stepped, spun: Nanos) {
+    pub fn end_job(&mut self, job: &Job, body: &Body, stepped: Stepped) {
         let (seat, set) = (self.seat_of[job.rank], self.board.plan.tasks()[job.rank].set);
         self.scheduler.advance(stepped.end);
         let used = self.seats[seat].lap();
         // Each is at least the body's own CPU time: one has the wake-up in it, one any preemption.
-        let execution = (self.seats[seat].spent() - spun).min(stepped.end - stepped.start);
+        let execution = (self.seats[seat].spent() - stepped.spun).min(stepped.end - stepped.start);
         self.seats[seat].leave();
         if self.halt.is_some() {
             return;
@@ -102,11 +114,13 @@ impl Executive {
     pub(super) fn dispatch(&mut self) {
         for set in 0..self.begun.len() {
             while !self.begun[set] && self.halt.is_none() {
-                self.skip_lost(set);
-                if !self.may_start(set) {
+                let job = self.live_job(set);
+                if job.release > self.now()
+                    || job.release >= self.end
+                    || !self.scheduler.may_start(set)
+                {
                     break;
                 }
-                let job = self.scheduler.job(set);
                 let seat = self.seat_of[job.rank];
                 if self.late[seat].is_none() {
                     self.board.bells[seat].ring();
@@ -118,16 +132,18 @@ impl Executive {
         }
     }
 
-    fn may_start(&self, set: usize) -> bool {
-        self.scheduler.may_start(set) && self.scheduler.job(set).release < self.end
-    }
-
-    fn skip_lost(&mut self, set: usize) {
+    /// The current job of `set`, which has not begun, once any lost releases have been skipped.
+    fn live_job(&mut self, set: usize) -> Job {
+        let job = self.scheduler.job(set);
+        if self.now() < job.deadline {
+            return job;
+        }
         if let Some(lost) = self.scheduler.skip_lost(set) {
             for rank in self.board.plan.sets()[set].ranks.clone() {
                 self.count_skips(rank, lost.start, lost.end - lost.start);
             }
         }
+        self.scheduler.job(set)
     }
 
     pub(super) fn count_skips(&mut self, rank: usize, job: u64, count: u64) {

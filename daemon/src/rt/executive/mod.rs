@@ -146,6 +146,15 @@ impl Executive {
         self.intake.set_demoted(true);
     }
 
+    /// Has the supervisor do a round. A caller that is `demoted` could be kept from ringing later
+    /// by any ordinary process, so it rings with the lock held.
+    fn want_supervisor(&self, demoted: bool) {
+        self.board.supervisor_wanted.store(true, Relaxed);
+        if demoted {
+            self.board.supervisor_bell.ring();
+        }
+    }
+
     fn now(&self) -> Instant {
         self.scheduler.now()
     }

@@ -18,6 +18,7 @@ const SHORTEST_STALL: Nanos = Nanos::micros(100);
 impl Executive {
     /// Does whatever is due, and returns when to come back; `None` once the executive has stopped.
     pub fn round(&mut self) -> Option<Instant> {
+        self.board.supervisor_wanted.store(false, Relaxed);
         if self.halt.is_none() {
             self.take_stock();
             match self.scheduler.police() {
@@ -37,10 +38,16 @@ impl Executive {
         self.note_runner();
         self.restore_intake();
         self.feel_pulse();
-        let due = [placement.expiry(), self.scheduler.next_inspection(), self.orphaned_release()];
+        Some(self.plan_round(placement.expiry()))
+    }
+
+    /// Fixes the next round, at `latest`. The first needs none before it, and so the supervisor is
+    /// not in the way of the first release.
+    pub fn plan_round(&mut self, latest: Instant) -> Instant {
+        let due = [latest, self.scheduler.next_inspection(), self.orphaned_release()];
         let due = due.into_iter().fold(self.end.min(self.intake_returns), Instant::min);
         self.next_round = due.clamp(self.now() + SHORTEST_PAUSE, self.now() + LONGEST_PAUSE);
-        Some(self.next_round)
+        self.next_round
     }
 
     /// Catches up, and takes note if the kernel or the host kept the supervisor waiting.
