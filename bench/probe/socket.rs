@@ -9,6 +9,8 @@ use serde::Deserialize;
 use crate::thread::{CLIENT, INTAKE, now, sleep_until};
 use crate::{Result, Series, series};
 
+const LINGER_NS: u64 = 200_000_000;
+
 /// Sends back what one client writes, with one blocking read and one write.
 #[derive(Deserialize)]
 pub struct Echo {
@@ -104,6 +106,9 @@ impl Submit {
         CLIENT.adopt()?;
         let mut client = Client::connect(&self.request)?;
         let sent = self.at_ns.iter().map(|&at| Ok(client.ask_at(at)?.0));
-        Ok(series([("sent", sent.collect::<Result<_>>()?)]))
+        let sent = sent.collect::<Result<_>>()?;
+        // A process takes milliseconds to exit, and at this priority the last alarm would wait.
+        sleep_until(now() + LINGER_NS);
+        Ok(series([("sent", sent)]))
     }
 }
