@@ -106,9 +106,10 @@ fn an_alarm_of_25_ms_near_110_drops_and_returns_as_in_figure_7() {
     let time = |instant: i64| instant as f64 / MS as f64 - 400.0;
     let (alarm, tau2, tau6) = (site.account("long"), site.account("tau2"), site.account("tau6"));
     let (run, gaps) = (&alarm.steps[0], &alarm.gaps);
-    assert_eq!(gaps.len(), 1, "{alarm:?}");
-    let [start, drops, returns, end] =
-        [run.start, gaps[0].0, gaps[0].1, run.end.unwrap()].map(time);
+    // Meanwhile it is lent the little that jobs leave of their budgets.
+    let (first, last) = (gaps[0], gaps[gaps.len() - 1]);
+    assert!(gaps.windows(2).all(|pair| pair[1].0 - pair[0].1 < MS as i64 / 2), "{alarm:?}");
+    let [start, drops, returns, end] = [run.start, first.0, last.1, run.end.unwrap()].map(time);
     println!("the alarm ran {start:.2}-{drops:.2} and {returns:.2}-{end:.2}");
     assert!((110.0..111.0).contains(&start) && (132.0..135.0).contains(&drops));
     assert!((148.0..150.5).contains(&returns) && (150.0..154.0).contains(&end));

@@ -1,6 +1,7 @@
 //! Each fault, injected beside healthy tasks that must not miss.
 
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use rtsched_protocol::{EventKind, MissCause, Outcome, Reason, Status};
 use serde_json::{Value, json};
 
@@ -68,7 +69,7 @@ fn a_library_that_loops_or_blocks_for_ever_leaves_its_consumer_running_on_stale_
     for (fault, flooded, length) in
         [("loop", false, 2_200 * MS), ("loop", true, 600 * MS), ("block", true, 600 * MS)]
     {
-        let site = site(library(json!({"fault": fault, "fault-job": 10})), json!([]));
+        let site = site(library(json!({"fault": fault, "fault-job": 10, "burn": MS})), json!([]));
         let status = run(&site, length, || assert!(!flooded || load::flood(&site, length) > 0));
         let (suspect, jobs) = (task(&status, "suspect"), length / (20 * MS));
         assert_eq!(
@@ -186,10 +187,12 @@ fn an_alarm_that_never_returns_is_cut_off_and_those_behind_it_keep_their_promise
 fn after_a_stall_the_lost_releases_are_skipped_and_blamed_on_the_host() {
     let site = site(library(json!({})), json!([]));
     let daemon = site.spawn("800ms");
+    // Aimed at a real-time thread, a stop does not wait for the core to be idle.
+    let sensor = Pid::from_raw(task(&daemon.status(), "sensor").tid);
     let light = LightClient::connect(&site);
     for (at, signal) in [(201 * MS, Signal::SIGSTOP), (333 * MS, Signal::SIGCONT)] {
         light.sleep_until(at);
-        daemon.signal(signal);
+        kill(sensor, signal).unwrap();
     }
     light.sleep_until(600 * MS);
     drop(light);

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
 use rand::rngs::StdRng;
-use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rtsched_protocol::Verdict;
 use serde_json::{Value, json};
@@ -51,22 +50,28 @@ impl LightClient {
     /// Submits one of `alarms` about every 20 ms up to `until`, most with a random deadline.
     /// Returns the index of each and its verdict.
     pub fn flood(&mut self, alarms: &[Value], until: u64) -> Vec<(usize, Verdict)> {
-        let (mut random, mut verdicts) = (StdRng::seed_from_u64(1), Vec::new());
-        let indices: Vec<_> = (0..alarms.len()).collect();
+        // To stay within the headroom it parses no reply until it is an ordinary thread again.
+        let fields = |alarm: &Value| alarm.to_string().replace(['{', '}'], "");
+        let alarms: Vec<_> = alarms.iter().map(fields).collect();
+        let (mut random, mut replies) = (StdRng::seed_from_u64(1), Vec::with_capacity(1_000));
         loop {
             let next = self.now() + random.random_range(2 * MS..38 * MS);
             if next >= until {
-                return verdicts;
+                break;
             }
             self.sleep_until(next);
             let (index, latest) =
-                (*indices.choose(&mut random).unwrap(), (until - next).min(400 * MS));
-            let mut request = alarms[index].clone();
-            if random.random_bool(0.8) {
-                request["deadline_ns"] = json!(random.random_range(1..=latest));
-            }
-            verdicts.push((index, self.client.submit(request)));
+                (random.random_range(0..alarms.len()), (until - next).min(400 * MS));
+            let deadline = random.random_bool(0.8).then(|| random.random_range(1..=latest));
+            let deadline = deadline.map_or("null".into(), |deadline| deadline.to_string());
+            self.client.send(format!(
+                "{{\"op\":\"submit\",{},\"deadline_ns\":{deadline}}}\n",
+                alarms[index]
+            ));
+            replies.push((index, self.client.line().unwrap()));
         }
+        set_policy(libc::SCHED_OTHER, 0);
+        replies.iter().map(|(index, line)| (*index, serde_json::from_str(line).unwrap())).collect()
     }
 }
 

@@ -128,9 +128,9 @@ impl Scheduler {
         if self.queue.len() == MAX_QUEUED {
             return Err(Reason::QueueFull.into());
         }
-        // The margin is counted as work. As time added to the finish it would be no use: a little
-        // work that slips past a critical time ends a whole job later.
-        let ahead = self.backlog() + self.plan.machine().margin;
+        // The margin, and a stretch that may be passed over, count as work. As time added to the
+        // finish they would be no use: work that slips past a critical time ends a whole job later.
+        let ahead = self.backlog() + self.plan.machine().margin + self.shortest_stretch();
         let due = deadline.map_or(self.hyperperiod_end(), |deadline| self.now + deadline);
         let forecast = self.forecast(ahead + budget, due);
         let throttled = forecast.throttled_at < deadline.map_or(Instant::NEVER, |_| due);

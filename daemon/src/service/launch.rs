@@ -134,7 +134,7 @@ fn ring_size(plan: &Plan) -> usize {
     ((jobs.sum::<f64>() * 3.0) as usize).clamp(8 << 10, 128 << 10)
 }
 
-/// An admission holds the lock, so it may take half the margin. This measures how far that goes.
+/// An admission holds the lock, so it may take a quarter of the margin. This measures how far that goes.
 fn new_scheduler(plan: &Arc<Plan>, best_effort: bool) -> Scheduler {
     const SAMPLE: u64 = 4096;
     let mut scheduler = Scheduler::new(Arc::clone(plan));
@@ -145,7 +145,7 @@ fn new_scheduler(plan: &Arc<Plan>, best_effort: bool) -> Scheduler {
         clock.lap()
     });
     let taken = samples.take(3).min().unwrap_or_default().max(Nanos(1));
-    let allowed = (plan.machine().margin / 2).clamp(Nanos::micros(25), Nanos::millis(1));
+    let allowed = (plan.machine().margin / 4).clamp(Nanos::micros(25), Nanos::millis(1));
     scheduler.limit_effort((SAMPLE as f64 * allowed.ratio(taken)) as u64);
     if best_effort {
         scheduler.set_probation(Nanos::millis(100));

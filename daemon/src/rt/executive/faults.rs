@@ -82,7 +82,7 @@ impl Executive {
         let machine = self.board.plan.machine();
         let interrupted = execution < stepped.end - stepped.start;
         let overran = execution
-            > task.wcet + (machine.job_overhead / 2 + machine.wake_ahead) * interrupted.into()
+            > task.wcet + (machine.job_overhead + machine.wake_ahead) * interrupted.into()
             && task.body != Body::Burn
             && !self.stalled_since(stepped.start);
         if overran && !was_cut {
