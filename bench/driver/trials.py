@@ -163,7 +163,9 @@ def harmonic_decisions(rig: Rig, tasks: int) -> Series:
 
 
 def many_tasks(rig: Rig, tasks: int) -> Path:
-    return rig.write("tasks.yaml", workloads.harmonic(tasks, SECOND, 0.002, {}))
+    """With this overhead, 10,000 jobs that are released at once fit the kernel's budget."""
+    text = workloads.harmonic(tasks, SECOND, 0.002, {"job-overhead": "50us"})
+    return rig.write("tasks.yaml", text)
 
 
 def memory(rig: Rig, file: Path) -> Series:
