@@ -81,7 +81,7 @@ impl Machine {
 impl Default for Machine {
     fn default() -> Self {
         Self {
-            margin: Nanos::micros(400),
+            margin: Nanos::micros(500),
             job_overhead: Nanos::micros(80),
             headroom: Share::percent(4),
             kernel_budget: Share::percent(95),

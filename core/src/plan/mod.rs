@@ -162,6 +162,13 @@ impl Plan {
         &self.sets
     }
 
+    /// Whether the task at `rank` is the first of a set that [leads](Set::leads).
+    #[inline]
+    pub fn has_timer(&self, rank: usize) -> bool {
+        let set = &self.sets[self.tasks[rank].set];
+        set.leads && set.ranks.start == rank
+    }
+
     pub(crate) fn loads(&self) -> &[Load] {
         &self.loads
     }

@@ -1,7 +1,8 @@
 //! Deciding when a job or alarm that runs or blocks too long must be cut off.
 //!
 //! Past its budget it lives on time that others can spare: slack above the margin, within the
-//! kernel's budget, that no accepted alarm is counting on.
+//! kernel's budget, that no accepted alarm is counting on. Then it has a grace, out of the margin,
+//! so that a run of short jobs with no slack need not be inspected one by one.
 
 use super::Scheduler;
 use crate::demand::{positive, signed};
@@ -11,48 +12,55 @@ use crate::time::{Instant, Nanos};
 /// An alarm with none queued behind it may hold the core for this many budgets.
 const LONE_ALARM_PATIENCE: u64 = 4;
 
-/// A quarter of the margin, so that two faults at once, each noticed late and then watched, fit in it.
-pub(super) fn default_probation(margin: Nanos) -> Nanos {
+pub(super) fn default_grace(margin: Nanos) -> Nanos {
     (margin / 4).max(Nanos::micros(20))
 }
 
-/// Who must give up the core.
+/// Whoever is entitled to the core.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-pub enum Culprit {
+pub enum Holder {
     /// The current job of this set.
     Job(usize),
     /// The alarm at the head of the queue.
     Alarm,
 }
 
+/// What to do about one that has held the core for as long as it may.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Sentence {
+    /// It has used up its budget.
+    Cut(Holder),
+    /// It has budget left: either it is blocked, or load from above took its time. Only the driver
+    /// can tell which. If it is not cut off, it has what remains of its budget.
+    CutIfBlocked(Holder),
+}
+
 impl Scheduler {
     /// Looks at whoever is entitled to the core, whose CPU time must be charged up to now.
-    pub fn police(&mut self) -> Option<Culprit> {
-        let probation = self.probation;
-        let (culprit, suspect, meter) = if self.on_top {
-            let suspect = self.alarm_patience().is_zero();
-            (Culprit::Alarm, suspect, &mut self.queue.front_mut()?.meter)
+    pub fn police(&mut self) -> Option<Sentence> {
+        let (holder, patience, meter) = if self.on_top {
+            (Holder::Alarm, self.alarm_patience(), &mut self.queue.front_mut()?.meter)
         } else {
             let set = self.front()?;
             let least = self.table.slacks(self.now).skip(set).min()?;
-            let suspect = self.job_patience(set, least).is_zero();
-            (Culprit::Job(set), suspect, &mut self.cursors[set].meter)
+            (Holder::Job(set), self.job_patience(set, least), &mut self.cursors[set].meter)
         };
-        if !suspect {
-            meter.end_probation();
+        if !patience.is_zero() {
+            return None;
         }
-        (suspect && meter.is_at_fault(probation)).then_some(culprit)
+        if meter.remaining().is_zero() {
+            return Some(Sentence::Cut(holder));
+        }
+        meter.forget_waiting();
+        Some(Sentence::CutIfBlocked(holder))
     }
 
-    /// When to [`police`](Self::police) again: up to a probation after a job could first be a
-    /// suspect, so that a run of short jobs with no slack is not inspected one by one. Jobs that end within
+    /// The earliest that [`police`](Self::police) could have anything to do. Jobs that end within
     /// their budgets do not bring it forward, so it needs no revising as they end.
     pub fn next_inspection(&mut self) -> Instant {
-        let probation = self.probation;
         if self.on_top {
-            let watched = self.queue.front().and_then(|head| head.meter.probation_left(probation));
-            return self.now + watched.unwrap_or_else(|| self.alarm_patience());
+            return self.now + self.alarm_patience();
         }
         // A job can hurt its own set and those below, so find the least slack from each set down.
         self.least_slack.clear();
@@ -62,17 +70,17 @@ impl Scheduler {
         }
         let (mut earliest, mut above) = (Instant::NEVER, Nanos::ZERO);
         for (set, row) in self.table.rows().iter().enumerate() {
-            let meter = &self.cursors[set].meter;
-            let patience = self.job_patience(set, self.least_slack[set]);
-            let inspection = if row.release <= self.now {
-                self.now + above + meter.probation_left(probation).unwrap_or(patience + probation)
-            } else {
-                (self.now + patience).max(row.release + meter.budget()) + probation
+            let (patience, active) =
+                (self.job_patience(set, self.least_slack[set]), row.release <= self.now);
+            let inspection = match active {
+                true => self.now + above + patience,
+                false => (self.now + patience)
+                    .max(row.release + self.cursors[set].meter.budget() + self.grace),
             };
             if self.may_fault[set] {
                 earliest = earliest.min(inspection);
             }
-            above += row.left * u64::from(row.release <= self.now);
+            above += row.left * u64::from(active);
         }
         earliest
     }
@@ -96,35 +104,32 @@ impl Scheduler {
         }
     }
 
-    /// Sets how long a suspect is watched before it is cut off. A driver that cannot make sure
-    /// that the entitled thread runs needs far longer than the default.
-    pub fn set_probation(&mut self, length: Nanos) {
-        self.probation = length;
+    /// Replaces the grace, a quarter of the margin. A driver that cannot make sure that the
+    /// entitled thread runs needs a far longer one.
+    pub fn set_grace(&mut self, length: Nanos) {
+        self.grace = length;
     }
 
-    /// How much longer the current job of `set` may hold the core unquestioned, given the `least`
-    /// slack from that set down. Cutting the job would free what remains of its budget.
+    /// How much longer the current job of `set` may hold the core, given the `least` slack from
+    /// that set down. Cutting the job would free what remains of its budget.
     fn job_patience(&self, set: usize, least: i64) -> Nanos {
         let cursor = &self.cursors[set];
-        let own = cursor.meter.budget() - cursor.meter.held();
-        let remaining = cursor.meter.remaining();
+        let (remaining, allowed) = (cursor.meter.remaining(), self.ledger.left());
         if self.plan.tasks()[cursor.rank].task.body == Body::Burn {
             // It cannot be at fault, but the next task of its set may.
-            return (positive(least) - self.reserve()).min(self.ledger.left())
-                + remaining
-                + self.probation;
+            return (positive(least) - self.reserve()).min(allowed) + remaining + self.grace;
         }
+        let own = cursor.meter.budget() + self.grace - cursor.meter.held();
         if !self.queue.is_empty() {
             return own;
         }
-        let slack = positive(least + signed(remaining)) - self.reserve();
-        own.max(slack.min(self.ledger.left() + remaining))
+        let spare = positive(least + signed(remaining + self.grace)) - self.reserve();
+        own.max(spare.min(allowed + remaining))
     }
 
     fn alarm_patience(&self) -> Nanos {
         let budgets = if self.queue.len() == 1 { LONE_ALARM_PATIENCE } else { 1 };
-        self.queue
-            .front()
-            .map_or(Nanos::MAX, |head| head.meter.budget() * budgets - head.meter.held())
+        let head = self.queue.front().map(|head| &head.meter);
+        head.map_or(Nanos::MAX, |meter| meter.budget() * budgets + self.grace - meter.held())
     }
 }

@@ -19,7 +19,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use admission::{Admission, Ask, Promise, Reason, Rejection};
-pub use containment::Culprit;
+pub use containment::{Holder, Sentence};
 use ledger::Ledger;
 use meter::Meter;
 use projection::Projection;
@@ -111,7 +111,7 @@ pub struct Scheduler {
     /// Whether each set has a task with a body of the user's.
     may_fault: Vec<bool>,
     effort: u64,
-    probation: Nanos,
+    grace: Nanos,
     now: Instant,
     table: Table,
     cursors: Vec<Cursor>,
@@ -143,7 +143,7 @@ impl Scheduler {
             hyperperiod: plan.hyperperiod(),
             may_fault: plan.sets().iter().map(|set| may_fault(set.ranks.clone())).collect(),
             effort: DEFAULT_EFFORT,
-            probation: containment::default_probation(margin),
+            grace: containment::default_grace(margin),
             now: Instant::START,
             table,
             cursors: (0..plan.sets().len()).map(|set| first_job(&plan, set)).collect(),

@@ -1,14 +1,14 @@
 //! When a job or alarm that loops or blocks is cut off.
 
 use rtsched_core::model::Body;
-use rtsched_core::scheduler::{Ask, Culprit, Scheduler};
+use rtsched_core::scheduler::{Ask, Holder, Scheduler, Sentence};
 use rtsched_core::{Instant, Machine, Nanos};
 
 use crate::{PAPER, plan, task_set};
 
 const MS: Nanos = Nanos::millis(1);
 
-/// The paper's set with users' bodies, a margin of 4 ms and so a probation of 1 ms.
+/// The paper's set with users' bodies, a margin of 4 ms and so a grace of 1 ms.
 fn scheduler() -> Scheduler {
     let mut set = task_set(PAPER, MS, Machine::IDEAL);
     set.machine.margin = MS * 4;
@@ -17,7 +17,7 @@ fn scheduler() -> Scheduler {
 }
 
 /// Inspects whenever asked to, while whoever holds the core loops or else blocks.
-fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Culprit, u64) {
+fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Sentence, u64) {
     for _ in 0..100 {
         let placement = scheduler.place();
         let (then, now) = (scheduler.now(), scheduler.next_inspection().min(placement.expiry()));
@@ -27,8 +27,8 @@ fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Culprit, u64) {
             (true, false) => scheduler.charge_job(scheduler.front().unwrap(), now - then),
             (false, _) => {}
         }
-        if let Some(culprit) = scheduler.police() {
-            return (culprit, now.0 / MS.0);
+        if let Some(sentence) = scheduler.police() {
+            return (sentence, now.0 / MS.0);
         }
     }
     panic!("nobody was cut off");
@@ -40,9 +40,9 @@ fn submit(scheduler: &mut Scheduler, wcet: Nanos) {
 
 #[test]
 fn a_job_that_loops_or_blocks_keeps_the_core_until_only_the_margin_is_left() {
-    // Its own 10, then 25 of slack less the margin, then 1 to be noticed and 1 to be watched.
-    assert_eq!(first_cut(&mut scheduler(), true), (Culprit::Job(0), 33));
-    assert_eq!(first_cut(&mut scheduler(), false), (Culprit::Job(0), 33));
+    // Its own 10, then 25 of slack less the margin, then the grace.
+    assert_eq!(first_cut(&mut scheduler(), true), (Sentence::Cut(Holder::Job(0)), 32));
+    assert_eq!(first_cut(&mut scheduler(), false), (Sentence::CutIfBlocked(Holder::Job(0)), 32));
 }
 
 #[test]
@@ -51,14 +51,15 @@ fn a_job_gets_only_its_budget_while_an_alarm_waits() {
     submit(&mut scheduler, MS * 30);
     scheduler.advance(scheduler.placement().expiry());
     assert!(!scheduler.place().is_top());
-    assert_eq!(first_cut(&mut scheduler, true), (Culprit::Job(0), 21 + 10 + 2));
+    assert_eq!(first_cut(&mut scheduler, true), (Sentence::Cut(Holder::Job(0)), 21 + 10 + 1));
 }
 
 #[test]
-fn a_job_that_runs_within_its_budget_is_not_blamed_for_lost_time() {
+fn a_job_that_runs_within_its_budget_is_questioned_once_for_lost_time() {
     let mut scheduler = scheduler();
     scheduler.advance(Instant::START + MS * 80);
-    for _ in 0..9 {
+    assert_eq!(scheduler.police(), Some(Sentence::CutIfBlocked(Holder::Job(0))));
+    for _ in 0..10 {
         assert_eq!(scheduler.police(), None);
         scheduler.advance(scheduler.now() + MS);
         scheduler.charge_job(0, MS);
@@ -70,6 +71,6 @@ fn an_alarm_is_cut_off_sooner_when_another_waits_behind_it() {
     let (mut alone, mut followed) = (scheduler(), scheduler());
     submit(&mut alone, MS * 2);
     (0..2).for_each(|_| submit(&mut followed, MS * 2));
-    assert_eq!(first_cut(&mut alone, true), (Culprit::Alarm, 9));
-    assert_eq!(first_cut(&mut followed, false), (Culprit::Alarm, 3));
+    assert_eq!(first_cut(&mut alone, true), (Sentence::Cut(Holder::Alarm), 9));
+    assert_eq!(first_cut(&mut followed, false), (Sentence::CutIfBlocked(Holder::Alarm), 3));
 }

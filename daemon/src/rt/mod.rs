@@ -18,6 +18,7 @@ mod ration;
 pub mod record;
 pub mod seat;
 pub mod supervisor;
+pub mod witness;
 pub mod worker;
 
 use std::sync::Arc;
@@ -68,6 +69,7 @@ pub struct Board {
     /// Set until the supervisor's next round. Ringing only after the unlock saves two switches, and
     /// a thread that preempts the one that was about to ring does it in its place.
     pub supervisor_wanted: AtomicBool,
+    pub witness_bell: Bell,
     pub intake_bell: Doorbell,
     pub desk_bell: Doorbell,
     /// The seat that should be running.

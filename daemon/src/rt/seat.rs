@@ -77,6 +77,13 @@ impl Seat {
         }
     }
 
+    /// Puts its thread on the priority of `other`.
+    pub fn take_priority_of(&mut self, other: &Self) {
+        if std::mem::replace(&mut self.priority, other.priority) != other.priority {
+            let _ = thread::set_priority(self.tid, self.priority);
+        }
+    }
+
     /// Fails if the guest has died, which its step finds out from the socket.
     fn set_guest_priority(&self, demoted: bool) {
         if let (Some(guest), Some(priority)) = (self.guest, self.priority) {

@@ -23,7 +23,7 @@ use crate::rt::handler::Handler;
 use crate::rt::intake::Intake;
 use crate::rt::seat::Seat;
 use crate::rt::worker::Worker;
-use crate::rt::{Board, Core, allocator, supervisor};
+use crate::rt::{Board, Core, allocator, supervisor, witness};
 use crate::sys::{self, Bell, CpuClock};
 
 /// The stack of a thread that runs a library's step, and of one that runs only our code.
@@ -35,6 +35,7 @@ pub struct Crew {
     /// The workers, then the handlers.
     pub seated: Vec<Recruit>,
     pub intake: Recruit,
+    pub witness: Recruit,
     supervisor: Recruit,
 }
 
@@ -55,11 +56,9 @@ impl Crew {
             seated.push(Recruit::new(name, cpu, layout.handler(), body)?);
         }
         let intake = Recruit::new("intake", cpu, layout.intake(), &[])?;
-        Ok(Self {
-            seated,
-            intake,
-            supervisor: Recruit::new("supervisor", cpu, layout.supervisor(), &[])?,
-        })
+        let witness = Recruit::new("witness", cpu, layout.handler(), &[])?;
+        let supervisor = Recruit::new("supervisor", cpu, layout.supervisor(), &[])?;
+        Ok(Self { seated, intake, witness, supervisor })
     }
 
     pub fn brief(&self, core: Core, layout: &Layout, bodies: Vec<Body>, intake: Intake) {
@@ -74,12 +73,13 @@ impl Crew {
         }
         let intake = Box::leak(Box::new(intake));
         self.intake.brief(move || intake.run(core));
+        self.witness.brief(move || witness::run(core));
         self.supervisor.brief(move || supervisor::run(core));
     }
 
     /// Fixes the first release and starts the threads. Returns the intake's.
     pub fn let_go(self, board: &Board) -> Result<JoinHandle<()>, Error> {
-        let everyone = || self.seated.iter().chain([&self.intake, &self.supervisor]);
+        let everyone = || self.seated.iter().chain([&self.intake, &self.witness, &self.supervisor]);
         everyone().try_for_each(Recruit::promote)?;
         // The kernel's tick falls on whole milliseconds, and releases need not share its interrupt.
         let earliest =

@@ -74,6 +74,7 @@ pub fn launch(
         seats: crew.seated.iter().map(Recruit::seat).collect(),
         seat_of,
         intake: crew.intake.seat(),
+        witness: crew.witness.seat(),
         records,
         end: duration.map_or(Instant::NEVER, |duration| Instant::START + duration),
     };
@@ -119,6 +120,7 @@ fn new_board(
         bells: (0..seats).map(|_| Bell::default()).collect(),
         supervisor_bell: Bell::default(),
         supervisor_wanted: false.into(),
+        witness_bell: Bell::default(),
         intake_bell: doorbell()?,
         desk_bell: doorbell()?,
         entitled: usize::MAX.into(),
@@ -134,7 +136,7 @@ fn ring_size(plan: &Plan) -> usize {
     ((jobs.sum::<f64>() * 3.0) as usize).clamp(8 << 10, 128 << 10)
 }
 
-/// An admission holds the lock, so it may take a quarter of the margin. This measures how far that goes.
+/// An admission holds the lock, so it may take an eighth of the margin. This measures how far that goes.
 fn new_scheduler(plan: &Arc<Plan>, best_effort: bool) -> Scheduler {
     const SAMPLE: u64 = 4096;
     let mut scheduler = Scheduler::new(Arc::clone(plan));
@@ -145,10 +147,10 @@ fn new_scheduler(plan: &Arc<Plan>, best_effort: bool) -> Scheduler {
         clock.lap()
     });
     let taken = samples.take(3).min().unwrap_or_default().max(Nanos(1));
-    let allowed = (plan.machine().margin / 4).clamp(Nanos::micros(25), Nanos::millis(1));
+    let allowed = (plan.machine().margin / 8).clamp(Nanos::micros(25), Nanos::millis(1));
     scheduler.limit_effort((SAMPLE as f64 * allowed.ratio(taken)) as u64);
     if best_effort {
-        scheduler.set_probation(Nanos::millis(100));
+        scheduler.set_grace(Nanos::millis(100));
     }
     scheduler
 }

@@ -150,9 +150,9 @@ impl Executive {
 
     /// Takes the alarm at the head off the queue, and those that wait for the same handler.
     pub(super) fn cut_alarm(&mut self) {
-        let Some(&Pending { handler, begun, .. }) = self.queue.front() else { return };
+        let Some(&Pending { handler, .. }) = self.queue.front() else { return };
         let burns = self.board.alarms.get(handler).is_none_or(|a| a.body == model::Body::Burn);
-        if burns || !begun {
+        if burns {
             // No code of the user's has run: the time went to the host.
             return self.scheduler.pardon();
         }

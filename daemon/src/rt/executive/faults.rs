@@ -29,10 +29,6 @@ impl Executive {
     pub(super) fn cut_job(&mut self, set: usize) {
         let job = self.scheduler.job(set);
         let seat = self.seat_of[job.rank];
-        if !self.begun[set] {
-            // Its thread has been woken and not yet run, which is no fault of the body's.
-            return;
-        }
         self.seats[seat].set_demoted(true);
         self.late[seat] =
             Some(Late { job, first: job.number, owed_through: job.number, miss_counted: false });
@@ -77,12 +73,12 @@ impl Executive {
         let task = &self.board.plan.tasks()[job.rank].task;
         let late = self.late[self.seat_of[job.rank]];
         let was_cut = late.is_some_and(|late| late.first == job.number);
-        // The CPU time of a job that was interrupted has its wake-up in it, and a host that stops
-        // the machine can have the time booked to whatever was running.
-        let machine = self.board.plan.machine();
-        let interrupted = execution < stepped.end - stepped.start;
-        let overran = execution
-            > task.wcet + (machine.job_overhead + machine.wake_ahead) * interrupted.into()
+        // A job that a timer woke, and that was then interrupted, is measured with its wake-up. A
+        // host that stops the machine can have the time booked to whatever was running.
+        let plan = &self.board.plan;
+        let padded = plan.has_timer(job.rank) && execution < stepped.end - stepped.start;
+        let padding = (plan.machine().job_overhead + plan.machine().wake_ahead) * padded.into();
+        let overran = execution > task.wcet + padding
             && task.body != Body::Burn
             && !self.stalled_since(stepped.start);
         if overran && !was_cut {

@@ -17,26 +17,37 @@ pub enum Turn {
     Wait,
 }
 
+/// Why a worker asks for its next turn.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Woken {
+    /// It has just ended a job, or its timer has reached a release.
+    Otherwise,
+    /// Its timer is ahead of this release, whose job it may begin at once.
+    Ahead(Instant),
+    ByBell,
+}
+
 impl Executive {
-    /// The next turn of the worker in `seat`, whose tasks have `bodies`. It may begin a job that is
-    /// released at `ahead_of` before then.
+    /// The next turn of the worker in `seat`, whose tasks have `bodies`.
     pub fn next_turn(
         &mut self,
         seat: usize,
         bodies: &mut [Body],
         now: Instant,
-        ahead_of: Option<Instant>,
+        woken: Woken,
     ) -> Turn {
         self.scheduler.advance(now);
         let first = bodies[0].id;
         let turn = match self.halt {
             Some(_) => Turn::Wait,
-            None => {
-                self.owed_job(seat).map_or_else(|| self.turn_of(seat, first, ahead_of), Turn::Run)
-            }
+            None => self.owed_job(seat).map_or_else(|| self.turn_of(seat, first, woken), Turn::Run),
         };
         match &turn {
             Turn::Run(job) => {
+                // The wake-up is not the job's time. After a timer, latency matters more.
+                if woken == Woken::ByBell {
+                    self.seats[seat].lap();
+                }
                 let body = &mut bodies[job.rank - first];
                 self.edges.collect(job, &mut body.ports);
                 self.seats[seat].enter(body.id, body.guest());
@@ -47,12 +58,13 @@ impl Executive {
         turn
     }
 
-    fn turn_of(&mut self, seat: usize, first_rank: usize, ahead_of: Option<Instant>) -> Turn {
+    fn turn_of(&mut self, seat: usize, first_rank: usize, woken: Woken) -> Turn {
         let plan = &self.board.plan;
         let index = plan.tasks()[first_rank].set;
-        let (set, job) = (&plan.sets()[index], self.live_job(index));
+        let job = self.live_job(index);
         let is_mine = self.seat_of[job.rank] == seat;
-        let is_due = is_mine && (ahead_of == Some(job.release) || self.scheduler.may_start(index));
+        let is_due =
+            is_mine && (woken == Woken::Ahead(job.release) || self.scheduler.may_start(index));
         if is_due && job.release < self.end {
             self.begun[index] = true;
             return Turn::Run(job);
@@ -60,7 +72,7 @@ impl Executive {
         // One timer serves all sets that are released together, so that the first task does not
         // start behind the wake-ups of all the others.
         let release = if is_mine { job.release } else { job.deadline };
-        let has_timer = set.leads && first_rank == set.ranks.start;
+        let has_timer = plan.has_timer(first_rank);
         if has_timer && release > self.now() && release < self.end {
             Turn::Sleep(release)
         } else {

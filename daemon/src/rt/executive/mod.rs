@@ -1,11 +1,12 @@
 //! The state behind the lock: the scheduler, and what it takes to make threads obey it.
 //!
 //! Workers and handlers report here and ask what to do next. Only the supervisor, which nothing of
-//! ours can preempt, moves an alarm up or down or cuts anyone off.
+//! ours can preempt, moves an alarm up or down.
 
 mod alarms;
 mod faults;
 mod jobs;
+mod policing;
 mod rounds;
 
 use std::collections::VecDeque;
@@ -15,8 +16,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use alarms::Pending;
 pub use alarms::{Ended, Submission};
 use faults::Late;
-pub use jobs::Turn;
+pub use jobs::{Turn, Woken};
 use nix::unistd::Pid;
+use policing::Suspect;
 use rtsched_core::scheduler::{MAX_QUEUED, Scheduler, Snapshot};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MAX_CONNECTIONS, Outcome};
@@ -44,6 +46,7 @@ pub struct Parts {
     /// Each task's seat, by rank.
     pub seat_of: Vec<usize>,
     pub intake: Seat,
+    pub witness: Seat,
     pub records: rtrb::Producer<Record>,
     pub end: Instant,
 }
@@ -73,6 +76,8 @@ pub struct Executive {
     intake: Seat,
     /// When the intake gets its priority back.
     intake_returns: Instant,
+    witness: Seat,
+    suspect: Option<Suspect>,
     /// When the supervisor will wake by itself.
     next_round: Instant,
     stalled_at: Option<Instant>,
@@ -83,7 +88,7 @@ pub struct Executive {
 
 impl Executive {
     pub fn new(board: &'static Board, parts: Parts) -> Self {
-        let Parts { scheduler, edges, seats, seat_of, intake, records, end } = parts;
+        let Parts { scheduler, edges, seats, seat_of, intake, witness, records, end } = parts;
         let (plan, handlers) = (Arc::clone(&board.plan), board.alarms.len() + 1);
         Self {
             board,
@@ -102,6 +107,8 @@ impl Executive {
             runner: None,
             intake,
             intake_returns: Instant::NEVER,
+            witness,
+            suspect: None,
             next_round: Instant::START,
             stalled_at: None,
             last_job_end: Instant::START,
@@ -187,12 +194,16 @@ impl Executive {
         }
         self.record(Fact::Switch(runner));
         if let Some(runner) = runner.filter(|_| self.board.best_effort) {
-            let seat = match runner {
-                Runner::Task(rank) => self.seat_of[rank],
-                Runner::Alarm { handler, .. } => self.handler_seat(handler),
-            };
+            let seat = self.seat_of_runner(runner);
             self.board.entitled.store(seat, Relaxed);
             self.board.bells[seat].ring();
+        }
+    }
+
+    fn seat_of_runner(&self, runner: Runner) -> usize {
+        match runner {
+            Runner::Task(rank) => self.seat_of[rank],
+            Runner::Alarm { handler, .. } => self.handler_seat(handler),
         }
     }
 

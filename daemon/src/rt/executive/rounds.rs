@@ -2,7 +2,6 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use rtsched_core::scheduler::Culprit;
 use rtsched_core::{Instant, Nanos};
 
 use super::{Executive, Halt};
@@ -21,11 +20,7 @@ impl Executive {
         self.board.supervisor_wanted.store(false, Relaxed);
         if self.halt.is_none() {
             self.take_stock();
-            match self.scheduler.police() {
-                Some(Culprit::Job(set)) => self.cut_job(set),
-                Some(Culprit::Alarm) => self.cut_alarm(),
-                None => self.enforce_stop_policy(),
-            }
+            self.police();
             self.dispatch();
         }
         if self.now() >= self.end {
