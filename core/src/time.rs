@@ -87,6 +87,7 @@ impl From<Duration> for Nanos {
 
 impl Add for Nanos {
     type Output = Self;
+    #[inline]
     fn add(self, other: Self) -> Self {
         Self(self.0.saturating_add(other.0))
     }
@@ -94,18 +95,21 @@ impl Add for Nanos {
 
 impl Sub for Nanos {
     type Output = Self;
+    #[inline]
     fn sub(self, other: Self) -> Self {
         Self(self.0.saturating_sub(other.0))
     }
 }
 
 impl AddAssign for Nanos {
+    #[inline]
     fn add_assign(&mut self, other: Self) {
         *self = *self + other;
     }
 }
 
 impl SubAssign for Nanos {
+    #[inline]
     fn sub_assign(&mut self, other: Self) {
         *self = *self - other;
     }
@@ -113,6 +117,7 @@ impl SubAssign for Nanos {
 
 impl Mul<u64> for Nanos {
     type Output = Self;
+    #[inline]
     fn mul(self, count: u64) -> Self {
         Self(self.0.saturating_mul(count))
     }
@@ -120,6 +125,7 @@ impl Mul<u64> for Nanos {
 
 impl Div<u64> for Nanos {
     type Output = Self;
+    #[inline]
     fn div(self, parts: u64) -> Self {
         Self(self.0 / parts)
     }
@@ -158,6 +164,7 @@ impl fmt::Display for Instant {
 
 impl Add<Nanos> for Instant {
     type Output = Self;
+    #[inline]
     fn add(self, length: Nanos) -> Self {
         Self(self.0.saturating_add(length.0))
     }
@@ -165,6 +172,7 @@ impl Add<Nanos> for Instant {
 
 impl Sub<Nanos> for Instant {
     type Output = Self;
+    #[inline]
     fn sub(self, length: Nanos) -> Self {
         Self(self.0.saturating_sub(length.0))
     }
@@ -173,6 +181,7 @@ impl Sub<Nanos> for Instant {
 /// The time since `earlier`, or zero if that is not earlier.
 impl Sub for Instant {
     type Output = Nanos;
+    #[inline]
     fn sub(self, earlier: Self) -> Nanos {
         Nanos(self.0.saturating_sub(earlier.0))
     }

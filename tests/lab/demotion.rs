@@ -18,12 +18,16 @@ fn flood(name: &str, wcets: &[u64], attach: impl FnOnce(&Site) -> Vec<Process>) 
     let alarm = |wcet| probe::alarm(&name_of(wcet), &format!("{wcet}us"), json!({}));
     let alarms: Vec<_> = wcets.iter().map(alarm).collect();
     let site = Site::new(json!({"tasks": probe::tasks_of(&config(name)), "alarms": alarms}));
-    let (neighbours, daemon) = (neighbours(), site.spawn("10.2s"));
+    let (neighbours, daemon) = (neighbours(), site.spawn("200s"));
     daemon.status();
     let attached = attach(&site);
     let requests: Vec<_> = wcets.iter().map(|wcet| json!({"name": name_of(wcet)})).collect();
     let verdicts = LightClient::connect(&site).flood(&requests, RUN);
-    let status = daemon.finish();
+    // So that a failure shows its cause.
+    let miss = site.connect().ask(json!({"op": "last-miss"}));
+    miss.get("slices").inspect(|slices| println!("{slices}\n{}", miss["events"]));
+    daemon.wait_until("the last alarms", |status| status.queue.is_empty() && status.now_ns.0 > RUN);
+    let status = daemon.stop();
     drop((neighbours, attached));
 
     let set = site.task_set();

@@ -22,7 +22,8 @@ fn busy_process() -> Process {
     Process::spawn(Command::new("md5sum").arg("/dev/zero"))
 }
 
-/// A client above the tasks, whose alarms can arrive in the middle of a job.
+/// A client above the tasks and alarms, whose alarms can arrive in the middle of a job. It is level
+/// with the intake: one that preempts it inside the kernel's socket lock doubles a request's cost.
 pub struct LightClient {
     pub client: Client,
     epoch: u64,
@@ -33,7 +34,7 @@ impl LightClient {
     pub fn connect(site: &Site) -> Self {
         let mut client = site.connect();
         let epoch = client.status().epoch_ns;
-        set_policy(libc::SCHED_FIFO, 93);
+        set_policy(libc::SCHED_FIFO, 89);
         Self { client, epoch }
     }
 
@@ -89,9 +90,8 @@ pub fn flood(site: &Site, until: u64) -> usize {
 }
 
 fn set_policy(policy: i32, sched_priority: i32) {
+    let parameter = libc::sched_param { sched_priority };
     // SAFETY: the parameter outlives the call.
-    assert_eq!(
-        unsafe { libc::sched_setscheduler(0, policy, &libc::sched_param { sched_priority }) },
-        0
-    );
+    let result = unsafe { libc::sched_setscheduler(0, policy, &parameter) };
+    assert_eq!(result, 0);
 }

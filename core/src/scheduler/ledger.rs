@@ -34,6 +34,7 @@ impl Ledger {
     }
 
     /// When [`left`](Self::left) may next grow.
+    #[inline]
     pub fn next_refund(&self) -> Instant {
         Instant::START + SLOT * (self.newest + 1)
     }

@@ -33,6 +33,7 @@ impl Meter {
         self.budget - self.used
     }
 
+    #[inline]
     pub fn hold(&mut self, length: Nanos) {
         self.held += length;
     }

@@ -70,6 +70,7 @@ impl Table {
         self.rows.extend_from_slice(&source.rows[..sets]);
     }
 
+    #[inline]
     pub fn rows(&self) -> &[Row] {
         &self.rows
     }

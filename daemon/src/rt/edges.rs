@@ -145,6 +145,7 @@ impl Edges {
     }
 
     /// Fills `ports` with what `job` reads.
+    #[inline]
     pub fn collect(&self, job: &Job, ports: &mut Ports) {
         let edges = &self.edges[self.incoming[job.rank].clone()];
         for ((edge, input), buffer) in edges.iter().zip(&mut ports.inputs).zip(&mut ports.buffers) {

@@ -18,11 +18,13 @@ impl Ration {
         Self { rate, burst: machine.margin / 2, full_at: Instant::START }
     }
 
-    /// Takes `used` from the bucket. If that empties it, returns when it will be half full.
+    /// Takes `used` from the bucket. If that leaves too little for the same again, returns when
+    /// there will be enough, and at least half a bucket.
     pub fn spend(&mut self, now: Instant, used: Nanos) -> Option<Instant> {
-        let filling = self.rate.stretch(self.burst);
-        self.full_at = self.full_at.max(now) + self.rate.stretch(used);
-        (self.full_at - now > filling).then(|| self.full_at - filling / 2)
+        let (filling, cost) = (self.rate.stretch(self.burst), self.rate.stretch(used));
+        self.full_at = self.full_at.max(now) + cost;
+        (self.full_at - now + cost > filling)
+            .then(|| self.full_at - (filling - cost).min(filling / 2))
     }
 }
 
@@ -35,8 +37,10 @@ mod tests {
         let mut machine = Machine::IDEAL;
         (machine.margin, machine.headroom) = (Nanos::micros(400), Share::percent(4));
         let mut ration = Ration::new(&machine);
-        assert_eq!(ration.spend(Instant::START, Nanos::micros(200)), None);
-        let back = ration.spend(Instant::START, Nanos::micros(50));
-        assert_eq!(back, Some(Instant::START + Nanos::millis(15)));
+        let mut spend = || ration.spend(Instant::START, Nanos::micros(60));
+        assert_eq!(
+            [spend(), spend(), spend()],
+            [None, None, Some(Instant::START + Nanos::millis(8))]
+        );
     }
 }

@@ -46,6 +46,7 @@ impl Seat {
 
     /// Starts a step of `body`. A guest has the seat's priority for this step only, so that nothing
     /// that it does between steps can take real-time priority unaccounted.
+    #[inline]
     pub fn enter(&mut self, body: usize, guest: Option<Guest>) {
         (self.body, self.guest, self.spent) = (Some(body), guest, Nanos::ZERO);
         if let Some(guest) = &mut self.guest {

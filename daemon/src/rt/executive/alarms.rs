@@ -11,6 +11,7 @@ use super::Executive;
 use crate::rt::Board;
 use crate::rt::body::{Body, Ending, Stepped};
 use crate::rt::record::{Fact, HandlerId, Source};
+use crate::rt::seat::Seat;
 
 pub struct Submission<'a> {
     pub handler: HandlerId,
@@ -90,10 +91,11 @@ impl Executive {
                 errand.bytes[..size].copy_from_slice(payload);
                 self.queue.push_back(Pending { id, handler, begun: false, awaited, errand });
                 self.board.counters.accepted.add(1);
-                self.want_supervisor(match source {
-                    Source::User(_) => self.intake.is_demoted(),
-                    Source::Body(body) => self.seats[self.seat_of_body(body)].is_demoted(),
-                });
+                // The first alarm must be placed, and the second makes the first less welcome to
+                // overrun. Any more change nothing yet.
+                if self.queue.len() <= 2 {
+                    self.want_supervisor(self.seat_of_source(source).is_demoted());
+                }
                 (reply.accepted, reply.id, reply.finish_by_ns) = (true, Some(id), Some(finish_by));
             }
             Err(rejection) => {
@@ -234,9 +236,13 @@ impl Executive {
         self.late.len() + handler
     }
 
-    fn seat_of_body(&self, body: usize) -> usize {
+    fn seat_of_source(&self, source: Source) -> &Seat {
         let tasks = self.seat_of.len();
-        if body < tasks { self.seat_of[body] } else { self.handler_seat(body - tasks) }
+        match source {
+            Source::User(_) => &self.intake,
+            Source::Body(rank) if rank < tasks => &self.seats[self.seat_of[rank]],
+            Source::Body(body) => &self.seats[self.handler_seat(body - tasks)],
+        }
     }
 
     fn is_available(&self, handler: HandlerId) -> bool {

@@ -29,6 +29,7 @@ pub enum Woken {
 
 impl Executive {
     /// The next turn of the worker in `seat`, whose tasks have `bodies`.
+    #[inline]
     pub fn next_turn(
         &mut self,
         seat: usize,
