@@ -166,10 +166,10 @@ impl Scheduler {
         projection.now = self.now;
         let mut forecast = projection.serve(work, due, self.effort);
         if forecast.finish.is_none() {
-            forecast.finish = projection.bound(&self.plan, forecast.unserved);
             if forecast.unserved > projection.ledger.left() - projection.toll {
                 forecast.throttled_at = forecast.throttled_at.min(projection.now);
             }
+            forecast.finish = projection.bound(&self.plan, forecast.unserved);
         }
         forecast
     }

@@ -26,7 +26,7 @@ use projection::Projection;
 pub use snapshot::{SetStatus, Snapshot, Waiting};
 use table::Table;
 
-use crate::model::Body;
+use crate::model::{Body, Machine};
 use crate::plan::Plan;
 use crate::time::{Instant, Nanos};
 
@@ -135,6 +135,7 @@ impl Scheduler {
             now: Instant::START,
             reserve: margin + plan.spin(),
             toll: margin / 2,
+            cautious: *plan.machine() != Machine::IDEAL,
         };
         let may_fault = |ranks: Range<usize>| {
             plan.tasks()[ranks].iter().any(|planned| planned.task.body != Body::Burn)

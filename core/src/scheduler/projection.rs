@@ -1,13 +1,13 @@
 //! When alarm work would finish if every job needed its whole budget.
-//!
-//! Taking slack as soon as there is any gives alarms the most time that any safe schedule could, up
-//! to every instant. So a job that ends early can only bring a projected finish forward.
 
 use super::ledger::{self, Ledger};
 use super::table::Table;
 use crate::demand;
-use crate::plan::{KERNEL_WINDOW, Plan};
-use crate::time::{Instant, Nanos};
+use crate::plan::Plan;
+use crate::time::{Instant, Nanos, Share};
+
+/// How far a bound follows the ledger slot by slot: about two seconds.
+const TRICKLE_SLOTS: usize = 128;
 
 /// A scratch copy of the scheduler's state, to be run forward.
 #[derive(Clone, Debug)]
@@ -19,6 +19,8 @@ pub(super) struct Projection {
     pub reserve: Nanos,
     /// Given up from every stretch on top, as the run may pass over so short a one.
     pub toll: Nanos,
+    /// Whether the finish must hold however the run differs: see [`Table::run`].
+    pub cautious: bool,
 }
 
 /// What a projection found.
@@ -38,11 +40,12 @@ impl Projection {
     /// Serves `work`, visiting about `effort` rows at most, and notes how much is done by `due`.
     pub fn serve(&mut self, work: Nanos, due: Instant, effort: u64) -> Forecast {
         let (mut unserved, mut served_in_time) = (work, Nanos::ZERO);
-        let mut throttled_at = Instant::NEVER;
+        let (mut throttled_at, caution) = (Instant::NEVER, self.cautious.then_some(self.reserve));
         for _ in 0..=effort / self.table.rows().len() as u64 {
             if unserved.is_zero() {
                 break;
             }
+            self.table.unbind(self.now);
             self.ledger.advance(self.now);
             let room = self.table.room(self.now, self.reserve).length - self.toll;
             let allowed = self.ledger.left() - self.toll;
@@ -54,38 +57,56 @@ impl Projection {
                 self.ledger.charge(self.now, stretch);
             } else if allowed.is_zero() {
                 throttled_at = throttled_at.min(self.now);
-                self.now = self.table.run(self.now, self.ledger.next_refund());
+                self.now = self.table.run(self.now, self.ledger.next_refund(), caution);
             } else {
-                self.now = self.table.run(self.now, Instant::NEVER);
+                self.now = self.table.run(self.now, Instant::NEVER, caution);
             }
         }
         let finish = unserved.is_zero().then_some(self.now);
         Forecast { finish, unserved, served_in_time, throttled_at }
     }
 
-    /// An instant by which `work` more is sure to be done, without simulating: the finish if alarms
-    /// got only idle time, at its long-run rate. `None` if that rate is nothing.
-    pub fn bound(&self, plan: &Plan, work: Nanos) -> Option<Instant> {
+    /// An instant by which `work` more is sure to be done, without visiting the sets: the finish if
+    /// alarms got only idle time. `None` if there is none.
+    ///
+    /// Idle time comes at a steady rate, but up to a lag late, since any span releases at most one
+    /// job of each set more than that rate allows for. A late charge is refunded late, so every
+    /// turn of the ledger adds the lag again.
+    pub fn bound(&mut self, plan: &Plan, work: Nanos) -> Option<Instant> {
         let timers = || plan.sets().iter().filter(|set| set.leads);
         let tolls: f64 = timers().map(|set| self.toll.ratio(set.period)).sum();
-        let rate = 1.0 - demand::utilization(plan.loads()) - tolls - 1e-9;
-        if rate <= 0.0 {
+        let rate =
+            Share::ppm(((1.0 - demand::utilization(plan.loads()) - tolls) * 1e6 - 1.0) as u32);
+        if rate == Share::NONE {
             return None;
         }
-        // Any span releases at most one job of each set more than the long-run rate says.
         let burst: Nanos = plan.loads().iter().map(|load| load.work).sum();
-        let ahead =
-            self.table.pending(self.now) + burst + self.toll * (timers().count() as u64 + 1);
-        let time_for = |work: Nanos| Nanos(((ahead + work).0 as f64 / rate).ceil() as u64);
-        let length = match self.ledger.allowance() {
-            Some(allowance) if work > self.ledger.left() - self.toll => {
-                // At worst, wait for the ledger to clear and then serve one allowance, in turn.
-                let share = Some(allowance - self.toll).filter(|share| !share.is_zero())?;
-                let turn = ledger::MEMORY + time_for(share).max(KERNEL_WINDOW);
-                turn * work.0.div_ceil(share.0)
-            }
-            _ => time_for(work),
+        let lag = rate.stretch(burst + self.toll * (timers().count() as u64 + 1));
+        let start = self.now + rate.stretch(self.table.pending(self.now));
+        let finish = if work <= self.ledger.left() - self.toll {
+            start + rate.stretch(work) + lag
+        } else {
+            let end = self.trickle(start, rate, work)?;
+            end + lag * (1 + (end - start).0.div_ceil(ledger::MEMORY.0))
         };
-        Some(self.now + length).filter(|&finish| finish < Instant::NEVER)
+        Some(finish).filter(|&finish| finish < Instant::NEVER)
+    }
+
+    /// When `work` is done at a steady `rate` from `start`, within the ledger.
+    fn trickle(&mut self, start: Instant, rate: Share, mut work: Nanos) -> Option<Instant> {
+        let mut now = start;
+        for _ in 0..TRICKLE_SLOTS {
+            self.ledger.advance(now);
+            let end = self.ledger.next_refund();
+            let served = work.min(rate.of(end - now)).min(self.ledger.left() - self.toll);
+            if served == work {
+                return Some(now + rate.stretch(work));
+            }
+            self.ledger.charge(end - Nanos(1), served);
+            (now, work) = (end, work - served);
+        }
+        // Beyond that, wait for the ledger to clear and then serve one allowance, in turn.
+        let share = Some(self.ledger.allowance()? - self.toll).filter(|share| !share.is_zero())?;
+        Some(now + (ledger::MEMORY + rate.stretch(share)) * work.0.div_ceil(share.0))
     }
 }

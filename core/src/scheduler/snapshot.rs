@@ -149,8 +149,14 @@ impl Snapshot {
         let reserve = self.plan.machine().margin + self.plan.spin();
         let effort = CRITICAL_TIME_EFFORT / self.plan.sets().len().max(8) as u64;
         let (table, ledger) = (self.table.clone(), Ledger::new(None));
-        let mut projection =
-            Projection { table, ledger, now: self.now, reserve, toll: Nanos::ZERO };
+        let mut projection = Projection {
+            table,
+            ledger,
+            now: self.now,
+            reserve,
+            toll: Nanos::ZERO,
+            cautious: false,
+        };
         let critical_time = |(set, slack)| {
             projection.table.copy_from(&self.table, set + 1);
             projection.now = self.now;

@@ -26,6 +26,8 @@ pub(super) struct Row {
     surplus_at_deadline: i64,
     /// If every period above divides this one, the surplus that each period adds.
     surplus_a_period: Option<i64>,
+    /// In a cautious projection: the job is done, but its slack binds until then.
+    binds_until: Option<Instant>,
 }
 
 /// What alarms could take just now.
@@ -55,6 +57,7 @@ impl Table {
                 due: Nanos::ZERO,
                 peak: Peak { surplus: 0, at: end },
                 surplus_at_deadline: 0,
+                binds_until: None,
                 surplus_a_period: nested.then(|| demand::surplus(level, end)).filter(|&s| s >= 0),
             }
         };
@@ -78,7 +81,7 @@ impl Table {
     /// Retires all of `set`'s work before `job`, and none of that job's.
     pub fn open(&mut self, set: usize, job: u64) {
         let (level, load, row) = (&self.loads[..=set], self.loads[set], &mut self.rows[set]);
-        row.job = job;
+        (row.job, row.binds_until) = (job, None);
         row.release = Instant::START + load.period * job;
         row.deadline = row.release + load.period;
         row.left = load.work;
@@ -127,6 +130,9 @@ impl Table {
                 (least, tightest) = (slack, set);
             }
             first_release = first_release.min(row.release);
+            if row.binds_until.is_some() {
+                first_release = first_release.min(now + (positive(slack) - reserve));
+            }
         }
         Room { length: (positive(least) - reserve).max(first_release - now), tightest }
     }
@@ -145,16 +151,32 @@ impl Table {
 
     /// Runs the front set from `now`, as if it needed all its budget, until it finishes, is
     /// preempted or reaches `limit`. Returns that instant.
-    pub fn run(&mut self, now: Instant, limit: Instant) -> Instant {
+    ///
+    /// With `caution`, which is the reserve, a job that ends before its peak goes on limiting alarms
+    /// until then. A run that had more slack earlier would have put that job off to its peak, and
+    /// where periods are not nested that can keep alarms out for a whole job of a set above.
+    pub fn run(&mut self, now: Instant, limit: Instant, caution: Option<Nanos>) -> Instant {
         let (front, preemption) = self.front(now);
-        let limit = limit.min(preemption);
+        let bonds = self.rows.iter().filter_map(|row| row.binds_until);
+        let limit = bonds.fold(limit.min(preemption), Instant::min);
         let Some(set) = front else { return limit };
-        let Row { job, left, .. } = self.rows[set];
-        if now + left <= limit {
-            self.open(set, job + 1);
-            return now + left;
+        let row = &mut self.rows[set];
+        let end = limit.min(now + row.left);
+        row.left -= end - now;
+        if row.left.is_zero() {
+            let caution = caution.filter(|_| row.surplus_a_period.is_none());
+            (row.release, row.binds_until) =
+                (row.deadline, Some(caution.map_or(end, |reserve| row.peak.at - reserve)));
         }
-        self.rows[set].left -= limit - now;
-        limit
+        end
+    }
+
+    /// Moves on the sets whose finished job no longer binds at `now`.
+    pub fn unbind(&mut self, now: Instant) {
+        for set in 0..self.rows.len() {
+            if self.rows[set].binds_until.is_some_and(|until| until <= now) {
+                self.open(set, self.rows[set].job + 1);
+            }
+        }
     }
 }

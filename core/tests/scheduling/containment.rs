@@ -49,7 +49,8 @@ fn a_job_that_loops_or_blocks_keeps_the_core_until_only_the_margin_is_left() {
 fn a_job_gets_only_its_budget_while_an_alarm_waits() {
     let mut scheduler = scheduler();
     submit(&mut scheduler, MS * 30);
-    scheduler.advance(scheduler.placement().expiry());
+    let critical_time = scheduler.place().expiry();
+    scheduler.advance(critical_time);
     assert!(!scheduler.place().is_top());
     assert_eq!(first_cut(&mut scheduler, true), (Sentence::Cut(Holder::Job(0)), 21 + 10 + 1));
 }

@@ -2,9 +2,9 @@
 
 use proptest::prelude::*;
 use rtsched_core::plan::KERNEL_WINDOW;
-use rtsched_core::scheduler::{Ask, Reason, Scheduler};
+use rtsched_core::scheduler::{Ask, DEFAULT_EFFORT, Reason, Scheduler};
 use rtsched_core::simulate::{Arrival, Simulation, simulate, simulate_with};
-use rtsched_core::{Machine, Nanos, Share};
+use rtsched_core::{Instant, Machine, Nanos, Share};
 
 use crate::properties::{config, task_sets};
 use crate::{PAPER, alarm, plan, task_set};
@@ -47,7 +47,7 @@ proptest! {
         prop_assert!(busiest <= Nanos::millis(950), "{busiest} of a second");
         for run in &simulation.alarms {
             if let Ok(promise) = run.admission.verdict {
-                prop_assert!(run.finish.unwrap() <= promise.finish_by);
+                prop_assert!(run.finish.unwrap() <= promise.finish_by, "{run:?}");
                 let Arrival { at, ask } = run.arrival;
                 prop_assert!(ask.deadline.is_none_or(|due| promise.finish_by <= at + due));
             }
@@ -59,14 +59,22 @@ proptest! {
         set in task_sets(MS, Machine::default()),
         wcet in 1..2_000 * MS.0,
         effort in 0..200_u64,
+        (at, spent) in (0..1_000 * MS.0, 0..300 * MS.0),
     ) {
         let plan = plan(&set);
         prop_assume!(plan.verdict().is_ok());
         let ask = Ask { wcet: Nanos(wcet), deadline: Some(Nanos::secs(3_600)) };
-        let mut hasty = Scheduler::new(plan.clone());
-        hasty.limit_effort(effort);
-        if let Ok(promise) = hasty.submit(ask).verdict {
-            prop_assert!(promise.finish_by >= Scheduler::new(plan).submit(ask).verdict.unwrap().finish_by);
+        // Part-way through a period, with some of the kernel's budget gone to an overrun.
+        let verdict = |effort| {
+            let mut scheduler = Scheduler::new(plan.clone());
+            scheduler.limit_effort(effort);
+            scheduler.advance(Instant(at));
+            scheduler.charge_job(0, Nanos(spent));
+            (0..plan.sets().len()).for_each(|set| drop(scheduler.skip_lost(set)));
+            scheduler.submit(ask).verdict
+        };
+        if let Ok(promise) = verdict(effort) {
+            prop_assert!(promise.finish_by >= verdict(DEFAULT_EFFORT).unwrap().finish_by);
         }
     }
 
