@@ -25,6 +25,7 @@ fn every_task_file_in_the_docs_loads_and_fits() {
         for block in blocks.filter(|block| block.lines().any(|l| l.trim().starts_with("tasks:"))) {
             let check = run_on(block, "check");
             assert_eq!(check.status, Some(0), "{}:\n{block}{}", page.display(), check.stderr);
+            assert!(!check.stdout.contains("is rejected"), "{}:\n{}", page.display(), check.stdout);
             checked += 1;
         }
     }

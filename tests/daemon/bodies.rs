@@ -145,6 +145,27 @@ fn a_command_that_dies_is_reported_and_restarted_and_what_it_prints_is_logged_as
 }
 
 #[test]
+fn an_alarms_command_can_die_again_and_again_between_alarms() {
+    let handler = json!({"name": "brake", "wcet": "100ms", "command": [body("probe_command")]});
+    let site = Site::new(json!({"tasks": [quick("tick", &[], json!({}))], "alarms": [handler]}));
+    let daemon = site.start();
+    for restarts in 1..=4 {
+        eventually("a greeting", || {
+            (site.log().matches("hello").count() == restarts).then_some(())
+        });
+        let log = site.log();
+        let pid = log.rsplit_once(" from ").unwrap().1.lines().next().unwrap().parse().unwrap();
+        kill(Pid::from_raw(pid), Signal::SIGKILL).unwrap();
+        let restarted = || site.log().matches("is running again").count() == restarts;
+        eventually("a restart", || restarted().then_some(()));
+    }
+    let verdict =
+        site.connect().submit(json!({"name": "brake", "deadline_ns": 9_000 * MS, "wait": true}));
+    assert_eq!(verdict.code, Some(0));
+    daemon.stop();
+}
+
+#[test]
 fn a_command_that_breaks_the_protocol_is_replaced() {
     let script = "read hello <&3; echo {} >&3; echo nonsense, and more of it >&3; exec sleep 100";
     let site = Site::new(json!({"tasks": [command(json!(["sh", "-c", script]))]}));

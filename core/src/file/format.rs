@@ -23,7 +23,7 @@ pub(super) struct File {
     pub cpu: Option<String>,
     /// Kept back before each critical time, for timer latency.
     pub margin: Option<Duration>,
-    /// Added to the wcet of each job and alarm.
+    /// Added to the wcet of each job, and twice to each alarm's.
     pub job_overhead: Option<Duration>,
     /// The share of the core left to load above every task, such as interrupt threads.
     pub headroom: Option<Percent>,

@@ -18,8 +18,8 @@ use crate::time::{Instant, Nanos, Share};
 /// The window over which the kernel limits real-time threads.
 pub const KERNEL_WINDOW: Nanos = Nanos::secs(1);
 
-/// Kept back from the kernel's budget, which it accounts a tick at a time.
-const KERNEL_CUSHION: Nanos = Nanos::millis(5);
+/// Kept back from the kernel's budget, for its tick-by-tick accounting and for bursts from above.
+const KERNEL_CUSHION: Nanos = Nanos::millis(10);
 
 /// A task set with its priorities. A task's *rank* is its index here, and rank 0 is the highest.
 #[derive(Clone, Debug)]

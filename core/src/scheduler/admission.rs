@@ -97,6 +97,12 @@ impl Scheduler {
         Admission { residual, verdict }
     }
 
+    /// Takes back the latest promise, which nobody has been told of. Its id is used again.
+    pub fn withdraw(&mut self, promise: Promise) {
+        self.remove_alarm(promise.id);
+        self.last_id -= u64::from(promise.id == self.last_id);
+    }
+
     /// The longest wcet that would be accepted now without a deadline.
     pub fn longest_alarm(&mut self) -> Option<Nanos> {
         let (machine, residual) = (*self.plan.machine(), self.residual());
@@ -115,6 +121,13 @@ impl Scheduler {
         Instant((self.now.0 / length + 1) * length)
     }
 
+    /// What a promise allows for beyond the budgets: a burst from above, and a stretch that the
+    /// run passes over. It counts as work. As time added to the finish it would
+    /// be no use, since work that slips past a critical time ends a whole job later.
+    fn slop(&self) -> Nanos {
+        self.plan.machine().margin / 2 + self.shortest_stretch()
+    }
+
     fn backlog(&self) -> Nanos {
         self.queued_budget - self.queue.front().map_or(Nanos::ZERO, |head| head.meter.progress())
     }
@@ -128,9 +141,7 @@ impl Scheduler {
         if self.queue.len() == MAX_QUEUED {
             return Err(Reason::QueueFull.into());
         }
-        // The margin, and a stretch that may be passed over, count as work. As time added to the
-        // finish they would be no use: work that slips past a critical time ends a whole job later.
-        let ahead = self.backlog() + self.plan.machine().margin + self.shortest_stretch();
+        let ahead = self.backlog() + self.slop();
         let due = deadline.map_or(self.hyperperiod_end(), |deadline| self.now + deadline);
         let forecast = self.forecast(ahead + budget, due);
         let throttled = forecast.throttled_at < deadline.map_or(Instant::NEVER, |_| due);
@@ -139,7 +150,7 @@ impl Scheduler {
             (Some(finish), _) if finish <= due => return Ok(finish),
             _ if throttled => Reason::KernelBudget,
             (_, Some(_)) => Reason::Deadline,
-            // It fits the residual time, and only the margin carries it into the next hyperperiod.
+            // It fits the residual time, and only the slop carries it into the next hyperperiod.
             (Some(finish), None) => return Ok(finish),
             (None, None) => Reason::ResidualTime,
         };
@@ -166,7 +177,7 @@ impl Scheduler {
         projection.now = self.now;
         let mut forecast = projection.serve(work, due, self.effort);
         if forecast.finish.is_none() {
-            if forecast.unserved > projection.ledger.left() - projection.toll {
+            if forecast.unserved > projection.allowed() {
                 forecast.throttled_at = forecast.throttled_at.min(projection.now);
             }
             forecast.finish = projection.bound(&self.plan, forecast.unserved);

@@ -21,8 +21,9 @@ impl Meter {
         self.budget
     }
 
+    /// CPU time counts too where it was not entitled to it: promises take it as progress.
     pub fn held(&self) -> Nanos {
-        self.held
+        self.held.max(self.used)
     }
 
     pub fn progress(&self) -> Nanos {

@@ -128,13 +128,13 @@ impl Scheduler {
     /// The state at the first release. The plan must have a task.
     pub fn new(plan: Arc<Plan>) -> Self {
         let (table, ledger) = (Table::new(plan.loads()), Ledger::new(plan.allowance()));
-        let margin = plan.machine().margin;
+        let Machine { margin, job_overhead, .. } = *plan.machine();
         let scratch = Projection {
             table: table.clone(),
             ledger: ledger.clone(),
             now: Instant::START,
             reserve: margin + plan.spin(),
-            toll: margin / 2,
+            shortest: (job_overhead * 3).clamp(margin / 8, margin / 2),
             cautious: *plan.machine() != Machine::IDEAL,
         };
         let may_fault = |ranks: Range<usize>| {
@@ -324,7 +324,7 @@ impl Scheduler {
 
     /// Raising an alarm for less than this would cost more in switches than it gave.
     fn shortest_stretch(&self) -> Nanos {
-        self.scratch.toll
+        self.scratch.shortest
     }
 
     fn stretch(&self, cpu_time: Nanos) -> Nanos {

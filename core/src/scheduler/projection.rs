@@ -17,8 +17,8 @@ pub(super) struct Projection {
     pub now: Instant,
     /// Left to every set.
     pub reserve: Nanos,
-    /// Given up from every stretch on top, as the run may pass over so short a one.
-    pub toll: Nanos,
+    /// The run raises no alarm for a stretch this short, which the switches would use up.
+    pub shortest: Nanos,
     /// Whether the finish must hold however the run differs: see [`Table::run`].
     pub cautious: bool,
 }
@@ -47,8 +47,8 @@ impl Projection {
             }
             self.table.unbind(self.now);
             self.ledger.advance(self.now);
-            let room = self.table.room(self.now, self.reserve).length - self.toll;
-            let allowed = self.ledger.left() - self.toll;
+            let room = self.usable(self.table.room(self.now, self.reserve).length);
+            let allowed = self.allowed();
             let stretch = unserved.min(room).min(allowed);
             if !stretch.is_zero() {
                 served_in_time += stretch.min(due - self.now);
@@ -66,6 +66,21 @@ impl Projection {
         Forecast { finish, unserved, served_in_time, throttled_at }
     }
 
+    /// What alarms may still take of the kernel's budget.
+    pub fn allowed(&self) -> Nanos {
+        self.ledger.left() - self.shortest
+    }
+
+    /// The longest stretch that the run might find too short.
+    fn doubtful(&self) -> Nanos {
+        self.shortest * 3 / 2
+    }
+
+    /// What a promise can count on of a stretch of `length`, after the switches.
+    fn usable(&self, length: Nanos) -> Nanos {
+        if length > self.doubtful() { length - self.shortest / 2 } else { Nanos::ZERO }
+    }
+
     /// An instant by which `work` more is sure to be done, without visiting the sets: the finish if
     /// alarms got only idle time. `None` if there is none.
     ///
@@ -74,16 +89,16 @@ impl Projection {
     /// turn of the ledger adds the lag again.
     pub fn bound(&mut self, plan: &Plan, work: Nanos) -> Option<Instant> {
         let timers = || plan.sets().iter().filter(|set| set.leads);
-        let tolls: f64 = timers().map(|set| self.toll.ratio(set.period)).sum();
+        let tolls: f64 = timers().map(|set| self.doubtful().ratio(set.period)).sum();
         let rate =
             Share::ppm(((1.0 - demand::utilization(plan.loads()) - tolls) * 1e6 - 1.0) as u32);
         if rate == Share::NONE {
             return None;
         }
         let burst: Nanos = plan.loads().iter().map(|load| load.work).sum();
-        let lag = rate.stretch(burst + self.toll * (timers().count() as u64 + 1));
+        let lag = rate.stretch(burst + self.doubtful() * (timers().count() as u64 + 1));
         let start = self.now + rate.stretch(self.table.pending(self.now));
-        let finish = if work <= self.ledger.left() - self.toll {
+        let finish = if work <= self.allowed() {
             start + rate.stretch(work) + lag
         } else {
             let end = self.trickle(start, rate, work)?;
@@ -98,7 +113,7 @@ impl Projection {
         for _ in 0..TRICKLE_SLOTS {
             self.ledger.advance(now);
             let end = self.ledger.next_refund();
-            let served = work.min(rate.of(end - now)).min(self.ledger.left() - self.toll);
+            let served = work.min(rate.of(end - now)).min(self.allowed());
             if served == work {
                 return Some(now + rate.stretch(work));
             }
@@ -106,7 +121,8 @@ impl Projection {
             (now, work) = (end, work - served);
         }
         // Beyond that, wait for the ledger to clear and then serve one allowance, in turn.
-        let share = Some(self.ledger.allowance()? - self.toll).filter(|share| !share.is_zero())?;
+        let share =
+            Some(self.ledger.allowance()? - self.shortest).filter(|share| !share.is_zero())?;
         Some(now + (ledger::MEMORY + rate.stretch(share)) * work.0.div_ceil(share.0))
     }
 }

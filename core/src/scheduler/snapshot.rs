@@ -154,7 +154,7 @@ impl Snapshot {
             ledger,
             now: self.now,
             reserve,
-            toll: Nanos::ZERO,
+            shortest: Nanos::ZERO,
             cautious: false,
         };
         let critical_time = |(set, slack)| {

@@ -70,7 +70,9 @@ proptest! {
             scheduler.limit_effort(effort);
             scheduler.advance(Instant(at));
             scheduler.charge_job(0, Nanos(spent));
-            (0..plan.sets().len()).for_each(|set| drop(scheduler.skip_lost(set)));
+            for set in 0..plan.sets().len() {
+                scheduler.skip_lost(set);
+            }
             scheduler.submit(ask).verdict
         };
         if let Ok(promise) = verdict(effort) {
@@ -97,7 +99,7 @@ proptest! {
 #[test]
 fn alarms_that_fit_the_residual_time_are_rejected_once_the_kernels_budget_is_spent() {
     let plan = plan(&task_set(PAPER, MS, Machine::default()));
-    let flood: Vec<_> = (0..5).map(|n| alarm(n * 200 * MS.0, 30 * MS.0, None)).collect();
+    let flood: Vec<_> = (0..5).map(|n| alarm(n * 200 * MS.0, 28 * MS.0, None)).collect();
     let reason =
         |run: &rtsched_core::simulate::AlarmRun| run.admission.verdict.err().map(|r| r.reason);
     let reasons: Vec<_> = simulate(&plan, &flood, None).alarms.iter().map(reason).collect();

@@ -2,7 +2,9 @@
 
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 
+use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use rtsched_core::Instant;
 use rtsched_protocol::{ErrorCode, MAX_LINE, Request, Verdict};
 use serde::Serialize;
@@ -36,13 +38,15 @@ pub struct Connection {
     pub awaiting: Option<Verdict>,
     /// What the socket would not take of the last reply.
     pub unsent: Vec<u8>,
+    /// The intake's.
+    epoll: Arc<Epoll>,
     input: Box<[u8]>,
     /// The bytes of `input` that have been read and not used.
     unread: std::ops::Range<usize>,
 }
 
 impl Connection {
-    pub fn new(token: usize) -> Self {
+    pub fn new(token: usize, epoll: &Arc<Epoll>) -> Self {
         Self {
             token,
             socket: None,
@@ -51,6 +55,7 @@ impl Connection {
             request: None,
             awaiting: None,
             unsent: Vec::with_capacity(MAX_SHORT_REPLY),
+            epoll: Arc::clone(epoll),
             input: vec![0; MAX_LINE].into(),
             unread: 0..0,
         }
@@ -60,7 +65,28 @@ impl Connection {
         (self.socket, self.uid, self.standing) = (Some(socket), uid, (false, now));
     }
 
+    /// Has the intake woken when it has something to read, or closes it if that cannot be done.
+    pub fn watch(&mut self) {
+        let interest = EpollEvent::new(EpollFlags::EPOLLIN, self.token as u64);
+        if self.socket.as_ref().is_some_and(|socket| self.epoll.add(socket, interest).is_err()) {
+            self.close();
+        }
+    }
+
+    /// Changes what it is watched for, which needs no resource. A hang-up always counts.
+    pub fn watch_for(&self, flags: EpollFlags) {
+        let mut interest = EpollEvent::new(flags, self.token as u64);
+        let _ = self.socket.as_ref().map(|socket| self.epoll.modify(socket, &mut interest));
+    }
+
+    /// Fails only if it was not watched.
+    pub fn unwatch(&self) {
+        let _ = self.socket.as_ref().map(|socket| self.epoll.delete(socket));
+    }
+
     pub fn close(&mut self) {
+        // Closing alone would leave it watched for as long as any child has a copy of it.
+        self.unwatch();
         (self.socket, self.request, self.awaiting, self.unread) = (None, None, None, 0..0);
         self.unsent.clear();
     }

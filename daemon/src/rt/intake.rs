@@ -6,6 +6,7 @@
 
 use std::collections::VecDeque;
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use nix::errno::Errno;
@@ -40,7 +41,7 @@ pub struct DeskLine {
 
 pub struct Intake {
     listener: UnixListener,
-    epoll: Epoll,
+    epoll: Arc<Epoll>,
     desk: DeskLine,
     /// By token; `None` while the desk has it.
     connections: Vec<Option<Box<Connection>>>,
@@ -56,17 +57,17 @@ pub struct Intake {
 
 impl Intake {
     pub fn new(listener: UnixListener, desk: DeskLine, board: &Board) -> nix::Result<Self> {
-        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        let epoll = Arc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?);
         epoll.add(&listener, readable(LISTENER))?;
         epoll.add(&board.intake_bell.0, readable(BELL))?;
         Ok(Self {
             listener,
-            epoll,
             desk,
             connections: (0..LISTENER)
-                .map(|token| Some(Box::new(Connection::new(token))))
+                .map(|token| Some(Box::new(Connection::new(token, &epoll))))
                 .collect(),
-            doormat: Connection::new(LISTENER),
+            doormat: Connection::new(LISTENER, &epoll),
+            epoll,
             ready: VecDeque::with_capacity(BELL + 1),
             is_ready: [false; _],
             ration: Ration::new(board.plan.machine()),
@@ -160,19 +161,14 @@ impl Intake {
     /// Starts listening to a connection that is new or back from the desk.
     fn adopt(&mut self, mut connection: Box<Connection>) {
         let token = connection.token;
-        let socket = connection.socket.as_ref();
-        if socket.is_some_and(|socket| self.epoll.add(socket, readable(token)).is_err()) {
-            connection.close();
-        }
+        connection.watch();
         self.connections[token] = Some(connection);
         self.attend(token);
     }
 
     fn pass_to_desk(&mut self, core: Core, token: usize) {
         let Some(connection) = self.connections[token].take() else { return };
-        if let Some(socket) = &connection.socket {
-            let _ = self.epoll.delete(socket);
-        }
+        connection.unwatch();
         assert!(self.desk.to_desk.push(connection).is_ok(), "the ring holds every connection");
         core.board.desk_bell.ring();
     }
@@ -193,7 +189,7 @@ impl Intake {
         let Some(connection) = self.connections.iter_mut().flatten().find(awaits) else { return };
         let (token, verdict) = (connection.token, connection.awaiting.take().unwrap_or_default());
         let (outcome, response_ns) = (Some(ended.outcome), Some(ended.response));
-        self.listen(token, readable(token));
+        connection.watch_for(EpollFlags::EPOLLIN);
         self.reply(core, token, &Verdict { outcome, code: ended.code, response_ns, ..verdict });
     }
 
@@ -246,7 +242,7 @@ impl Intake {
             None => connection.refuse(ErrorCode::Stopping, STOPPING),
             Some(verdict) if verdict.accepted && submit.wait => {
                 connection.awaiting = Some(verdict);
-                self.listen(token, EpollEvent::new(EpollFlags::empty(), token as u64));
+                connection.watch_for(EpollFlags::empty());
             }
             Some(verdict) => self.reply(core, token, &verdict),
         }
@@ -260,13 +256,6 @@ impl Intake {
             self.pass_to_desk(core, token);
         } else if connection.line().is_some() {
             self.attend(token);
-        }
-    }
-
-    fn listen(&mut self, token: usize, mut interest: EpollEvent) {
-        if let Some(socket) = self.connections[token].as_ref().and_then(|c| c.socket.as_ref()) {
-            // Changing what a registered socket is watched for needs no resource.
-            let _ = self.epoll.modify(socket, &mut interest);
         }
     }
 }

@@ -50,7 +50,7 @@ impl Core {
 
     pub fn wake_supervisor_if_wanted(self) {
         if self.board.supervisor_wanted.load(Relaxed) {
-            self.board.supervisor_bell.ring();
+            self.board.supervisor_bell.insist();
         }
     }
 }

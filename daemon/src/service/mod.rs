@@ -65,8 +65,14 @@ pub fn run(options: &Options) -> Result<(), Error> {
     serve(&mut desk, running.core.board, &signalled);
     let halt = stop(&running, &mut desk);
     drop(socket);
-    let reported = report.map_or(Ok(()), |report| report.write(&desk.last_status()));
-    abandon_stuck_steps(running.core, &mut bodies);
+    let status = desk.last_status();
+    // Writing the report can block, and so can anything after a thread is frozen inside `malloc`.
+    bodies.stop_all_but(&stuck_steps(running.core, &bodies));
+    let reported = report.map_or(Ok(()), |report| report.write(&status));
+    // With the lock held, no thread can be frozen while it holds it.
+    running.core.executive.with(|executive| {
+        executive.in_step().for_each(|(thread, body)| bodies.abandon(body, thread));
+    });
     drop(bodies);
     match halt {
         Halt::Asked => reported,
@@ -120,16 +126,15 @@ fn stop(running: &Running, desk: &mut Desk) -> Halt {
     halt
 }
 
-/// Gives the steps that are under way time to end, and freezes the threads of those that do not.
-fn abandon_stuck_steps(core: Core, bodies: &mut Bodies) {
-    let in_step = || core.executive.with(|executive| executive.in_step().collect::<Vec<_>>());
-    let longest = in_step().iter().map(|&(_, body)| bodies.library_wcet(body)).max();
-    let grace = (STEP_GRACE + longest.unwrap_or_default() * 2).min(LONGEST_STEP_GRACE);
-    wait_for(grace, || in_step().iter().all(|&(_, body)| bodies.library_wcet(body).is_zero()));
-    // With the lock held, no thread can be frozen while it holds it.
-    core.executive.with(|executive| {
-        executive.in_step().for_each(|(thread, body)| bodies.abandon(body, thread));
-    });
+/// Gives the libraries' steps that are under way time to end, and returns the bodies still in one.
+fn stuck_steps(core: Core, bodies: &Bodies) -> Vec<usize> {
+    let in_step = || -> Vec<_> {
+        let all: Vec<_> = core.executive.with(|executive| executive.in_step().collect());
+        all.into_iter().filter_map(|(_, body)| Some((body, bodies.library_wcet(body)?))).collect()
+    };
+    let longest = in_step().iter().map(|&(_, wcet)| wcet).max().unwrap_or_default();
+    wait_for((STEP_GRACE + longest * 2).min(LONGEST_STEP_GRACE), || in_step().is_empty());
+    in_step().iter().map(|&(body, _)| body).collect()
 }
 
 fn wait_for(limit: Nanos, mut done: impl FnMut() -> bool) {

@@ -1,6 +1,6 @@
 //! The step of a `command` body: one frame to its process, and the frames that come back.
 
-use std::io::{self, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
@@ -17,9 +17,11 @@ pub struct Link {
     pub guest: Guest,
 }
 
+/// Holds the newest process that the keeper has made ready and the step has not taken.
+pub type Arrivals = triple_buffer::Output<Option<Link>>;
+
 pub struct CommandStep {
-    /// From the keeper, at the start and after each restart.
-    arrivals: rtrb::Consumer<Link>,
+    arrivals: Arrivals,
     /// The socket that is read and written; its buffer outlives every process.
     channel: BufReader<Channel>,
     frame: Vec<u8>,
@@ -41,7 +43,7 @@ impl Read for Channel {
 }
 
 impl CommandStep {
-    pub fn new(arrivals: rtrb::Consumer<Link>, ports: &Ports) -> Self {
+    pub fn new(arrivals: Arrivals, ports: &Ports) -> Self {
         let inputs: usize = ports.inputs.iter().map(|input| InputHeader::SIZE + input.size).sum();
         let reply = ReplyHeader::SIZE + ports.output.bytes().len();
         Self {
@@ -52,8 +54,10 @@ impl CommandStep {
     }
 
     pub(super) fn guest(&mut self) -> Option<Guest> {
-        while let Ok(link) = self.arrivals.pop() {
-            io::BufRead::consume(&mut self.channel, usize::MAX >> 1);
+        self.arrivals.update();
+        if let Some(link) = self.arrivals.output_buffer_mut().take() {
+            let unread = self.channel.buffer().len();
+            self.channel.consume(unread);
             *self.channel.get_mut() = Channel(Some(link));
         }
         self.channel.get_ref().0.as_ref().map(|link| link.guest)

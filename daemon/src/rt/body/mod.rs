@@ -5,7 +5,7 @@ mod library;
 
 use std::sync::atomic::Ordering::Relaxed;
 
-pub use command::{CommandStep, Link};
+pub use command::{Arrivals, CommandStep, Link};
 pub use library::LibraryStep;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::MAX_PAYLOAD;

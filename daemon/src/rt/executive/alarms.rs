@@ -49,6 +49,12 @@ pub(super) struct Pending {
     errand: Errand,
 }
 
+impl Pending {
+    pub fn arrival(&self) -> Instant {
+        self.errand.arrival
+    }
+}
+
 /// The end of an alarm that a client waits for.
 #[derive(Clone, Copy, Debug)]
 pub struct Ended {
@@ -71,15 +77,8 @@ impl Executive {
         if self.halt.is_some() {
             return None;
         }
-        self.catch_up();
-        self.dispatch();
         let Submission { handler, ask, payload, source, awaited } = *submission;
-        let Admission { residual, verdict } = if self.is_available(handler) {
-            self.scheduler.submit(ask)
-        } else {
-            let verdict = Err(Reason::HandlerUnavailable.into());
-            Admission { residual: self.scheduler.residual(), verdict }
-        };
+        let Admission { residual, verdict } = self.decide(handler, ask, source);
         let (wcet, brief) = (ask.wcet, verdict.map_err(|rejection| rejection.reason));
         self.record(Fact::Verdict { handler, wcet, verdict: brief, source });
         let mut reply = Verdict { at_ns: self.now(), residual_ns: residual, ..Verdict::default() };
@@ -91,11 +90,6 @@ impl Executive {
                 errand.bytes[..size].copy_from_slice(payload);
                 self.queue.push_back(Pending { id, handler, begun: false, awaited, errand });
                 self.board.counters.accepted.add(1);
-                // The first alarm must be placed, and the second makes the first less welcome to
-                // overrun. Any more change nothing yet.
-                if self.queue.len() <= 2 {
-                    self.want_supervisor(self.seat_of_source(source).is_demoted());
-                }
                 (reply.accepted, reply.id, reply.finish_by_ns) = (true, Some(id), Some(finish_by));
             }
             Err(rejection) => {
@@ -106,6 +100,34 @@ impl Executive {
             }
         }
         Some(reply)
+    }
+
+    fn decide(&mut self, handler: HandlerId, ask: Ask, source: Source) -> Admission {
+        let admission = self.admit(handler, ask);
+        // The first alarm must be placed, and the second makes the first less welcome to overrun.
+        // Any more change nothing yet.
+        let Some(promise) = admission.verdict.ok().filter(|_| self.queue.len() < 2) else {
+            return admission;
+        };
+        let demoted = self.seat_of_source(source).is_demoted();
+        self.want_supervisor(demoted);
+        // An ordinary thread may have lost the core since it read the clock. It cannot again: the
+        // supervisor now waits for the lock, and lends it its priority.
+        if demoted && self.board.clock.now() - self.now() > self.board.plan.machine().margin / 4 {
+            self.scheduler.withdraw(promise);
+            return self.admit(handler, ask);
+        }
+        admission
+    }
+
+    fn admit(&mut self, handler: HandlerId, ask: Ask) -> Admission {
+        self.catch_up();
+        self.dispatch();
+        if self.is_available(handler) {
+            return self.scheduler.submit(ask);
+        }
+        let verdict = Err(Reason::HandlerUnavailable.into());
+        Admission { residual: self.scheduler.residual(), verdict }
     }
 
     /// Begins the alarm at the head of the queue, if it is for `handler`.

@@ -158,7 +158,7 @@ impl Executive {
     fn want_supervisor(&self, demoted: bool) {
         self.board.supervisor_wanted.store(true, Relaxed);
         if demoted {
-            self.board.supervisor_bell.ring();
+            self.board.supervisor_bell.insist();
         }
     }
 

@@ -70,6 +70,11 @@ impl Executive {
     }
 
     fn restore_intake(&mut self) {
+        // An alarm that has just arrived has had no headroom yet from which to pay for a burst.
+        if let Some(head) = self.queue.front() {
+            let settled = head.arrival() + self.board.plan.machine().margin * 2;
+            self.intake_returns = self.intake_returns.max(settled);
+        }
         if self.now() >= self.intake_returns {
             self.intake_returns = Instant::NEVER;
             self.intake.lap();

@@ -13,11 +13,12 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rtsched_core::{Diagnostic, Nanos};
 use rtsched_protocol::EventKind;
 use rtsched_sdk::wire;
+use triple_buffer::TripleBuffer;
 
 use super::process::{Output, Process, Wake};
 use super::{Declared, START_LIMIT, never_ready};
 use crate::rt::Doorbell;
-use crate::rt::body::Link;
+use crate::rt::body::{Arrivals, Link};
 use crate::rt::counters::Counters;
 use crate::rt::seat::Guest;
 use crate::sys::{self, CpuClock};
@@ -46,7 +47,7 @@ pub(super) struct Keepers {
 pub(super) struct Keeper {
     /// How the first start went.
     pub declared: Receiver<Result<Declared, Diagnostic>>,
-    pub links: rtrb::Consumer<Link>,
+    pub links: Arrivals,
 }
 
 impl Keepers {
@@ -67,7 +68,7 @@ impl Keepers {
         arguments: &[String],
         hello: &wire::Hello,
     ) -> io::Result<Keeper> {
-        let ((first, declared), (links, arrivals)) = (bounded(1), rtrb::RingBuffer::new(4));
+        let ((first, declared), (links, arrivals)) = (bounded(1), TripleBuffer::default().split());
         let common = Arc::clone(&self.common);
         let (arguments, hello) = (arguments.to_vec(), hello.clone());
         let post = Post { common, id, arguments, hello, links, first, declared: None };
@@ -92,7 +93,7 @@ struct Post {
     id: usize,
     arguments: Vec<String>,
     hello: wire::Hello,
-    links: rtrb::Producer<Link>,
+    links: triple_buffer::Input<Option<Link>>,
     first: Sender<Result<Declared, Diagnostic>>,
     /// What the first process declared, and every later one must.
     declared: Option<Declared>,
@@ -157,9 +158,7 @@ impl Post {
         }
         let link = link(process, self.common.cpu)
             .map_err(|error| Diagnostic::new(format!("cannot be moved to its core: {error}")))?;
-        self.links
-            .push(link)
-            .map_err(|_| Diagnostic::new("was restarted before its thread could take it"))?;
+        self.links.write(Some(link));
         self.common.counters.processes[self.id].pid.store(process.pid().as_raw(), Relaxed);
         if self.declared.replace(declared.clone()).is_none() {
             let _ = self.first.send(Ok(declared));

@@ -21,7 +21,7 @@ use rtsched_sdk::{abi, wire};
 use super::config::Config;
 use super::grant::Grant;
 use crate::error::Error;
-use crate::rt::body::{Body, CommandStep, Link, Step};
+use crate::rt::body::{Arrivals, Body, CommandStep, Step};
 use crate::rt::counters::Counters;
 use crate::rt::edges::Ports;
 use crate::sys;
@@ -52,7 +52,7 @@ struct Declared {
 enum Started {
     Burn,
     Library(crate::rt::body::LibraryStep),
-    Command(rtrb::Consumer<Link>),
+    Command(Arrivals),
 }
 
 /// Every body: the tasks' by rank, then the named alarms'. Dropping this runs their stop hooks.
@@ -147,9 +147,30 @@ impl<'a> Bodies<'a> {
         Error::Input(self.config.render(&diagnostic.at(spec.line)))
     }
 
-    /// The wcet of body `id` if it is a library, and else zero: no other step needs waiting for.
-    pub fn library_wcet(&self, id: usize) -> Nanos {
-        self.libraries.get(&id).map_or(Nanos::ZERO, |_| Nanos(self.specs[id].hello.wcet_ns))
+    /// The wcet of body `id`, if it is a library.
+    pub fn library_wcet(&self, id: usize) -> Option<Nanos> {
+        self.libraries.get(&id).map(|_| Nanos(self.specs[id].hello.wcet_ns))
+    }
+
+    /// Stops every body but the libraries in `spared`. Consumers go first, so that an actuator goes
+    /// safe before its sensors go away.
+    pub fn stop_all_but(&mut self, spared: &[usize]) {
+        self.keepers.dismiss();
+        let deadline = sys::monotonic() + STOP_LIMIT_FOR_ALL;
+        let (stopping, spared): (BTreeMap<_, _>, _) = std::mem::take(&mut self.libraries)
+            .into_iter()
+            .partition(|(id, _)| !spared.contains(id));
+        self.libraries = spared;
+        for (id, library) in stopping.into_iter().rev() {
+            let limit = (deadline - sys::monotonic()).clamp(Nanos::millis(1), STOP_LIMIT);
+            if !library.stop(limit) {
+                tracing::warn!(
+                    "the stop hook of \"{}\" took over {limit}",
+                    self.specs[id].hello.name
+                );
+            }
+        }
+        self.keepers.join();
     }
 
     /// Gives up on the step that `thread` is in, if that is a library's.
@@ -167,20 +188,8 @@ impl<'a> Bodies<'a> {
 }
 
 impl Drop for Bodies<'_> {
-    /// Consumers first: an actuator goes safe before its sensors go away.
     fn drop(&mut self) {
-        self.keepers.dismiss();
-        let deadline = sys::monotonic() + STOP_LIMIT_FOR_ALL;
-        while let Some((id, library)) = self.libraries.pop_last() {
-            let limit = (deadline - sys::monotonic()).clamp(Nanos::millis(1), STOP_LIMIT);
-            if !library.stop(limit) {
-                tracing::warn!(
-                    "the stop hook of \"{}\" took over {limit}",
-                    self.specs[id].hello.name
-                );
-            }
-        }
-        self.keepers.join();
+        self.stop_all_but(&[]);
     }
 }
 
