@@ -11,7 +11,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use crate::LIGHT;
-use crate::harness::{MS, Site, config, program, task};
+use crate::harness::{MS, Site, config, hostile, program, task};
 
 #[test]
 fn each_set_in_config_runs_and_accounts_for_every_release() {
@@ -119,23 +119,7 @@ fn sigterm_and_sigint_answer_a_waiting_client() {
 
 #[test]
 fn two_hundred_stops_during_requests_leave_no_client_hanging() {
-    let site = Site::new(LIGHT);
-    for round in 0..200 {
-        let daemon = site.start();
-        std::thread::scope(|scope| {
-            for request in
-                [json!({"op": "status"}), json!({"op": "submit", "wcet_ns": 1_000, "wait": true})]
-            {
-                let mut client = site.connect();
-                // A client that is neither answered nor disconnected panics here.
-                scope.spawn(move || {
-                    while client.send(format!("{request}\n")) && client.reply().is_some() {}
-                });
-            }
-            std::thread::sleep(Duration::from_micros(round * 20));
-            daemon.stop();
-        });
-    }
+    assert_eq!(hostile::stop_during_requests(&Site::new(LIGHT)).len(), 200);
 }
 
 #[test]

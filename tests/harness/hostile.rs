@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::net::Shutdown;
+use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use rtsched_protocol::{MAX_CONNECTIONS, MAX_LINE};
@@ -113,4 +114,24 @@ pub fn exhaust_descriptors(site: &Site, daemon: nix::unistd::Pid) -> Vec<Client>
     let mut idle: Vec<_> = (0..100).map(|_| site.connect()).collect();
     assert_eq!(idle[0].reply().unwrap()["error"]["code"], "too-many-connections");
     idle
+}
+
+/// Sends SIGTERM to 200 daemons in turn while clients keep them busy, and returns how long each took
+/// to exit. A client that is neither answered nor disconnected panics.
+pub fn stop_during_requests(site: &Site) -> Vec<Duration> {
+    let requests = [json!({"op": "status"}), json!({"op": "submit", "wcet_ns": US, "wait": true})];
+    let round = |round: u64| {
+        let daemon = site.start();
+        std::thread::scope(|scope| {
+            for request in requests.iter().map(|request| format!("{request}\n")) {
+                let mut client = site.connect();
+                scope.spawn(move || while client.send(&request) && client.reply().is_some() {});
+            }
+            std::thread::sleep(Duration::from_micros(round * 20));
+            let signalled = Instant::now();
+            daemon.stop();
+            signalled.elapsed()
+        })
+    };
+    (0..200).map(round).collect()
 }

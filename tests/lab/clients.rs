@@ -90,3 +90,10 @@ fn the_wall_clock_can_step_an_hour_either_way() {
     load::flood(&site, 900 * MS);
     assert_all_on_time(&site, &daemon.stop());
 }
+
+#[test]
+fn two_hundred_stops_during_requests_each_take_under_a_second() {
+    let slowest = hostile::stop_during_requests(&Site::new(config("rosace"))).into_iter().max();
+    println!("the slowest stop took {slowest:?}");
+    assert!(slowest.unwrap() < Duration::from_secs(1));
+}

@@ -1,9 +1,12 @@
 //! A thread as the executive sees it: its priority and its CPU time.
 
 use nix::unistd::Pid;
-use rtsched_core::Nanos;
+use rtsched_core::{Instant, Nanos};
 
 use crate::sys::{CpuClock, thread};
+
+/// A thread that was running this recently is taken to have run ever since.
+const MOMENT: Nanos = Nanos::micros(10);
 
 /// The process that does a step's work while the seat's thread waits for it.
 #[derive(Clone, Copy, Debug)]
@@ -24,12 +27,23 @@ pub struct Seat {
     body: Option<usize>,
     /// The CPU time of that step so far, with the wake-up before it.
     spent: Nanos,
+    /// When its own thread last took a lap, if nobody else has since.
+    lapped_at: Option<Instant>,
 }
 
 impl Seat {
     /// The seat of a thread that starts out at `priority`.
     pub fn new(tid: Pid, clock: CpuClock, priority: Option<u8>) -> Self {
-        Self { tid, clock, priority, demoted: false, guest: None, body: None, spent: Nanos::ZERO }
+        Self {
+            tid,
+            clock,
+            priority,
+            demoted: false,
+            guest: None,
+            body: None,
+            spent: Nanos::ZERO,
+            lapped_at: None,
+        }
     }
 
     pub fn body(&self) -> Option<usize> {
@@ -64,7 +78,21 @@ impl Seat {
     pub fn lap(&mut self) -> Nanos {
         let guests = self.guest.as_mut().map_or(Nanos::ZERO, |guest| guest.clock.lap());
         let used = self.clock.lap() + guests;
-        self.spent += used;
+        (self.spent, self.lapped_at) = (self.spent + used, None);
+        used
+    }
+
+    /// A [`lap`](Self::lap) taken by the seat's own thread, which saves the system call after a
+    /// very short step.
+    pub fn own_lap(&mut self, now: Instant) -> Nanos {
+        let used = match self.lapped_at.map(|then| now - then) {
+            Some(since) if since < MOMENT && self.guest.is_none() => {
+                self.spent += since;
+                self.clock.assume_lap(since)
+            }
+            _ => self.lap(),
+        };
+        self.lapped_at = Some(now);
         used
     }
 

@@ -93,6 +93,12 @@ impl CpuClock {
         Self { id, mark: read(id).unwrap_or_default() }
     }
 
+    /// Takes `used` as a lap without reading the clock. Any error comes out of the next real one.
+    pub fn assume_lap(&mut self, used: Nanos) -> Nanos {
+        self.mark += used;
+        used
+    }
+
     /// The CPU time used since the last lap; nothing once the owner is gone.
     pub fn lap(&mut self) -> Nanos {
         let used = read(self.id).unwrap_or_default() - self.mark;

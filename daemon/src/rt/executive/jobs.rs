@@ -47,7 +47,7 @@ impl Executive {
             Turn::Run(job) => {
                 // The wake-up is not the job's time. After a timer, latency matters more.
                 if woken == Woken::ByBell {
-                    self.seats[seat].lap();
+                    self.seats[seat].own_lap(now);
                 }
                 let body = &mut bodies[job.rank - first];
                 self.edges.collect(job, &mut body.ports);
@@ -84,7 +84,7 @@ impl Executive {
     pub fn end_job(&mut self, job: &Job, body: &Body, stepped: Stepped) {
         let (seat, set) = (self.seat_of[job.rank], self.board.plan.tasks()[job.rank].set);
         self.scheduler.advance(stepped.end);
-        let used = self.seats[seat].lap();
+        let used = self.seats[seat].own_lap(stepped.end);
         // Each is at least the body's own CPU time: one has the wake-up in it, one any preemption.
         let execution = (self.seats[seat].spent() - stepped.spun).min(stepped.end - stepped.start);
         self.seats[seat].leave();
