@@ -19,7 +19,7 @@ impl Handler {
             if ended.is_none() {
                 core.board.bells[self.seat].wait();
             }
-            let errand = core.with(|executive| {
+            let errand = core.executive.with(|executive| {
                 if let Some(stepped) = ended {
                     executive.end_errand(self.id, stepped);
                 }

@@ -238,7 +238,10 @@ impl Intake {
             source: Source::User(connection.uid),
             awaited: submit.wait,
         };
-        match core.executive.with(|executive| executive.submit(&submission)) {
+        let (verdict, must_call) = core
+            .executive
+            .with(|executive| (executive.submit(&submission), executive.take_intakes_call()));
+        match verdict {
             None => connection.refuse(ErrorCode::Stopping, STOPPING),
             Some(verdict) if verdict.accepted && submit.wait => {
                 connection.awaiting = Some(verdict);
@@ -246,7 +249,9 @@ impl Intake {
             }
             Some(verdict) => self.reply(core, token, &verdict),
         }
-        core.wake_supervisor_if_wanted();
+        if must_call {
+            core.board.supervisor_bell.ring();
+        }
     }
 
     fn reply(&mut self, core: Core, token: usize, verdict: &Verdict) {

@@ -22,7 +22,6 @@ pub mod witness;
 pub mod worker;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use counters::Counters;
@@ -40,21 +39,6 @@ pub struct Core {
     pub executive: &'static PiMutex<Executive>,
 }
 
-impl Core {
-    /// Changes the executive, and then wakes the supervisor if that is needed.
-    pub fn with<R>(self, action: impl FnOnce(&mut Executive) -> R) -> R {
-        let result = self.executive.with(action);
-        self.wake_supervisor_if_wanted();
-        result
-    }
-
-    pub fn wake_supervisor_if_wanted(self) {
-        if self.board.supervisor_wanted.load(Relaxed) {
-            self.board.supervisor_bell.insist();
-        }
-    }
-}
-
 /// What any thread may read or ring without the lock.
 pub struct Board {
     pub plan: Arc<Plan>,
@@ -63,12 +47,12 @@ pub struct Board {
     pub best_effort: bool,
     pub clock: Clock,
     pub counters: Arc<Counters>,
-    /// One for each seat.
+    /// One for each seat. These and the next two are rung with the lock held: a ringer that is
+    /// preempted inside the kernel swallows every later wake-up of that thread until it runs again,
+    /// and only the lock makes sure that it does. The intake alone, which no alarm can preempt,
+    /// rings afterwards while it has its priority.
     pub bells: Vec<Bell>,
     pub supervisor_bell: Bell,
-    /// Set until the supervisor's next round. Ringing only after the unlock saves two switches, and
-    /// a thread that preempts the one that was about to ring does it in its place.
-    pub supervisor_wanted: AtomicBool,
     pub witness_bell: Bell,
     pub intake_bell: Doorbell,
     pub desk_bell: Doorbell,

@@ -12,6 +12,6 @@ pub fn run(core: Core) {
     loop {
         core.board.witness_bell.wait();
         (0..HAND_OVERS).for_each(|_| std::thread::yield_now());
-        core.with(|executive| executive.testify());
+        core.executive.with(|executive| executive.testify());
     }
 }

@@ -43,7 +43,7 @@ impl Worker {
                     board.clock.now()
                 }
             };
-            turn = core.with(|executive| {
+            turn = core.executive.with(|executive| {
                 if let Some((job, stepped)) = &ended {
                     executive.end_job(job, &self.bodies[job.rank - first], *stepped);
                 }

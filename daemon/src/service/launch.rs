@@ -119,7 +119,6 @@ fn new_board(
         counters,
         bells: (0..seats).map(|_| Bell::default()).collect(),
         supervisor_bell: Bell::default(),
-        supervisor_wanted: false.into(),
         witness_bell: Bell::default(),
         intake_bell: doorbell()?,
         desk_bell: doorbell()?,

@@ -2,7 +2,7 @@
 
 use std::ptr;
 use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use libc::{FUTEX_BITSET_MATCH_ANY, FUTEX_PRIVATE_FLAG, FUTEX_WAIT_BITSET, FUTEX_WAKE, timespec};
 use rtsched_core::{Instant, Nanos};
@@ -22,12 +22,6 @@ impl Bell {
         if self.0.swap(RUNG, AcqRel) == AWAITED {
             self.futex(FUTEX_WAKE, 1, ptr::null());
         }
-    }
-
-    /// As [`ring`](Self::ring), even if an earlier ringer was preempted before it reached the kernel.
-    pub fn insist(&self) {
-        self.0.store(RUNG, Release);
-        self.futex(FUTEX_WAKE, 1, ptr::null());
     }
 
     /// Returns once the bell has been rung since the last wait.

@@ -103,7 +103,7 @@ impl Caller {
             source: Source::Body(self.body),
             awaited: false,
         };
-        self.core.with(|executive| executive.submit(&submission));
+        self.core.executive.with(|executive| executive.submit(&submission));
         true
     }
 }

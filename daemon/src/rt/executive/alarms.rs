@@ -11,7 +11,6 @@ use super::Executive;
 use crate::rt::Board;
 use crate::rt::body::{Body, Ending, Stepped};
 use crate::rt::record::{Fact, HandlerId, Source};
-use crate::rt::seat::Seat;
 
 pub struct Submission<'a> {
     pub handler: HandlerId,
@@ -109,11 +108,14 @@ impl Executive {
         let Some(promise) = admission.verdict.ok().filter(|_| self.queue.len() < 2) else {
             return admission;
         };
-        let demoted = self.seat_of_source(source).is_demoted();
-        self.want_supervisor(demoted);
-        // An ordinary thread may have lost the core since it read the clock. It cannot again: the
+        if matches!(source, Source::User(_)) && !self.intake.is_demoted() {
+            self.intakes_call = true;
+            return admission;
+        }
+        self.board.supervisor_bell.ring();
+        // This thread may have lost the core since it read the clock. It cannot again: the
         // supervisor now waits for the lock, and lends it its priority.
-        if demoted && self.board.clock.now() - self.now() > self.board.plan.machine().margin / 4 {
+        if self.board.clock.now() - self.now() > self.board.plan.machine().margin / 4 {
             self.scheduler.withdraw(promise);
             return self.admit(handler, ask);
         }
@@ -163,7 +165,7 @@ impl Executive {
             Ending::Crashed | Ending::Absent => self.end_alarm(0, Outcome::Crashed, None),
         }
         if !self.queue.is_empty() {
-            self.want_supervisor(self.seats[seat].is_demoted());
+            self.board.supervisor_bell.ring();
         }
     }
 
@@ -243,7 +245,7 @@ impl Executive {
         self.charge_jobs();
         let placement = self.scheduler.placement();
         if placement.is_top() || placement.expiry() < self.next_round {
-            self.want_supervisor(false);
+            self.board.supervisor_bell.ring();
         }
     }
 
@@ -256,15 +258,6 @@ impl Executive {
 
     pub(super) fn handler_seat(&self, handler: HandlerId) -> usize {
         self.late.len() + handler
-    }
-
-    fn seat_of_source(&self, source: Source) -> &Seat {
-        let tasks = self.seat_of.len();
-        match source {
-            Source::User(_) => &self.intake,
-            Source::Body(rank) if rank < tasks => &self.seats[self.seat_of[rank]],
-            Source::Body(body) => &self.seats[self.handler_seat(body - tasks)],
-        }
     }
 
     fn is_available(&self, handler: HandlerId) -> bool {

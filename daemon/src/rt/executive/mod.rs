@@ -76,6 +76,7 @@ pub struct Executive {
     intake: Seat,
     /// When the intake gets its priority back.
     intake_returns: Instant,
+    intakes_call: bool,
     witness: Seat,
     suspect: Option<Suspect>,
     /// When the supervisor will wake by itself.
@@ -107,6 +108,7 @@ impl Executive {
             runner: None,
             intake,
             intake_returns: Instant::NEVER,
+            intakes_call: false,
             witness,
             suspect: None,
             next_round: Instant::START,
@@ -153,13 +155,9 @@ impl Executive {
         self.intake.set_demoted(true);
     }
 
-    /// Has the supervisor do a round. A caller that is `demoted` could be kept from ringing later
-    /// by any ordinary process, so it rings with the lock held.
-    fn want_supervisor(&self, demoted: bool) {
-        self.board.supervisor_wanted.store(true, Relaxed);
-        if demoted {
-            self.board.supervisor_bell.insist();
-        }
+    /// Whether the intake must ring for the supervisor, once it has answered its client.
+    pub fn take_intakes_call(&mut self) -> bool {
+        std::mem::take(&mut self.intakes_call)
     }
 
     fn now(&self) -> Instant {

@@ -35,7 +35,7 @@ impl Executive {
         if let Some(suspect) = self.suspect.filter(is_current).filter(|_| self.halt.is_none()) {
             self.catch_up();
             self.cut(suspect.holder);
-            self.want_supervisor(false);
+            self.board.supervisor_bell.ring();
         }
         self.suspect = None;
     }

@@ -17,7 +17,6 @@ const SHORTEST_STALL: Nanos = Nanos::micros(100);
 impl Executive {
     /// Does whatever is due, and returns when to come back; `None` once the executive has stopped.
     pub fn round(&mut self) -> Option<Instant> {
-        self.board.supervisor_wanted.store(false, Relaxed);
         if self.halt.is_none() {
             self.take_stock();
             self.police();
