@@ -167,7 +167,8 @@ fn an_alarms_command_can_die_again_and_again_between_alarms() {
 
 #[test]
 fn a_command_that_breaks_the_protocol_is_replaced() {
-    let script = "read hello <&3; echo {} >&3; echo nonsense, and more of it >&3; exec sleep 100";
+    let script = "read hello <&3; echo {} >&3; head -c 1 <&3 >/dev/null; \
+                  echo nonsense, and more of it >&3; exec sleep 100";
     let site = Site::new(json!({"tasks": [command(json!(["sh", "-c", script]))]}));
     let daemon = site.start();
     daemon.wait_until("two deaths", |status| status.tasks[0].crashes >= 2);
