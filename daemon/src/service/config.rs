@@ -46,7 +46,7 @@ impl Config {
 
     /// What the paths in the task file are relative to.
     pub fn directory(&self) -> &Path {
-        self.path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
+        super::directory_of(&self.path)
     }
 
     pub fn render(&self, diagnostic: &Diagnostic) -> String {

@@ -15,6 +15,7 @@ mod socket;
 mod status;
 mod visit;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -135,6 +136,11 @@ fn stuck_steps(core: Core, bodies: &Bodies) -> Vec<usize> {
     let longest = in_step().iter().map(|&(_, wcet)| wcet).max().unwrap_or_default();
     wait_for((STEP_GRACE + longest * 2).min(LONGEST_STEP_GRACE), || in_step().is_empty());
     in_step().iter().map(|&(body, _)| body).collect()
+}
+
+/// The directory that holds `path`, which is `.` for a bare name.
+fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
 }
 
 fn wait_for(limit: Nanos, mut done: impl FnMut() -> bool) {

@@ -30,8 +30,7 @@ impl Socket {
         let failed = |error: io::Error| {
             Error::host(format_args!("cannot listen on {}: {error}", path.display()), ELSEWHERE)
         };
-        let directory = path.parent().filter(|parent| *parent != Path::new(""));
-        let directory = directory.unwrap_or(Path::new("."));
+        let directory = super::directory_of(path);
         fs::create_dir_all(directory).map_err(failed)?;
         let _turn = take_turn(directory);
         match fs::symlink_metadata(path) {

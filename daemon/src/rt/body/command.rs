@@ -25,6 +25,8 @@ pub struct CommandStep {
     /// The socket that is read and written; its buffer outlives every process.
     channel: BufReader<Channel>,
     frame: Vec<u8>,
+    /// The bytes that the inputs take in a frame.
+    inputs_size: usize,
 }
 
 /// The current process, if there is one.
@@ -44,12 +46,13 @@ impl Read for Channel {
 
 impl CommandStep {
     pub fn new(arrivals: Arrivals, ports: &Ports) -> Self {
-        let inputs: usize = ports.inputs.iter().map(|input| InputHeader::SIZE + input.size).sum();
+        let inputs_size = ports.inputs.iter().map(|input| InputHeader::SIZE + input.size).sum();
         let reply = ReplyHeader::SIZE + ports.output.bytes().len();
         Self {
             arrivals,
             channel: BufReader::with_capacity(reply, Channel(None)),
-            frame: Vec::with_capacity(StepHeader::SIZE + inputs + MAX_PAYLOAD),
+            frame: Vec::with_capacity(StepHeader::SIZE + inputs_size + MAX_PAYLOAD),
+            inputs_size,
         }
     }
 
@@ -80,14 +83,13 @@ impl CommandStep {
     }
 
     fn compose(&mut self, caller: Caller, call: &Call, ports: &Ports) {
-        let inputs: usize = ports.inputs.iter().map(|input| InputHeader::SIZE + input.size).sum();
         let header = StepHeader {
             job: call.number,
             release_ns: call.release.0,
             deadline_ns: call.deadline.0,
             epoch_ns: caller.core.board.clock.epoch().0,
             payload_size: call.payload.len() as u32,
-            rest_size: (inputs + call.payload.len()) as u32,
+            rest_size: (self.inputs_size + call.payload.len()) as u32,
         };
         self.frame.clear();
         self.frame.extend_from_slice(&header.to_bytes());
