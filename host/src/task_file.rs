@@ -4,11 +4,42 @@ use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::path::Path;
 
+use rtsched_core::model::MachineFile;
 use rtsched_core::{Diagnostic, TaskSet, file};
 
-/// Reads and parses the task file at `path`, which may be a pipe. An endless one is cut short.
+/// Reads and parses the task file at `path`, which may be a pipe, and the machine file that it names.
+/// An endless one is cut short.
 pub fn read_task_file(path: &Path) -> Result<TaskSet, Diagnostic> {
+    let mut set = read_task_file_alone(path)?;
+    if let Some((name, line)) = &set.origin.path {
+        let path = path.parent().unwrap_or(Path::new("")).join(name);
+        set.origin.file = read_machine_file(&path).map_err(|flaw| {
+            let place = flaw.line.map(|line| format!(":{line}")).unwrap_or_default();
+            let message = format!("the machine file {}{place}: {}", path.display(), flaw.message);
+            Diagnostic { message, ..flaw }.at(*line)
+        })?;
+        set.machine = set.origin.machine();
+    }
+    Ok(set)
+}
+
+/// The same, for one whose machine file is still to be written.
+#[doc(hidden)]
+pub fn read_task_file_alone(path: &Path) -> Result<TaskSet, Diagnostic> {
     file::parse(&read_bounded(path).map_err(explain)?)
+}
+
+#[doc(hidden)]
+pub fn read_machine_file(path: &Path) -> Result<MachineFile, Diagnostic> {
+    const HELP: &str = "the path is relative to the task file; `rtsched-ctl doctor --save` writes one";
+    // Opening a pipe would wait for a writer.
+    if path.metadata().is_ok_and(|found| !found.is_file()) {
+        return Err(Diagnostic::new("it is not a regular file").help(HELP));
+    }
+    file::parse_machine(&read_bounded(path).map_err(|error| match error.kind() {
+        ErrorKind::NotFound => explain(error).help(HELP),
+        _ => explain(error),
+    })?)
 }
 
 /// Reads one byte past the limit at most, which is enough for the parser to refuse.

@@ -18,7 +18,8 @@ extern "C" {
 #endif
 
 #define RTSCHED_ABI_VERSION 1u
-#define RTSCHED_MAX_OUTPUT 65536u /* bytes in a task's output */
+#define RTSCHED_OUTPUT_LIMIT 16777216u /* bytes in a task's output */
+#define RTSCHED_MAX_OUTPUT 65536u /* that limit in release 0.1.0, for programs that size buffers by it */
 #define RTSCHED_MAX_PAYLOAD 1024u /* bytes in an alarm's payload */
 
 /* What `start` is told, and how it declares what it reads, writes and raises.
@@ -61,7 +62,8 @@ struct rtsched_step {
     uint64_t epoch_ns;    /* CLOCK_MONOTONIC at the first release */
     const rtsched_input *inputs; /* inputs, then delayed inputs, in the task file's order */
     size_t input_count;
-    void *output; /* aligned to 64 bytes; holds what the previous step left there */
+    void *output; /* aligned to 64 bytes; holds what the previous step left there, unless the task
+                   * has `keep-output: false` */
     size_t output_size;
     const void *payload; /* an alarm's data, aligned to 64 bytes */
     size_t payload_size;

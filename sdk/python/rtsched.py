@@ -23,6 +23,7 @@ import signal
 import stat
 import struct
 import sys
+import time
 
 TYPE_CHECKING = False  # Importing `typing` would slow every start and restart.
 if TYPE_CHECKING:
@@ -38,7 +39,11 @@ _FD = 3
 _STEP = struct.Struct("<QQQQII")
 _INPUT = struct.Struct("<qII")
 _REPLY = struct.Struct("<IiI")
-_DONE, _RAISE = 0, 1
+_SHARE = struct.Struct("<Qq")
+_OFFSET = struct.Struct("<Q")
+_BEGAN_REPLY = struct.Struct("<IiIQ")
+_DONE, _RAISE, _BEGAN = 0, 1, 2
+_SHARED_ABOVE = 65536
 _CRASHED = 101
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 _MCL_CURRENT_AND_FUTURE = 0x6000 if os.uname().machine.startswith(("ppc", "sparc")) else 3
@@ -48,13 +53,15 @@ class Input:
     """An input or delayed input, as the current job sees it."""
 
     def __init__(self) -> None:
-        self.data = b""
-        """The producer's output; zeros until it has delivered."""
+        self.data: Any = b""
+        """The producer's output; zeros until it has delivered. Up to 64 KiB it is `bytes`. A larger
+        one is a `memoryview` of shared memory, which is valid until the step returns."""
         self.job: int | None = None
         """The producer's job that wrote it."""
         self.stale = False
         """The producer did not deliver the job that was due."""
         self._layout = ""
+        self._memory: memoryview | None = None
 
     def read(self) -> tuple[Any, ...]:
         """The fields of `data`, by the declared layout."""
@@ -62,15 +69,18 @@ class Input:
 
 
 class Output:
-    """What consumers read. It keeps its value from step to step, and is zeros at first."""
+    """What consumers read. It is zeros at first, and keeps its value from step to step unless the
+    task has `keep-output: false`."""
 
     def __init__(self, layout: str) -> None:
         self._layout = layout
-        self._data = bytes(struct.calcsize(layout))
+        self._memory: memoryview | None = None
+        self.buffer = memoryview(bytearray(struct.calcsize(layout)))
+        """Its bytes, to be written in place. They may be elsewhere in the next step."""
 
     def write(self, *fields: object) -> None:
         """Sets the value that this step delivers when it returns."""
-        self._data = struct.pack(self._layout, *fields)
+        self.buffer[:] = struct.pack(self._layout, *fields)
 
 
 class Alarm:
@@ -95,6 +105,7 @@ class Start:
         self._alarms: list[str] = hello["alarms"]
         self._sizes: dict[str, int] = {}
         self._output = Output("")
+        self._shares = bool(hello.get("shared_memory"))
 
     def input(self, name: str, layout: str) -> Input:
         """Declares an input or delayed input. The daemon checks its size against the producer."""
@@ -187,9 +198,11 @@ def run(start_hook: Callable[[Start], Task]) -> NoReturn:
         try:
             signals.install()
             _lock_memory()
-            _send_ready({"output": len(start._output._data), "inputs": start._sizes})
+            ready = {"output": len(start._output.buffer), "inputs": start._sizes}
+            _send_ready({**ready, "shared_above": _SHARED_ABOVE} if start._shares else ready)
+            _map_shares(start)
             while True:
-                _run_step(task, _next_step(reader, start), start._output)
+                _run_step(task, _next_step(reader, start), start)
         finally:
             signals.armed = False
     except _Stop:
@@ -268,28 +281,76 @@ def _lock_memory() -> None:
     resource.setrlimit(resource.RLIMIT_MEMLOCK, limits)
 
 
+def _map_shares(start: Start) -> None:
+    """Maps the buffers of every large input, and then those of a large output."""
+    if not start._shares:
+        return
+    for name, edge in start._inputs:
+        if start._sizes.get(name, 0) > _SHARED_ABOVE:
+            edge._memory = _map_share(None)
+    if len(start._output.buffer) > _SHARED_ABOVE:
+        start._output._memory = _map_share(start._output.buffer)
+
+
+def _map_share(output: memoryview | None) -> memoryview:
+    """Receives a descriptor and maps it. It is our own if there is an `output` to begin it with."""
+    import array
+    import mmap
+    import socket
+
+    files = array.array("i")
+    with socket.socket(fileno=os.dup(_FD)) as daemon:
+        header, control, _, _ = daemon.recvmsg(_SHARE.size, socket.CMSG_SPACE(files.itemsize))
+    if not control:
+        raise _Stop
+    files.frombytes(control[0][2])
+    length, kept_at = _SHARE.unpack(header)
+    access = mmap.PROT_READ | (0 if output is None else mmap.PROT_WRITE)
+    flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
+    memory = memoryview(mmap.mmap(files[0], length, flags, access))
+    os.close(files[0])
+    if output is not None and kept_at >= 0:
+        memory[kept_at : kept_at + len(output)] = output
+    _send(b"\0")
+    return memory
+
+
 def _next_step(reader: io.BufferedReader, start: Start) -> Step:
     job, release, deadline, epoch, _, rest_size = _STEP.unpack(_receive(reader, _STEP.size))
-    rest, at = _receive(reader, rest_size), 0
-    for _, edge in start._inputs:
+    rest, at, output = _receive(reader, rest_size), 0, start._output
+    for name, edge in start._inputs:
         producer_job, stale, size = _INPUT.unpack_from(rest, at)
         at += _INPUT.size + size
-        edge.data = rest[at - size : at]
+        if edge._memory is None:
+            edge.data = rest[at - size : at]
+        else:
+            edge.data = _part(edge._memory, rest, at - size, start._sizes[name])
         edge.job = producer_job if producer_job >= 0 else None
         edge.stale = stale != 0
+    if output._memory is not None:
+        output.buffer = _part(output._memory, rest, at, len(output.buffer))
+        at += _OFFSET.size
     return Step(job, release, deadline, epoch, rest[at:])
 
 
-def _run_step(task: Task, step: Step, output: Output) -> None:
+def _part(memory: memoryview, frame: bytes, at: int, size: int) -> memoryview:
+    """The `size` bytes of `memory` whose offset stands `at` that place in `frame`."""
+    (offset,) = _OFFSET.unpack_from(frame, at)
+    return memory[offset : offset + size]
+
+
+def _run_step(task: Task, step: Step, start: Start) -> None:
+    began = _BEGAN_REPLY.pack(_BEGAN, 0, 8, time.monotonic_ns()) if start._shares else b""
     try:
         task.step(step)
     except Failure as failure:
-        _reply(_DONE, failure.code, b"")
+        _reply(_DONE, failure.code, b"", began)
     except Exception:
-        _reply(_DONE, _CRASHED, b"")  # The stop hook and the traceback are no part of the job.
+        _reply(_DONE, _CRASHED, b"", began)  # The stop hook and the traceback are no part of the job.
         raise
     else:
-        _reply(_DONE, 0, output._data)
+        output = start._output
+        _reply(_DONE, 0, output.buffer if output._memory is None else b"", began)
 
 
 def _receive(reader: io.BufferedReader, size: int) -> bytes:
@@ -302,12 +363,12 @@ def _receive(reader: io.BufferedReader, size: int) -> bytes:
     return data
 
 
-def _send_ready(ready: dict[str, object]) -> None:
+def _send_ready(ready: dict[str, Any]) -> None:
     _send(json.dumps(ready).encode() + b"\n")
 
 
-def _reply(kind: int, value: int, data: bytes) -> None:
-    _send(_REPLY.pack(kind, value, len(data)) + data)
+def _reply(kind: int, value: int, data: bytes | memoryview, before: bytes = b"") -> None:
+    _send(before + _REPLY.pack(kind, value, len(data)) + data)
 
 
 def _send(data: bytes) -> None:

@@ -46,6 +46,16 @@ pub(super) fn needs(
         start_timeout: timeout(start, "start-timeout")?,
         stop_timeout: timeout(stop, "stop-timeout")?,
         nested_params: nested.filter_map(|(key, _)| key.text().map(Into::into)).collect(),
+        overwrites_output: !keeps_output(at)?,
+    })
+}
+
+fn keeps_output(at: &Node) -> Result<bool> {
+    let Some(node) = at.get("keep-output").filter(|node| !node.is_null()) else { return Ok(true) };
+    let text = node.text().unwrap_or_default();
+    text.to_lowercase().parse().map_err(|_| {
+        node.fault(format!("keep-output {} is neither true nor false", quoted(text)))
+            .help("write `false` if every step writes its whole output")
     })
 }
 

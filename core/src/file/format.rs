@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::{MAX_ALARMS, MAX_NAME_BYTES, MAX_TASKS};
+use super::{MAX_ALARMS, MAX_NAME_BYTES, MAX_SPARE_THREADS, MAX_TASKS};
 use crate::model::{OnOverrun, Threads};
 
 /// Top-level keys that start so are there only to hold anchors.
@@ -18,14 +18,23 @@ pub(super) const SMALLEST_FILE: &str =
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 #[schemars(title = "rtsched task file", extend("patternProperties" = {"^x-": true}))]
+#[expect(dead_code, reason = "the machine's keys are read from the tree, as a machine file's are")]
 pub(super) struct File {
     /// The core to run on. Default: the last that the process may use.
     #[schemars(with = "Option<u16>")]
     pub cpu: Option<String>,
+    /// A file from `rtsched-ctl doctor --save`, relative to this one. Keys here override it.
+    pub machine: Option<String>,
     /// Kept back before each critical time, for timer latency.
     pub margin: Option<Duration>,
-    /// Added to the wcet of each job, and twice to each alarm's.
+    /// Added to the wcet of each job that has a thread woken for it, and twice to each alarm's.
     pub job_overhead: Option<Duration>,
+    /// With `threads: per-set`, takes the place of job-overhead for each task after a set's first.
+    pub call_overhead: Option<Duration>,
+    /// Added to each step of a command, for the way to its process and back.
+    pub command_overhead: Option<Duration>,
+    /// What it takes to copy 1 MiB of output.
+    pub copy_overhead: Option<Duration>,
     /// The share of the core left to load above every task, such as interrupt threads.
     pub headroom: Option<Percent>,
     /// The share of each second that the kernel lets real-time threads use.
@@ -33,6 +42,9 @@ pub(super) struct File {
     /// How tasks map onto threads.
     #[serde(default)]
     pub threads: Threads,
+    /// With `threads: per-set`, the threads that stand by for sets with a task that is cut off.
+    #[schemars(with = "Option<u8>", range(max = MAX_SPARE_THREADS))]
+    pub spare_threads: Option<String>,
     /// Wake this long before each release, and spin up to it.
     pub wake_ahead: Option<Duration>,
     /// No CPU enters an idle state that takes longer than this to leave. `off` sets no limit.
@@ -68,6 +80,10 @@ pub(super) struct Task {
     /// What follows a job that passes its wcet.
     #[serde(default)]
     pub on_overrun: OnOverrun,
+    /// Whether a step finds its last output in place. `false` saves a copy. Default: true.
+    #[schemars(with = "Option<bool>")]
+    #[expect(dead_code, reason = "it is read from the tree, with the body's other needs")]
+    pub keep_output: Option<String>,
     /// A shared object to load into the daemon, relative to this file.
     pub library: Option<String>,
     /// A program and its arguments, run as a resident process.
@@ -137,6 +153,7 @@ pub(super) struct Size(#[schemars(pattern(r"^\s*\+?[0-9.].*[bBkKmMgG]\s*$"))] pu
 /// A number and a percent sign.
 #[derive(Deserialize, JsonSchema)]
 #[serde(transparent)]
+#[expect(dead_code, reason = "the machine's keys are read from the tree")]
 pub(super) struct Percent(#[schemars(pattern(r"^\s*\+?[0-9.].*%\s*$"))] pub String);
 
 /// Any single value, kept as written.

@@ -8,6 +8,7 @@ mod de;
 mod decimals;
 mod format;
 mod graph;
+mod machine;
 mod names;
 mod periods;
 mod quantity;
@@ -16,16 +17,19 @@ mod text;
 mod tree;
 mod yaml;
 
+pub use machine::write_machine;
 #[doc(hidden)]
 pub use names::composed;
 pub use quantity::{QuantityError, parse_duration};
 
+use crate::model::MachineFile;
 use crate::{Diagnostic, TaskSet};
 
 /// The size of the largest task file.
 pub const MAX_BYTES: usize = 16 << 20;
 const MAX_TASKS: usize = 20_000;
 const MAX_ALARMS: usize = 64;
+const MAX_SPARE_THREADS: usize = 64;
 #[doc(hidden)]
 pub const MAX_NAME_BYTES: usize = 64;
 
@@ -37,19 +41,32 @@ pub const EXAMPLES: &[(&str, &str)] = &[
 ];
 
 /// Reads the contents of a task file, in UTF-8 or UTF-16.
+///
+/// It opens no other file. `rtsched_host::read_task_file` also reads the one under `machine`.
 pub fn parse(bytes: &[u8]) -> Result<TaskSet, Diagnostic> {
-    if bytes.len() > MAX_BYTES {
-        return Err(Diagnostic::new(format!("the file is larger than {} MiB", MAX_BYTES >> 20))
-            .help("check that this is the task file"));
-    }
-    let text = text::decode(bytes)?;
-    let mut root = yaml::load(&text.text)?;
+    let root = load(bytes, "task file")?;
     if root.is_null() {
         return Err(Diagnostic::new("the file is empty").at(1).help(format::SMALLEST_FILE));
     }
+    resolve::task_set(de::read(&root)?, &root)
+}
+
+/// Reads the contents of a machine file.
+#[doc(hidden)]
+pub fn parse_machine(bytes: &[u8]) -> Result<MachineFile, Diagnostic> {
+    machine::read(&load(bytes, "machine file")?)
+}
+
+fn load(bytes: &[u8], kind: &str) -> Result<tree::Node, Diagnostic> {
+    if bytes.len() > MAX_BYTES {
+        return Err(Diagnostic::new(format!("the file is larger than {} MiB", MAX_BYTES >> 20))
+            .help(format!("check that this is the {kind}")));
+    }
+    let text = text::decode(bytes)?;
+    let mut root = yaml::load(&text.text)?;
     root.drop_keys_starting(format::IGNORED_PREFIX);
     text.refuse_gaps(&root)?;
-    resolve::task_set(de::read(&root)?, &root)
+    Ok(root)
 }
 
 /// The task file's JSON Schema, for editors.

@@ -3,14 +3,14 @@
 use std::collections::HashSet;
 
 use super::decimals::{Guess, Written, meant};
-use super::format::{self, Duration, File, Name, Percent, Rate};
+use super::format::{self, Duration, File, Name, Rate};
 use super::names::Names;
 use super::periods::{Period, round_together};
-use super::quantity::{QuantityError, decimals, parse_duration, parse_percent, parse_rate};
+use super::quantity::{QuantityError, decimals, parse_duration, parse_rate};
 use super::tree::Node;
-use super::{MAX_ALARMS, MAX_TASKS, body, graph, quoted};
-use crate::model::{Alarm, IdleLatency};
-use crate::{Diagnostic, Machine, Nanos, Share, Task, TaskSet};
+use super::{MAX_ALARMS, MAX_SPARE_THREADS, MAX_TASKS, body, graph, machine, quoted};
+use crate::model::{Alarm, IdleLatency, SpareThreads};
+use crate::{Diagnostic, Nanos, Task, TaskSet};
 
 pub(super) type Result<T> = std::result::Result<T, Diagnostic>;
 
@@ -22,12 +22,15 @@ pub(super) fn task_set(file: File, root: &Node) -> Result<TaskSet> {
     at_most(MAX_TASKS, "tasks", task_nodes)?;
     at_most(MAX_ALARMS, "alarms", alarm_nodes)?;
     let cpu = file.cpu.as_deref().map(|text| cpu(text, root.key("cpu"))).transpose()?;
-    let machine = machine(&file, root)?;
+    let origin = machine::origin(root)?;
+    let spares = file.spare_threads.as_deref().map(|text| spare_threads(text, root.key("spare-threads")));
     let tasks = tasks(&file.tasks, task_nodes, &Names::new(&file, root)?)?;
     let alarms = file.alarms.iter().zip(alarm_nodes.items()).map(|(raw, at)| alarm(raw, at));
     Ok(TaskSet {
         cpu,
-        machine,
+        machine: origin.machine(),
+        origin,
+        spare_threads: spares.transpose()?.unwrap_or_default(),
         threads: file.threads,
         idle_latency: idle_latency(file.idle_latency.as_deref(), root)?,
         tasks,
@@ -61,33 +64,11 @@ fn idle_latency(text: Option<&str>, root: &Node) -> Result<IdleLatency> {
     }
 }
 
-fn machine(file: &File, root: &Node) -> Result<Machine> {
-    let time = |key, given: &Option<Duration>, default| match given {
-        Some(Duration(text)) => blame(parse_duration(text), key, root),
-        None => Ok(default),
-    };
-    let share = |key, given: &Option<Percent>, default, starving: Share| match given {
-        Some(Percent(text)) => match blame(parse_percent(text), key, root)? {
-            share if share == starving => Err(root
-                .key(key)
-                .fault(format!("{key} of {share} leaves no time for tasks"))
-                .help(format!("the default is {default}"))),
-            share => Ok(share),
-        },
-        None => Ok(default),
-    };
-    let usual = Machine::default();
-    Ok(Machine {
-        margin: time("margin", &file.margin, usual.margin)?,
-        job_overhead: time("job-overhead", &file.job_overhead, usual.job_overhead)?,
-        headroom: share("headroom", &file.headroom, usual.headroom, Share::ALL)?,
-        kernel_budget: share(
-            "kernel-budget",
-            &file.kernel_budget,
-            usual.kernel_budget,
-            Share::NONE,
-        )?,
-        wake_ahead: time("wake-ahead", &file.wake_ahead, usual.wake_ahead)?,
+fn spare_threads(text: &str, at: &Node) -> Result<SpareThreads> {
+    let count = text.trim().parse().ok().filter(|&count| count <= MAX_SPARE_THREADS);
+    count.map(SpareThreads).ok_or_else(|| {
+        at.fault(format!("spare-threads {} is not a number of threads", quoted(text)))
+            .help(format!("give a whole number from 0 to {MAX_SPARE_THREADS}"))
     })
 }
 

@@ -10,13 +10,14 @@ use crate::time::Nanos;
 impl Plan {
     /// Whether every deadline is met within the kernel's budget.
     pub fn verdict(&self) -> Result<(), Diagnostic> {
-        if let Some(rank) = self.tasks.iter().position(|task| !task.fits()) {
-            return Err(self.explain_miss(rank));
-        }
-        match self.budget_left() {
-            Some(left) if left < 0 => Err(self.explain_budget(positive(-left).min(KERNEL_WINDOW))),
-            _ => Ok(()),
-        }
+        let problem = match self.tasks.iter().position(|task| !task.fits()) {
+            Some(rank) => self.explain_miss(rank),
+            None => match self.budget_left() {
+                Some(left) if left < 0 => self.explain_budget(positive(-left).min(KERNEL_WINDOW)),
+                _ => return Ok(()),
+            },
+        };
+        Err(self.blame_overheads(problem))
     }
 
     fn explain_miss(&self, rank: usize) -> Diagnostic {
@@ -83,8 +84,11 @@ impl Plan {
         let mut text = format!("the wcets take {plain:.n$}% of the core");
         if budgeted > plain {
             let (overhead, headroom) = (machine.job_overhead, machine.headroom);
-            text +=
-                &format!(", {budgeted:.n$}% with job-overhead {overhead} and headroom {headroom}");
+            let call = self.tasks.iter().any(|task| task.is_called).then(|| machine.call_overhead());
+            let call = call.map(|call| format!(", call-overhead {call}")).unwrap_or_default();
+            text += &format!(
+                ", {budgeted:.n$}% with job-overhead {overhead}{call} and headroom {headroom}"
+            );
             if self.sets.len() > COVERED_SETS && !overhead.is_zero() {
                 let sets = self.sets.len();
                 text += &format!("; the overhead is raised for {sets} sets, so use fewer periods");

@@ -36,7 +36,8 @@ impl Plan {
             let Ok(room) = window::room(&mut windows[index..], set.period, &mut analyst) else {
                 break;
             };
-            growth[index] = (room >= 0).then(|| self.machine.headroom.rest().of(positive(room)));
+            let room = (room >= 0).then(|| self.machine.headroom.rest().of(positive(room)));
+            growth[index] = room.map(|room| self.growth_within(set, room));
         }
         growth
     }

@@ -1,16 +1,19 @@
 //! Everything that can be known before the first release: priorities, sets, and whether they fit.
 
+mod charges;
 mod curve;
 mod explain;
 mod limits;
 mod margins;
 mod order;
+mod overheads;
 mod response;
 mod window;
 
 use std::ops::Range;
 use std::sync::OnceLock;
 
+pub use charges::Traffic;
 pub use limits::MAX_SETS;
 use margins::Slack;
 pub use response::MAX_ANALYSIS_TERMS;
@@ -18,7 +21,7 @@ use response::{Analyst, Exhausted};
 
 use crate::Diagnostic;
 use crate::demand::{self, Load};
-use crate::model::{Machine, Task, TaskSet};
+use crate::model::{Machine, Task, TaskSet, Threads};
 use crate::time::Nanos;
 
 /// The window over which the kernel limits real-time threads.
@@ -27,8 +30,14 @@ pub const KERNEL_WINDOW: Nanos = Nanos::secs(1);
 /// A task set with its priorities. A task's *rank* is its index here, and rank 0 is the highest.
 #[derive(Clone, Debug)]
 pub struct Plan {
+    /// The machine as the file gives it, and as it is with so many sets.
+    given: Machine,
     machine: Machine,
+    threads: Threads,
+    spare_threads: usize,
     ordering: Ordering,
+    /// By rank. It is empty until the start hooks have run.
+    traffic: Vec<Traffic>,
     tasks: Vec<PlannedTask>,
     sets: Vec<Set>,
     /// The sets' demand, index for index.
@@ -55,14 +64,23 @@ pub struct PlannedTask {
     pub task: Task,
     /// Its set.
     pub set: usize,
-    /// The time set aside for each job: its wcet, overhead, headroom and any spin.
+    /// The time set aside for each job: its wcet, overhead, headroom, and any spin or reserve.
     pub budget: Nanos,
     /// The latest that its first job, which is its worst, can end. `None` if that is out of sight.
     /// Within a hair of a full core it may be an upper bound.
     pub response: Option<Nanos>,
-    /// Its wcet, and our work around the step that the `job-overhead` does not cover.
+    /// Its wcet, and our work around the step that its overhead does not cover.
     #[doc(hidden)]
     pub work: Nanos,
+    /// What it takes to start it, watch it and end it.
+    #[doc(hidden)]
+    pub overhead: Nanos,
+    /// Whether it follows the task before it on one thread, as a plain call.
+    #[doc(hidden)]
+    pub is_called: bool,
+    /// How long the supervisor may go without a look while it runs, however soon it is due.
+    #[doc(hidden)]
+    pub leeway: Nanos,
 }
 
 impl PlannedTask {
@@ -86,6 +104,10 @@ pub struct Set {
     pub ranks: Range<usize>,
     /// Whether it needs a timer, because it can be released when no set above it is.
     pub leads: bool,
+    /// The part of its last task's budget that is for going on without one that is at fault.
+    pub(crate) reserve: Nanos,
+    /// The longest leeway of its tasks.
+    pub(crate) interval: Nanos,
 }
 
 impl Plan {
@@ -126,64 +148,61 @@ impl Plan {
             }
             task
         });
-        let sets = order.chunk_by(|&a, &b| set.tasks[a].period == set.tasks[b].period).count();
-        // With more than the daemon runs, their number is the problem to report.
-        Self::analysed(set.machine.with_sets(sets.min(MAX_SETS)), ordering, ranked, &[], analyst)
+        let threads = if order.len() > MAX_SETS { Threads::PerSet } else { set.threads };
+        let outline = Self::empty(set.machine, threads, set.spare_threads.0, ordering);
+        outline.analysed(&ranked.collect::<Vec<_>>(), analyst)
     }
 
-    /// The same priorities, with the copying of each task's data in its budget. Only start hooks
-    /// know the `sizes` of the outputs, which go by rank.
+    /// The same priorities, with the `traffic` of each task, by rank, in its budget.
     #[doc(hidden)]
-    pub fn with_outputs(&self, sizes: &[usize]) -> Result<Self, Diagnostic> {
-        let ranked = self.tasks.iter().map(|each| each.task.clone());
-        Self::analysed(self.machine, self.ordering, ranked, sizes, &mut Analyst::new())
-            .map_err(too_hard)
+    pub fn with_traffic(&self, traffic: &[Traffic]) -> Result<Self, Diagnostic> {
+        self.again(self.given, self.threads, traffic, &mut Analyst::new()).map_err(too_hard)
     }
 
-    /// `ranked` has each task, from the highest priority down. An output that is not in `sizes` is empty.
-    fn analysed(
+    fn again(
+        &self,
         machine: Machine,
-        ordering: Ordering,
-        ranked: impl Iterator<Item = Task>,
-        sizes: &[usize],
+        threads: Threads,
+        traffic: &[Traffic],
         analyst: &mut Analyst,
     ) -> Result<Self, Exhausted> {
-        let (tasks, sets, loads) = (Vec::new(), Vec::new(), Vec::new());
-        let (budget_left, least_slack) = (OnceLock::new(), OnceLock::new());
-        let mut plan = Self { machine, ordering, tasks, sets, loads, budget_left, least_slack };
-        ranked.for_each(|task| plan.push(task, sizes));
-        plan.loads = plan.sets.iter().map(|s| Load { period: s.period, work: s.budget }).collect();
-        let jobs: Vec<_> =
-            plan.tasks.iter().map(|t| Load { period: t.task.period, work: t.budget }).collect();
-        let responses = analyst.responses(&jobs, plan.blocking())?;
-        for (task, response) in plan.tasks.iter_mut().zip(responses) {
-            task.response = response;
-        }
-        Ok(plan)
+        let ranked: Vec<_> = self.tasks.iter().map(|each| each.task.clone()).collect();
+        let outline = Self::empty(machine, threads, self.spare_threads, self.ordering);
+        Self { traffic: traffic.into(), ..outline }.analysed(&ranked, analyst)
     }
 
-    /// Adds `task` at the lowest priority.
-    fn push(&mut self, task: Task, sizes: &[usize]) {
-        let (rank, period) = (self.tasks.len(), task.period);
-        let mut spin = Nanos::ZERO;
-        if self.sets.last().is_none_or(|set| set.period != period) {
-            let leads = !self.sets.iter().any(|above| period.0.is_multiple_of(above.period.0));
-            let (wcet, budget) = (Nanos::ZERO, Nanos::ZERO);
-            self.sets.push(Set { period, wcet, budget, ranks: rank..rank, leads });
-            spin = self.machine.wake_ahead * u64::from(leads);
+    fn empty(machine: Machine, threads: Threads, spare_threads: usize, ordering: Ordering) -> Self {
+        let (traffic, tasks, sets, loads, budget_left, least_slack) = Default::default();
+        let given = machine;
+        Self { given, machine, threads, spare_threads, ordering, traffic, tasks, sets, loads, budget_left, least_slack }
+    }
+
+    /// `ranked` has each task, from the highest priority down.
+    fn analysed(mut self, ranked: &[Task], analyst: &mut Analyst) -> Result<Self, Exhausted> {
+        let sets = ranked.chunk_by(|a, b| a.period == b.period);
+        // With more than the daemon runs, their number is the problem to report.
+        self.machine = self.given.with_sets(sets.clone().count().min(MAX_SETS));
+        sets.for_each(|tasks| self.push_set(tasks));
+        self.loads = self.sets.iter().map(|s| Load { period: s.period, work: s.budget }).collect();
+        let jobs: Vec<_> =
+            self.tasks.iter().map(|t| Load { period: t.task.period, work: t.budget }).collect();
+        let responses = analyst.responses(&jobs, self.blocking())?;
+        for (task, response) in self.tasks.iter_mut().zip(responses) {
+            task.response = response;
         }
-        let size = |rank: &usize| sizes.get(*rank).copied().unwrap_or(0);
-        let inputs = task.inputs.iter().chain(&task.delayed_inputs).map(size);
-        let work = task.wcet
-            + self.machine.round_trip(&task.body)
-            + self.machine.hand_over(inputs.clone().count(), size(&rank))
-            + self.machine.through_socket(&task.body, inputs.sum::<usize>() + size(&rank));
-        let (index, budget) = (self.sets.len() - 1, self.machine.budget(work + spin));
-        let set = &mut self.sets[index];
-        set.wcet += task.wcet;
-        set.budget += budget;
-        set.ranks.end += 1;
-        self.tasks.push(PlannedTask { task, set: index, budget, response: None, work });
+        Ok(self)
+    }
+
+    /// How tasks map onto threads. Tasks that outnumber the priority levels share them.
+    #[doc(hidden)]
+    pub fn threads(&self) -> Threads {
+        self.threads
+    }
+
+    /// The most threads that stand by for sets with a task that is cut off.
+    #[doc(hidden)]
+    pub fn spare_threads(&self) -> usize {
+        self.spare_threads
     }
 
     /// What the machine costs. With more than ten sets, its `job_overhead` is more than the file's.
@@ -276,6 +295,10 @@ impl Plan {
     /// the lock.
     fn blocking(&self) -> Nanos {
         self.spin() + self.machine.lock_wait()
+    }
+
+    fn fits(&self) -> bool {
+        self.meets_deadlines() && self.budget_left().is_none_or(|left| left >= 0)
     }
 
     fn meets_deadlines(&self) -> bool {

@@ -96,6 +96,13 @@ impl Checkpoint {
             let release = Instant::START + set.period * progress.job;
             progress.used += end - release.max(from);
             end = end.min(release);
+            // Tasks that are called follow one another without a checkpoint.
+            while let [this, next, ..] = &plan.tasks()[progress.rank..set.ranks.end]
+                && next.is_called
+                && progress.used > this.budget
+            {
+                (progress.rank, progress.used) = (progress.rank + 1, progress.used - this.budget);
+            }
         }
         if let Some(head) = self.queue.first_mut().filter(|_| self.level != Level::Ordinary) {
             let used = head.remaining.min(end - from);

@@ -34,6 +34,17 @@ pub enum Sentence {
     CutIfBlocked(Holder),
 }
 
+/// When a driver must look at a job, or else at the alarm on top.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+pub struct Inspection {
+    pub job: Option<Job>,
+    /// When it may be out of time.
+    pub due: Instant,
+    /// Its set's reserve pays for a look that is as late as this, even so.
+    pub lax: Instant,
+}
+
 /// The slack of those whom a job can delay.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Slack {
@@ -85,18 +96,18 @@ impl<T> Scheduler<T> {
     /// their budgets do not bring it forward, so it needs no revising as they end.
     pub fn next_inspection(&mut self) -> Instant {
         let mut earliest = Instant::NEVER;
-        self.inspections(|_, inspection| earliest = earliest.min(inspection));
+        self.inspections(|inspection| earliest = earliest.min(inspection.due.max(inspection.lax)));
         earliest
     }
 
     /// Tells `each` that instant for every job that may need cutting off, from the highest priority
     /// down, or else for the alarm on top. It allows for the jobs above that are released by now.
     #[doc(hidden)]
-    pub fn inspections(&mut self, mut each: impl FnMut(Option<Job>, Instant)) {
+    pub fn inspections(&mut self, mut each: impl FnMut(Inspection)) {
         // Whoever is entitled to the core gets it only when the driver has given it up.
         let now = self.now.max(self.excused_until);
         if self.level() == Level::Top {
-            return each(None, now + self.alarm_time_left());
+            return each(Inspection { job: None, due: now + self.alarm_time_left(), lax: now });
         }
         // What `slack` would find for each set, in one pass from the bottom.
         let alone = |slack| Slack { own_set: positive(slack), sets_below: Nanos::MAX };
@@ -123,7 +134,9 @@ impl<T> Scheduler<T> {
                     false => start + self.job_time_left(set, slack),
                 };
                 earliest = earliest.min(inspection);
-                each(Some(self.job(set)), inspection);
+                let leeway = self.plan.tasks()[self.cursors[set].rank].leeway;
+                let lax = now.max(row.release) + (leeway - (meter.spent() - meter.limit()));
+                each(Inspection { job: Some(self.job(set)), due: inspection, lax });
             }
         }
     }
@@ -208,7 +221,7 @@ impl<T> Scheduler<T> {
                 let past_budget = (meter.used() - meter.budget()) * u64::from(!spare.is_zero());
                 meter.excuse(excusable(meter), spare + past_budget);
                 self.book(set);
-                self.bill_job(set, costs.switch);
+                self.bill_job(set, self.cursors[set].meter.free());
             }
         }
         if self.queue.is_empty() {
@@ -246,12 +259,13 @@ impl<T> Scheduler<T> {
         let Cursor { rank, meter, .. } = &self.cursors[set];
         let unpromised = self.ledger.left() * u64::from(self.queue.is_empty());
         // The credit is drawn on before the budget is used up, and the others only after.
-        let drawn = meter.spent().min(meter.budget()) - meter.limit() - self.costs.switch;
+        let drawn = meter.spent().min(meter.budget()) - meter.limit() - meter.free();
         let Costs { floor, kept, tolerance, interrupts, .. } = self.costs;
         let spare = self.spare(set, slack, floor);
         let overdraft = unpromised.max(self.credit.owing_up_to(interrupts) + drawn);
-        let for_latency = self.spare(set, slack, kept + tolerance).min(overdraft);
-        let loan = spare.min(unpromised.max(self.credit.available() + drawn));
+        let for_latency = self.spare(set, slack, kept + tolerance).min(overdraft) + self.reserve(set);
+        let loan = spare - self.templates[*rank].for_faults_behind;
+        let loan = loan.min(unpromised.max(self.credit.available() + drawn));
         let loan = loan.max(self.interrupts(meter, for_latency));
         let excusable = meter.excusable(self.now, &self.costs) - meter.excused();
         let left = self.time_left(meter, loan, excusable.min(spare));

@@ -37,9 +37,10 @@ pub(super) struct Costs {
 impl Costs {
     pub fn new(plan: &Plan) -> Self {
         let (machine, tolerance, spin) = (plan.machine(), plan.latency_tolerance(), plan.spin());
-        let (overhead, request) = (machine.job_overhead, machine.request());
-        let serves_requests_on_top = request + tolerance * 2 <= plan.least_slack();
-        let request = request * u64::from(serves_requests_on_top);
+        let (overhead, request_cost) = (machine.job_overhead, machine.request());
+        let promotion = overhead * 5 / 2;
+        let serves_requests_on_top = request_cost + tolerance * 2 <= plan.least_slack();
+        let request = request_cost * u64::from(serves_requests_on_top);
         let kept = machine.lock_wait() + spin;
         Self {
             headroom: machine.headroom,
@@ -47,14 +48,14 @@ impl Costs {
             tolerance,
             spin,
             lock_wait: machine.lock_wait(),
-            switch: overhead / 4,
-            interrupts: overhead * 3 / 4,
-            promotion: overhead * 2,
-            least_loan: (overhead * 3).max(machine.margin / 8),
+            switch: machine.switch(),
+            interrupts: overhead,
+            promotion,
+            least_loan: request_cost.max(machine.margin / 8),
             serves_requests_on_top,
             kept,
             floor: kept + tolerance * 3 / 2 + request,
-            reserve: machine.margin * 5 / 4 + spin + request + overhead * 2,
+            reserve: machine.margin * 5 / 4 + spin + request + promotion,
         }
     }
 

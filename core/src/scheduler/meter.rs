@@ -12,6 +12,8 @@ pub(super) struct Meter {
     budget: Nanos,
     /// The part of the budget that is the step's own.
     limit: Nanos,
+    /// What it may use beyond that at no cost to the credit.
+    free: Nanos,
     /// Whether it runs a user's code. Our own neither sleeps nor overruns.
     may_fault: bool,
     /// When its step began.
@@ -42,9 +44,24 @@ impl Meter {
         Self { budget, limit, may_fault, ..Self::default() }
     }
 
+    pub fn with_free(self, free: Nanos) -> Self {
+        Self { free, ..self }
+    }
+
     /// Starts afresh at `now`.
+    #[inline]
     pub fn begin(&mut self, now: Instant) {
-        *self = Self { began: Some(now), ..Self::new(self.budget, self.limit, self.may_fault) };
+        let fresh = Self::new(self.budget, self.limit, self.may_fault).with_free(self.free);
+        *self = Self { began: Some(now), ..fresh };
+    }
+
+    /// Takes in the steps that followed this one, with their `budget` and the `limit` in that.
+    pub fn widen(&mut self, budget: Nanos, limit: Nanos) {
+        (self.budget, self.limit) = (self.budget + budget, self.limit + limit);
+    }
+
+    pub fn free(&self) -> Nanos {
+        self.free
     }
 
     pub fn has_begun(&self) -> bool {

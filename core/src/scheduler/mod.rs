@@ -20,6 +20,7 @@ mod placement;
 mod projection;
 mod queue;
 mod requests;
+mod reserve;
 mod snapshot;
 mod table;
 
@@ -30,7 +31,7 @@ use std::sync::Arc;
 pub use admission::{Admission, Ask, Promise, Reason, Rejection, Sender};
 pub use checkpoint::Checkpoint;
 use containment::Slack;
-pub use containment::{Holder, Sentence};
+pub use containment::{Holder, Inspection, Sentence};
 use costs::Costs;
 use credit::Credit;
 use ledger::Ledger;
@@ -78,6 +79,10 @@ struct Cursor {
 #[derive(Debug)]
 struct Template {
     cursor: Cursor,
+    /// The limits and free time of the set's tasks after this one.
+    own_behind: Nanos,
+    /// What a loan leaves for faults of the set's tasks after this one.
+    for_faults_behind: Nanos,
     /// The last of its producers in each set that has one.
     waits_for: Vec<usize>,
 }
@@ -99,6 +104,8 @@ pub struct Scheduler<T = ()> {
     excused_until: Instant,
     table: Table,
     cursors: Vec<Cursor>,
+    /// What each set has drawn from its reserve in its current release, if a step has overshot.
+    drawn: Vec<Option<Nanos>>,
     ledger: Ledger,
     credit: Credit,
     left_by_ended_jobs: Nanos,
@@ -140,6 +147,7 @@ impl<T> Scheduler<T> {
             scratch: Projection::new(&plan, &table, &ledger, costs),
             table,
             cursors: plan.sets().iter().map(|set| templates[set.ranks.start].cursor).collect(),
+            drawn: vec![None; plan.sets().len()],
             templates,
             ledger,
             credit: Credit::new(plan.machine()),
@@ -280,7 +288,7 @@ impl<T> Scheduler<T> {
     pub fn charge_job(&mut self, set: usize, cpu_time: Nanos) {
         self.cursors[set].meter.charge(cpu_time, self.costs.stretch(cpu_time));
         self.book(set);
-        self.bill_job(set, self.costs.switch);
+        self.bill_job(set, self.cursors[set].meter.free());
     }
 
     /// As [`charge_job`](Self::charge_job), for time that includes the headroom and overhead.
@@ -291,13 +299,26 @@ impl<T> Scheduler<T> {
         self.bill_job(set, meter.budget() - meter.limit());
     }
 
+    /// Ends the jobs of `set` from its current one up to that of `rank`, which begins now. They have
+    /// run in a row, within their wcets, and have used this `cpu_time` since the last charge.
+    #[doc(hidden)]
+    pub fn finish_jobs_before(&mut self, set: usize, rank: usize, cpu_time: Nanos) {
+        let cursor = &mut self.cursors[set];
+        let (first, last) = (&self.templates[cursor.rank], &self.templates[rank - 1]);
+        cursor.meter.widen(cursor.behind - last.cursor.behind, first.own_behind - last.own_behind);
+        (cursor.rank, cursor.behind) = (rank - 1, last.cursor.behind);
+        self.charge_job(set, cpu_time);
+        self.finish_job(set);
+        self.cursors[set].meter.begin(self.now);
+    }
+
     /// Ends the current job of `set`. What it left of its budget is slack at once.
     pub fn finish_job(&mut self, set: usize) {
         if self.cursors[set].meter.count_held() {
-            self.bill_job(set, self.costs.switch);
+            self.bill_job(set, self.cursors[set].meter.free());
         }
         let Cursor { rank, meter, .. } = &self.cursors[set];
-        let left = meter.limit() + self.costs.switch - meter.used();
+        let left = meter.limit() + meter.free() - meter.used();
         // Its headroom and its overhead may have been used where no meter sees it.
         let of_its_wcet = meter.limit() - meter.spent() - meter.excused();
         self.requests.give(self.now, of_its_wcet.min(self.credit.give(left)) / 2);
@@ -320,13 +341,14 @@ impl<T> Scheduler<T> {
 
     fn open(&mut self, set: usize, job: u64) {
         self.table.open(set, job);
+        self.drawn[set] = None;
         self.cursors[set] = self.templates[self.plan.sets()[set].ranks.start].cursor;
     }
 
     /// Brings the table up to date with the cursor of `set`.
     fn book(&mut self, set: usize) {
         let cursor = &self.cursors[set];
-        self.table.set_left(set, cursor.meter.remaining() + cursor.behind);
+        self.table.set_left(set, cursor.meter.remaining() + cursor.behind - self.drawn[set].unwrap_or_default());
     }
 
     /// What a job uses beyond its wcet and the `free` time comes out of the credit, or else out of
@@ -343,15 +365,24 @@ impl<T> Scheduler<T> {
 }
 
 fn templates(plan: &Plan, set: &Set, costs: &Costs) -> Vec<Template> {
-    let mut behind = set.budget;
+    let (mut behind, mut own_behind, mut faults_behind) = (Nanos::ZERO, Nanos::ZERO, 0);
+    let fault = (set.reserve + costs.excuse()) * u64::from(!set.reserve.is_zero());
     let template = |rank: usize| {
-        let PlannedTask { task, budget, work, .. } = &plan.tasks()[rank];
-        behind -= *budget;
-        let meter = Meter::new(*budget, costs.stretch(*work), task.body != Body::Burn);
+        let PlannedTask { task, budget, work, is_called, .. } = &plan.tasks()[rank];
+        let (limit, may_fault) = (costs.stretch(*work), task.body != Body::Burn);
+        let free = if *is_called { plan.machine().call_overhead() } else { costs.switch };
+        let free = free + set.reserve * u64::from(behind.is_zero());
+        let cursor = Cursor { rank, meter: Meter::new(*budget, limit, may_fault).with_free(free), behind };
         let mut waits_for = task.inputs.clone();
         waits_for.sort_unstable_by(|a, b| b.cmp(a));
         waits_for.dedup_by_key(|producer| plan.tasks()[*producer].set);
-        Template { cursor: Cursor { rank, meter, behind }, waits_for }
+        let for_faults_behind = fault * plan.spare_threads().min(faults_behind) as u64;
+        let template = Template { cursor, own_behind, for_faults_behind, waits_for };
+        (behind, own_behind) = (behind + *budget, own_behind + limit + free);
+        faults_behind += usize::from(may_fault);
+        template
     };
-    set.ranks.clone().map(template).collect()
+    let mut templates: Vec<_> = set.ranks.clone().rev().map(template).collect();
+    templates.reverse();
+    templates
 }

@@ -7,6 +7,8 @@ use index_vec::IndexVec;
 use rtsched_core::Instant;
 
 use super::ids::{BodyId, HandlerId, TaskId, ThreadId};
+use super::layout::Layout;
+use super::progress::Progress;
 
 /// A number that one thread at a time writes: the holder of the executive's lock, or a monitor.
 #[derive(Debug, Default)]
@@ -37,6 +39,7 @@ impl Counter {
 #[derive(Debug, Default)]
 pub struct Counters {
     pub tasks: IndexVec<TaskId, TaskCounters>,
+    pub progress: Progress,
     handlers: IndexVec<HandlerId, ProcessCounters>,
     pub accepted: Counter,
     pub rejected: Counter,
@@ -58,15 +61,17 @@ pub struct Counters {
     pub latest_round: Counter,
     /// How often it has woken and done without a round.
     pub glances: Counter,
+    pub last_glance: Counter,
     /// Set for good when no more jobs or alarms will begin.
     pub stopped: AtomicBool,
 }
 
 impl Counters {
-    pub fn new(tasks: usize, alarms: usize) -> Self {
+    pub fn new(layout: &Layout) -> Self {
         Self {
-            tasks: (0..tasks).map(|_| TaskCounters::default()).collect(),
-            handlers: (0..alarms).map(|_| ProcessCounters::default()).collect(),
+            tasks: layout.tasks().map(|_| TaskCounters::default()).collect(),
+            progress: Progress::new(layout),
+            handlers: layout.alarms.iter().map(|_| ProcessCounters::default()).collect(),
             ..Self::default()
         }
     }
@@ -97,6 +102,7 @@ pub struct TaskCounters {
     pub missed_by_wakeup: Counter,
     pub skipped: Counter,
     pub overruns: Counter,
+    /// The thread that runs its step writes it.
     pub failures: Counter,
     pub last_execution: Counter,
     pub max_execution: Counter,
@@ -105,10 +111,6 @@ pub struct TaskCounters {
     pub max_latency: Counter,
     /// Its own thread writes it.
     pub page_faults: Counter,
-    /// Just after the instant from which its last scheduled step was counted, and after its release.
-    pub last_start: Counter,
-    /// The instant at which a step last ended. Its thread writes it before it takes the lock.
-    pub last_step_end: Counter,
     pub process: ProcessCounters,
 }
 

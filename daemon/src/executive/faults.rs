@@ -7,6 +7,7 @@ use rtsched_protocol::MissCause;
 
 use super::ids::{SetId, TaskId, ThreadId};
 use super::kernel::Kernel;
+use super::progress::Run;
 use super::record::Fact;
 use super::thread::{Cut, Ending, State, StepResult};
 use super::{Executive, Halt};
@@ -20,10 +21,16 @@ impl<K: Kernel> Executive<K> {
     /// Takes the current job of `set` out of the schedule. Its consumers see stale input.
     pub(super) fn cut_job(&mut self, set: SetId) {
         let (job, thread) = self.job(set);
+        self.close_run(set);
+        if self.job(set).0 != job {
+            return;
+        }
+        self.assignment.note_cut(TaskId::of(&job), Some(thread));
         let cut = Cut { job, first: job.number, owed_through: job.number, miss_counted: false };
         self.threads[thread].state = State::CutJob(cut);
         self.set_level(thread, Level::Ordinary);
-        self.count_blocked(&job, self.scheduler.held(set.index()) - self.threads[thread].charged);
+        self.count_blocked(TaskId::of(&job), self.scheduler.held(set.index()) - self.threads[thread].charged);
+        self.scheduler.cover_overshoot(set.index(), self.layout.plan.machine().job_overhead);
         self.scheduler.finish_job(set.index());
         self.count_overrun(&job, self.threads[thread].charged, true);
     }
@@ -37,7 +44,7 @@ impl<K: Kernel> Executive<K> {
         }
         let task = TaskId::of(job);
         let catches_up = self.layout.task(task).task.on_overrun == OnOverrun::CatchUp;
-        let is_next = job.rank == cut.job.rank && job.number == cut.owed_through + 1;
+        let is_next = job.number == cut.owed_through + 1;
         if catches_up && is_next && job.number <= cut.first + MAX_CATCH_UP {
             cut.owed_through = job.number;
         } else {
@@ -46,20 +53,21 @@ impl<K: Kernel> Executive<K> {
         self.threads[thread].state = State::CutJob(cut);
     }
 
-    /// The next job that a thread which was cut off must catch up on. With none left it rejoins the
-    /// schedule.
-    pub(super) fn owed_job(&mut self, thread: ThreadId) -> Option<Job> {
+    /// The next job that a thread which was cut off must catch up on. With none left it is free to
+    /// rejoin the schedule.
+    #[inline]
+    pub(super) fn owed_run(&mut self, thread: ThreadId) -> Option<Run> {
         let State::CutJob(cut) = &mut self.threads[thread].state else { return None };
-        let Job { rank, number, release, deadline } = cut.job;
+        let (Job { rank, number, release, deadline }, task) = (cut.job, TaskId::of(&cut.job));
         if number == cut.owed_through {
-            self.threads[thread].state = State::Idle;
-            self.set_level(thread, Level::Top);
+            (self.threads[thread].state, self.lacks_a_spare) = (State::Idle, false);
+            self.assignment.note_cut(task, None);
             return None;
         }
         let period = deadline - release;
         cut.job = Job { rank, number: number + 1, release: deadline, deadline: deadline + period };
         cut.miss_counted = false;
-        Some(cut.job)
+        Some(Run { job: cut.job, end: task + 1, set: self.layout.set_of(task), is_awaited: false })
     }
 
     /// Counts a job that has ended, with its overrun and its miss if it has them.
@@ -71,17 +79,9 @@ impl<K: Kernel> Executive<K> {
         let overrun = self.overrun(task, result, cut.is_none());
         if cut.is_none() {
             let held = self.scheduler.held(self.layout.task(task).set);
-            self.count_blocked(job, held.min(result.end - result.start) - result.cpu_time);
+            self.count_blocked(task, held.min(result.end - result.start) - result.cpu_time);
         }
-        let latency = result.start - job.release;
-        let counters = &self.outputs.counters.tasks[task];
-        counters.jobs.add(1);
-        counters.failures.add((result.ending != Ending::Returned(0)).into());
-        counters.last_execution.set(result.cpu_time.0);
-        counters.max_execution.raise_to(result.cpu_time.0);
-        counters.max_latency.raise_to(latency.0);
-        self.outputs.counters.last_job_end.set(result.end.0);
-        self.record(Fact::Latency { task, latency });
+        self.count_step(task, result.start + result.lead_in - job.release, result.cpu_time, result.end);
         if let Some(execution) = overrun
             && cut.is_none_or(|cut| cut.first != job.number)
         {
@@ -94,15 +94,26 @@ impl<K: Kernel> Executive<K> {
         }
     }
 
+    #[inline]
+    pub(super) fn count_step(&mut self, task: TaskId, latency: Nanos, cpu_time: Nanos, end: Instant) {
+        let counters = &self.outputs.counters.tasks[task];
+        counters.jobs.add(1);
+        counters.last_execution.set(cpu_time.0);
+        counters.max_execution.raise_to(cpu_time.0);
+        counters.max_latency.raise_to(latency.0);
+        self.outputs.counters.last_job_end.set(end.0);
+        self.outputs.record(end, Fact::Latency { task, latency });
+    }
+
     /// How long a step took, if that is certainly more than its wcet.
     fn overrun(&self, task: TaskId, result: StepResult, is_scheduled: bool) -> Option<Nanos> {
         let planned = self.layout.task(task);
         // The interrupt by which a step is preempted is booked to it, and is not its doing.
         let preempted = result.end - result.start - result.cpu_time + result.around;
-        let interrupt = preempted.min(self.layout.plan.machine().job_overhead / 4);
+        let interrupt = preempted.min(self.layout.plan.machine().switch());
         let has_overrun = match planned.task.body {
             Body::Burn => return None,
-            Body::Library(_) => result.cpu_time > planned.task.wcet + interrupt,
+            Body::Library(_) => result.cpu_time > self.layout.allowed(task) + interrupt,
             // Its end of the round trip cannot be told from its step.
             Body::Command(_) => result.process_time > planned.work,
         };
@@ -137,8 +148,9 @@ impl<K: Kernel> Executive<K> {
         }
     }
 
-    fn count_blocked(&self, job: &Job, blocked: Nanos) {
-        let counters = &self.outputs.counters.tasks[TaskId::of(job)];
+    #[inline]
+    pub(super) fn count_blocked(&self, task: TaskId, blocked: Nanos) {
+        let counters = &self.outputs.counters.tasks[task];
         counters.last_blocked.set(blocked.0);
         counters.max_blocked.raise_to(blocked.0);
     }

@@ -1,12 +1,13 @@
 //! Beginning and ending jobs, and waking the worker whose turn it is.
 
-use rtsched_core::Instant;
-use rtsched_core::scheduler::Job;
+use rtsched_core::scheduler::{Job, Level};
+use rtsched_core::{Instant, Nanos};
 
 use super::Executive;
 use super::ids::{SetId, TaskId, ThreadId};
 use super::kernel::Kernel;
 use super::layout::Role;
+use super::progress::Run;
 use super::record::Fact;
 use super::thread::{State, StepResult};
 
@@ -14,15 +15,26 @@ use super::thread::{State, StepResult};
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub enum Action {
-    /// Run this job's step, spinning first if its release is still to come.
-    Run(Job),
-    /// Sleep on its own timer until `wake`, and spin until `resume`.
-    Sleep { wake: Instant, resume: Instant },
-    /// Wait to be woken.
+    /// Do as much of this as it can without the lock.
+    Run(Run),
+    /// Sleep on its own timer for this release, and then see if there is an offer.
+    Sleep(Instant),
+    /// Wait to be woken, and then see if there is an offer.
     Wait,
 }
 
 impl<K: Kernel> Executive<K> {
+    /// What the worker `thread` does before the first release.
+    pub fn first_job(&mut self, thread: ThreadId) -> Action {
+        self.note_runner();
+        match &self.layout.roles[thread] {
+            Role::Worker(tasks) if self.layout.plan.has_timer(tasks.start.index()) => {
+                self.sleep(thread, self.layout.set_of(tasks.start), Instant::START)
+            }
+            _ => Action::Wait,
+        }
+    }
+
     /// What the worker `thread` does next. It has just read `now`.
     #[inline]
     pub fn next_job(&mut self, thread: ThreadId, now: Instant) -> Action {
@@ -30,7 +42,7 @@ impl<K: Kernel> Executive<K> {
             return Action::Wait;
         }
         self.advance(now);
-        let action = self.owed_job(thread).map_or_else(|| self.scheduled(thread), Action::Run);
+        let action = self.owed_run(thread).map_or_else(|| self.scheduled(thread), Action::Run);
         if !matches!(action, Action::Run(_)) {
             self.dispatch();
             if self.is_in_the_way(thread) {
@@ -52,84 +64,128 @@ impl<K: Kernel> Executive<K> {
         match self.threads[thread].state {
             State::Job(job) => {
                 let set = self.layout.set_of(TaskId::of(&job));
+                self.close_run(set);
                 self.count_job(&job, result, None);
                 let cpu_time = self.threads[thread].newly_used(result.cpu_time);
                 self.scheduler.charge_job(set.index(), cpu_time);
                 self.threads[thread].state = State::Idle;
+                self.scheduler.cover_overshoot(set.index(), Nanos::ZERO);
                 self.scheduler.finish_job(set.index());
                 self.share_slack(thread);
             }
             State::CutJob(cut) => self.count_job(&cut.job, result, Some(cut)),
-            State::Idle | State::Alarm | State::CutAlarm => unreachable!("it was in no job"),
+            State::Idle | State::Offered(_) | State::Alarm | State::CutAlarm => unreachable!("it was in no job"),
         }
     }
 
+    #[inline]
     fn scheduled(&mut self, thread: ThreadId) -> Action {
-        let Role::Worker(tasks) = &self.layout.roles[thread] else { return Action::Wait };
+        if self.threads[thread].level == Level::Ordinary {
+            self.rejoin(thread);
+        }
+        let (Role::Worker(tasks), true) = (&self.layout.roles[self.threads[thread].post], self.is_acting(thread)) else {
+            return Action::Wait;
+        };
         let (first, set) = (tasks.start, self.layout.set_of(tasks.start));
         if let (job, owner) = self.job(set)
             && owner == thread
         {
+            self.close_run(set);
             self.note_delay(self.scheduler.held(set.index()), job.release);
+            if let Some((job, owner)) = self.due_job(set)
+                && owner == thread
+            {
+                return Action::Run(self.begin_run(thread, set, job));
+            }
         }
-        let (job, owner) = self.live_job(set);
+        self.recall_worker(thread);
         // One timer serves all sets that are released together, so that the first task does not
         // start behind the wake-ups of all the others.
-        let has_timer = self.layout.plan.has_timer(first.index());
-        let release = if owner == thread { job.release } else { job.deadline };
-        let wake = release - self.layout.plan.machine().wake_ahead;
-        // A job that waits for no producer begins ahead of its release, so that nothing but the
-        // call is left after the spin. Its delayed inputs are in: the analysis keeps the spin free.
-        let begins_ahead = has_timer
-            && owner == thread
-            && job.rank == first.index()
-            && self.layout.task(first).task.inputs.is_empty();
-        let resume = if begins_ahead { wake } else { release };
-        let is_due = begins_ahead && self.now() >= wake || self.scheduler.may_start(set.index());
-        match () {
-            () if release >= self.settings.end => Action::Wait,
-            () if owner == thread && is_due => {
-                self.threads[thread].begin(State::Job(job));
-                self.scheduler.begin_job(set.index());
-                let start = self.now().max(job.release);
-                self.outputs.counters.tasks[TaskId::of(&job)].last_start.set(start.0 + 1);
-                Action::Run(job)
-            }
-            () if has_timer && release > self.now() => Action::Sleep { wake, resume },
-            () => Action::Wait,
+        if !self.layout.plan.has_timer(first.index()) {
+            return Action::Wait;
         }
+        let (job, owner) = self.live_job(set);
+        match if owner == thread { job.release } else { job.deadline } {
+            release if release > self.now() => self.sleep(thread, set, release),
+            _ => Action::Wait,
+        }
+    }
+
+    /// Has `thread` sleep until `release`. A job that waits for nobody then needs no lock to begin.
+    #[inline]
+    fn sleep(&mut self, thread: ThreadId, set: SetId, release: Instant) -> Action {
+        if release >= self.settings.end {
+            return Action::Wait;
+        }
+        let (job, owner) = self.job(set);
+        let task = TaskId::of(&job);
+        let is_ready = self.layout.task(task).task.inputs.is_empty() && self.assignment.stuck_in(task).is_none();
+        if owner == thread && is_ready {
+            self.offer(thread, set, job);
+        }
+        Action::Sleep(release)
     }
 
     /// Wakes the worker of every job that may start.
+    #[inline]
     pub(super) fn dispatch(&mut self) {
         for set in self.layout.sets() {
-            while self.job(set).0.release <= self.now() && self.running(set).is_none() {
-                let (job, thread) = self.live_job(set);
-                let is_over = self.halt.is_some() || job.release >= self.settings.end;
-                if is_over || !self.scheduler.may_start(set.index()) {
-                    break;
-                }
-                if self.threads[thread].state == State::Idle {
-                    self.kernel.wake(thread);
-                    break;
-                }
-                self.pass_over(thread, &job);
-                self.scheduler.finish_job(set.index());
+            if let Some((job, thread)) = self.due_job(set)
+                && self.threads[thread].state == State::Idle
+            {
+                self.offer(thread, set, job);
+                self.kernel.wake(thread);
             }
         }
     }
 
+    /// The job of `set` that may start now, and a thread for it, once all that cannot run are skipped.
+    #[inline]
+    fn due_job(&mut self, set: SetId) -> Option<(Job, ThreadId)> {
+        while self.scheduler.job(set.index()).release <= self.now() && self.running(set).is_none() {
+            let (job, thread) = self.live_job(set);
+            let is_over = self.halt.is_some() || job.release >= self.settings.end;
+            if is_over || !self.scheduler.may_start(set.index()) {
+                break;
+            }
+            let task = TaskId::of(&job);
+            match (self.assignment.stuck_in(task), self.threads[thread].state) {
+                (Some(stuck), _) => self.pass_over(stuck, &job),
+                (None, State::Job(_) | State::Offered(_)) => return Some((job, thread)),
+                _ if self.scheduler.must_skip(set.index()) => self.count_skips(task, job.number, 1),
+                (None, State::Idle) => return Some((job, thread)),
+                _ if self.relieve(thread) => continue,
+                _ => {
+                    self.note_no_spare(set);
+                    self.count_skips(task, job.number, 1);
+                }
+            }
+            let stamps = &self.outputs.counters.progress.stamps[task];
+            stamps.begin(self.now());
+            stamps.end(self.now());
+            self.scheduler.finish_job(set.index());
+        }
+        None
+    }
+
     /// The current job of `set` and its thread, once any lost releases have been skipped.
+    #[inline]
     fn live_job(&mut self, set: SetId) -> (Job, ThreadId) {
-        if self.now() >= self.job(set).0.deadline
-            && self.running(set).is_none()
+        if self.now() >= self.scheduler.job(set.index()).deadline && self.running(set).is_none() {
+            self.skip_lost(set);
+        }
+        self.job(set)
+    }
+
+    fn skip_lost(&mut self, set: SetId) {
+        self.close_run(set);
+        if self.running(set).is_none()
             && let Some(lost) = self.scheduler.skip_lost(set.index())
         {
             for task in self.layout.plan.sets()[set.index()].ranks.clone().map(TaskId::new) {
                 self.count_skips(task, lost.start, lost.end - lost.start);
             }
         }
-        self.job(set)
     }
 
     pub(super) fn count_skips(&mut self, task: TaskId, job: u64, count: u64) {

@@ -4,10 +4,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use index_vec::IndexVec;
-use rtsched_core::Plan;
 use rtsched_core::model::{Alarm, Body, Needs, Threads};
 use rtsched_core::plan::PlannedTask;
 use rtsched_core::scheduler::Level;
+use rtsched_core::{Nanos, Plan};
 
 use super::ids::{BodyId, HandlerId, SetId, TaskId, ThreadId};
 use super::kernel::Priority;
@@ -27,7 +27,18 @@ pub enum Role {
     IdleDecider,
     /// Runs tasks of consecutive ranks in one set.
     Worker(Range<TaskId>),
+    /// Stands in for a worker of several tasks while that is cut off.
+    Spare,
     Handler(HandlerId),
+}
+
+/// Where a run that begins with a task must end: before one of these.
+#[derive(Clone, Copy, Debug)]
+pub struct Reach {
+    /// The next task that has another thread, is a command or follows one.
+    pub farthest: TaskId,
+    /// That, or the next that waits for a producer in another set.
+    pub ungated: TaskId,
 }
 
 #[derive(Clone, Debug)]
@@ -36,6 +47,8 @@ pub struct Layout {
     pub alarms: IndexVec<HandlerId, Alarm>,
     pub mode: Threads,
     pub roles: IndexVec<ThreadId, Role>,
+    pub reach: IndexVec<TaskId, Reach>,
+    allowed: IndexVec<TaskId, Nanos>,
     workers: IndexVec<TaskId, ThreadId>,
     handlers: IndexVec<HandlerId, ThreadId>,
     ceiling: u8,
@@ -47,10 +60,10 @@ impl Layout {
         workers + (LEVELS_ABOVE + BOTTOM) as usize
     }
 
-    /// Uses priorities up to `ceiling`, and a thread a set if there are too few for `mode`.
-    pub fn new(plan: Arc<Plan>, alarms: &[Alarm], mode: Threads, ceiling: u8) -> Self {
+    /// Uses priorities up to `ceiling`, and a thread a set if there are too few for one a task.
+    pub fn new(plan: Arc<Plan>, alarms: &[Alarm], ceiling: u8) -> Self {
         let has_levels = Self::ceiling_for(plan.tasks().len()) <= usize::from(ceiling);
-        let mode = if has_levels { mode } else { Threads::PerSet };
+        let mode = if has_levels { plan.threads() } else { Threads::PerSet };
         let shares: Vec<_> = match mode {
             Threads::PerTask => (0..plan.tasks().len()).map(|rank| rank..rank + 1).collect(),
             Threads::PerSet => plan.sets().iter().map(|set| set.ranks.clone()).collect(),
@@ -63,13 +76,45 @@ impl Layout {
             let thread = roles.push(Role::Worker(ranks.start.into()..ranks.end.into()));
             workers.extend(ranks.map(|_| thread));
         }
+        roles.extend((0..spares(&plan, &workers)).map(|_| Role::Spare));
         let handlers = (0..=alarms.len()).map(|id| roles.push(Role::Handler(id.into()))).collect();
-        Self { plan, alarms: alarms.to_vec().into(), mode, roles, workers, handlers, ceiling }
+        let (reach, alarms) = (reach(&plan, &workers), alarms.to_vec().into());
+        let call = plan.machine().call_overhead();
+        let allowed = plan.tasks().iter().map(|each| each.task.wcet + call).collect();
+        Self { plan, alarms, mode, roles, reach, allowed, workers, handlers, ceiling }
+    }
+
+    pub fn spares(&self) -> impl Iterator<Item = ThreadId> + use<> {
+        let last_worker = self.workers[self.workers.last_idx()];
+        (last_worker.index() + 1..self.handlers[0].index()).map(ThreadId::new)
+    }
+
+    /// The bodies whose steps `thread` may have to run.
+    pub fn bodies_of(&self, thread: ThreadId) -> impl Iterator<Item = BodyId> {
+        let own = &self.roles[thread];
+        let ranks = self.roles.iter().filter_map(move |role| match role {
+            Role::Worker(tasks) if role == own || *own == Role::Spare && tasks.end - tasks.start > 1 => {
+                Some(tasks.start.index()..tasks.end.index())
+            }
+            _ => None,
+        });
+        let alarm = if let &Role::Handler(id) = own { Some(BodyId::Alarm(id)) } else { None };
+        ranks.flatten().map(|rank| BodyId::Task(rank.into())).chain(alarm)
+    }
+
+    pub fn libraries_of(&self, thread: ThreadId) -> impl Iterator<Item = BodyId> {
+        self.bodies_of(thread).filter(|&body| matches!(self.code(body), Body::Library(_)))
     }
 
     #[inline]
     pub fn task(&self, task: TaskId) -> &PlannedTask {
         &self.plan.tasks()[task.index()]
+    }
+
+    /// How long a step of `task` may take by our clock, which also counts the call.
+    #[inline]
+    pub fn allowed(&self, task: TaskId) -> Nanos {
+        self.allowed[task]
     }
 
     #[inline]
@@ -126,7 +171,7 @@ impl Layout {
             self.ceiling.saturating_sub(LEVELS_ABOVE).saturating_sub(above)
         };
         Priority::Fifo(match (&self.roles[thread], level) {
-            (Role::IdleDecider, _) | (_, Level::Ordinary) => return Priority::Ordinary,
+            (Role::IdleDecider | Role::Spare, _) | (_, Level::Ordinary) => return Priority::Ordinary,
             (Role::Supervisor, _) => self.ceiling,
             (Role::Worker(_), _) => of_worker(thread),
             (Role::Decider, Level::Top) => self.ceiling - 1,
@@ -139,4 +184,28 @@ impl Layout {
             (Role::Handler(_), Level::Bottom) => BOTTOM,
         })
     }
+}
+
+/// No more are needed than there are tasks that can be cut off while another of their thread goes on.
+fn spares(plan: &Plan, workers: &IndexVec<TaskId, ThreadId>) -> usize {
+    let tasks: Vec<_> = plan.tasks().iter().zip(workers).collect();
+    let needed = tasks.chunk_by(|one, next| one.1 == next.1).map(|tasks| {
+        tasks.iter().filter(|(each, _)| each.task.body != Body::Burn).count().min(tasks.len() - 1)
+    });
+    needed.sum::<usize>().min(plan.spare_threads())
+}
+
+fn reach(plan: &Plan, workers: &IndexVec<TaskId, ThreadId>) -> IndexVec<TaskId, Reach> {
+    let tasks = plan.tasks();
+    let alone = |next| Reach { farthest: TaskId::new(next), ungated: TaskId::new(next) };
+    let mut reach: IndexVec<_, _> = (1..=tasks.len()).map(alone).collect();
+    for next in (1..tasks.len()).rev() {
+        let is_command = |rank: usize| matches!(tasks[rank].task.body, Body::Command(_));
+        if workers[next - 1] == workers[next] && !is_command(next - 1) && !is_command(next) {
+            let is_gated = tasks[next].task.inputs.iter().any(|&it| tasks[it].set != tasks[next].set);
+            let ungated = if is_gated { TaskId::new(next) } else { reach[next].ungated };
+            reach[next - 1] = Reach { ungated, ..reach[next] };
+        }
+    }
+    reach
 }

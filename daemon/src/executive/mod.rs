@@ -14,7 +14,10 @@ pub mod ids;
 mod jobs;
 pub mod kernel;
 pub mod layout;
+pub mod progress;
 pub mod record;
+mod runs;
+mod spares;
 mod supervision;
 mod thread;
 mod watch;
@@ -30,9 +33,11 @@ use index_vec::{IndexVec, index_vec};
 pub use jobs::Action;
 use kernel::Kernel;
 use layout::{Layout, Role};
+use progress::Place;
 use record::{Completion, Fact, Record, Runner};
 use rtsched_core::scheduler::{Checkpoint, Job, Level, Scheduler};
 use rtsched_core::{Instant, Nanos};
+use spares::Assignment;
 pub use thread::{Ending, StepResult};
 use thread::{State, Thread};
 pub use watch::Watch;
@@ -74,6 +79,10 @@ pub struct Executive<K> {
     scheduler: Scheduler<Ticket>,
     payloads: Payloads,
     threads: IndexVec<ThreadId, Thread>,
+    assignment: Assignment,
+    lacks_a_spare: bool,
+    /// How far each set's run has been booked.
+    booked: IndexVec<SetId, Place>,
     /// When each task last overran, or was made late by one that did.
     last_fault: IndexVec<TaskId, Option<Instant>>,
     last_stall: Option<Instant>,
@@ -93,20 +102,23 @@ impl<K: Kernel> Executive<K> {
     pub fn new(kernel: K, layout: Arc<Layout>, settings: Settings, outputs: Outputs) -> Self {
         let mut scheduler = Scheduler::carrying(Arc::clone(&layout.plan));
         scheduler.set_grace(settings.grace);
-        let thread = |role: &Role| {
+        let thread = |(post, role): (ThreadId, &Role)| {
             let level = match role {
                 Role::Decider => scheduler.request_level(),
-                Role::IdleDecider => Level::Ordinary,
+                Role::IdleDecider | Role::Spare => Level::Ordinary,
                 Role::Supervisor | Role::Worker(_) | Role::Handler(_) => Level::Top,
             };
-            Thread { state: State::Idle, level, charged: Nanos::ZERO }
+            Thread { state: State::Idle, level, post, charged: Nanos::ZERO }
         };
         Self {
             kernel,
             settings,
             outputs,
             payloads: Payloads::new(),
-            threads: layout.roles.iter().map(thread).collect(),
+            threads: layout.roles.iter_enumerated().map(thread).collect(),
+            assignment: Assignment::new(&layout),
+            lacks_a_spare: false,
+            booked: layout.sets().map(|_| Place::CLOSED).collect(),
             scheduler,
             last_fault: index_vec![None; layout.plan.tasks().len()],
             last_stall: None,
@@ -125,7 +137,7 @@ impl<K: Kernel> Executive<K> {
     }
 
     pub fn priority(&self, thread: ThreadId) -> kernel::Priority {
-        self.layout.priority(thread, self.threads[thread].level)
+        self.layout.priority(self.threads[thread].post, self.threads[thread].level)
     }
 
     /// Begins nothing more, and takes real-time priority from whatever is still running.
@@ -134,6 +146,8 @@ impl<K: Kernel> Executive<K> {
         if let Some(earlier) = self.halt {
             return earlier;
         }
+        self.book_runs();
+        self.layout.sets().for_each(|set| self.close_run(set));
         self.catch_up();
         self.halt = Some(why);
         self.cancel_alarms(|_| true);
@@ -144,20 +158,20 @@ impl<K: Kernel> Executive<K> {
             match self.layout.roles[thread] {
                 Role::Supervisor => self.kernel.wake(thread),
                 Role::Decider | Role::IdleDecider => {}
-                Role::Worker(_) | Role::Handler(_) => self.set_level(thread, Level::Ordinary),
+                Role::Worker(_) | Role::Spare | Role::Handler(_) => self.set_level(thread, Level::Ordinary),
             }
         }
         why
     }
 
-    /// The bodies that are in a step.
-    pub fn in_step(&self) -> impl Iterator<Item = BodyId> {
-        self.threads.iter().zip(&self.layout.roles).filter_map(|each| {
-            match (each.0.state, each.1) {
+    /// The bodies that are in a step, and their threads.
+    pub fn in_step(&self) -> impl Iterator<Item = (BodyId, ThreadId)> {
+        self.threads.iter_enumerated().filter_map(|(id, thread)| {
+            match (thread.state, &self.layout.roles[id]) {
                 (State::Job(job) | State::CutJob(thread::Cut { job, .. }), _) => {
-                    Some(BodyId::Task(TaskId::of(&job)))
+                    Some((BodyId::Task(TaskId::of(&job)), id))
                 }
-                (State::Alarm | State::CutAlarm, &Role::Handler(id)) => Some(BodyId::Alarm(id)),
+                (State::Alarm | State::CutAlarm, &Role::Handler(it)) => Some((BodyId::Alarm(it), id)),
                 _ => None,
             }
         })
@@ -167,11 +181,11 @@ impl<K: Kernel> Executive<K> {
         self.scheduler.now()
     }
 
-    /// The current job of `set`, and its thread.
+    /// The current job of `set`, and the thread that is to do it unless its task is cut off.
     #[inline]
     fn job(&self, set: SetId) -> (Job, ThreadId) {
         let job = self.scheduler.job(set.index());
-        (job, self.layout.thread_of(BodyId::Task(TaskId::of(&job))))
+        (job, self.assignment.acting(self.layout.thread_of(BodyId::Task(TaskId::of(&job)))))
     }
 
     /// The thread of the current job of `set`, if it is in that job's step.
@@ -182,7 +196,7 @@ impl<K: Kernel> Executive<K> {
 
     fn set_level(&mut self, thread: ThreadId, level: Level) {
         if std::mem::replace(&mut self.threads[thread].level, level) != level {
-            self.kernel.set_priority(thread, self.layout.priority(thread, level));
+            self.kernel.set_priority(thread, self.priority(thread));
         }
     }
 

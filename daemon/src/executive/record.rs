@@ -25,6 +25,8 @@ pub enum Fact {
     Miss { task: TaskId, job: u64, cause: MissCause },
     Skip { task: TaskId, job: u64, count: u64 },
     Stall(Nanos),
+    /// Its thread is cut off, and every spare is taken.
+    NoSpare(SetId),
 }
 
 /// Who has the core.

@@ -9,7 +9,7 @@ use rtsched_core::{Instant, Nanos};
 use super::ids::{BodyId, SetId, ThreadId};
 use super::kernel::Kernel;
 use super::thread::State;
-use super::watch::{Expected, SHORTEST_PAUSE, Watch, glance};
+use super::watch::{Expected, SHORTEST_PAUSE, Watch};
 use super::{Executive, Halt};
 
 impl<K: Kernel> Executive<K> {
@@ -50,9 +50,9 @@ impl<K: Kernel> Executive<K> {
     fn renew(&mut self, watch: &mut Watch, earliest: Instant) {
         let (now, mut latest) = (self.now(), self.next_move());
         watch.steps.clear();
-        self.scheduler.inspections(|job, due| match job {
-            Some(job) => watch.steps.push(Expected::new(&job, due, now)),
-            None => latest = latest.min(due),
+        self.scheduler.inspections(|inspection| match inspection.job {
+            Some(job) => watch.steps.push(Expected::new(&job, &inspection, now)),
+            None => latest = latest.min(inspection.due),
         });
         let due = watch.begin(&self.layout, now);
         watch.until = due.min(latest).max(earliest);
@@ -78,11 +78,11 @@ impl<K: Kernel> Executive<K> {
     /// The next inspection stands. It lets the jobs that follow have no more than this one left.
     #[inline]
     pub(super) fn share_slack(&mut self, caller: ThreadId) {
-        let decider = self.threads[ThreadId::DECIDER].level;
-        let decider_waits = decider != self.scheduler.best_request_level();
-        if self.halt.is_some() || !decider_waits && self.head().is_none() {
+        if self.halt.is_some() || !self.is_slack_awaited() {
             return;
         }
+        let decider = self.threads[ThreadId::DECIDER].level;
+        let decider_waits = decider != self.scheduler.best_request_level();
         if self.scheduler.level() == Level::Top {
             return self.reconsider(caller);
         }
@@ -92,6 +92,12 @@ impl<K: Kernel> Executive<K> {
         if is_news {
             self.place(caller, |executive| executive.scheduler.next_move());
         }
+    }
+
+    #[inline]
+    pub(super) fn is_slack_awaited(&self) -> bool {
+        self.threads[ThreadId::DECIDER].level != self.scheduler.best_request_level()
+            || self.scheduler.alarms().len() > 0
     }
 
     /// Whether it must, once the progress of preempted jobs is counted.
@@ -163,19 +169,25 @@ impl<K: Kernel> Executive<K> {
         self.scheduler.yield_at(now);
     }
 
-    /// Moves the scheduler on to `now`.
+    /// Moves the scheduler on to `now`, through all that workers have done by themselves.
     #[inline]
     pub(super) fn advance(&mut self, now: Instant) {
+        self.book_runs();
+        self.advance_to(now);
+    }
+
+    #[inline]
+    pub(super) fn advance_to(&mut self, now: Instant) {
         self.excuse_glances(now);
         self.scheduler.advance(now);
     }
 
     #[inline]
     fn excuse_glances(&mut self, now: Instant) {
-        let glances = self.outputs.counters.glances.get();
-        if glances != self.glances {
-            let count = glances - std::mem::replace(&mut self.glances, glances);
-            self.scheduler.excuse(glance(self.layout.plan.machine()) * count, now);
+        let counters = &self.outputs.counters;
+        if counters.glances.get() != self.glances && counters.last_glance.get() <= now.0 {
+            let before = std::mem::replace(&mut self.glances, counters.glances.get());
+            self.scheduler.excuse(self.layout.plan.machine().glance() * (self.glances - before), now);
         }
     }
 
@@ -189,6 +201,7 @@ impl<K: Kernel> Executive<K> {
     /// Neither `excused` nor the decider's time counts against whoever was entitled to the core.
     /// Returns the decider's.
     fn charge(&mut self, now: Instant, excused: Nanos) -> Nanos {
+        self.book_runs();
         let served = self.newly_used(ThreadId::DECIDER);
         let level = self.threads[ThreadId::DECIDER].level;
         let is_in_the_way = !served.is_zero() && self.is_in_the_way(ThreadId::DECIDER);
@@ -227,7 +240,7 @@ impl<K: Kernel> Executive<K> {
     fn police(&mut self) {
         while let Some(holder) = self.scheduler.out_of_time().filter(|_| self.halt.is_none()) {
             let thread = match holder {
-                Holder::Job(set) => Some(self.job(set.into()).1),
+                Holder::Job(set) => self.running(set.into()),
                 Holder::Alarm => self.head().map(|head| head.thread),
             };
             match holder {
@@ -255,7 +268,7 @@ impl<K: Kernel> Executive<K> {
     /// The next release of `set`, if its timer belongs to a worker that was cut off.
     fn orphaned_release(&self, set: SetId) -> Option<Instant> {
         let first = self.layout.plan.sets()[set.index()].ranks.start;
-        let thread = self.layout.thread_of(BodyId::Task(first.into()));
+        let thread = self.assignment.acting(self.layout.thread_of(BodyId::Task(first.into())));
         let is_orphan = matches!(self.threads[thread].state, State::CutJob(_))
             && self.layout.plan.has_timer(first);
         let (job, _) = is_orphan.then(|| self.job(set))?;

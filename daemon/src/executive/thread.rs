@@ -3,10 +3,14 @@
 use rtsched_core::scheduler::{Job, Level};
 use rtsched_core::{Instant, Nanos};
 
+use super::ids::ThreadId;
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Thread {
     pub state: State,
     pub level: Level,
+    /// The thread whose priority it has: itself, or for a spare the worker that it last stood in for.
+    pub post: ThreadId,
     /// The CPU time that the scheduler has been told of.
     pub charged: Nanos,
 }
@@ -14,6 +18,8 @@ pub(super) struct Thread {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
     Idle,
+    /// It may begin its set's current job by itself.
+    Offered(Job),
     /// In the step of its set's current job.
     Job(Job),
     /// In the step of the alarm at the head of the queue.
@@ -52,8 +58,10 @@ pub struct StepResult {
     pub end: Instant,
     /// Of the step alone, without the thread's wake-up or spin.
     pub cpu_time: Nanos,
-    /// How long interrupts took just before or after the step, which may be in that all the same.
+    /// How long interrupts took just after the step, which may be in that all the same.
     pub around: Nanos,
+    /// How long after `start` the body's own code began.
+    pub lead_in: Nanos,
     /// The part of the CPU time which went to a command's process.
     pub process_time: Nanos,
 }

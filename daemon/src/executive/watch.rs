@@ -5,9 +5,8 @@
 //! sees, without the lock, how far each set has come. While no step has had more than its budget,
 //! it waits on.
 
-use rtsched_core::model::Machine;
 use rtsched_core::plan::Set;
-use rtsched_core::scheduler::Job;
+use rtsched_core::scheduler::{Inspection, Job};
 use rtsched_core::{Instant, Nanos};
 
 use super::counters::Counters;
@@ -19,11 +18,6 @@ pub(super) const SHORTEST_PAUSE: Nanos = Nanos::micros(40);
 
 /// How often a step's due time is put off for jobs above, and then for those that this lets in.
 const MOST_DEFERRALS: usize = 3;
-
-/// What it takes the supervisor to wake, look without the lock, and sleep again.
-pub(super) fn glance(machine: &Machine) -> Nanos {
-    machine.job_overhead * 3 / 8
-}
 
 #[derive(Debug, Default)]
 pub struct Watch {
@@ -41,7 +35,9 @@ pub(super) struct Expected {
     release: Instant,
     /// When it must have ended.
     due: Instant,
-    /// That allows for the jobs above which are released before this.
+    /// It need not be looked at before this, even so.
+    lax: Instant,
+    /// `due` allows for the jobs above which are released before this.
     counted_to: Instant,
     /// When the last round was.
     since: Instant,
@@ -57,35 +53,37 @@ impl Watch {
     pub(super) fn begin(&mut self, layout: &Layout, now: Instant) -> Instant {
         let mut first = None::<Expected>;
         for step in &mut self.steps {
-            if first.is_none_or(|first| step.due < first.due) {
+            if first.is_none_or(|first| step.look() < first.look()) {
                 step.make_way(layout);
             }
-            first = first.filter(|first| first.due <= step.due).or(Some(*step));
+            first = first.filter(|first| first.look() <= step.look()).or(Some(*step));
         }
         let Some(first) = first else { return Instant::NEVER };
-        let short = layout.task(first.task).budget + layout.plan.machine().job_overhead * 2;
+        let short = layout.task(first.task).work + layout.plan.machine().job_overhead * 4;
         if first.due >= first.release.max(now) + short {
             self.steps.clear();
         }
-        first.due
+        first.look()
     }
 
     /// Says whether the supervisor, which has woken at `now`, can wait on.
     pub fn extend(&mut self, layout: &Layout, counters: &Counters, now: Instant) -> bool {
         let latest = Instant(counters.latest_round.get());
-        let (mut due, mut release) = (latest, Instant::NEVER);
+        let (mut due, mut look, mut release) = (latest, latest, Instant::NEVER);
         for step in &mut self.steps {
-            if step.due < due {
+            if step.look() < look || step.due <= now {
                 step.follow(layout, counters, now);
             }
-            (due, release) = (due.min(step.due), release.min(step.release));
+            due = due.min(if step.lax > now && step.due <= now { step.lax } else { step.due });
+            (look, release) = (look.min(step.look()), release.min(step.release));
         }
         // In idle time a round costs nothing, and it may find slack to lend.
         let is_idle = release > now + layout.plan.machine().job_overhead;
         if is_idle || due <= now || latest < now + SHORTEST_PAUSE {
             return false;
         }
-        self.until = due.max(now + SHORTEST_PAUSE);
+        self.until = look.max(now + SHORTEST_PAUSE);
+        counters.last_glance.set(now.0);
         counters.glances.add(1);
         counters.next_round.set(self.until.0);
         true
@@ -93,48 +91,54 @@ impl Watch {
 }
 
 impl Expected {
-    /// For a `job` whose inspection the scheduler has `now` found to be `due`.
-    pub fn new(job: &Job, due: Instant, now: Instant) -> Self {
+    /// For a `job` of which the scheduler has `now` said this.
+    pub fn new(job: &Job, &Inspection { due, lax, .. }: &Inspection, now: Instant) -> Self {
         let counted_to = job.release.max(now + Nanos(1));
-        Self { task: TaskId::of(job), release: job.release, due, counted_to, since: now }
+        Self { task: TaskId::of(job), release: job.release, due, lax, counted_to, since: now }
+    }
+
+    fn look(&self) -> Instant {
+        self.due.max(self.lax)
     }
 
     /// Moves on to the first step that has not ended.
     fn follow(&mut self, layout: &Layout, counters: &Counters, now: Instant) {
-        let machine = layout.plan.machine();
+        let (machine, before) = (layout.plan.machine(), (self.task, self.release));
         let set = &layout.plan.sets()[layout.task(self.task).set];
-        loop {
-            let seen = &counters.tasks[self.task];
-            let (began, ended) =
-                (Instant(seen.last_start.get()), Instant(seen.last_step_end.get()));
-            if began <= self.release {
-                return self.make_way(layout);
-            }
-            if ended <= began {
-                self.make_way(layout);
-                return self.allow_for_start(layout, began, now);
-            }
+        let began = loop {
+            let stamps = &counters.progress.stamps[self.task];
+            let began = stamps.began(self.release);
+            let Some(ended) = began.and_then(|began| stamps.ended(began)) else { break began };
             self.task += 1;
             if self.task == set.ranks.end {
                 (self.task, self.release) = (set.ranks.start.into(), self.release + set.period);
-                let own = layout.task(self.task).work + machine.job_overhead / 2;
+                let own = layout.task(self.task).work + machine.switch() * 2;
                 (self.due, self.counted_to) = (self.release + own, self.release);
             } else {
                 // The next has what the last has left, up to the credit's capacity, and its budget.
-                let own = layout.task(self.task).work + machine.job_overhead;
-                self.due = self.due.min(ended + machine.margin / 2) + own;
+                let next = layout.task(self.task);
+                self.due = self.due.min(ended + machine.margin / 2) + next.work + next.overhead;
             }
+        };
+        self.make_way(layout);
+        if let Some(began) = began {
+            self.allow_for_start(layout, began, now);
+        }
+        if (self.task, self.release) != before && self.due > now {
+            let planned = layout.task(self.task);
+            let excess = began.map_or(Nanos::ZERO, |began| now - began - planned.work);
+            self.lax = now.max(self.release) + (planned.leeway - excess);
         }
     }
 
     /// A step that `began` late, since the last round, still has all its own time.
     fn allow_for_start(&mut self, layout: &Layout, began: Instant, now: Instant) {
         let machine = layout.plan.machine();
-        let due = began + layout.task(self.task).work + machine.job_overhead / 4;
+        let due = began + layout.task(self.task).work + machine.switch();
         let mut afresh = Self { due, counted_to: began, ..*self };
         afresh.make_way(layout);
-        if began > self.since && afresh.due > now && afresh.due + glance(machine) > self.due {
-            *self = Self { due: afresh.due + glance(machine), ..afresh };
+        if began >= self.since && afresh.due > now && afresh.due + machine.glance() > self.due {
+            *self = Self { due: afresh.due + machine.glance(), ..afresh };
         }
     }
 

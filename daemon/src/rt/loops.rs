@@ -5,9 +5,12 @@ use std::mem::ManuallyDrop;
 use rtsched_core::Instant;
 use rtsched_protocol::MAX_PAYLOAD;
 
-use super::body::{Body, Call, Stepper};
+use super::body::{Body, Call, Stepper, Tasks};
 use super::linux::Runtime;
 use crate::executive::ids::{TaskId, ThreadId};
+use super::shared::Shared;
+use crate::executive::layout::Role;
+use crate::executive::progress::Run;
 use crate::executive::{Action, StepResult};
 
 /// The thread above all others. It wakes only when something is due: a critical time, a new alarm,
@@ -26,47 +29,76 @@ pub fn supervise(Runtime { shared, executive }: Runtime) {
     shared.responder_notifier.notify();
 }
 
-/// The thread of the tasks from `first` on, which have `bodies`. It never returns: once the
-/// executive has stopped, it waits for the process to end.
-pub fn work(runtime: Runtime, thread: ThreadId, first: TaskId, mut bodies: Vec<Body>) {
-    let (Runtime { shared, executive }, mut stepper) =
-        (runtime, Stepper::new(runtime, thread, bodies.len()));
-    let plan = &shared.layout.plan;
-    // Instants begin at the first release, so its spin has to be told apart.
-    if plan.has_timer(first.index()) {
-        shared.clock.sleep_until_before(Instant::START, plan.machine().wake_ahead);
-    } else {
-        shared.threads[thread].wakeup.wait();
-    }
-    let (mut now, mut result) = (shared.clock.now(), None::<StepResult>);
+/// A worker or a spare. It never returns: once the executive has stopped, it waits for the process
+/// to end.
+pub fn work(runtime: Runtime, thread: ThreadId, tasks: &Tasks, mut stepper: Stepper) {
+    let Runtime { shared, executive } = runtime;
+    let (mut action, mut now) = (executive.with(|executive| executive.first_job(thread)), Instant::START);
     loop {
-        let action = executive.with_contention(|executive, has_waited| {
-            if let Some(result) = result.take() {
+        let begun = match action {
+            Action::Run(run) => Ok((run, stepper.now(now))),
+            Action::Sleep(release) => sleep(shared, thread, &mut stepper, release),
+            Action::Wait => wait(shared, thread, &mut stepper),
+        };
+        // SAFETY: it was given that run, or has taken it.
+        let result = begun.map(|(run, start)| unsafe { stepper.run(tasks, &run, start) });
+        now = result.map_or_else(|now| now, |result| result.end);
+        action = executive.with_contention(|executive, has_waited| {
+            if let Ok(result) = result {
                 let result = executive.detach(thread, result);
                 executive.end_job(thread, result);
             }
             // A wait for the lock is no part of the next job's own time.
-            let now = if has_waited { shared.clock.now() } else { now };
-            let action = executive.next_job(thread, now);
-            if let Action::Run(job) = action {
-                executive.attach(thread, bodies[job.rank - first.index()].process());
+            let action = executive.next_job(thread, if has_waited { shared.clock.now() } else { now });
+            if let Action::Run(run) = action {
+                // SAFETY: it has just been given that run.
+                executive.attach(thread, unsafe { tasks.body(TaskId::of(&run.job)) }.process());
             }
             action
         });
-        now = match action {
-            Action::Run(job) => {
-                result.insert(stepper.job(&mut bodies[job.rank - first.index()], &job)).end
-            }
-            Action::Sleep { wake, resume } => {
-                shared.clock.sleep_until(wake);
-                shared.clock.spin_until(resume)
-            }
-            Action::Wait => {
-                shared.threads[thread].wakeup.wait();
-                shared.clock.now()
-            }
-        };
     }
+}
+
+/// A run that has been taken and its start, or else the present.
+type Begun = Result<(Run, Instant), Instant>;
+
+/// All that can be is done before the sleep, so that little is left between the release and its step.
+#[inline]
+fn sleep(shared: &Shared, thread: ThreadId, stepper: &mut Stepper, release: Instant) -> Begun {
+    let (clock, ahead) = (&shared.clock, shared.layout.plan.machine().wake_ahead);
+    let run = shared.counters.progress.last_offer(thread);
+    let is_spare = shared.layout.roles[thread] == Role::Spare;
+    if ahead.is_zero() && !is_spare {
+        stepper.cpu_time.prepare_to_sleep();
+        clock.sleep_until(release);
+        let now = clock.now();
+        let start = stepper.cpu_time.wake(now, now - release);
+        return take(shared, thread, stepper, run, start);
+    }
+    if is_spare {
+        // Its worker may come back, and then wakes it.
+        shared.threads[thread].wakeup.wait_until(clock, release - ahead);
+    } else {
+        clock.sleep_until_before(release, ahead);
+    }
+    let now = stepper.cpu_time.read(clock.now());
+    match clock.until(release) > ahead {
+        true => Err(now),
+        false => take(shared, thread, stepper, run, clock.spin_until(release)),
+    }
+}
+
+#[inline]
+fn wait(shared: &Shared, thread: ThreadId, stepper: &mut Stepper) -> Begun {
+    shared.threads[thread].wakeup.wait();
+    let start = stepper.cpu_time.read(shared.clock.now());
+    take(shared, thread, stepper, shared.counters.progress.last_offer(thread), start)
+}
+
+#[inline]
+fn take(shared: &Shared, thread: ThreadId, stepper: &mut Stepper, run: Run, start: Instant) -> Begun {
+    let is_taken = shared.counters.progress.is_open(thread, &run, start) && stepper.take(&run, start);
+    if is_taken { Ok((run, start)) } else { Err(start) }
 }
 
 /// Aligned like an output.
@@ -75,8 +107,8 @@ struct Payload([u8; MAX_PAYLOAD]);
 
 /// The thread of one named alarm, or of all synthetic loads. Each has its own, so that one that
 /// never returns holds up no other. It never returns either.
-pub fn handle(runtime: Runtime, thread: ThreadId, mut body: Body) {
-    let (Runtime { shared, executive }, mut stepper) = (runtime, Stepper::new(runtime, thread, 1));
+pub fn handle(runtime: Runtime, thread: ThreadId, mut body: Body, mut stepper: Stepper) {
+    let Runtime { shared, executive } = runtime;
     let (mut payload, mut result) = (Payload([0; MAX_PAYLOAD]), None::<StepResult>);
     loop {
         if result.is_none() {
@@ -96,10 +128,9 @@ pub fn handle(runtime: Runtime, thread: ThreadId, mut body: Body) {
                 number: alarm.promise.id,
                 release: alarm.arrival,
                 deadline: alarm.promise.finish_by,
-                wcet: alarm.wcet,
                 payload: &payload.0[..alarm.payload_size],
             };
-            stepper.step(&mut body, &call)
+            stepper.handle(&mut body, &call, alarm.wcet)
         });
     }
 }

@@ -49,12 +49,16 @@ impl Handle {
         self.begin_step(Nanos::MAX);
     }
 
+    pub fn step_began(&self) -> Nanos {
+        Nanos(self.step_began.load(Relaxed))
+    }
+
     pub fn is_in_step(&self) -> bool {
         self.step_began.load(Relaxed) != u64::MAX
     }
 
     /// The CPU time of the step that it is in.
     pub fn step_time(&self) -> Nanos {
-        self.clock.read() - Nanos(self.step_began.load(Relaxed))
+        self.clock.read() - self.step_began()
     }
 }

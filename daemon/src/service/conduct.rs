@@ -6,7 +6,6 @@ use std::os::unix::fs::MetadataExt;
 
 use nix::unistd::{Pid, getpid};
 use rtsched_core::Nanos;
-use rtsched_core::model::Body;
 
 use super::bodies::Bodies;
 use super::grant::Grant;
@@ -61,7 +60,7 @@ impl<'a> ConductWatch<'a> {
         started: Vec<Pid>,
     ) -> Self {
         let layout = &runtime.shared.layout;
-        let libraries = bodies.ids().filter(|&id| matches!(layout.code(id), Body::Library(_)));
+        let library = |thread| Some((thread, layout.libraries_of(thread).next()?));
         let ours = runtime.shared.threads.iter().map(|thread| thread.tid);
         let daemon = Known { threads: ours.chain(started).collect(), ..Known::default() };
         Self {
@@ -69,7 +68,7 @@ impl<'a> ConductWatch<'a> {
             grant,
             bodies,
             signals,
-            library_threads: libraries.map(|id| (layout.thread_of(id), id)).collect(),
+            library_threads: layout.roles.indices().filter_map(library).collect(),
             processes: [(getpid(), daemon)].into(),
             due: sys::monotonic() + INTERVAL,
             fork_unheeded_until: runtime.shared.clock.epoch(),

@@ -21,7 +21,7 @@ pub struct Config {
     pub plan: Arc<Plan>,
     pub alarms: Vec<Alarm>,
     pub cpu: Option<usize>,
-    pub threads: Threads,
+    threads: Threads,
     pub idle_latency: IdleLatency,
 }
 
@@ -63,7 +63,7 @@ impl Config {
             );
             return Err(Error::Host(self.render(&Diagnostic::new(cause).help(help))));
         }
-        let layout = Layout::new(Arc::clone(&self.plan), &self.alarms, self.threads, top);
+        let layout = Layout::new(Arc::clone(&self.plan), &self.alarms, top);
         if layout.mode != self.threads {
             tracing::info!("{tasks} tasks outnumber the priority levels: using a thread a set");
         }
@@ -72,10 +72,11 @@ impl Config {
 
     /// The plan once it is known how much data the `bodies` move, proved again to fit.
     pub fn plan_with_outputs(&self, bodies: &[Body]) -> Result<Arc<Plan>, Error> {
-        let sizes: Vec<_> = bodies.iter().map(|body| body.ports.output.bytes().len()).collect();
+        let traffic: Vec<_> = bodies.iter().map(Body::traffic).collect();
         let plan =
-            self.plan.with_outputs(&sizes).map_err(|flaw| Error::Input(self.render(&flaw)))?;
-        let why = "it fits but for copying the outputs, whose sizes only the start hooks know";
+            self.plan.with_traffic(&traffic).map_err(|flaw| Error::Input(self.render(&flaw)))?;
+        let why = "it fits but for copying the outputs, whose sizes only the start hooks know; \
+                   `keep-output: false` saves a task's copy";
         plan.verdict().map_err(|flaw| Error::No(self.render(&flaw.note(why))))?;
         Ok(Arc::new(plan))
     }

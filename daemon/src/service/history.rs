@@ -36,6 +36,17 @@ impl Excerpt {
         }
     }
 
+    /// Adds the steps that workers have begun by themselves since the last record.
+    pub fn add_unbooked(&mut self, shared: &Shared) {
+        let since = self.records.last().map_or(self.start, |last| last.at + Nanos(1));
+        let stamps = shared.counters.progress.stamps.iter_enumerated();
+        let mut begun: Vec<_> = stamps.filter_map(|(task, stamps)| Some((stamps.began(since)?, task))).collect();
+        begun.sort_unstable();
+        for (at, task) in begun {
+            self.add(&Record { at, fact: Fact::Switch(Some(Runner::Task(task))) });
+        }
+    }
+
     pub fn timeline(&self, shared: &Shared) -> Timeline {
         let lanes = shared.layout.plan.tasks().iter().map(|planned| Lane {
             name: planned.task.name.clone(),
@@ -150,7 +161,7 @@ pub fn alarm_name(shared: &Shared, handler: HandlerId) -> Option<String> {
 pub fn event(shared: &Shared, record: &Record) -> Option<Event> {
     let name = |task| shared.layout.name(BodyId::Task(task)).to_owned();
     let kind = match record.fact {
-        Fact::Switch(_) | Fact::Latency { .. } => return None,
+        Fact::Switch(_) | Fact::Latency { .. } | Fact::NoSpare(_) => return None,
         Fact::Verdict { handler, wcet, verdict, source } => {
             let (uid, raised_by) = match source {
                 Source::User(uid) => (Some(uid), None),

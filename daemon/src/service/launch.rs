@@ -17,9 +17,9 @@ use crate::executive::ids::{BodyId, ThreadId};
 use crate::executive::layout::{Layout, Role};
 use crate::executive::record::Record;
 use crate::executive::{Executive, Outputs, Settings};
-use crate::rt::body::{Body, Step};
+use crate::rt::body::{Body, Step, Stepper, Tasks};
 use crate::rt::decider;
-use crate::rt::edges::Ports;
+use crate::rt::edges::{Output, Ports};
 use crate::rt::linux::{self, Linux, Runtime};
 use crate::rt::loops;
 use crate::rt::server::connection::Connection;
@@ -59,8 +59,7 @@ pub struct Wiring {
 /// `bodies` are the tasks', from the highest priority down, then the named alarms'.
 pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Wiring), Error> {
     let Setting { layout, grant, counters, socket, duration, spare_heap } = setting;
-    let (plan, bodies) = (&layout.plan, bodies_by_thread(&layout, bodies));
-    let threads = spawn(&layout, &bodies, grant.cpu)?;
+    let (plan, threads) = (&layout.plan, spawn(&layout, grant.cpu)?);
     let shared = share(&layout, grant, counters, &threads)?;
 
     let (to_recorder, records) = rtrb::RingBuffer::new(ring_size(plan));
@@ -82,7 +81,7 @@ pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Wiring), 
     let (to_server, from_responder) = rtrb::RingBuffer::new(MAX_CONNECTIONS);
     let rings = Rings { to_responder, from_responder, completions };
     let server = assign_server(runtime, &threads, socket, rings, settings.has_other_cpu)?;
-    assign(runtime, &threads, bodies);
+    assign(runtime, &threads, bodies)?;
     let wiring =
         Wiring { from_server, to_server, checkpoints, snapshot: Snapshot::new(plan), records };
     sys::heap::keep();
@@ -99,33 +98,20 @@ fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-fn bodies_by_thread(layout: &Layout, bodies: Vec<Body>) -> IndexVec<ThreadId, Vec<Body>> {
-    let id = BodyId::Alarm(layout.synthetic());
-    let synthetic = Body { id, step: Step::Burn, ports: Ports::unconnected(0) };
-    let mut by_thread: IndexVec<_, _> = layout.roles.iter().map(|_| Vec::new()).collect();
-    for body in bodies.into_iter().chain([synthetic]) {
-        by_thread[layout.thread_of(body.id)].push(body);
-    }
-    by_thread
-}
-
-fn spawn(
-    layout: &Layout,
-    bodies: &IndexVec<ThreadId, Vec<Body>>,
-    cpu: usize,
-) -> Result<IndexVec<ThreadId, Parked>, Error> {
-    let spawn = |(role, bodies): (&Role, &Vec<Body>)| {
+fn spawn(layout: &Layout, cpu: usize) -> Result<IndexVec<ThreadId, Parked>, Error> {
+    let spawn = |(id, role): (ThreadId, &Role)| {
         let name = match role {
             Role::Supervisor => "supervisor",
             Role::Decider => "decider",
             Role::IdleDecider => "idle-decider",
-            Role::Worker(_) | Role::Handler(_) => layout.name(bodies[0].id),
+            Role::Worker(tasks) => layout.name(BodyId::Task(tasks.start)),
+            Role::Spare => "spare",
+            &Role::Handler(handler) => layout.name(BodyId::Alarm(handler)),
         };
-        let libraries = bodies.iter().filter(|body| matches!(body.step, Step::Library(_)));
-        let stack = libraries.filter_map(|body| layout.needs(body.id)).map(Needs::stack).max();
+        let stack = layout.libraries_of(id).filter_map(|body| layout.needs(body)).map(Needs::stack).max();
         Parked::spawn(name, Some(cpu), stack.unwrap_or(0))
     };
-    layout.roles.iter().zip(bodies).map(spawn).collect()
+    layout.roles.iter_enumerated().map(spawn).collect()
 }
 
 fn share(
@@ -172,28 +158,35 @@ fn assign_server(
     Ok(own_thread)
 }
 
-fn assign(
-    runtime: Runtime,
-    threads: &IndexVec<ThreadId, Parked>,
-    bodies: IndexVec<ThreadId, Vec<Body>>,
-) {
-    for (id, mut bodies) in bodies.into_iter_enumerated() {
-        match runtime.shared.layout.roles[id].clone() {
+fn assign(runtime: Runtime, threads: &IndexVec<ThreadId, Parked>, mut bodies: Vec<Body>) -> Result<(), Error> {
+    let layout = &runtime.shared.layout;
+    let ports = Ports::unconnected(Output::default()).map_err(Error::cannot("allocate an output"))?;
+    bodies.push(Body { id: BodyId::Alarm(layout.synthetic()), step: Step::Burn, ports });
+    let mut alarms = bodies.split_off(layout.plan.tasks().len()).into_iter();
+    let tasks = &*Box::leak(Box::new(Tasks::new(bodies)));
+    for (id, role) in layout.roles.iter_enumerated() {
+        let stepper = move || Stepper::new(runtime, id, layout.bodies_of(id).count());
+        match role {
             Role::Decider | Role::IdleDecider => {}
             Role::Supervisor => threads[id].assign(move || {
                 // If this fails, the worst that follows is one slow step, which is counted.
                 let _ = sys::memory::prime_free_pages();
                 loops::supervise(runtime);
             }),
-            Role::Worker(tasks) => {
-                threads[id].assign(move || loops::work(runtime, id, tasks.start, bodies));
-            }
+            Role::Worker(_) | Role::Spare => threads[id].prepare(move || {
+                let stepper = stepper();
+                move || loops::work(runtime, id, tasks, stepper)
+            }),
             Role::Handler(_) => {
-                let body = bodies.remove(0);
-                threads[id].assign(move || loops::handle(runtime, id, body));
+                let body = alarms.next().expect("each handler has a body");
+                threads[id].prepare(move || {
+                    let stepper = stepper();
+                    move || loops::handle(runtime, id, body, stepper)
+                });
             }
         }
     }
+    Ok(())
 }
 
 /// Fixes the first release and starts the threads. Returns the server's.
@@ -204,7 +197,7 @@ fn start(
 ) -> Result<Thread, Error> {
     for (id, thread) in threads.iter_enumerated().filter(|_| !runtime.shared.best_effort) {
         let priority = runtime.executive.with(|executive| executive.priority(id));
-        linux::fifo(priority).map_or(Ok(()), |priority| thread.promote(priority))?;
+        linux::fifo(priority).map_or_else(|| thread.keep_ordinary(), |priority| thread.promote(priority))?;
     }
     let real_time_server = server.as_ref().filter(|_| !runtime.shared.best_effort);
     real_time_server.map_or(Ok(()), |server| server.promote(duty::PRIORITY))?;

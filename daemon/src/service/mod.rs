@@ -63,7 +63,7 @@ pub fn run(options: &Options, signals: &Signals) -> Result<(), Error> {
     let socket = Socket::bind(&options.socket)?;
     let report = options.report.as_deref().map(|path| Report::open(path, &config)).transpose()?;
 
-    let counters = Arc::new(Counters::new(config.plan.tasks().len(), config.alarms.len()));
+    let counters = Arc::new(Counters::new(&layout));
     // From here on, whatever happens, dropping `bodies` runs the stop hooks.
     let (mut bodies, notices) = Bodies::new(&config, &grant, &counters)?;
     let mut spare_heap = SpareHeap::default();
@@ -92,8 +92,7 @@ pub fn run(options: &Options, signals: &Signals) -> Result<(), Error> {
     let reported = report.map_or(Ok(()), |report| report.write(&status));
     // With the lock held, no thread can be frozen while it holds it.
     runtime.executive.with(|executive| {
-        let thread = |body| runtime.shared.threads[runtime.shared.layout.thread_of(body)].tid;
-        executive.in_step().for_each(|body| bodies.abandon(body, thread(body)));
+        executive.in_step().for_each(|(body, on)| bodies.abandon(body, runtime.shared.threads[on].tid));
     });
     let stopped = bodies.finish();
     match halt {
@@ -117,7 +116,7 @@ fn serve(
         responder.turn();
         affinity.check();
         conduct.check();
-        if !ready && responder.has_seen_a_job() {
+        if !ready && shared.counters.progress.stamps.iter().any(|it| it.began(Instant::START).is_some()) {
             ready = true;
             tracing::info!("running");
             notify(NotifyState::Ready);
@@ -156,7 +155,7 @@ fn stop(running: Running, responder: &mut Responder, signals: &Signals) -> Halt 
 fn stuck_steps(runtime: Runtime, bodies: &Bodies) -> Vec<BodyId> {
     let in_step = || -> Vec<_> {
         let all: Vec<_> = runtime.executive.with(|executive| executive.in_step().collect());
-        all.into_iter().filter_map(|body| Some((body, bodies.wcet_of_code(body)?))).collect()
+        all.into_iter().filter_map(|(body, _)| Some((body, bodies.wcet_of_code(body)?))).collect()
     };
     let longest = in_step().iter().map(|&(_, wcet)| wcet).max().unwrap_or_default();
     wait_for((STEP_GRACE + longest * 2).min(LONGEST_STEP_GRACE), || in_step().is_empty());

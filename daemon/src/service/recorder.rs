@@ -21,7 +21,6 @@ pub struct Recorder {
     pub latencies: IndexVec<TaskId, Histogram<u64>>,
     /// The handler of each alarm that is queued.
     pub handlers: HashMap<u64, HandlerId>,
-    pub has_seen_a_job: bool,
     dropped: u64,
     acceptances: Limiter,
     rejections: Limiter,
@@ -40,7 +39,6 @@ impl Recorder {
             history: History::new(),
             latencies: index_vec![histogram; shared.layout.plan.tasks().len()],
             handlers: HashMap::new(),
-            has_seen_a_job: false,
             dropped: 0,
             acceptances: Limiter::new("accepted alarms"),
             rejections: Limiter::new("rejected alarms"),
@@ -71,7 +69,6 @@ impl Recorder {
         let name = |task| shared.layout.name(BodyId::Task(task));
         let fork = |task| recent_fork(shared, task, at).unwrap_or_default();
         match record.fact {
-            Fact::Switch(_) => self.has_seen_a_job = true,
             Fact::Verdict { handler, wcet, verdict: Ok(promise), source } => {
                 self.handlers.insert(promise.id, handler);
                 if self.acceptances.allows() {
@@ -113,6 +110,13 @@ impl Recorder {
             Fact::Miss { task, job, cause } if self.faults.allows() => {
                 let (name, cause, fork) = (name(task), word(cause), fork(task));
                 tracing::warn!("{at}: \"{name}\" job {job} missed its deadline: {cause}{fork}");
+            }
+            Fact::NoSpare(set) if self.faults.allows() => {
+                let first = name(shared.layout.plan.sets()[set.index()].ranks.start.into());
+                tracing::warn!(
+                    "{at}: no spare thread is left for the set of \"{first}\", so its tasks are skipped \
+                     until a step that was cut off returns; `spare-threads` gives more"
+                );
             }
             Fact::Stall(length) if !shared.best_effort && self.stalls.allows() => {
                 tracing::warn!("{at}: the kernel or the host held the core for {length} or more");

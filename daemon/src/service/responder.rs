@@ -63,10 +63,6 @@ impl Responder {
         }
     }
 
-    pub fn has_seen_a_job(&self) -> bool {
-        self.recorder.has_seen_a_job
-    }
-
     /// Waits a moment for something to do, and does it.
     pub fn turn(&mut self) {
         self.wait();
@@ -124,10 +120,12 @@ impl Responder {
             self.sessions.push(session);
         }
         for session in &mut self.sessions {
-            if let Purpose::Trace(excerpt) = &session.purpose
+            if let Purpose::Trace(excerpt) = &mut session.purpose
                 && excerpt.end < now
             {
-                session.say(&line(&excerpt.timeline(self.runtime.shared)));
+                excerpt.add_unbooked(self.runtime.shared);
+                let timeline = line(&excerpt.timeline(self.runtime.shared));
+                session.say(&timeline);
                 session.purpose = Purpose::Reply;
             }
             session.flush();

@@ -15,7 +15,8 @@ use crate::rt::allocator;
 use crate::sys::stack::{Stack, Thread};
 use crate::sys::{self, CpuClock, Wakeup};
 
-type Work = Box<dyn FnOnce() + Send>;
+/// What a thread does to get ready, which returns what it does once it is started.
+type Work = Box<dyn FnOnce() -> Box<dyn FnOnce()> + Send>;
 
 /// A real-time thread that waits, as an ordinary one, to be given work and started.
 pub struct Parked {
@@ -48,13 +49,20 @@ impl Parked {
         Ok(Self { tid, clock, thread, work, report, gate })
     }
 
-    /// Returns once the thread is done with its channels, which may spin and so are no place for a
-    /// thread that cannot be preempted.
     pub fn assign(&self, work: impl FnOnce() + Send + 'static) {
-        let watched = move || {
-            allocator::watch(true);
-            work();
-            allocator::watch(false);
+        self.prepare(|| work);
+    }
+
+    /// Has the thread `prepare` its work. Returns once the thread is done with that and with its
+    /// channels, which may spin and so are no place for a thread that cannot be preempted.
+    pub fn prepare<F: FnOnce() + 'static>(&self, prepare: impl FnOnce() -> F + Send + 'static) {
+        let watched = move || -> Box<dyn FnOnce()> {
+            let work = prepare();
+            Box::new(move || {
+                allocator::watch(true);
+                work();
+                allocator::watch(false);
+            })
         };
         self.work.send(Box::new(watched)).expect("a parked thread waits for its work");
         self.report.recv().expect_err("a parked thread reports once");
@@ -69,6 +77,11 @@ impl Parked {
         sys::thread::set_priority(self.tid, Some(priority)).map_err(Error::cannot("use SCHED_FIFO"))
     }
 
+    /// Sets the policy that it has, so that one which a library sets later can be told from it.
+    pub fn keep_ordinary(&self) -> Result<(), Error> {
+        sys::thread::set_priority(self.tid, None).map_err(Error::cannot("set a thread's policy"))
+    }
+
     pub fn start(self) -> Thread {
         self.gate.open();
         self.thread
@@ -77,7 +90,7 @@ impl Parked {
 
 fn live(assigned: Receiver<Work>, reporter: Sender<(Pid, CpuClock)>, gate: &Gate) {
     let _ = reporter.send((gettid(), CpuClock::of_this_thread()));
-    let Ok(work) = assigned.recv() else { return };
+    let Ok(work) = assigned.recv().map(|prepare| prepare()) else { return };
     drop((assigned, reporter));
     gate.wait();
     work();

@@ -52,6 +52,8 @@ struct Thread {
     priority: Priority,
     sleep: Option<Sleep>,
     is_woken: bool,
+    /// Whether it has lost the core since it last asked.
+    has_switched: bool,
     /// Kernel time that must pass before it gets on, and that is not its step's.
     owed: Nanos,
     /// The CPU time of its step, while it is in one.
@@ -86,6 +88,7 @@ impl Cpu {
             priority,
             sleep: None,
             is_woken: false,
+            has_switched: false,
             owed,
             step_time: None,
             goal: Nanos::ZERO,
@@ -175,6 +178,10 @@ impl Cpu {
         (self.me().step_time, self.me().goal) = (time, Nanos::ZERO);
     }
 
+    pub fn take_switch(&mut self) -> bool {
+        std::mem::take(&mut self.me().has_switched)
+    }
+
     pub fn step_time(&mut self) -> Nanos {
         self.me().step_time.unwrap_or_default()
     }
@@ -186,6 +193,7 @@ impl Cpu {
         }
         self.spend_in_kernel(BLOCK);
         let is_soft = self.me().priority == Priority::Ordinary;
+        self.me().has_switched = true;
         self.me().sleep = Some(Sleep { until, is_wait, is_soft: is_soft && !is_wait });
     }
 
@@ -247,6 +255,7 @@ impl Cpu {
 
     /// A body that works by its CPU clock, as the lab's do, has that much less to do.
     fn interrupt(&mut self) {
+        self.current.into_iter().for_each(|id| self.threads[id].has_switched = true);
         if let Some(Thread { step_time: Some(time), goal, .. }) =
             self.current.map(|id| &mut self.threads[id])
         {

@@ -65,11 +65,17 @@ impl Judge<'_> {
         steps.binary_search_by_key(&number, |step| step.number).ok().map(|index| steps[index])
     }
 
-    /// Whether no task on its thread has a fault.
     fn is_healthy(&self, task: TaskId) -> bool {
-        let thread = |task| self.scenario.layout.thread_of(BodyId::Task(task));
-        let mut mates = self.scenario.layout.tasks().filter(|&mate| thread(mate) == thread(task));
-        mates.all(|mate| self.scenario.tasks[mate].fault.is_none())
+        self.scenario.tasks[task].fault.is_none()
+    }
+
+    /// Whether job `number` of `task` may be skipped for faults on its thread: two before it in that release.
+    fn may_be_skipped(&self, task: TaskId, number: u64) -> bool {
+        let layout = &self.scenario.layout;
+        let thread = |task| layout.thread_of(BodyId::Task(task));
+        let mates = layout.tasks().filter(|&mate| mate < task && thread(mate) == thread(task));
+        let faults = mates.filter_map(|mate| self.step(BodyId::Task(mate), number)?.fault);
+        faults.count() >= 2
     }
 
     fn period(&self, task: TaskId) -> Nanos {
@@ -88,7 +94,7 @@ impl Judge<'_> {
                 step.start.since_start() >= release
                     && step.end.is_some_and(|end| end <= step.deadline)
             };
-            require!(step.is_some_and(in_time), "miss: {task:?} job {number}: {step:?}");
+            require!(step.map_or_else(|| self.may_be_skipped(task, number), in_time), "miss: {task:?} job {number}: {step:?}");
         }
         Ok(())
     }
@@ -104,7 +110,7 @@ impl Judge<'_> {
                 let due =
                     ((reader.period * step.number).0 / self.period(producer).0) as i64 - delay;
                 let (job, stale, data) = step.reads[index];
-                let right = if stale { job < due && may_be_stale } else { job == due };
+                let right = if stale { job < due && (may_be_stale || self.may_be_skipped(producer, due as u64)) } else { job == due };
                 require!(
                     right && data == (job + 1) as u8,
                     "read: job {due} of {producer:?}: {step:?}"
@@ -136,8 +142,7 @@ impl Judge<'_> {
             Body::Command(_) => planned.work,
             _ => {
                 let preempted = step.end.unwrap_or(Instant::NEVER) - step.start - step.cpu_time;
-                planned.task.wcet
-                    + preempted.min(self.scenario.layout.plan.machine().job_overhead / 4)
+                self.scenario.layout.allowed(task) + preempted.min(self.scenario.layout.plan.machine().switch())
             }
         };
         let (overruns, over) =

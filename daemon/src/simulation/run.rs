@@ -17,16 +17,20 @@ use crate::executive::counters::Counters;
 use crate::executive::ids::{BodyId, HandlerId, TaskId, ThreadId};
 use crate::executive::kernel::Kernel;
 use crate::executive::layout::Role;
+use crate::executive::progress::{self, Place};
 use crate::executive::record::{Completion, Record, Source};
 use crate::executive::{
     Action, Ending, Executive, Outputs, Settings, StepResult, Submission, Watch,
 };
 use crate::rt::decider::{MOST_RETRIES, RETRY};
-use crate::rt::edges::Ports;
+use crate::rt::edges::{Output, Ports};
 
 /// The executive's own computing in a call, and more for each set.
 const CALL: Nanos = Nanos::micros(3);
 const CALL_A_SET: Nanos = Nanos(500);
+/// Going from one step of a run to the next, and booking that later.
+const GO_ON: Nanos = Nanos(1_500);
+const BOOK: Nanos = Nanos(700);
 /// What the supervisor does without the lock, and what a round takes beyond any other call.
 const GLANCE: Nanos = Nanos::micros(3);
 const ROUND: Nanos = Nanos::micros(4);
@@ -73,13 +77,16 @@ enum Next {
         is_wait: bool,
         spin_to: Instant,
     },
+    /// A worker then takes an offer, if there is one.
     Spin(Instant),
-    /// Spins to the release, and begins the step.
-    Begin(Job),
+    /// Sleeps for a release.
+    Sleep(Instant),
+    /// Begins the first step of what is left of a run.
+    Begin(progress::Run),
     Step {
         index: usize,
         ops: Vec<Op>,
-        job: Option<Job>,
+        run: Option<progress::Run>,
     },
     Decide(Request),
     EndRequest,
@@ -95,6 +102,8 @@ struct Run<'a> {
     watch: Option<Watch>,
     /// How often each decider has waited for a quiet moment.
     retries: IndexVec<ThreadId, u32>,
+    /// The steps that each thread has done since it last took the lock.
+    unbooked: IndexVec<ThreadId, u64>,
     /// The commands that have crashed, and when each runs again.
     restarts: Vec<(BodyId, Instant)>,
     evidence: Evidence,
@@ -102,7 +111,7 @@ struct Run<'a> {
 
 pub fn run(scenario: &mut Scenario) -> Evidence {
     let layout = Arc::clone(&scenario.layout);
-    let counters = Arc::new(Counters::new(layout.plan.tasks().len(), layout.alarms.len()));
+    let counters = Arc::new(Counters::new(&layout));
     layout
         .alarms
         .indices()
@@ -123,10 +132,11 @@ pub fn run(scenario: &mut Scenario) -> Evidence {
     let (steps, verdicts) = (Vec::new(), Vec::new());
     let mut run = Run {
         executive: Executive::new(cpu, Arc::clone(&layout), settings, outputs),
-        ports: Ports::connect(&layout.plan, &vec![1; layout.plan.tasks().len()]).into(),
+        ports: Ports::connect(&layout.plan, &vec![Output { size: 1, is_shared: false }; layout.plan.tasks().len()]).unwrap().into(),
         completions,
         watch: None,
         retries: index_vec![0; layout.roles.len()],
+        unbooked: index_vec![0; layout.roles.len()],
         restarts: Vec::new(),
         evidence: Evidence { steps, verdicts, counters, records: Vec::new(), cpu: Cpu::default() },
         scenario,
@@ -155,11 +165,14 @@ impl Run<'_> {
         let until = match &layout.roles[thread] {
             Role::Supervisor => self.watch.insert(self.executive.first_watch()).until,
             Role::Decider | Role::IdleDecider => self.next_request(thread),
-            Role::Worker(tasks) if layout.plan.has_timer(tasks.start.index()) => Instant::START,
-            Role::Worker(_) | Role::Handler(_) => Instant::NEVER,
+            Role::Worker(_) | Role::Spare => match self.executive.first_job(thread) {
+                Action::Sleep(release) => release,
+                _ => Instant::NEVER,
+            },
+            Role::Handler(_) => Instant::NEVER,
         };
         self.cpu().start(thread, priority, until);
-        Next::Call(None)
+        Next::Spin(Instant::START)
     }
 
     /// Runs `thread` a little, and no further than `horizon`.
@@ -169,20 +182,27 @@ impl Run<'_> {
             Next::Call(result) => match self.scenario.layout.roles[thread] {
                 Role::Supervisor => self.supervise(),
                 Role::Decider | Role::IdleDecider => self.listen(thread),
-                Role::Worker(_) => self.work(thread, result),
+                Role::Worker(_) | Role::Spare => self.work(thread, result),
                 Role::Handler(handler) => self.handle(thread, handler, result),
             },
             Next::Block { until, is_wait, spin_to } => {
                 self.cpu().block(until, is_wait);
                 Next::Spin(spin_to)
             }
-            Next::Spin(until) | Next::Begin(Job { release: until, .. }) if now < until => {
+            Next::Sleep(release) => {
+                let is_spare = self.scenario.layout.roles[thread] == Role::Spare;
+                let ahead = self.scenario.layout.plan.machine().wake_ahead;
+                self.cpu().block(release - ahead, is_spare);
+                Next::Spin(release)
+            }
+            Next::Spin(until) if until - now > self.scenario.layout.plan.machine().wake_ahead => Next::Call(None),
+            Next::Spin(until) if now < until => {
                 self.cpu().spend(until.min(horizon) - now);
                 next
             }
-            Next::Spin(_) => Next::Call(None),
-            Next::Begin(job) => self.begin_job(job),
-            Next::Step { index, ops, job } => self.step(index, ops, job, horizon),
+            Next::Spin(until) => self.take_offer(thread, until == Instant::START),
+            Next::Begin(run) => self.begin_job(run),
+            Next::Step { index, ops, run } => self.step(thread, index, ops, run, horizon),
             Next::Decide(_) | Next::EndRequest
                 if !self.evidence.counters.is_quiet(thread, now)
                     && self.retries[thread] < MOST_RETRIES =>
@@ -288,20 +308,41 @@ impl Run<'_> {
 
     fn work(&mut self, thread: ThreadId, result: Option<StepResult>) -> Next {
         let now = self.cpu().now();
+        let booking = BOOK * std::mem::take(&mut self.unbooked[thread]);
+        self.cpu().defer(booking);
         let action = self.call(|executive| {
             result.into_iter().for_each(|result| executive.end_job(thread, result));
             executive.next_job(thread, now)
         });
         match action {
-            Action::Run(job) => {
-                self.cpu().owe(READ_CPU_CLOCK);
-                Next::Begin(job)
+            Action::Run(run) => {
+                let reading = READ_CPU_CLOCK * u64::from(self.cpu().take_switch());
+                self.cpu().owe(reading);
+                Next::Begin(run)
             }
-            Action::Sleep { wake, resume } => {
-                Next::Block { until: wake, is_wait: false, spin_to: resume }
+            Action::Sleep(release) => {
+                self.cpu().owe(READ_CPU_CLOCK);
+                Next::Sleep(release)
             }
             Action::Wait => WAIT,
         }
+    }
+
+    /// One that `was_woken` reads its CPU clock first.
+    fn take_offer(&mut self, thread: ThreadId, was_woken: bool) -> Next {
+        if !matches!(self.scenario.layout.roles[thread], Role::Worker(_) | Role::Spare) {
+            return Next::Call(None);
+        }
+        self.cpu().spend(READ_CPU_CLOCK * u64::from(was_woken) + GO_ON);
+        self.cpu().take_switch();
+        let (now, progress) = (self.executive.kernel().now(), &self.evidence.counters.progress);
+        let run = progress.last_offer(thread);
+        if !progress.is_open(thread, &run, now) {
+            return Next::Call(None);
+        }
+        progress.stamps[TaskId::of(&run.job)].begin(now);
+        assert!(progress.take(thread, &run));
+        self.begin_job(run)
     }
 
     fn handle(&mut self, thread: ThreadId, handler: HandlerId, result: Option<StepResult>) -> Next {
@@ -315,11 +356,12 @@ impl Run<'_> {
         })
     }
 
-    fn begin_job(&mut self, job: Job) -> Next {
-        let task = TaskId::of(&job);
+    fn begin_job(&mut self, run: progress::Run) -> Next {
+        let (job, task) = (run.job, TaskId::of(&run.job));
+        self.evidence.counters.progress.stamps[task].begin(self.executive.kernel().now());
         self.ports[task].collect(&job);
         let wcet = self.scenario.layout.task(task).task.wcet;
-        self.begin(BodyId::Task(task), job.number, job.deadline, wcet, Some(job))
+        self.begin(BodyId::Task(task), job.number, job.deadline, wcet, Some(run))
     }
 
     fn begin(
@@ -328,7 +370,7 @@ impl Run<'_> {
         number: u64,
         deadline: Instant,
         wcet: Nanos,
-        job: Option<Job>,
+        run: Option<progress::Run>,
     ) -> Next {
         self.restart_commands();
         let start = self.cpu().now();
@@ -340,6 +382,7 @@ impl Run<'_> {
                 end: start,
                 cpu_time,
                 around: Nanos::ZERO,
+                lead_in: Nanos::ZERO,
                 process_time,
             };
             return Next::Call(Some(result));
@@ -350,10 +393,10 @@ impl Run<'_> {
             Body::Command(_) => (*self.scenario.behaviour(body), wcet + ROUND_TRIP),
         };
         let script = behaviour.script(&mut self.scenario.random, number, wcet);
-        let reads = job.map_or(Vec::new(), |job| {
-            let ports = &self.ports[TaskId::of(&job)];
-            let inputs = ports.inputs.iter().zip(ports.input_bytes());
-            inputs.map(|(input, data)| (input.job, input.stale != 0, data[0])).collect()
+        let reads = run.map_or(Vec::new(), |run| {
+            let ports = &self.ports[TaskId::of(&run.job)];
+            let inputs = ports.inputs.iter().zip(&ports.readers);
+            inputs.map(|(input, reader)| (input.job, input.stale != 0, reader.bytes()[0])).collect()
         });
         let (end, cpu_time, fault) = (None, Nanos::ZERO, script.fault);
         self.evidence.steps.push(Step {
@@ -367,19 +410,19 @@ impl Run<'_> {
             reads,
         });
         self.cpu().set_step_time(Some(Nanos::ZERO));
-        Next::Step { index: self.evidence.steps.len() - 1, ops: script.ops, job }
+        Next::Step { index: self.evidence.steps.len() - 1, ops: script.ops, run }
     }
 
-    fn step(&mut self, index: usize, mut ops: Vec<Op>, job: Option<Job>, horizon: Instant) -> Next {
+    fn step(&mut self, thread: ThreadId, index: usize, mut ops: Vec<Op>, run: Option<progress::Run>, horizon: Instant) -> Next {
         let (now, used, body) =
             (self.cpu().now(), self.cpu().step_time(), self.evidence.steps[index].body);
         while ops.pop_if(|op| matches!(op, Op::RunTo(time) if *time <= used)).is_some() {}
         match ops.pop() {
-            None => return self.end_step(index, job, Ending::Returned(0)),
+            None => return self.end_step(thread, index, run, Ending::Returned(0)),
             Some(Op::Crash) => {
                 self.restarts.push((body, now + RESTART));
                 self.evidence.counters.process(body).pid.store(0, Relaxed);
-                return self.end_step(index, job, Ending::Crashed);
+                return self.end_step(thread, index, run, Ending::Crashed);
             }
             Some(Op::RunTo(time)) => {
                 self.cpu().run_to(time, horizon);
@@ -389,35 +432,38 @@ impl Run<'_> {
             Some(Op::Raise(handler)) => {
                 let alarm = &self.scenario.layout.alarms[handler];
                 let ask = Ask { wcet: alarm.wcet, deadline: alarm.deadline };
-                let (source, caller) = (Source::Body(body), self.scenario.layout.thread_of(body));
-                self.submit(submission(handler, ask, source, caller), |_| ());
+                self.submit(submission(handler, ask, Source::Body(body), thread), |_| ());
             }
         }
-        Next::Step { index, ops, job }
+        Next::Step { index, ops, run }
     }
 
-    fn end_step(&mut self, index: usize, job: Option<Job>, ending: Ending) -> Next {
+    fn end_step(&mut self, thread: ThreadId, index: usize, run: Option<progress::Run>, ending: Ending) -> Next {
         let (end, cpu_time) = (self.cpu().now(), self.cpu().step_time());
         self.cpu().set_step_time(None);
-        self.cpu().owe(READ_CPU_CLOCK);
-        if let Some(job) = job.filter(|_| ending == Ending::Returned(0)) {
-            let ports = &mut self.ports[TaskId::of(&job)];
-            ports.output.bytes_mut()[0] = (job.number + 1) as u8;
-            ports.publish(&job);
-        }
-        if let Some(job) = job {
-            self.evidence.counters.tasks[TaskId::of(&job)].last_step_end.set(end.0);
-        }
         let step = &mut self.evidence.steps[index];
         (step.end, step.cpu_time) = (Some(end), cpu_time);
-        Next::Call(Some(StepResult {
-            around: Nanos::ZERO,
-            ending,
-            start: step.start,
-            end,
-            cpu_time,
-            process_time: cpu_time,
-        }))
+        let (start, mut is_plain) = (step.start, !self.cpu().take_switch());
+        if let Some(run) = run {
+            let (task, allowed) = (TaskId::of(&run.job), self.scenario.layout.allowed(TaskId::of(&run.job)));
+            if ending == Ending::Returned(0) {
+                self.ports[task].output()[0] = (run.job.number + 1) as u8;
+                self.ports[task].publish(&run.job);
+            }
+            self.evidence.counters.progress.stamps[task].end(end);
+            is_plain &= cpu_time <= allowed;
+            let has_time_to_share = run.is_awaited && allowed - cpu_time > self.scenario.layout.plan.machine().request();
+            if is_plain && task + 1 < run.end && !has_time_to_share {
+                self.cpu().spend(GO_ON);
+                if self.evidence.counters.progress.go_on(run.set, &mut Place::begun(thread, &run.job)) {
+                    self.unbooked[thread] += 1;
+                    return self.begin_job(progress::Run { job: Job { rank: run.job.rank + 1, ..run.job }, ..run });
+                }
+            }
+        }
+        self.cpu().owe(READ_CPU_CLOCK * u64::from(!is_plain));
+        let (around, lead_in) = Default::default();
+        Next::Call(Some(StepResult { ending, start, end, cpu_time, around, lead_in, process_time: cpu_time }))
     }
 
     fn restart_commands(&mut self) {

@@ -169,6 +169,7 @@ fn layout(random: &mut StdRng, has_many_sets: bool) -> Layout {
             false => few_periods(random, count, is_harmonic),
         };
         let mut set = outline(random, &periods);
+        set.threads = mode;
         let weights: Vec<_> =
             (0..count).map(|_| random.random_range(0.2..1.0_f64).powi(3)).collect();
         let mut plan = |load: f64| {
@@ -185,7 +186,7 @@ fn layout(random: &mut StdRng, has_many_sets: bool) -> Layout {
             *if plan(middle).is_some() { &mut low } else { &mut high } = middle;
         }
         if let Some(plan) = plan(low * ease) {
-            return Layout::new(Arc::new(plan), &alarms, mode, 90);
+            return Layout::new(Arc::new(plan), &alarms, 90);
         }
     }
 }

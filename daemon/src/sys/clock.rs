@@ -8,13 +8,18 @@ use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
 use nix::unistd::Pid;
 use rtsched_core::{Instant, Nanos};
 
-fn read(clock: ClockId) -> Option<Nanos> {
-    clock.now().ok().map(|time| Nanos(time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64))
+#[inline]
+fn read(clock: ClockId) -> Nanos {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: it writes the time there, or nothing.
+    unsafe { libc::clock_gettime(clock.as_raw(), &raw mut time) };
+    Nanos(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
 }
 
 /// `CLOCK_MONOTONIC`, which steps of the wall clock do not move.
+#[inline]
 pub fn monotonic() -> Nanos {
-    read(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock")
+    read(ClockId::CLOCK_MONOTONIC)
 }
 
 /// Turns the monotonic clock into [`Instant`]s and back.
@@ -29,13 +34,15 @@ impl Clock {
         self.epoch.store(epoch.0, Relaxed);
     }
 
+    #[inline]
     pub fn epoch(&self) -> Nanos {
         Nanos(self.epoch.load(Relaxed))
     }
 
     /// The present, or the first release if that is still to come.
+    #[inline]
     pub fn now(&self) -> Instant {
-        Instant::START + (monotonic() - self.epoch())
+        Instant((monotonic() - self.epoch()).0)
     }
 
     pub(super) fn timespec(&self, at: Instant, early: Nanos) -> TimeSpec {
@@ -48,6 +55,7 @@ impl Clock {
     }
 
     /// Sleeps to `early` before `at`, even if that is before the first release.
+    #[inline]
     pub fn sleep_until_before(&self, at: Instant, early: Nanos) {
         let (flags, wake) = (ClockNanosleepFlags::TIMER_ABSTIME, self.timespec(at, early));
         while let Err(error) = clock_nanosleep(ClockId::CLOCK_MONOTONIC, flags, &wake) {
@@ -55,18 +63,18 @@ impl Clock {
         }
     }
 
-    /// The present, and how long it is until `at`, even if both are before the first release.
-    pub fn now_before(&self, at: Instant) -> (Instant, Nanos) {
-        let now = monotonic();
-        (Instant::START + (now - self.epoch()), self.epoch() + at.since_start() - now)
+    /// How long it is until `at`, even before the first release.
+    pub fn until(&self, at: Instant) -> Nanos {
+        self.epoch() + at.since_start() - monotonic()
     }
 
     /// Spins to `at`, if that is still to come. Returns the present.
+    #[inline]
     pub fn spin_until(&self, at: Instant) -> Instant {
         // No pause instruction: a hypervisor takes a run of them as its cue to deschedule the core.
         loop {
-            if let (now, Nanos::ZERO) = self.now_before(at) {
-                return now;
+            if let Some(now) = monotonic().0.checked_sub(self.epoch().0).filter(|&now| now >= at.0) {
+                return Instant(now);
             }
         }
     }
@@ -93,6 +101,6 @@ impl CpuClock {
 
     /// Zero once the owner is gone.
     pub fn read(self) -> Nanos {
-        read(self.0).unwrap_or_default()
+        read(self.0)
     }
 }

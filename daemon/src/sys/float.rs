@@ -2,34 +2,74 @@
 
 #[link(name = "m")]
 unsafe extern "C" {
-    fn fegetenv(into: *mut FloatModes) -> libc::c_int;
-    fn fesetenv(from: *const FloatModes) -> libc::c_int;
+    fn fegetenv(into: *mut Environment) -> libc::c_int;
+    fn fesetenv(from: *const Environment) -> libc::c_int;
 }
 
 /// Room for the C library's `fenv_t`, which has 32 bytes at most.
+type Environment = [u64; 4];
+
 #[derive(Clone, Copy)]
-#[repr(C)]
-pub struct FloatModes([u64; 4]);
+pub struct FloatModes {
+    controls: Option<u64>,
+    environment: Environment,
+}
 
 impl FloatModes {
     /// The calling thread's.
-    #[inline]
     pub fn get() -> Self {
-        let mut modes = Self([0; 4]);
+        let mut environment = [0; 4];
         // SAFETY: there is room for the result.
-        unsafe { fegetenv(&raw mut modes) };
-        modes
+        unsafe { fegetenv(&raw mut environment) };
+        Self { controls: controls(), environment }
     }
 
-    /// Runs `foreign` code in these modes, keeps what it makes of them, and goes back to the `usual`.
+    /// Runs `foreign` code in its `own` modes, keeps what it makes of them, and comes back to these.
+    /// It has none until it changes one, and that saves the C library's slow calls.
     #[inline]
-    pub fn lend<T>(&mut self, usual: &Self, foreign: impl FnOnce() -> T) -> T {
-        // SAFETY: it was filled by `fegetenv`.
-        unsafe { fesetenv(self) };
+    pub fn lend<T>(&self, own: &mut Option<Self>, foreign: impl FnOnce() -> T) -> T {
+        if let Some(own) = own {
+            own.set();
+        }
         let result = foreign();
-        *self = Self::get();
-        // SAFETY: so was this.
-        unsafe { fesetenv(usual) };
+        if own.is_some() || controls().is_none_or(|controls| Some(controls) != self.controls) {
+            self.take_back(own);
+        }
         result
     }
+
+    #[cold]
+    fn take_back(&self, own: &mut Option<Self>) {
+        *own = Some(Self::get());
+        self.set();
+    }
+
+    fn set(&self) {
+        // SAFETY: it was filled by `fegetenv`.
+        unsafe { fesetenv(&raw const self.environment) };
+    }
+}
+
+/// The modes without the flags, where they are quick to read.
+#[inline]
+fn controls() -> Option<u64> {
+    #[cfg(target_arch = "x86_64")]
+    {
+        const FLAGS: u64 = 0x3f;
+        let mut both = 0_u64;
+        // SAFETY: they store six bytes there, and change nothing.
+        unsafe {
+            std::arch::asm!("stmxcsr [{0}]", "fnstcw [{0} + 4]", in(reg) &raw mut both, options(nostack, preserves_flags));
+        }
+        Some(both & !FLAGS)
+    }
+    #[cfg(target_arch = "aarch64")]
+    {
+        let register;
+        // SAFETY: it only reads a register.
+        unsafe { std::arch::asm!("mrs {}, fpcr", out(reg) register, options(nostack, preserves_flags)) };
+        Some(register)
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    None
 }

@@ -77,6 +77,13 @@ pub fn page_faults() -> u64 {
     usage.map_or(0, |usage| (usage.minor_page_faults() + usage.major_page_faults()) as u64)
 }
 
+/// The bytes that the kernel says can be had without swapping.
+pub fn available() -> Option<usize> {
+    let text = std::fs::read_to_string("/proc/meminfo").ok()?;
+    let line = text.lines().find_map(|line| line.strip_prefix("MemAvailable:"))?;
+    Some(line.split_whitespace().next()?.parse::<usize>().ok()?.saturating_mul(1 << 10))
+}
+
 /// What is mapped and can be touched, which leaves out the guards of stacks.
 pub fn mappings() -> io::Result<Vec<Range<usize>>> {
     let range = |line: &str| {

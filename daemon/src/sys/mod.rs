@@ -10,8 +10,10 @@ pub mod memory;
 mod notifier;
 mod pi_mutex;
 pub mod process;
+mod region;
 pub mod signal;
 pub mod stack;
+mod switches;
 pub mod thread;
 mod wakeup;
 
@@ -19,4 +21,6 @@ pub use clock::{Clock, CpuClock, monotonic};
 pub use float::FloatModes;
 pub use notifier::{Notifier, SafeNotifier};
 pub use pi_mutex::PiMutex;
+pub use region::Region;
+pub use switches::Switches;
 pub use wakeup::Wakeup;

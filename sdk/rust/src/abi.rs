@@ -7,6 +7,8 @@ pub const VERSION: u32 = 1;
 /// The name under which a library exports its [`Body`].
 pub const SYMBOL: &CStr = c"rtsched_body_v1";
 /// The most bytes in a task's output.
+pub const OUTPUT_LIMIT: usize = 16 << 20;
+/// The most in release 0.1.0. It stays as it is for programs that size their buffers by it.
 pub const MAX_OUTPUT: usize = 65536;
 /// The most bytes in an alarm's payload.
 pub const MAX_PAYLOAD: usize = 1024;

@@ -30,6 +30,7 @@
 
 pub mod abi;
 mod command;
+mod inbox;
 mod library;
 mod params;
 mod process;

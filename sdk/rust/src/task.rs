@@ -13,7 +13,7 @@ pub type Error = Box<dyn std::error::Error + Send + Sync>;
 /// No two hooks of one value run at once. If [`start`](Self::start) succeeds, exactly one of
 /// [`stop`](Self::stop) and [`abandoned`](Self::abandoned) follows.
 pub trait Task: Sized + Send + 'static {
-    /// What consumers read; `()` for nothing. At most 64 KiB, aligned to at most 64 bytes.
+    /// What consumers read; `()` for nothing. At most 16 MiB, aligned to at most 64 bytes.
     type Output: Pod;
 
     /// Runs on an ordinary thread before the first release: the place to allocate and open files.
@@ -21,7 +21,8 @@ pub trait Task: Sized + Send + 'static {
 
     /// Runs one job on a real-time thread, so it should not allocate, print or block.
     ///
-    /// `output` holds what the previous step left there, zeros at first. `Ok` delivers it.
+    /// `output` holds what the previous step left there, zeros at first, unless the task has
+    /// `keep-output: false`. `Ok` delivers it.
     ///
     /// A panic fails the job with [`Failure::PANIC`], and this value never steps again: a library
     /// fails every later job, and a command stops and exits, so that the daemon restarts it.
@@ -61,7 +62,7 @@ pub(crate) const ALIGNMENT: usize = 64;
 /// The size of `T` on an edge. A type that no edge can carry fails to compile.
 pub(crate) const fn edge_size<T: Pod>() -> usize {
     const {
-        assert!(size_of::<T>() <= abi::MAX_OUTPUT, "an output holds at most 65536 bytes");
+        assert!(size_of::<T>() <= abi::OUTPUT_LIMIT, "an output holds at most 16 MiB");
         assert!(align_of::<T>() <= ALIGNMENT, "an output is aligned to at most 64 bytes");
         size_of::<T>()
     }

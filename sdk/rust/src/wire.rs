@@ -9,7 +9,8 @@
 //! 5. End of file means stop. A process that lingers gets `SIGTERM`, and `SIGKILL` once its
 //!    `stop-timeout` has passed.
 //!
-//! Headers are little-endian, without padding.
+//! Headers are little-endian, without padding. `docs/writing-tasks.md` has the additions for shared
+//! memory.
 
 use std::collections::BTreeMap;
 use std::os::fd::RawFd;
@@ -25,6 +26,10 @@ pub const FD: RawFd = 3;
 pub const DONE: u32 = 0;
 /// The reply that submits an alarm. Its value is the alarm's handle; its bytes are the payload.
 pub const RAISE: u32 = 1;
+/// The reply that says when the step began, in 8 bytes of `CLOCK_MONOTONIC`. It is for a daemon whose
+/// greeting has `shared_memory`.
+#[doc(hidden)]
+pub const BEGAN: u32 = 2;
 
 /// What the start hook is told.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -137,6 +142,17 @@ header! {
         value: i32,
         /// The length of the output, or of the payload.
         size: u32,
+    }
+}
+
+header! {
+    /// Comes with the descriptor of one producer's buffers.
+    #[doc(hidden)]
+    ShareHeader {
+        /// The bytes to map.
+        length: u64,
+        /// The offset of the process's own output, if it is kept from step to step; else -1.
+        kept_at: i64,
     }
 }
 

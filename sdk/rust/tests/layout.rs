@@ -38,6 +38,7 @@ fn layouts_and_constants_match_the_header() {
         vec![
             (format!("sizeof({})", abi::SYMBOL.to_str().unwrap()), size_of::<Body>()),
             ("RTSCHED_ABI_VERSION".into(), abi::VERSION as usize),
+            ("RTSCHED_OUTPUT_LIMIT".into(), abi::OUTPUT_LIMIT),
             ("RTSCHED_MAX_OUTPUT".into(), abi::MAX_OUTPUT),
             ("RTSCHED_MAX_PAYLOAD".into(), abi::MAX_PAYLOAD),
             ("RTSCHED_STOP_CLEAN".into(), abi::STOP_CLEAN as usize),

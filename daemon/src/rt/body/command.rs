@@ -4,13 +4,18 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
+use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::MAX_PAYLOAD;
 use rtsched_sdk::wire::{self, InputHeader, ReplyHeader, StepHeader};
 
 use super::call::{Call, Caller};
 use crate::executive::Ending;
+use crate::executive::ids::BodyId;
 use crate::rt::edges::Ports;
 use crate::rt::linux::Process;
+
+/// A longer output is read straight into its place.
+const MOST_BUFFERED: usize = 64 << 10;
 
 /// A process that is ready for steps.
 pub struct Link {
@@ -30,13 +35,46 @@ pub enum News {
 
 pub type Arrivals = triple_buffer::Output<News>;
 
+/// How the data of an input or an output travels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    Socket,
+    /// Only its offset goes through the socket.
+    Shared,
+    /// The process does not read it.
+    Unwanted,
+}
+
+impl Way {
+    /// What goes through the socket for data of this `size`.
+    fn bytes(self, size: usize) -> usize {
+        match self {
+            Self::Socket => size,
+            Self::Shared => size_of::<u64>(),
+            Self::Unwanted => 0,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Ways {
+    pub inputs: Vec<Way>,
+    pub output: Way,
+}
+
 pub struct CommandStep {
     arrivals: Arrivals,
     /// The socket that is read and written; its buffer outlives every process.
     channel: BufReader<Channel>,
     frame: Vec<u8>,
-    /// The bytes that the inputs take in a frame.
-    inputs_size: usize,
+    ways: Ways,
+    /// The bytes of a step's frame between its header and its payload, and of the output in a reply.
+    edges_size: usize,
+    reply_size: usize,
+    /// When the last step began by the process's own clock, if it said.
+    began: Option<Nanos>,
+    /// The least CPU time that a step has taken this thread.
+    way: Option<Nanos>,
 }
 
 /// The current process, if there is one.
@@ -55,14 +93,38 @@ impl Read for Channel {
 }
 
 impl CommandStep {
-    pub fn new(arrivals: Arrivals, ports: &Ports) -> Self {
-        let inputs_size = ports.inputs.iter().map(|input| InputHeader::SIZE + input.size).sum();
-        let reply = ReplyHeader::SIZE + ports.output.bytes().len();
+    pub fn new(arrivals: Arrivals, ports: &Ports, ways: Ways) -> Self {
+        let inputs = ports.inputs.iter().zip(&ways.inputs);
+        let inputs: usize = inputs.map(|(input, way)| InputHeader::SIZE + way.bytes(input.size)).sum();
+        let (edges_size, reply_size) = match ways.output {
+            Way::Shared => (inputs + size_of::<u64>(), 0),
+            _ => (inputs, ports.channel.size),
+        };
         Self {
             arrivals,
-            channel: BufReader::with_capacity(reply, Channel(None)),
-            frame: Vec::with_capacity(StepHeader::SIZE + inputs_size + MAX_PAYLOAD),
-            inputs_size,
+            channel: BufReader::with_capacity(MOST_BUFFERED.min(reply_size + 64), Channel(None)),
+            frame: Vec::with_capacity(StepHeader::SIZE + edges_size + MAX_PAYLOAD),
+            ways,
+            edges_size,
+            reply_size,
+            began: None,
+            way: None,
+        }
+    }
+
+    pub(super) fn through_socket(&self) -> usize {
+        self.edges_size + self.reply_size
+    }
+
+    /// How long after `start` the process began its last step. For one that does not say, the way
+    /// there takes what this thread spends on a step: one write, one switch and one read.
+    pub(super) fn lead_in(&self, start: Instant, epoch: Nanos) -> Nanos {
+        self.began.map(|began| began - epoch - start.since_start()).or(self.way).unwrap_or_default()
+    }
+
+    pub(super) fn note_way(&mut self, ending: Ending, cpu_time: Nanos) {
+        if ending == Ending::Returned(0) {
+            self.way = Some(self.way.map_or(cpu_time, |least| least.min(cpu_time)));
         }
     }
 
@@ -80,15 +142,17 @@ impl CommandStep {
         self.channel.get_ref().0.as_ref().map(|link| link.process)
     }
 
-    pub(super) fn run(&mut self, caller: Caller, call: &Call, ports: &mut Ports) -> Ending {
+    #[inline(never)]
+    pub(super) fn run(&mut self, caller: Caller, body: BodyId, call: &Call, ports: &mut Ports) -> Ending {
+        self.began = None;
         self.compose(caller, call, ports);
         let sent = self.channel.get_ref().socket().and_then(|mut to| to.write_all(&self.frame));
         let ending = match sent {
-            Ok(()) => self.receive(caller, ports).map_or(Ending::Crashed, Ending::Returned),
+            Ok(()) => self.receive(caller, body, ports).map_or(Ending::Crashed, Ending::Returned),
             Err(_) => Ending::Absent,
         };
         if let Ending::Returned(_) = ending {
-            caller.runtime.shared.counters.process(caller.body).steps.add(1);
+            caller.runtime.shared.counters.process(body).steps.add(1);
         } else if let Some(link) = self.channel.get_mut().0.take() {
             // Its monitor sees the hang-up, and ends the process if it has not ended by itself.
             let _ = link.socket.shutdown(Shutdown::Both);
@@ -103,34 +167,42 @@ impl CommandStep {
             deadline_ns: call.deadline.0,
             epoch_ns: caller.epoch().0,
             payload_size: call.payload.len() as u32,
-            rest_size: (self.inputs_size + call.payload.len()) as u32,
+            rest_size: (self.edges_size + call.payload.len()) as u32,
         };
         self.frame.clear();
         self.frame.extend_from_slice(&header.to_bytes());
-        for (input, bytes) in ports.inputs.iter().zip(ports.input_bytes()) {
-            let header =
-                InputHeader { job: input.job, stale: input.stale, size: input.size as u32 };
+        for ((input, reader), &way) in ports.inputs.iter().zip(&ports.readers).zip(&self.ways.inputs) {
+            let (size, offset) = (way.bytes(input.size), (reader.offset() as u64).to_le_bytes());
+            let header = InputHeader { job: input.job, stale: input.stale, size: size as u32 };
             self.frame.extend_from_slice(&header.to_bytes());
-            self.frame.extend_from_slice(bytes);
+            self.frame.extend_from_slice(if way == Way::Shared { &offset } else { &reader.bytes()[..size] });
+        }
+        if self.ways.output == Way::Shared {
+            self.frame.extend_from_slice(&(ports.output_offset() as u64).to_le_bytes());
         }
         self.frame.extend_from_slice(call.payload);
     }
 
     /// Returns the step's code. A frame that breaks the protocol is an error.
-    fn receive(&mut self, caller: Caller, ports: &mut Ports) -> io::Result<i32> {
+    fn receive(&mut self, caller: Caller, body: BodyId, ports: &mut Ports) -> io::Result<i32> {
         loop {
             let mut header = [0; ReplyHeader::SIZE];
             self.channel.read_exact(&mut header)?;
             let ReplyHeader { kind, value, size } = ReplyHeader::from_bytes(&header);
-            let (size, output) = (size as usize, ports.output.bytes_mut());
+            let (size, output) = (size as usize, ports.output());
             match kind {
-                wire::DONE if size == output.len() || size == 0 && value != 0 => {
+                wire::DONE if size == self.reply_size || size == 0 && value != 0 => {
                     return self.channel.read_exact(&mut output[..size]).map(|()| value);
+                }
+                wire::BEGAN if size == size_of::<u64>() => {
+                    let mut bytes = [0; size_of::<u64>()];
+                    self.channel.read_exact(&mut bytes)?;
+                    self.began = Some(Nanos(u64::from_le_bytes(bytes)));
                 }
                 wire::RAISE if size <= MAX_PAYLOAD => {
                     self.frame.resize(size, 0);
                     self.channel.read_exact(&mut self.frame)?;
-                    if !caller.raise(value, &self.frame) {
+                    if !caller.raise(body, value, &self.frame) {
                         return Err(io::ErrorKind::InvalidData.into());
                     }
                 }

@@ -1,11 +1,13 @@
 //! The step of a `library` body, through the C ABI.
 
 use std::ffi::c_void;
+use std::ptr;
 
 use rtsched_sdk::abi;
 
 use super::call::{Call, Caller};
 use crate::executive::Ending;
+use crate::executive::ids::BodyId;
 use crate::rt::edges::Ports;
 use crate::sys::{FloatModes, last_words};
 
@@ -14,57 +16,58 @@ type Hook = unsafe extern "C" fn(*mut c_void, *const abi::Step) -> i32;
 pub struct LibraryStep {
     hook: Hook,
     state: *mut c_void,
+    context: Context,
     /// What the log calls it if it crashes.
     label: &'static str,
-    /// Its own, which last from step to step, and the daemon's.
-    modes: FloatModes,
+    /// The daemon's, and its own once it has changed any, which last from step to step.
     usual_modes: FloatModes,
+    modes: Option<FloatModes>,
 }
 
 // SAFETY: the ABI tells a library that its hooks run on different threads, one at a time.
 unsafe impl Send for LibraryStep {}
 
-/// What the library sees, followed by what `raise` needs.
+/// What the library sees, followed by what `raise` needs. Little of it changes between steps.
 #[repr(C)]
 struct Context {
     step: abi::Step,
-    caller: Caller,
+    body: BodyId,
+    caller: *const Caller,
 }
 
 impl LibraryStep {
     /// # Safety
     ///
     /// `hook` must stay loaded, and `state` be what the same library's start hook gave.
-    pub unsafe fn new(
-        hook: Hook,
-        state: *mut c_void,
-        label: &'static str,
-        modes: FloatModes,
-    ) -> Self {
-        Self { hook, state, label, modes, usual_modes: modes }
-    }
-
-    pub(super) fn run(&mut self, caller: Caller, call: &Call, ports: &mut Ports) -> Ending {
-        let output = ports.output.bytes_mut();
+    pub unsafe fn new(hook: Hook, state: *mut c_void, body: BodyId, label: &'static str, usual_modes: FloatModes) -> Self {
         let step = abi::Step {
-            job: call.number,
-            release_ns: call.release.0,
-            deadline_ns: call.deadline.0,
-            epoch_ns: caller.epoch().0,
-            inputs: ports.inputs.as_ptr(),
-            input_count: ports.inputs.len(),
-            output_size: output.len(),
-            output: output.as_mut_ptr().cast(),
-            payload: call.payload.as_ptr().cast(),
-            payload_size: call.payload.len(),
+            job: 0,
+            release_ns: 0,
+            deadline_ns: 0,
+            epoch_ns: 0,
+            inputs: ptr::null(),
+            input_count: 0,
+            output: ptr::null_mut(),
+            output_size: 0,
+            payload: ptr::null(),
+            payload_size: 0,
             raise,
         };
-        let context = Context { step, caller };
+        let context = Context { step, body, caller: ptr::null() };
+        Self { hook, state, context, label, usual_modes, modes: None }
+    }
+
+    #[inline]
+    pub(super) fn run(&mut self, caller: &Caller, call: &Call, ports: &mut Ports) -> Ending {
+        let (step, output) = (&mut self.context.step, ports.output());
+        (step.output, step.output_size) = (output.as_mut_ptr().cast(), output.len());
+        (step.job, step.release_ns, step.deadline_ns) = (call.number, call.release.0, call.deadline.0);
+        (step.inputs, step.input_count) = (ports.inputs.as_ptr(), ports.inputs.len());
+        (step.payload, step.payload_size) = (call.payload.as_ptr().cast(), call.payload.len());
+        (step.epoch_ns, self.context.caller) = (caller.epoch().0, caller);
         // SAFETY: see `new`; and everything that `context` points to outlives the call.
-        let step = || unsafe { (self.hook)(self.state, (&raw const context).cast()) };
-        Ending::Returned(last_words::within(self.label, || {
-            self.modes.lend(&self.usual_modes, step)
-        }))
+        let step = || unsafe { (self.hook)(self.state, (&raw const self.context).cast()) };
+        Ending::Returned(last_words::within(self.label, || self.usual_modes.lend(&mut self.modes, step)))
     }
 }
 
@@ -81,5 +84,6 @@ unsafe extern "C" fn raise(
         // SAFETY: the library vouches for `size` bytes at `payload`.
         false => unsafe { std::slice::from_raw_parts(payload.cast(), size) },
     };
-    context.caller.raise(alarm, payload);
+    // SAFETY: the caller outlives the step.
+    unsafe { *context.caller }.raise(context.body, alarm, payload);
 }

@@ -1,29 +1,25 @@
-//! One step of a body, and the time that it takes: burning time, calling a library, or asking a
+//! Steps of bodies, and the time that they take: burning time, calling a library, or asking a
 //! process.
 
 mod call;
 mod command;
+mod cpu_time;
 mod library;
 mod page_faults;
+mod stepper;
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::cell::UnsafeCell;
 
 pub use call::Call;
-use call::Caller;
-pub use command::{Arrivals, CommandStep, Link, News};
+pub use command::{Arrivals, CommandStep, Link, News, Way, Ways};
+use index_vec::IndexVec;
 pub use library::LibraryStep;
-use page_faults::PageFaults;
-use rtsched_core::scheduler::Job;
-use rtsched_core::{Instant, Nanos};
+use rtsched_core::plan::Traffic;
+pub use stepper::Stepper;
 
 use super::edges::Ports;
-use super::linux::{Process, Runtime};
-use crate::executive::ids::{BodyId, TaskId, ThreadId};
-use crate::executive::{Ending, StepResult};
-
-/// A thread that was running this recently is taken to have run ever since, which saves a system
-/// call around a very short step.
-const MOMENT: Nanos = Nanos::micros(10);
+use super::linux::Process;
+use crate::executive::ids::{BodyId, TaskId};
 
 pub enum Step {
     Burn,
@@ -31,7 +27,7 @@ pub enum Step {
     Command(CommandStep),
 }
 
-/// A started body, owned by the thread that steps it.
+/// A started body.
 pub struct Body {
     pub id: BodyId,
     pub step: Step,
@@ -47,88 +43,34 @@ impl Body {
             Step::Burn | Step::Library(_) => None,
         }
     }
+
+    pub fn traffic(&self) -> Traffic {
+        let through_socket = match &self.step {
+            Step::Command(command) => command.through_socket(),
+            Step::Burn | Step::Library(_) => 0,
+        };
+        Traffic { copied: self.ports.copied(), through_socket }
+    }
 }
 
-/// Runs steps on the calling thread, and times them.
-pub struct Stepper {
-    runtime: Runtime,
-    thread: ThreadId,
-    /// The end of the last step, and the thread's CPU clock then.
-    last: Option<(Instant, Nanos)>,
-    /// The CPU time between two readings of that clock, which is not the step's.
-    reading: Nanos,
-    page_faults: PageFaults,
-}
+/// The tasks' bodies. Each belongs to whichever thread the executive has given its job to.
+pub struct Tasks(IndexVec<TaskId, UnsafeCell<Body>>);
 
-impl Stepper {
-    pub fn new(runtime: Runtime, thread: ThreadId, bodies: usize) -> Self {
-        let clock = runtime.shared.threads[thread].clock;
-        let [first, second, third] = [(); 3].map(|()| clock.read());
-        let reading = (second - first).min(third - second);
-        Self { runtime, thread, last: None, reading, page_faults: PageFaults::new(bodies) }
+// SAFETY: one thread at a time uses a body, and the executive's lock orders them.
+unsafe impl Sync for Tasks where Body: Send {}
+
+impl Tasks {
+    pub fn new(bodies: Vec<Body>) -> Self {
+        Self(bodies.into_iter().map(UnsafeCell::new).collect())
     }
 
-    /// Runs the step of `job`, with its inputs before it and its output after.
+    /// # Safety
+    ///
+    /// The calling thread must have a run with a job of `task`, and have no other reference to it.
     #[inline]
-    pub fn job(&mut self, body: &mut Body, job: &Job) -> StepResult {
-        let Job { number, release, deadline, .. } = *job;
-        let wcet = self.runtime.shared.layout.task(TaskId::of(job)).task.wcet;
-        body.ports.collect(job);
-        let mut result = self.step(body, &Call { number, release, deadline, wcet, payload: &[] });
-        if result.ending == Ending::Returned(0) && body.ports.publish(job) {
-            result.end = self.runtime.shared.clock.now();
-        }
-        self.runtime.shared.counters.tasks[TaskId::of(job)].last_step_end.set(result.end.0);
-        if matches!(body.step, Step::Library(_)) {
-            self.page_faults.after_step(TaskId::of(job), &result, &self.runtime.shared.counters);
-        }
-        result
-    }
-
-    /// Runs one step, spinning first if its release is still to come.
-    #[inline]
-    pub fn step(&mut self, body: &mut Body, call: &Call) -> StepResult {
-        let (clock, handle) =
-            (&self.runtime.shared.clock, &self.runtime.shared.threads[self.thread]);
-        let (now, early) = clock.now_before(call.release);
-        let began = early
-            + match self.last {
-                Some((end, cpu_time)) if now - end < MOMENT => cpu_time + (now - end),
-                _ => handle.clock.read(),
-            };
-        handle.begin_step(began);
-        let (caller, start) =
-            (Caller { runtime: self.runtime, body: body.id }, clock.spin_until(call.release));
-        let ending = match &mut body.step {
-            Step::Burn => self.burn(call.wcet),
-            Step::Library(library) => library.run(caller, call, &mut body.ports),
-            Step::Command(command) => command.run(caller, call, &mut body.ports),
-        };
-        let end = clock.now();
-        let (ended, ours) = match end - start {
-            brief if brief < MOMENT.min(call.wcet) => (began + brief, Nanos::ZERO),
-            _ => (handle.clock.read(), self.reading),
-        };
-        handle.end_step();
-        let cpu_time = (ended - began - ours).min(end - start);
-        // With no preemption inside the step, the line above has left out what came around it.
-        let around = match end - start - cpu_time > self.reading {
-            true => (start - now - early) + (clock.now() - end) - self.reading * 2,
-            false => Nanos::ZERO,
-        };
-        self.last = Some((end, ended));
-        StepResult { ending, start, end, cpu_time, around, process_time: Nanos::ZERO }
-    }
-
-    /// Uses `length` of CPU time. Without priorities it steps aside by itself while it is not the one
-    /// that should run, so that a best-effort run still shows the schedule.
-    fn burn(&self, length: Nanos) -> Ending {
-        let (shared, handle) = (self.runtime.shared, &self.runtime.shared.threads[self.thread]);
-        while handle.step_time() < length && !shared.counters.has_stopped() {
-            if shared.best_effort && shared.preferred.load(Relaxed) != self.thread.index() {
-                handle.wakeup.wait_until(&shared.clock, shared.clock.now() + Nanos::millis(10));
-            }
-        }
-        Ending::Returned(0)
+    #[expect(clippy::mut_from_ref, reason = "the caller vouches for that")]
+    pub unsafe fn body(&self, task: TaskId) -> &mut Body {
+        // SAFETY: no task is in two runs at once.
+        unsafe { &mut *self.0[task].get() }
     }
 }

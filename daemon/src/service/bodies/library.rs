@@ -14,6 +14,7 @@ use rtsched_sdk::{Params, abi, wire};
 
 use super::hook::{self, Hooks};
 use super::spec::Declared;
+use crate::executive::ids::BodyId;
 use crate::rt::body::LibraryStep;
 use crate::sys::{FloatModes, loader};
 
@@ -34,12 +35,13 @@ pub(super) type Starting = Receiver<Result<Success, Diagnostic>>;
 /// Loads the library at `path` and runs its start hook.
 pub(super) fn start(
     hooks: &mut Hooks,
+    id: BodyId,
     path: PathBuf,
     hello: wire::Hello,
 ) -> Result<Starting, Diagnostic> {
     // Read here, since merely loading a library can change them.
     let (name, modes) = (hello.name.clone(), FloatModes::get());
-    hooks.run("start hook", &name, move || run_start(&load(&path)?, &hello, modes)).map_err(
+    hooks.run("start hook", &name, move || run_start(id, &load(&path)?, &hello, modes)).map_err(
         |error| Diagnostic::new(format!("cannot get a thread for its start hook: {error}")),
     )
 }
@@ -137,6 +139,7 @@ struct Context<'a> {
 }
 
 fn run_start(
+    id: BodyId,
     body: &abi::Body,
     hello: &wire::Hello,
     modes: FloatModes,
@@ -165,7 +168,7 @@ fn run_start(
     }
     let library = Library { stop: body.stop, state, why: abi::STOP_CLEAN };
     // SAFETY: the library is never unloaded, and `state` is what its start hook gave.
-    let step = unsafe { LibraryStep::new(step, state, hook::label("step", &hello.name), modes) };
+    let step = unsafe { LibraryStep::new(step, state, id, hook::label("step", &hello.name), modes) };
     Ok((library, step, context.flaw.map_or(Ok(context.declared), Err)))
 }
 

@@ -6,6 +6,7 @@ mod monitor;
 mod order;
 mod output;
 mod process;
+mod sharing;
 mod spec;
 mod stop;
 mod surroundings;
@@ -33,8 +34,8 @@ use super::signals::Signals;
 use crate::error::Error;
 use crate::executive::counters::Counters;
 use crate::executive::ids::BodyId;
-use crate::rt::body::{Arrivals, Body, CommandStep, Step};
-use crate::rt::edges::Ports;
+use crate::rt::body::{Body, CommandStep, Step, Way};
+use crate::rt::edges::{Output, Ports};
 use crate::sys;
 use crate::sys::memory::SpareHeap;
 
@@ -45,7 +46,7 @@ const SPARE_HEAP: usize = 1 << 20;
 enum Started {
     Burn,
     Library(crate::rt::body::LibraryStep),
-    Command(Arrivals),
+    Command(Monitor),
 }
 
 /// Every body. Dropping this runs their stop hooks.
@@ -116,20 +117,24 @@ impl<'a> Bodies<'a> {
         if !self.libraries.is_empty() {
             spare.hold(SPARE_HEAP);
         }
-        self.connect(started).map(Some)
+        let connected = self.connect(started, signals);
+        if signals.stop().is_some() { Ok(None) } else { connected.map(Some) }
     }
 
     /// Its monitor keeps the time.
     fn await_command(
         &self,
         id: BodyId,
-        Monitor { declared, links }: Monitor,
+        monitor: Monitor,
         signals: &Signals,
     ) -> Result<(Declared, Started), Diagnostic> {
+        Ok((self.await_report(id, &monitor, signals)?, Started::Command(monitor)))
+    }
+
+    fn await_report(&self, id: BodyId, monitor: &Monitor, signals: &Signals) -> Result<Declared, Diagnostic> {
         let needs = self.specs[&id].needs;
         last_resort::allow(needs.start_timeout() + needs.stop_timeout());
-        let declared = receive(&declared, || signals.stop().is_none());
-        Ok((declared.ok_or_else(|| never_ready(needs.start_timeout()))??, Started::Command(links)))
+        receive(&monitor.reports, || signals.stop().is_none()).ok_or_else(|| never_ready(needs.start_timeout()))?
     }
 
     fn start_library(
@@ -142,7 +147,7 @@ impl<'a> Bodies<'a> {
         last_resort::allow(needs.start_timeout());
         let (mut deadline, mut is_stopping) = (sys::monotonic() + needs.start_timeout(), false);
         let starting =
-            library::start(&mut self.hooks, self.config.directory().join(path), hello.clone())?;
+            library::start(&mut self.hooks, id, self.config.directory().join(path), hello.clone())?;
         let result = receive(&starting, || {
             // A hook that is under way gets the time in which to earn its stop hook.
             if signals.stop().is_some() && !std::mem::replace(&mut is_stopping, true) {
@@ -163,23 +168,45 @@ impl<'a> Bodies<'a> {
     }
 
     /// Gives each body its ports, once all agree on their sizes.
-    fn connect(&self, started: Vec<(Declared, Started)>) -> Result<Vec<Body>, Error> {
-        let outputs: Vec<_> = started.iter().map(|(declared, _)| declared.output).collect();
-        for ((&id, spec), (declared, _)) in self.specs.iter().zip(&started) {
-            check(spec, declared, &outputs).map_err(|flaw| self.blame(id, flaw))?;
-        }
+    fn connect(&self, started: Vec<(Declared, Started)>, signals: &Signals) -> Result<Vec<Body>, Error> {
+        let outputs = self.outputs(&started)?;
+        sharing::check_memory(Ports::memory(&self.config.plan, &outputs))?;
         // The tasks come first, and only they have edges.
-        let mut connected = Ports::connect(&self.config.plan, &outputs).into_iter();
-        let body = |(&id, (declared, started)): (&BodyId, (Declared, Started))| {
-            let ports = connected.next().unwrap_or_else(|| Ports::unconnected(declared.output));
+        let connected = Ports::connect(&self.config.plan, &outputs).and_then(|mut ports| {
+            outputs[ports.len()..].iter().try_for_each(|&it| Ports::unconnected(it).map(|it| ports.push(it)))?;
+            Ok(ports)
+        });
+        let ports = connected.map_err(Error::cannot("allocate the outputs"))?;
+        let body = |((&id, ports), (declared, started)): ((&BodyId, Ports), (Declared, Started))| {
             let step = match started {
                 Started::Burn => Step::Burn,
                 Started::Library(step) => Step::Library(step),
-                Started::Command(links) => Step::Command(CommandStep::new(links, &ports)),
+                Started::Command(monitor) => {
+                    let ways = declared.ways(&self.specs[&id].hello.inputs);
+                    let shares = sharing::shares(&ports, &ways);
+                    if !shares.is_empty() {
+                        let _ = monitor.shares.send(shares);
+                        self.await_report(id, &monitor, signals).map_err(|flaw| self.blame(id, flaw))?;
+                    }
+                    Step::Command(CommandStep::new(monitor.links, &ports, ways))
+                }
             };
-            Body { id, step, ports }
+            Ok(Body { id, step, ports })
         };
-        Ok(self.specs.keys().zip(started).map(body).collect())
+        self.specs.keys().zip(ports).zip(started).map(body).collect()
+    }
+
+    fn outputs(&self, started: &[(Declared, Started)]) -> Result<Vec<Output>, Error> {
+        let sizes: Vec<_> = started.iter().map(|(declared, _)| declared.output).collect();
+        let mut outputs: Vec<_> = sizes.iter().map(|&size| Output { size, is_shared: false }).collect();
+        for (place, ((&id, spec), (declared, _))) in self.specs.iter().zip(started).enumerate() {
+            check(spec, declared, &sizes).map_err(|flaw| self.blame(id, flaw))?;
+            let ways = declared.ways(&spec.hello.inputs);
+            for (&of, way) in spec.producers.iter().zip(ways.inputs).chain([(&place, ways.output)]) {
+                outputs[of].is_shared |= way == Way::Shared;
+            }
+        }
+        Ok(outputs)
     }
 
     fn blame(&self, id: BodyId, mut diagnostic: Diagnostic) -> Error {

@@ -19,11 +19,12 @@ use rtsched_core::model::Needs;
 use rtsched_core::{Diagnostic, Nanos};
 use rtsched_protocol::EventKind;
 use rtsched_sdk::{Failure, wire};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use triple_buffer::TripleBuffer;
 
 use super::output::Output;
 use super::process::{End, Process, Wake, describe};
+use super::sharing::{self, Share};
 use super::spec::{Declared, Spec, never_ready};
 use super::{stop, trampoline};
 use crate::executive::counters::Counters;
@@ -75,12 +76,22 @@ struct Greeting<'a> {
     hello: &'a wire::Hello,
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     nested: &'a [String],
+    shared_memory: bool,
+}
+
+#[derive(Deserialize)]
+struct Answer {
+    #[serde(flatten)]
+    ready: wire::Ready,
+    shared_above: Option<usize>,
 }
 
 /// The daemon's end of one monitor.
 pub(super) struct Monitor {
-    /// How the first start went.
-    pub declared: Receiver<Result<Declared, Diagnostic>>,
+    /// How the first start went. One that uses shared memory then waits for its `shares`, and reports
+    /// again once it has mapped them.
+    pub reports: Receiver<Result<Declared, Diagnostic>>,
+    pub shares: Sender<Vec<Share>>,
     pub links: Arrivals,
 }
 
@@ -99,7 +110,8 @@ impl Monitors {
     }
 
     pub fn start(&mut self, id: BodyId, arguments: &[String], spec: &Spec) -> io::Result<Monitor> {
-        let ((first, declared), (links, arrivals)) = (bounded(1), TripleBuffer::default().split());
+        let ((first, reports), (links, arrivals)) = (bounded(2), TripleBuffer::default().split());
+        let (shares, coming_shares) = bounded(1);
         let turn = Arc::new(Turn { has_come: Notifier::new()?, is_stuck: false.into() });
         let watch = Watch {
             common: Arc::clone(&self.common),
@@ -108,15 +120,17 @@ impl Monitors {
             name: spec.hello.name.clone(),
             arguments: arguments.to_vec(),
             needs: spec.needs.clone(),
-            greeting: line(&Greeting { hello: &spec.hello, nested: &spec.needs.nested_params }),
+            greeting: line(&Greeting { hello: &spec.hello, nested: &spec.needs.nested_params, shared_memory: true }),
             links,
             first,
             declared: None,
+            coming_shares,
+            shares: None,
         };
         let (report, stopped) = bounded(1);
         crate::service::spawn("monitor", move || report.send(watch.run()).is_ok())?;
         self.running.insert(id, (turn, stopped));
-        Ok(Monitor { declared, links: arrivals })
+        Ok(Monitor { reports, shares, links: arrivals })
     }
 
     /// The worker of each body that has one that is ready.
@@ -151,6 +165,8 @@ struct Watch {
     first: Sender<Result<Declared, Diagnostic>>,
     /// What the first process declared, and every later one must.
     declared: Option<Declared>,
+    coming_shares: Receiver<Vec<Share>>,
+    shares: Option<Vec<Share>>,
 }
 
 /// How a process's life ended.
@@ -272,10 +288,19 @@ impl Watch {
     }
 
     /// Gives a process that has answered to its real-time thread.
-    fn hand_over(&mut self, process: &Process, answer: &[u8]) -> Result<(), Diagnostic> {
+    fn hand_over(&mut self, process: &mut Process, answer: &[u8]) -> Result<(), Diagnostic> {
         let declared = read_answer(answer)?;
         if self.declared.as_ref().is_some_and(|first| *first != declared) {
             return Err(Diagnostic::new("declared other sizes than at its first start"));
+        }
+        if declared.shared_above.is_some_and(|most| declared.inputs.values().chain([&declared.output]).any(|&size| size > most)) {
+            if self.shares.is_none() {
+                let _ = self.first.send(Ok(declared.clone()));
+                // Start-up has been given up, and it will be told to stop.
+                let Ok(shares) = self.coming_shares.recv() else { return Ok(()) };
+                self.shares = Some(shares);
+            }
+            sharing::offer(process, self.shares.as_deref().unwrap_or_default(), self.needs.start_timeout())?;
         }
         let link = link(process, self.common.cpu)
             .map_err(|error| Diagnostic::new(format!("cannot be moved to its core: {error}")))?;
@@ -319,14 +344,14 @@ fn has_crashed(status: WaitStatus) -> bool {
 }
 
 fn read_answer(answer: &[u8]) -> Result<Declared, Diagnostic> {
-    let wire::Ready { output, inputs, error } =
+    let Answer { ready: wire::Ready { output, inputs, error }, shared_above } =
         serde_json::from_slice(answer).map_err(|error| {
             Diagnostic::new(format!("did not answer with one line of JSON: {error}"))
                 .help("descriptor 3 is for the protocol; print to standard output")
         })?;
     match error {
         Some(why) => Err(Diagnostic::new(format!("failed to start: {why}"))),
-        None => Ok(Declared { output, inputs }),
+        None => Ok(Declared { output, inputs, shared_above }),
     }
 }
 

@@ -6,7 +6,11 @@ use rtsched_core::{Diagnostic, Nanos, model};
 use rtsched_sdk::{abi, wire};
 
 use crate::executive::ids::{BodyId, HandlerId, TaskId};
+use crate::rt::body::{Way, Ways};
 use crate::service::config::Config;
+
+/// The most bytes of inputs that a command may be sent through its socket for one step.
+const MOST_THROUGH_SOCKET: usize = 256 << 20;
 
 /// A task or alarm.
 pub(super) struct Spec<'a> {
@@ -23,6 +27,20 @@ pub(super) struct Spec<'a> {
 pub(super) struct Declared {
     pub output: usize,
     pub inputs: BTreeMap<String, usize>,
+    /// A command maps what is larger than this, if it uses shared memory.
+    pub shared_above: Option<usize>,
+}
+
+impl Declared {
+    /// How a command's data travels, if its task has these `inputs`.
+    pub fn ways(&self, inputs: &[String]) -> Ways {
+        let way = |size| match (size, self.shared_above) {
+            (Some(&size), Some(most)) if size > most => Way::Shared,
+            (None, Some(_)) => Way::Unwanted,
+            _ => Way::Socket,
+        };
+        Ways { inputs: inputs.iter().map(|name| way(self.inputs.get(name))).collect(), output: way(Some(&self.output)) }
+    }
 }
 
 pub(super) fn specs(config: &Config) -> BTreeMap<BodyId, Spec<'_>> {
@@ -62,9 +80,9 @@ pub(super) fn specs(config: &Config) -> BTreeMap<BodyId, Spec<'_>> {
 
 /// Whether what a body declared agrees with the task file and with its producers' `outputs`.
 pub(super) fn check(spec: &Spec, declared: &Declared, outputs: &[usize]) -> Result<(), Diagnostic> {
-    if declared.output > abi::MAX_OUTPUT {
+    if declared.output > abi::OUTPUT_LIMIT {
         return Err(Diagnostic::new(format!("declares an output of {} bytes", declared.output))
-            .help(format!("an output is at most {} bytes", abi::MAX_OUTPUT)));
+            .help(format!("an output is at most {} bytes", abi::OUTPUT_LIMIT)));
     }
     for (name, &expected) in &declared.inputs {
         let Some(index) = spec.hello.inputs.iter().position(|input| input == name) else {
@@ -80,6 +98,12 @@ pub(super) fn check(spec: &Spec, declared: &Declared, outputs: &[usize]) -> Resu
             ))
             .help("build both with the same type"));
         }
+    }
+    let inputs = declared.ways(&spec.hello.inputs).inputs.into_iter().zip(&spec.producers);
+    let sent: usize = inputs.filter(|(way, _)| *way == Way::Socket).map(|(_, &from)| outputs[from]).sum();
+    if sent > MOST_THROUGH_SOCKET && matches!(spec.body, model::Body::Command(_)) {
+        return Err(Diagnostic::new(format!("has {sent} bytes of inputs, to be sent through its socket"))
+            .help(format!("the limit is {} MiB; use shared memory, as both SDKs do", MOST_THROUGH_SOCKET >> 20)));
     }
     Ok(())
 }

@@ -1,0 +1,253 @@
+//! The ways in which a real machine falls short of the paper's, and what our own work costs on it.
+
+use std::path::PathBuf;
+
+use super::{Body, MAX_DURATION};
+use crate::time::{Nanos, Share};
+
+/// The most sets for which the `job-overhead` covers our work.
+pub(crate) const COVERED_SETS: usize = 10;
+
+const MEBIBYTE: u128 = 1 << 20;
+
+/// The ways in which a real machine falls short of the paper's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Machine {
+    /// Kept back before each critical time, for timer latency.
+    pub margin: Nanos,
+    /// Added to the wcet of each job that has a thread woken for it, and twice to each alarm's.
+    pub job_overhead: Nanos,
+    /// Left to load above every task. Less than the whole core.
+    pub headroom: Share,
+    /// How much of each second the kernel lets real-time threads have.
+    pub kernel_budget: Share,
+    /// How long before a release its thread wakes and spins.
+    pub wake_ahead: Nanos,
+    /// These three follow the `job-overhead` unless they are given.
+    pub(crate) call_overhead: Option<Nanos>,
+    pub(crate) command_overhead: Option<Nanos>,
+    pub(crate) copy_overhead: Option<Nanos>,
+}
+
+impl Machine {
+    /// The paper's machine, on which only tasks and alarms take time.
+    pub const IDEAL: Self = Self {
+        margin: Nanos::ZERO,
+        job_overhead: Nanos::ZERO,
+        headroom: Share::NONE,
+        kernel_budget: Share::ALL,
+        wake_ahead: Nanos::ZERO,
+        call_overhead: None,
+        command_overhead: None,
+        copy_overhead: None,
+    };
+
+    /// The time to set aside for a job that needs `wcet` of CPU time.
+    pub fn budget(&self, wcet: Nanos) -> Nanos {
+        self.headroom.rest().stretch(wcet + self.job_overhead)
+    }
+
+    /// The same for an alarm, which pays the overhead twice: once to be placed, and once to run.
+    pub fn alarm_budget(&self, wcet: Nanos) -> Nanos {
+        self.budget(wcet + self.job_overhead)
+    }
+
+    /// The machine as it is for a plan with so many `sets`. Each decision of ours is a pass over the
+    /// sets, and every 16 past the [`COVERED_SETS`] add another `job-overhead`.
+    pub(crate) fn with_sets(self, sets: usize) -> Self {
+        match self.job_overhead * sets.saturating_sub(COVERED_SETS) as u64 / 16 {
+            Nanos::ZERO => self,
+            more => Self {
+                job_overhead: self.job_overhead + more,
+                call_overhead: Some(self.call_overhead()),
+                command_overhead: self.command_overhead.map(|given| given + more),
+                copy_overhead: Some(self.copy_overhead()),
+                ..self
+            },
+        }
+    }
+
+    /// What it costs to hand a job its `inputs`, and to copy an output of `size` bytes for its
+    /// readers, beyond what the overhead of a job covers, or of one that `is_called`.
+    pub(crate) fn hand_over(&self, inputs: usize, size: usize, is_called: bool) -> Nanos {
+        let (free_inputs, free_bytes) = if is_called { (2, 256) } else { (16, 4 << 10) };
+        self.call_overhead() * inputs.saturating_sub(free_inputs) as u64 / 8
+            + self.copying(size.saturating_sub(free_bytes))
+    }
+
+    /// What it costs to pass `size` bytes through a command's socket, beyond the round trip.
+    pub(crate) fn through_socket(&self, size: usize) -> Nanos {
+        self.copying(size.saturating_sub(2 << 10)) * 16
+    }
+
+    fn copying(&self, size: usize) -> Nanos {
+        let length = u128::from(self.copy_overhead().0) * size as u128 / MEBIBYTE;
+        Nanos(length.try_into().unwrap_or(u64::MAX)).min(MAX_DURATION)
+    }
+
+    /// How long a job may wait for a thread below it that is deciding on an alarm in a hurry.
+    pub(crate) fn lock_wait(&self) -> Nanos {
+        self.job_overhead
+    }
+
+    /// The part of a task's `slack` that can be set aside for the kernel's latency.
+    pub(crate) fn set_aside(&self, slack: Nanos) -> Nanos {
+        // The supervisor may look in on a job before that job's budget has paid for the look.
+        let slack = slack - self.switch() * 2;
+        // Where there is slack for two requests, one has it, so that they need not wait.
+        slack.min(self.request().max(slack - self.request()))
+    }
+
+    /// The longest wcet whose [`alarm_budget`](Self::alarm_budget) fits in `time`.
+    pub(crate) fn alarm_within(&self, time: Nanos) -> Nanos {
+        self.headroom.rest().of(time) - self.job_overhead * 2
+    }
+}
+
+#[doc(hidden)]
+impl Machine {
+    /// Going from one task to the next on the same thread.
+    pub fn call_overhead(&self) -> Nanos {
+        self.call_overhead.unwrap_or(self.job_overhead / 20)
+    }
+
+    /// The way to a command's process and the way back.
+    pub fn command_overhead(&self) -> Nanos {
+        self.command_overhead.unwrap_or(self.job_overhead * 5 / 2)
+    }
+
+    /// Copying a mebibyte.
+    pub fn copy_overhead(&self) -> Nanos {
+        self.copy_overhead.unwrap_or(self.job_overhead * 16)
+    }
+
+    /// What a step of `body` costs beyond the `job-overhead` of a function call.
+    pub fn round_trip(&self, body: &Body) -> Nanos {
+        if matches!(body, Body::Command(_)) { self.command_overhead() } else { Nanos::ZERO }
+    }
+
+    /// Passing the core to another thread, or taking the interrupt that leads to it.
+    #[inline]
+    pub fn switch(&self) -> Nanos {
+        self.job_overhead / 3
+    }
+
+    /// What it takes the supervisor to wake, look without the lock, and sleep again.
+    #[inline]
+    pub fn glance(&self) -> Nanos {
+        self.job_overhead / 2
+    }
+
+    /// What it costs to read a client's request, decide on it and answer.
+    pub fn request(&self) -> Nanos {
+        self.job_overhead * 4
+    }
+
+    /// The least slack with which a task bears this `latency`.
+    pub fn slack_to_bear(&self, latency: Nanos) -> Nanos {
+        let is_too_little = |slack| self.set_aside(slack) < latency * 2;
+        Nanos::largest(MAX_DURATION, is_too_little).map_or(Nanos::ZERO, |most| most + Nanos(1))
+    }
+
+    /// With every one of the `figures` that is given in place of its own.
+    #[must_use]
+    pub fn with(self, figures: &Figures) -> Self {
+        Self {
+            margin: figures.margin.unwrap_or(self.margin),
+            job_overhead: figures.job_overhead.unwrap_or(self.job_overhead),
+            headroom: figures.headroom.unwrap_or(self.headroom),
+            kernel_budget: figures.kernel_budget.unwrap_or(self.kernel_budget),
+            wake_ahead: figures.wake_ahead.unwrap_or(self.wake_ahead),
+            call_overhead: figures.call_overhead.or(self.call_overhead),
+            command_overhead: figures.command_overhead.or(self.command_overhead),
+            copy_overhead: figures.copy_overhead.or(self.copy_overhead),
+        }
+    }
+}
+
+impl Default for Machine {
+    fn default() -> Self {
+        Self {
+            margin: Nanos::micros(500),
+            job_overhead: Nanos::micros(60),
+            headroom: Share::percent(4),
+            kernel_budget: Share::percent(95),
+            ..Self::IDEAL
+        }
+    }
+}
+
+/// What one file says of the machine.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Figures {
+    pub margin: Option<Nanos>,
+    pub job_overhead: Option<Nanos>,
+    pub call_overhead: Option<Nanos>,
+    pub command_overhead: Option<Nanos>,
+    pub copy_overhead: Option<Nanos>,
+    pub headroom: Option<Share>,
+    pub kernel_budget: Option<Share>,
+    pub wake_ahead: Option<Nanos>,
+}
+
+impl Figures {
+    /// Every key, with its value if it is given.
+    pub fn keys(&self) -> [(&'static str, Option<String>); 8] {
+        let time = |length: Option<Nanos>| length.map(|length| format!("{length:#}"));
+        let share = |share: Option<Share>| share.map(|share| share.to_string());
+        [
+            ("margin", time(self.margin)),
+            ("job-overhead", time(self.job_overhead)),
+            ("call-overhead", time(self.call_overhead)),
+            ("command-overhead", time(self.command_overhead)),
+            ("copy-overhead", time(self.copy_overhead)),
+            ("headroom", share(self.headroom)),
+            ("kernel-budget", share(self.kernel_budget)),
+            ("wake-ahead", time(self.wake_ahead)),
+        ]
+    }
+}
+
+impl From<&Machine> for Figures {
+    fn from(machine: &Machine) -> Self {
+        Self {
+            margin: Some(machine.margin),
+            job_overhead: Some(machine.job_overhead),
+            call_overhead: Some(machine.call_overhead()),
+            command_overhead: Some(machine.command_overhead()),
+            copy_overhead: Some(machine.copy_overhead()),
+            headroom: Some(machine.headroom),
+            kernel_budget: Some(machine.kernel_budget),
+            wake_ahead: Some(machine.wake_ahead),
+        }
+    }
+}
+
+/// The contents of a machine file.
+#[doc(hidden)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct MachineFile {
+    pub figures: Figures,
+    /// Where and how they were measured, in words.
+    pub measured: Option<String>,
+}
+
+/// Where a task set's machine came from.
+#[doc(hidden)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Origin {
+    /// The task file's own keys.
+    pub given: Figures,
+    /// The machine file that it names, and the line that does so.
+    pub path: Option<(PathBuf, usize)>,
+    /// That file, once it has been read.
+    pub file: MachineFile,
+}
+
+impl Origin {
+    pub fn machine(&self) -> Machine {
+        Machine::default().with(&self.file.figures).with(&self.given)
+    }
+}

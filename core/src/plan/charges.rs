@@ -1,0 +1,102 @@
+//! What each job is charged: its wcet, and all our own work for it.
+
+use super::{Plan, PlannedTask, Set};
+use crate::model::{Body, Machine, Task, Threads};
+use crate::time::Nanos;
+
+/// How a task's data travels, which only its start hook knows.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    /// The bytes that are copied for its readers.
+    pub copied: usize,
+    /// The bytes of its inputs and output that pass through a command's socket.
+    pub through_socket: usize,
+}
+
+impl Plan {
+    /// Adds `tasks`, which have one period, as the set with the lowest priority.
+    pub(super) fn push_set(&mut self, tasks: &[Task]) {
+        let (machine, first, period) = (self.machine, self.tasks.len(), tasks[0].period);
+        let leads = !self.sets.iter().any(|above| period.0.is_multiple_of(above.period.0));
+        let shares_a_thread = self.threads == Threads::PerSet;
+        let is_watched = shares_a_thread && tasks.iter().any(|task| task.body != Body::Burn);
+        let Watch { interval, reserve } =
+            if is_watched { Watch::new(&machine, tasks.len()) } else { Watch::default() };
+        for (index, task) in tasks.iter().enumerate() {
+            let is_called = shares_a_thread && index > 0 && !matches!(task.body, Body::Command(_));
+            let Traffic { copied, through_socket } =
+                self.traffic.get(first + index).copied().unwrap_or_default();
+            let work = task.wcet
+                + machine.round_trip(&task.body)
+                + machine.hand_over(task.inputs.len() + task.delayed_inputs.len(), copied, is_called)
+                + machine.through_socket(through_socket);
+            let overhead = match is_called {
+                true if is_watched => watched_call(&machine, work, interval),
+                true => machine.call_overhead(),
+                false => machine.job_overhead,
+            };
+            let spin = machine.wake_ahead * u64::from(leads && index == 0);
+            let kept = reserve * u64::from(index + 1 == tasks.len());
+            self.tasks.push(PlannedTask {
+                task: task.clone(),
+                set: self.sets.len(),
+                budget: machine.headroom.rest().stretch(work + overhead + spin) + kept,
+                response: None,
+                work,
+                overhead,
+                is_called,
+                leeway: Nanos::ZERO,
+            });
+        }
+        let mut budget = Nanos::ZERO;
+        for planned in self.tasks[first..].iter_mut().rev() {
+            planned.leeway = interval.min(budget - reserve);
+            budget += planned.budget;
+        }
+        let (wcet, ranks) = (tasks.iter().map(|task| task.wcet).sum(), first..self.tasks.len());
+        self.sets.push(Set { period, wcet, budget, ranks, leads, reserve, interval });
+    }
+
+    /// How much any one wcet in `set` may grow, if a budget may grow by `room` less the headroom.
+    pub(super) fn growth_within(&self, set: &Set, room: Nanos) -> Nanos {
+        match set.interval {
+            Nanos::ZERO => room,
+            interval => {
+                let glance = self.machine.glance();
+                let share = u128::from(room.0) * u128::from(interval.0) / u128::from((interval + glance).0);
+                (room - glance).max(Nanos(share as u64) - Nanos(1))
+            }
+        }
+    }
+}
+
+/// How the supervisor watches tasks that share a thread.
+///
+/// A look at the end of each wcet would cost more than short steps do. So it looks at an interval,
+/// and a step can pass its time by that much before it is seen.
+#[derive(Default)]
+struct Watch {
+    interval: Nanos,
+    /// For one such step in each release: the interval, and moving the rest to another thread.
+    reserve: Nanos,
+}
+
+impl Watch {
+    /// However few the `tasks`, they cost no more than with a thread each.
+    fn new(machine: &Machine, tasks: usize) -> Self {
+        let saved = (machine.job_overhead - machine.glance()) * (tasks as u64 - 1);
+        let reserve = saved.min(machine.job_overhead * 3);
+        Self { interval: reserve - machine.job_overhead, reserve }
+    }
+}
+
+/// A call that takes `work`, with its share of the looks that come at this `interval`.
+fn watched_call(machine: &Machine, work: Nanos, interval: Nanos) -> Nanos {
+    let (call, glance) = (machine.call_overhead(), machine.glance());
+    let share = match work + call {
+        length if length >= interval => glance,
+        length => Nanos((u128::from(glance.0) * u128::from(length.0) / u128::from(interval.0)) as u64),
+    };
+    (call + share).min(glance.max(call))
+}

@@ -1,0 +1,87 @@
+//! A thread's own CPU time, with few system calls.
+//!
+//! While the thread keeps the core, its CPU clock goes as the monotonic clock does. So it is read
+//! only after a switch.
+
+use rtsched_core::{Instant, Nanos};
+
+use crate::sys::{Clock, CpuClock, Switches};
+
+pub struct CpuTime {
+    clock: &'static Clock,
+    own: CpuClock,
+    switches: Switches,
+    /// What a reading takes.
+    reading: Nanos,
+    /// An instant, and the CPU clock then.
+    known: (Instant, Nanos),
+    /// How much of the CPU time since then may have gone to interrupts before that instant.
+    doubt: Nanos,
+    /// The CPU clock as the thread last went to sleep, until it has been read again.
+    slept_at: Option<Nanos>,
+    /// The CPU time of the last sleep and wake-up, if nothing has come between that and the next.
+    sleep_cost: Option<Nanos>,
+}
+
+impl CpuTime {
+    /// For the calling thread. It takes a moment.
+    pub fn new(clock: &'static Clock) -> Self {
+        let (own, switches) = (CpuClock::of_this_thread(), Switches::of_this_thread());
+        let [first, second, third] = [(); 3].map(|()| own.read());
+        let (reading, known) = ((second - first).min(third - second), Default::default());
+        Self { clock, own, switches, reading, known, doubt: Nanos::ZERO, slept_at: None, sleep_cost: None }
+    }
+
+    /// The CPU clock at `now`, if there has been no switch.
+    #[inline]
+    pub fn at(&self, now: Instant) -> Nanos {
+        Nanos(self.known.1.0.wrapping_add(now.0).wrapping_sub(self.known.0.0))
+    }
+
+    /// Whether there may have been one, in a `length` of time that has just passed.
+    #[inline]
+    pub fn has_switched(&self, length: Nanos) -> bool {
+        self.switches.any(length)
+    }
+
+    /// Reads the CPU clock at about `now`, and returns the instant after that.
+    pub fn read(&mut self, now: Instant) -> Instant {
+        self.switches.forget();
+        let (cpu_time, after) = (self.own.read(), self.clock.now());
+        (self.known, self.doubt) = ((after, cpu_time), after - now - self.reading * 2);
+        (self.slept_at, self.sleep_cost) = (None, None);
+        after
+    }
+
+    /// The CPU time of a step that may have lost the core, and how much of that is in doubt. It
+    /// `began` with this on the CPU clock, and took from `start` to `end`.
+    pub fn of_step(&mut self, began: Nanos, start: Instant, end: Instant) -> (Nanos, Nanos) {
+        let doubt = self.doubt;
+        self.read(end);
+        let cpu_time = (self.known.1 - began - self.reading).min(end - start);
+        (cpu_time, (doubt + self.doubt) * u64::from(end - start - cpu_time > self.reading))
+    }
+
+    /// Call before a sleep after which there is no time for a reading.
+    pub fn prepare_to_sleep(&mut self) {
+        let (cpu_time, now) = (self.own.read(), self.clock.now());
+        let awake = now - self.known.0;
+        let slept_at = self.slept_at.replace(cpu_time).filter(|_| !self.has_switched(awake));
+        self.sleep_cost = slept_at.map(|before| cpu_time - before - awake);
+    }
+
+    /// Takes the sleep that has ended `late`, at `now`, to have cost what the last did. A thread that
+    /// was preempted last time is likely to be again, and so reads its clock. Returns the present.
+    #[inline]
+    pub fn wake(&mut self, now: Instant, late: Nanos) -> Instant {
+        let (Some(slept_at), Some(cost)) = (self.slept_at, self.sleep_cost) else {
+            let slept_at = self.slept_at;
+            let now = self.read(now);
+            self.slept_at = slept_at;
+            return now;
+        };
+        self.switches.forget();
+        (self.known, self.doubt) = ((now, slept_at + cost), late - cost * 2);
+        now
+    }
+}
