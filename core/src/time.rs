@@ -173,6 +173,7 @@ impl Instant {
     pub const NEVER: Self = Self(u64::MAX);
 
     /// The time from the first release to this instant.
+    #[inline]
     pub const fn since_start(self) -> Nanos {
         Nanos(self.0)
     }
@@ -236,17 +237,20 @@ impl Share {
     }
 
     /// What this share leaves of the core.
+    #[inline]
     pub const fn rest(self) -> Self {
         Self(Self::MILLION - self.0)
     }
 
     /// This share of `length`, rounded down.
+    #[inline]
     pub fn of(self, length: Nanos) -> Nanos {
         let (share, million) = (u64::from(self.0), u64::from(Self::MILLION));
         Nanos(length.0 / million * share + length.0 % million * share / million)
     }
 
     /// How long `work` takes on this share of the core, rounded up.
+    #[inline]
     pub fn stretch(self, work: Nanos) -> Nanos {
         let (share, million) = (u64::from(self.0.max(1)), u64::from(Self::MILLION));
         Nanos(work.0 / share) * million + Nanos((work.0 % share * million).div_ceil(share))

@@ -28,6 +28,9 @@ const SERVICE_STACK: usize = 512 << 10;
 /// Runs the daemon with this process's arguments, and ends the process. Call it on the main thread.
 pub fn main() -> ExitCode {
     service::bodies::trampoline::take_over_if_asked();
+    if let Some(status) = service::bodies::stopwatch::run_if_asked() {
+        return status;
+    }
     let options = cli::Options::parse();
     // These must come before the first thread. If descriptors stay few, running out is reported then.
     sys::memory::keep_one_heap();

@@ -31,7 +31,8 @@ pub fn read_task_file_alone(path: &Path) -> Result<TaskSet, Diagnostic> {
 
 #[doc(hidden)]
 pub fn read_machine_file(path: &Path) -> Result<MachineFile, Diagnostic> {
-    const HELP: &str = "the path is relative to the task file; `rtsched-ctl doctor --save` writes one";
+    const HELP: &str =
+        "the path is relative to the task file; `rtsched-ctl doctor --save` writes one";
     // Opening a pipe would wait for a writer.
     if path.metadata().is_ok_and(|found| !found.is_file()) {
         return Err(Diagnostic::new("it is not a regular file").help(HELP));

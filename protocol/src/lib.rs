@@ -9,6 +9,8 @@ mod event;
 mod reply;
 mod request;
 mod status;
+#[doc(hidden)]
+pub mod stopwatch;
 
 pub use event::{Event, EventKind, Lane, MissCause, Slice, Timeline};
 pub use reply::{ErrorCode, ErrorReply, Failure, Outcome, Verdict};

@@ -10,6 +10,7 @@ use rtsched_core::{Diagnostic, Machine, Nanos, Plan, TaskSet};
 use rtsched_protocol::Reason;
 use serde::Serialize;
 
+use super::origin::Sources;
 use super::source::Source;
 use super::{Answer, Context, missing};
 use crate::error::Result;
@@ -69,6 +70,10 @@ struct Report<'a> {
     longest_alarm_ns: Option<Nanos>,
     /// The file's, or more if there are many sets.
     job_overhead_ns: Nanos,
+    call_overhead_ns: Nanos,
+    command_overhead_ns: Nanos,
+    copy_overhead_ns: Nanos,
+    machine: Sources<'a>,
     latency_tolerance_ns: Option<Nanos>,
     /// The task whose slack limits that, unless the margin does.
     latency_limited_by: Option<&'a str>,
@@ -144,6 +149,10 @@ impl<'a> Report<'a> {
             hyperperiod_ns: plan.hyperperiod(),
             longest_alarm_ns: scheduler.as_mut().and_then(longest_alarm),
             job_overhead_ns: plan.machine().job_overhead,
+            call_overhead_ns: plan.machine().call_overhead(),
+            command_overhead_ns: plan.machine().command_overhead(),
+            copy_overhead_ns: plan.machine().copy_overhead(),
+            machine: Sources::new(&set.origin),
             latency_tolerance_ns: fits.then(|| plan.latency_tolerance()),
             latency_limited_by: tightest.map(|(task, _)| task.name.as_str()),
             fallback_threads: set.threads == Threads::PerTask && set.tasks.len() > MAX_SETS,
@@ -220,6 +229,15 @@ impl<'a> Report<'a> {
         let hyperperiod = self.hyperperiod_ns.map_or("over 500 years".into(), |h| h.to_string());
         let mut text = format!("utilization    {load}\nhyperperiod    {hyperperiod}\n");
         text += &format!("machine        {}\n", describe_machine(machine));
+        if *machine != Machine::IDEAL {
+            let (call, command) = (machine.call_overhead(), machine.command_overhead());
+            let copy = machine.copy_overhead();
+            text += &format!(
+                "               call-overhead {call}, command-overhead {command}, copy-overhead {copy}\n"
+            );
+            text +=
+                &format!("figures        {}\n", self.machine.describe().join("\n               "));
+        }
         if self.job_overhead_ns > machine.job_overhead {
             let (overhead, sets) = (self.job_overhead_ns, self.sets.len());
             text += &format!("job-overhead   counts as {overhead}, since there are {sets} sets\n");

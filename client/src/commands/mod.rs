@@ -5,6 +5,7 @@ pub(crate) mod doctor;
 pub(crate) mod events;
 pub(crate) mod metrics;
 mod missing;
+mod origin;
 pub(crate) mod schema;
 pub(crate) mod simulate;
 mod source;

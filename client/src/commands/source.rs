@@ -45,7 +45,7 @@ impl Source {
         let blame = |diagnostic| Error::in_file(self.name(), diagnostic);
         let mut set = self.read().map_err(blame)?;
         if self.ideal {
-            set.machine = Machine::IDEAL;
+            (set.machine, set.origin) = (Machine::IDEAL, Default::default());
         }
         let plan = Plan::new(&set).map_err(blame)?;
         Ok((set, Arc::new(plan)))

@@ -54,7 +54,9 @@ pub fn write_machine(MachineFile { figures, measured }: &MachineFile) -> String 
     let keys = [("version", Some(VERSION.into())), ("measured", measured)];
     let line = |(key, value): (&str, Option<String>)| Some(format!("{key}: {}\n", value?));
     let lines: String = keys.into_iter().chain(figures.keys()).filter_map(line).collect();
-    format!("# What rtsched's own work costs here. Name this file under `machine` in a task file.\n{lines}")
+    format!(
+        "# What rtsched's own work costs here. Name this file under `machine` in a task file.\n{lines}"
+    )
 }
 
 /// What the task file at `root` says of its machine.
@@ -73,7 +75,8 @@ fn text<'a>(root: &'a Node, key: &str) -> Option<&'a str> {
 fn figures(root: &Node) -> Result<Figures> {
     let time = |key| text(root, key).map(|text| blame(parse_duration(text), key, root)).transpose();
     let share = |key, default: Share, starving: Share| {
-        let share = text(root, key).map(|text| blame(parse_percent(text), key, root)).transpose()?;
+        let share =
+            text(root, key).map(|text| blame(parse_percent(text), key, root)).transpose()?;
         if share == Some(starving) {
             let cause = format!("{key} of {starving} leaves no time for tasks");
             return Err(root.key(key).fault(cause).help(format!("the default is {default}")));

@@ -23,7 +23,8 @@ pub(super) fn task_set(file: File, root: &Node) -> Result<TaskSet> {
     at_most(MAX_ALARMS, "alarms", alarm_nodes)?;
     let cpu = file.cpu.as_deref().map(|text| cpu(text, root.key("cpu"))).transpose()?;
     let origin = machine::origin(root)?;
-    let spares = file.spare_threads.as_deref().map(|text| spare_threads(text, root.key("spare-threads")));
+    let spares =
+        file.spare_threads.as_deref().map(|text| spare_threads(text, root.key("spare-threads")));
     let tasks = tasks(&file.tasks, task_nodes, &Names::new(&file, root)?)?;
     let alarms = file.alarms.iter().zip(alarm_nodes.items()).map(|(raw, at)| alarm(raw, at));
     Ok(TaskSet {

@@ -108,6 +108,7 @@ impl Machine {
 #[doc(hidden)]
 impl Machine {
     /// Going from one task to the next on the same thread.
+    #[inline]
     pub fn call_overhead(&self) -> Nanos {
         self.call_overhead.unwrap_or(self.job_overhead / 20)
     }
@@ -140,6 +141,7 @@ impl Machine {
     }
 
     /// What it costs to read a client's request, decide on it and answer.
+    #[inline]
     pub fn request(&self) -> Nanos {
         self.job_overhead * 4
     }

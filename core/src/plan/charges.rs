@@ -29,7 +29,11 @@ impl Plan {
                 self.traffic.get(first + index).copied().unwrap_or_default();
             let work = task.wcet
                 + machine.round_trip(&task.body)
-                + machine.hand_over(task.inputs.len() + task.delayed_inputs.len(), copied, is_called)
+                + machine.hand_over(
+                    task.inputs.len() + task.delayed_inputs.len(),
+                    copied,
+                    is_called,
+                )
                 + machine.through_socket(through_socket);
             let overhead = match is_called {
                 true if is_watched => watched_call(&machine, work, interval),
@@ -64,7 +68,8 @@ impl Plan {
             Nanos::ZERO => room,
             interval => {
                 let glance = self.machine.glance();
-                let share = u128::from(room.0) * u128::from(interval.0) / u128::from((interval + glance).0);
+                let share =
+                    u128::from(room.0) * u128::from(interval.0) / u128::from((interval + glance).0);
                 (room - glance).max(Nanos(share as u64) - Nanos(1))
             }
         }
@@ -96,7 +101,9 @@ fn watched_call(machine: &Machine, work: Nanos, interval: Nanos) -> Nanos {
     let (call, glance) = (machine.call_overhead(), machine.glance());
     let share = match work + call {
         length if length >= interval => glance,
-        length => Nanos((u128::from(glance.0) * u128::from(length.0) / u128::from(interval.0)) as u64),
+        length => {
+            Nanos((u128::from(glance.0) * u128::from(length.0) / u128::from(interval.0)) as u64)
+        }
     };
     (call + share).min(glance.max(call))
 }

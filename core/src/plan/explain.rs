@@ -84,7 +84,8 @@ impl Plan {
         let mut text = format!("the wcets take {plain:.n$}% of the core");
         if budgeted > plain {
             let (overhead, headroom) = (machine.job_overhead, machine.headroom);
-            let call = self.tasks.iter().any(|task| task.is_called).then(|| machine.call_overhead());
+            let call =
+                self.tasks.iter().any(|task| task.is_called).then(|| machine.call_overhead());
             let call = call.map(|call| format!(", call-overhead {call}")).unwrap_or_default();
             text += &format!(
                 ", {budgeted:.n$}% with job-overhead {overhead}{call} and headroom {headroom}"

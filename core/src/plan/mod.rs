@@ -174,7 +174,19 @@ impl Plan {
     fn empty(machine: Machine, threads: Threads, spare_threads: usize, ordering: Ordering) -> Self {
         let (traffic, tasks, sets, loads, budget_left, least_slack) = Default::default();
         let given = machine;
-        Self { given, machine, threads, spare_threads, ordering, traffic, tasks, sets, loads, budget_left, least_slack }
+        Self {
+            given,
+            machine,
+            threads,
+            spare_threads,
+            ordering,
+            traffic,
+            tasks,
+            sets,
+            loads,
+            budget_left,
+            least_slack,
+        }
     }
 
     /// `ranked` has each task, from the highest priority down.
@@ -206,6 +218,7 @@ impl Plan {
     }
 
     /// What the machine costs. With more than ten sets, its `job_overhead` is more than the file's.
+    #[inline]
     pub fn machine(&self) -> &Machine {
         &self.machine
     }
@@ -216,11 +229,13 @@ impl Plan {
     }
 
     /// The tasks, by rank.
+    #[inline]
     pub fn tasks(&self) -> &[PlannedTask] {
         &self.tasks
     }
 
     /// The sets, from the highest priority down.
+    #[inline]
     pub fn sets(&self) -> &[Set] {
         &self.sets
     }

@@ -33,7 +33,10 @@ impl Trials<'_> {
             .flat_map(|power| (10..100).map(move |digits| Nanos(digits * 10_u64.pow(power))))
             .take_while(|&value| value < present)
             .collect();
-        values.partition_point(|&value| self.fits(changed(value), threads)).checked_sub(1).map(|at| values[at])
+        values
+            .partition_point(|&value| self.fits(changed(value), threads))
+            .checked_sub(1)
+            .map(|at| values[at])
     }
 }
 
@@ -43,7 +46,8 @@ impl Plan {
         let (machine, analyst) = (self.given, Analyst::with_effort(TERMS));
         let mut trials = Trials { plan: self, analyst, tasks_left: TASKS };
         let (headroom, kernel_budget) = (machine.headroom, machine.kernel_budget);
-        let free = Machine { headroom, kernel_budget, wake_ahead: machine.wake_ahead, ..Machine::IDEAL };
+        let free =
+            Machine { headroom, kernel_budget, wake_ahead: machine.wake_ahead, ..Machine::IDEAL };
         if !trials.fits(free, self.threads) {
             return diagnostic;
         }
@@ -53,7 +57,8 @@ impl Plan {
             false if cheaper_calls => "`threads: per-set` costs less, though too much as yet; ",
             false => "",
         };
-        let value = self.value_that_fits(&mut trials).map(|value| format!(": it fits with {value}"));
+        let value =
+            self.value_that_fits(&mut trials).map(|value| format!(": it fits with {value}"));
         let otherwise = diagnostic.help.as_ref().map(|help| format!("; or {help}"));
         diagnostic.note(format!("the overheads are why it does not fit{}", value.unwrap_or_default())).help(
             format!(
@@ -70,9 +75,18 @@ impl Plan {
         let machine = self.given;
         let keys: [(_, _, Change); 4] = [
             ("job-overhead", machine.job_overhead, |it, to| Machine { job_overhead: to, ..it }),
-            ("call-overhead", machine.call_overhead(), |it, to| Machine { call_overhead: Some(to), ..it }),
-            ("command-overhead", machine.command_overhead(), |it, to| Machine { command_overhead: Some(to), ..it }),
-            ("copy-overhead", machine.copy_overhead(), |it, to| Machine { copy_overhead: Some(to), ..it }),
+            ("call-overhead", machine.call_overhead(), |it, to| Machine {
+                call_overhead: Some(to),
+                ..it
+            }),
+            ("command-overhead", machine.command_overhead(), |it, to| Machine {
+                command_overhead: Some(to),
+                ..it
+            }),
+            ("copy-overhead", machine.copy_overhead(), |it, to| Machine {
+                copy_overhead: Some(to),
+                ..it
+            }),
         ];
         keys.into_iter().find_map(|(key, present, change)| {
             let value = trials.longest(present, |value| change(machine, value))?;

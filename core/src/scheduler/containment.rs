@@ -263,7 +263,8 @@ impl<T> Scheduler<T> {
         let Costs { floor, kept, tolerance, interrupts, .. } = self.costs;
         let spare = self.spare(set, slack, floor);
         let overdraft = unpromised.max(self.credit.owing_up_to(interrupts) + drawn);
-        let for_latency = self.spare(set, slack, kept + tolerance).min(overdraft) + self.reserve(set);
+        let for_latency =
+            self.spare(set, slack, kept + tolerance).min(overdraft) + self.reserve(set);
         let loan = spare - self.templates[*rank].for_faults_behind;
         let loan = loan.min(unpromised.max(self.credit.available() + drawn));
         let loan = loan.max(self.interrupts(meter, for_latency));

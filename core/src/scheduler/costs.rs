@@ -60,6 +60,7 @@ impl Costs {
     }
 
     /// How long `cpu_time` takes beside the load from above.
+    #[inline]
     pub fn stretch(&self, cpu_time: Nanos) -> Nanos {
         self.headroom.rest().stretch(cpu_time)
     }

@@ -38,6 +38,7 @@ impl Credit {
         positive(offered - self.balance)
     }
 
+    #[inline]
     pub fn available(&self) -> Nanos {
         positive(self.balance)
     }

@@ -40,10 +40,12 @@ pub(super) struct Meter {
 }
 
 impl Meter {
+    #[inline]
     pub fn new(budget: Nanos, limit: Nanos, may_fault: bool) -> Self {
         Self { budget, limit, may_fault, ..Self::default() }
     }
 
+    #[inline]
     pub fn with_free(self, free: Nanos) -> Self {
         Self { free, ..self }
     }
@@ -56,30 +58,37 @@ impl Meter {
     }
 
     /// Takes in the steps that followed this one, with their `budget` and the `limit` in that.
+    #[inline]
     pub fn widen(&mut self, budget: Nanos, limit: Nanos) {
         (self.budget, self.limit) = (self.budget + budget, self.limit + limit);
     }
 
+    #[inline]
     pub fn free(&self) -> Nanos {
         self.free
     }
 
+    #[inline]
     pub fn has_begun(&self) -> bool {
         self.began.is_some()
     }
 
+    #[inline]
     pub fn may_fault(&self) -> bool {
         self.may_fault
     }
 
+    #[inline]
     pub fn budget(&self) -> Nanos {
         self.budget
     }
 
+    #[inline]
     pub fn limit(&self) -> Nanos {
         self.limit
     }
 
+    #[inline]
     pub fn held(&self) -> Nanos {
         self.held
     }
@@ -88,22 +97,27 @@ impl Meter {
         self.relooked
     }
 
+    #[inline]
     pub fn unearned(&self) -> Nanos {
         self.unearned
     }
 
+    #[inline]
     pub fn is_stale(&self) -> bool {
         self.is_stale
     }
 
+    #[inline]
     pub fn ran(&self) -> Nanos {
         self.ran
     }
 
+    #[inline]
     pub fn excused(&self) -> Nanos {
         self.excused
     }
 
+    #[inline]
     pub fn used(&self) -> Nanos {
         self.used
     }
@@ -119,6 +133,7 @@ impl Meter {
     }
 
     /// What it has used, with the headroom for all of its CPU time, which is not for it to run in.
+    #[inline]
     pub fn spent(&self) -> Nanos {
         self.used.max(self.ran)
     }
@@ -138,6 +153,7 @@ impl Meter {
         self.held - self.ran
     }
 
+    #[inline]
     pub fn remaining(&self) -> Nanos {
         self.budget - self.used
     }
@@ -152,6 +168,7 @@ impl Meter {
 
     /// Adds `cpu_time`, which takes `length` with the headroom. A user's step may yet sleep through
     /// headroom that no load has used, so that stays in its budget until it ends.
+    #[inline]
     pub fn charge(&mut self, cpu_time: Nanos, length: Nanos) {
         (self.cpu_time, self.ran) = (self.cpu_time + cpu_time, self.ran + length);
         let unearned = self.cpu_time + self.excused - self.held;
@@ -196,6 +213,7 @@ impl Meter {
     }
 
     /// What it has newly spent beyond the first `free`.
+    #[inline]
     pub fn report(&mut self, free: Nanos) -> Nanos {
         let news = self.spent() - self.reported.max(free);
         self.reported = self.reported.max(self.spent());

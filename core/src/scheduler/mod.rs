@@ -224,6 +224,7 @@ impl<T> Scheduler<T> {
     }
 
     /// The set with the highest priority that has a job released.
+    #[inline]
     pub fn front(&self) -> Option<usize> {
         self.table.front(self.now).0
     }
@@ -285,6 +286,7 @@ impl<T> Scheduler<T> {
     }
 
     /// Adds CPU time that the current job of `set` has used.
+    #[inline]
     pub fn charge_job(&mut self, set: usize, cpu_time: Nanos) {
         self.cursors[set].meter.charge(cpu_time, self.costs.stretch(cpu_time));
         self.book(set);
@@ -313,6 +315,7 @@ impl<T> Scheduler<T> {
     }
 
     /// Ends the current job of `set`. What it left of its budget is slack at once.
+    #[inline]
     pub fn finish_job(&mut self, set: usize) {
         if self.cursors[set].meter.count_held() {
             self.bill_job(set, self.cursors[set].meter.free());
@@ -346,13 +349,18 @@ impl<T> Scheduler<T> {
     }
 
     /// Brings the table up to date with the cursor of `set`.
+    #[inline]
     fn book(&mut self, set: usize) {
         let cursor = &self.cursors[set];
-        self.table.set_left(set, cursor.meter.remaining() + cursor.behind - self.drawn[set].unwrap_or_default());
+        self.table.set_left(
+            set,
+            cursor.meter.remaining() + cursor.behind - self.drawn[set].unwrap_or_default(),
+        );
     }
 
     /// What a job uses beyond its wcet and the `free` time comes out of the credit, or else out of
     /// the kernel's budget. Time in which one above it slept has been paid for by that one.
+    #[inline]
     fn bill_job(&mut self, set: usize, free: Nanos) {
         let meter = &mut self.cursors[set].meter;
         let excess = meter.report(meter.limit() + free + meter.unearned());
@@ -372,7 +380,8 @@ fn templates(plan: &Plan, set: &Set, costs: &Costs) -> Vec<Template> {
         let (limit, may_fault) = (costs.stretch(*work), task.body != Body::Burn);
         let free = if *is_called { plan.machine().call_overhead() } else { costs.switch };
         let free = free + set.reserve * u64::from(behind.is_zero());
-        let cursor = Cursor { rank, meter: Meter::new(*budget, limit, may_fault).with_free(free), behind };
+        let cursor =
+            Cursor { rank, meter: Meter::new(*budget, limit, may_fault).with_free(free), behind };
         let mut waits_for = task.inputs.clone();
         waits_for.sort_unstable_by(|a, b| b.cmp(a));
         waits_for.dedup_by_key(|producer| plan.tasks()[*producer].set);

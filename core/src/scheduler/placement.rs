@@ -36,11 +36,13 @@ impl Placement {
     }
 
     /// Whether the alarm is above every task.
+    #[inline]
     pub fn is_top(self) -> bool {
         matches!(self, Self::Top { .. })
     }
 
     #[doc(hidden)]
+    #[inline]
     pub fn level(self) -> Level {
         match self {
             Self::Top { .. } => Level::Top,
@@ -107,6 +109,7 @@ impl<T> Scheduler<T> {
 
     /// Where the head of the queue was last placed.
     #[doc(hidden)]
+    #[inline]
     pub fn level(&self) -> Level {
         self.placed.level()
     }

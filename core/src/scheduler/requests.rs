@@ -114,6 +114,7 @@ impl<T> Scheduler<T> {
 
     /// The latest that a server below the tasks should take the lock in the idle time that begins
     /// now: soon enough to be done by its end, or else in its first half.
+    #[inline]
     pub fn last_call(&self) -> Instant {
         let gap = self.table.gap(self.now) - self.plan.machine().wake_ahead;
         match gap {
@@ -123,6 +124,7 @@ impl<T> Scheduler<T> {
     }
 
     /// Where requests are served when nothing has taken any slack.
+    #[inline]
     pub fn best_request_level(&self) -> Level {
         if self.costs.serves_requests_on_top { Level::Top } else { Level::Bottom }
     }

@@ -33,6 +33,8 @@ impl<T> Scheduler<T> {
     /// than its set's reserve and all the slack.
     #[inline]
     pub fn must_skip(&self, set: usize) -> bool {
-        self.drawn[set].is_some() && self.reserve(set).is_zero() && self.table.slack_from(set, self.now) < 0
+        self.drawn[set].is_some()
+            && self.reserve(set).is_zero()
+            && self.table.slack_from(set, self.now) < 0
     }
 }

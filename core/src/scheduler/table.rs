@@ -78,6 +78,7 @@ impl Table {
     }
 
     /// Retires all of `set`'s work before `job`, and none of that job's.
+    #[inline]
     pub fn open(&mut self, set: usize, job: u64) {
         let (level, load, row) = (&self.loads[..=set], self.loads[set], &mut self.rows[set]);
         (row.job, row.binds_until) = (job, None);
@@ -94,6 +95,7 @@ impl Table {
         }
     }
 
+    #[inline]
     pub fn set_left(&mut self, set: usize, left: Nanos) {
         self.rows[set].left = left;
     }
@@ -110,6 +112,7 @@ impl Table {
     }
 
     /// Each set's slack, from the highest priority down. Negative if a deadline may be lost.
+    #[inline]
     pub fn slacks(&self, now: Instant) -> impl Iterator<Item = i64> {
         self.rows.iter().scan(Nanos::ZERO, move |retired, row| {
             *retired += row.due - row.left;
@@ -132,11 +135,13 @@ impl Table {
     }
 
     /// The least slack of `set` and those below it.
+    #[inline]
     pub fn slack_from(&self, set: usize, now: Instant) -> i64 {
         self.slacks(now).skip(set).min().unwrap_or(i64::MAX)
     }
 
     /// How long the core is idle from `now`.
+    #[inline]
     pub fn gap(&self, now: Instant) -> Nanos {
         self.rows.iter().map(|row| row.release).fold(Instant::NEVER, Instant::min) - now
     }
@@ -148,6 +153,7 @@ impl Table {
     }
 
     /// The active set with the highest priority, and when a set above it is next released.
+    #[inline]
     pub fn front(&self, now: Instant) -> (Option<usize>, Instant) {
         let mut preemption = Instant::NEVER;
         for (set, row) in self.rows.iter().enumerate() {

@@ -29,7 +29,10 @@ impl<K: Kernel> Executive<K> {
         let cut = Cut { job, first: job.number, owed_through: job.number, miss_counted: false };
         self.threads[thread].state = State::CutJob(cut);
         self.set_level(thread, Level::Ordinary);
-        self.count_blocked(TaskId::of(&job), self.scheduler.held(set.index()) - self.threads[thread].charged);
+        self.count_blocked(
+            TaskId::of(&job),
+            self.scheduler.held(set.index()) - self.threads[thread].charged,
+        );
         self.scheduler.cover_overshoot(set.index(), self.layout.plan.machine().job_overhead);
         self.scheduler.finish_job(set.index());
         self.count_overrun(&job, self.threads[thread].charged, true);
@@ -81,7 +84,12 @@ impl<K: Kernel> Executive<K> {
             let held = self.scheduler.held(self.layout.task(task).set);
             self.count_blocked(task, held.min(result.end - result.start) - result.cpu_time);
         }
-        self.count_step(task, result.start + result.lead_in - job.release, result.cpu_time, result.end);
+        self.count_step(
+            task,
+            result.start + result.lead_in - job.release,
+            result.cpu_time,
+            result.end,
+        );
         if let Some(execution) = overrun
             && cut.is_none_or(|cut| cut.first != job.number)
         {
@@ -95,7 +103,13 @@ impl<K: Kernel> Executive<K> {
     }
 
     #[inline]
-    pub(super) fn count_step(&mut self, task: TaskId, latency: Nanos, cpu_time: Nanos, end: Instant) {
+    pub(super) fn count_step(
+        &mut self,
+        task: TaskId,
+        latency: Nanos,
+        cpu_time: Nanos,
+        end: Instant,
+    ) {
         let counters = &self.outputs.counters.tasks[task];
         counters.jobs.add(1);
         counters.last_execution.set(cpu_time.0);

@@ -74,7 +74,9 @@ impl<K: Kernel> Executive<K> {
                 self.share_slack(thread);
             }
             State::CutJob(cut) => self.count_job(&cut.job, result, Some(cut)),
-            State::Idle | State::Offered(_) | State::Alarm | State::CutAlarm => unreachable!("it was in no job"),
+            State::Idle | State::Offered(_) | State::Alarm | State::CutAlarm => {
+                unreachable!("it was in no job")
+            }
         }
     }
 
@@ -83,7 +85,9 @@ impl<K: Kernel> Executive<K> {
         if self.threads[thread].level == Level::Ordinary {
             self.rejoin(thread);
         }
-        let (Role::Worker(tasks), true) = (&self.layout.roles[self.threads[thread].post], self.is_acting(thread)) else {
+        let (Role::Worker(tasks), true) =
+            (&self.layout.roles[self.threads[thread].post], self.is_acting(thread))
+        else {
             return Action::Wait;
         };
         let (first, set) = (tasks.start, self.layout.set_of(tasks.start));
@@ -119,7 +123,8 @@ impl<K: Kernel> Executive<K> {
         }
         let (job, owner) = self.job(set);
         let task = TaskId::of(&job);
-        let is_ready = self.layout.task(task).task.inputs.is_empty() && self.assignment.stuck_in(task).is_none();
+        let is_ready = self.layout.task(task).task.inputs.is_empty()
+            && self.assignment.stuck_in(task).is_none();
         if owner == thread && is_ready {
             self.offer(thread, set, job);
         }

@@ -14,6 +14,8 @@ use super::kernel::Priority;
 
 /// The levels above the tasks: the supervisor's, the decider's and the alarms'.
 const LEVELS_ABOVE: u8 = 3;
+/// The most jobs in a run. Booking them holds the lock, for less than a job may have to wait for it.
+const LONGEST_RUN: usize = 64;
 /// Where an alarm waits. The kernel's timer threads are here too.
 const BOTTOM: u8 = 1;
 
@@ -35,7 +37,7 @@ pub enum Role {
 /// Where a run that begins with a task must end: before one of these.
 #[derive(Clone, Copy, Debug)]
 pub struct Reach {
-    /// The next task that has another thread, is a command or follows one.
+    /// The next task that has another thread, is a command, follows one or would make it too long.
     pub farthest: TaskId,
     /// That, or the next that waits for a producer in another set.
     pub ungated: TaskId,
@@ -93,7 +95,9 @@ impl Layout {
     pub fn bodies_of(&self, thread: ThreadId) -> impl Iterator<Item = BodyId> {
         let own = &self.roles[thread];
         let ranks = self.roles.iter().filter_map(move |role| match role {
-            Role::Worker(tasks) if role == own || *own == Role::Spare && tasks.end - tasks.start > 1 => {
+            Role::Worker(tasks)
+                if role == own || *own == Role::Spare && tasks.end - tasks.start > 1 =>
+            {
                 Some(tasks.start.index()..tasks.end.index())
             }
             _ => None,
@@ -171,7 +175,9 @@ impl Layout {
             self.ceiling.saturating_sub(LEVELS_ABOVE).saturating_sub(above)
         };
         Priority::Fifo(match (&self.roles[thread], level) {
-            (Role::IdleDecider | Role::Spare, _) | (_, Level::Ordinary) => return Priority::Ordinary,
+            (Role::IdleDecider | Role::Spare, _) | (_, Level::Ordinary) => {
+                return Priority::Ordinary;
+            }
             (Role::Supervisor, _) => self.ceiling,
             (Role::Worker(_), _) => of_worker(thread),
             (Role::Decider, Level::Top) => self.ceiling - 1,
@@ -201,8 +207,14 @@ fn reach(plan: &Plan, workers: &IndexVec<TaskId, ThreadId>) -> IndexVec<TaskId, 
     let mut reach: IndexVec<_, _> = (1..=tasks.len()).map(alone).collect();
     for next in (1..tasks.len()).rev() {
         let is_command = |rank: usize| matches!(tasks[rank].task.body, Body::Command(_));
-        if workers[next - 1] == workers[next] && !is_command(next - 1) && !is_command(next) {
-            let is_gated = tasks[next].task.inputs.iter().any(|&it| tasks[it].set != tasks[next].set);
+        let is_full = (next - plan.sets()[tasks[next].set].ranks.start).is_multiple_of(LONGEST_RUN);
+        if workers[next - 1] == workers[next]
+            && !is_full
+            && !is_command(next - 1)
+            && !is_command(next)
+        {
+            let is_gated =
+                tasks[next].task.inputs.iter().any(|&it| tasks[it].set != tasks[next].set);
             let ungated = if is_gated { TaskId::new(next) } else { reach[next].ungated };
             reach[next - 1] = Reach { ungated, ..reach[next] };
         }

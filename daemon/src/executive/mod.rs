@@ -158,7 +158,9 @@ impl<K: Kernel> Executive<K> {
             match self.layout.roles[thread] {
                 Role::Supervisor => self.kernel.wake(thread),
                 Role::Decider | Role::IdleDecider => {}
-                Role::Worker(_) | Role::Spare | Role::Handler(_) => self.set_level(thread, Level::Ordinary),
+                Role::Worker(_) | Role::Spare | Role::Handler(_) => {
+                    self.set_level(thread, Level::Ordinary)
+                }
             }
         }
         why
@@ -171,7 +173,9 @@ impl<K: Kernel> Executive<K> {
                 (State::Job(job) | State::CutJob(thread::Cut { job, .. }), _) => {
                     Some((BodyId::Task(TaskId::of(&job)), id))
                 }
-                (State::Alarm | State::CutAlarm, &Role::Handler(it)) => Some((BodyId::Alarm(it), id)),
+                (State::Alarm | State::CutAlarm, &Role::Handler(it)) => {
+                    Some((BodyId::Alarm(it), id))
+                }
                 _ => None,
             }
         })

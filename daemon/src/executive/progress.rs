@@ -40,12 +40,27 @@ impl Place {
     }
 
     #[inline]
-    pub fn begun(thread: ThreadId, job: &Job) -> Self {
+    fn begun(thread: ThreadId, job: &Job) -> Self {
         Self(Self::offered(thread, job).0 | Self::BEGUN)
     }
 
     pub(super) fn task(self) -> TaskId {
         TaskId::new((self.0 % Self::BEGUN) as usize)
+    }
+}
+
+/// A worker's place in its run.
+pub struct Cursor<'a> {
+    word: &'a AtomicU64,
+    place: Place,
+}
+
+impl Cursor<'_> {
+    /// Moves on to the next task, whose step must be stamped. Says whether it was allowed to.
+    #[inline]
+    pub fn go_on(&mut self) -> bool {
+        self.place.0 += 1;
+        self.word.compare_exchange(self.place.0 - 1, self.place.0, AcqRel, Relaxed).is_ok()
     }
 }
 
@@ -138,11 +153,10 @@ impl Progress {
         self.places[run.set].compare_exchange(offered.0, begun.0, AcqRel, Relaxed).is_ok()
     }
 
-    /// Moves `place` on to the next task, whose step must be stamped. Says whether it was allowed to.
+    /// For a `run` that `thread` has begun.
     #[inline]
-    pub fn go_on(&self, set: SetId, place: &mut Place) -> bool {
-        let before = std::mem::replace(place, Place(place.0 + 1));
-        self.places[set].compare_exchange(before.0, place.0, AcqRel, Relaxed).is_ok()
+    pub fn cursor(&self, thread: ThreadId, run: &Run) -> Cursor<'_> {
+        Cursor { word: &self.places[run.set], place: Place::begun(thread, &run.job) }
     }
 
     #[inline]

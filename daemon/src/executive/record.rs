@@ -16,14 +16,47 @@ pub struct Record {
 #[derive(Clone, Copy, Debug)]
 pub enum Fact {
     Switch(Option<Runner>),
-    Latency { task: TaskId, latency: Nanos },
-    Verdict { handler: HandlerId, wcet: Nanos, verdict: Result<Promise, Reason>, source: Source },
-    Demotion { id: u64, set: Option<SetId> },
-    Promotion { id: u64 },
-    Completion { id: u64, handler: HandlerId, outcome: Outcome, response: Nanos, late: bool },
-    Overrun { task: TaskId, job: u64, execution: Nanos, blocked: Nanos, cut: bool },
-    Miss { task: TaskId, job: u64, cause: MissCause },
-    Skip { task: TaskId, job: u64, count: u64 },
+    Latency {
+        task: TaskId,
+        latency: Nanos,
+    },
+    Verdict {
+        handler: HandlerId,
+        wcet: Nanos,
+        verdict: Result<Promise, Reason>,
+        source: Source,
+    },
+    Demotion {
+        id: u64,
+        set: Option<SetId>,
+    },
+    Promotion {
+        id: u64,
+    },
+    Completion {
+        id: u64,
+        handler: HandlerId,
+        outcome: Outcome,
+        response: Nanos,
+        late: bool,
+    },
+    Overrun {
+        task: TaskId,
+        job: u64,
+        execution: Nanos,
+        blocked: Nanos,
+        cut: bool,
+    },
+    Miss {
+        task: TaskId,
+        job: u64,
+        cause: MissCause,
+    },
+    Skip {
+        task: TaskId,
+        job: u64,
+        count: u64,
+    },
     Stall(Nanos),
     /// Its thread is cut off, and every spare is taken.
     NoSpare(SetId),

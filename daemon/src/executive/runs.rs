@@ -4,12 +4,12 @@ use rtsched_core::model::Body;
 use rtsched_core::scheduler::Job;
 use rtsched_core::{Instant, Nanos};
 
+use super::Executive;
 use super::ids::{SetId, TaskId, ThreadId};
 use super::kernel::Kernel;
 use super::progress::{Place, Run};
 use super::record::{Fact, Runner};
 use super::thread::State;
-use super::Executive;
 
 impl<K: Kernel> Executive<K> {
     /// Has `thread`, which holds the lock, begin `job`.
@@ -56,7 +56,9 @@ impl<K: Kernel> Executive<K> {
             let places = progress.places().zip(self.booked.iter_enumerated());
             let news = places.filter(|&(place, (_, &booked))| place != booked);
             let began = |place: Place| progress.stamps[place.task()].began(Instant::START);
-            let Some((place, (set, _))) = news.min_by_key(|&(place, _)| began(place)) else { return };
+            let Some((place, (set, _))) = news.min_by_key(|&(place, _)| began(place)) else {
+                return;
+            };
             self.book_run(set, place);
         }
     }

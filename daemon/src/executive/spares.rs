@@ -49,7 +49,8 @@ impl Assignment {
 
     pub fn note_cut(&mut self, task: TaskId, thread: Option<ThreadId>) {
         let before = std::mem::replace(&mut self.cut[task], thread);
-        self.cut_count = self.cut_count + usize::from(thread.is_some()) - usize::from(before.is_some());
+        self.cut_count =
+            self.cut_count + usize::from(thread.is_some()) - usize::from(before.is_some());
     }
 }
 

@@ -187,7 +187,8 @@ impl<K: Kernel> Executive<K> {
         let counters = &self.outputs.counters;
         if counters.glances.get() != self.glances && counters.last_glance.get() <= now.0 {
             let before = std::mem::replace(&mut self.glances, counters.glances.get());
-            self.scheduler.excuse(self.layout.plan.machine().glance() * (self.glances - before), now);
+            self.scheduler
+                .excuse(self.layout.plan.machine().glance() * (self.glances - before), now);
         }
     }
 

@@ -66,6 +66,14 @@ pub struct StepResult {
     pub process_time: Nanos,
 }
 
+impl StepResult {
+    /// Of a step that had the core throughout.
+    pub fn plain(ending: Ending, start: Instant, end: Instant) -> Self {
+        let (around, lead_in, process_time) = Default::default();
+        Self { ending, start, end, cpu_time: end - start, around, lead_in, process_time }
+    }
+}
+
 impl Thread {
     pub fn begin(&mut self, state: State) {
         (self.state, self.charged) = (state, Nanos::ZERO);

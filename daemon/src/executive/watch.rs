@@ -60,10 +60,14 @@ impl Watch {
         }
         let Some(first) = first else { return Instant::NEVER };
         let short = layout.task(first.task).work + layout.plan.machine().job_overhead * 4;
-        if first.due >= first.release.max(now) + short {
-            self.steps.clear();
+        let on_loan = first.release.max(now) + short;
+        if first.due < on_loan {
+            return first.look();
         }
-        first.look()
+        self.steps.clear();
+        Some(clear_of_releases(layout, first.look()))
+            .filter(|&at| at >= on_loan)
+            .unwrap_or(first.look())
     }
 
     /// Says whether the supervisor, which has woken at `now`, can wait on.
@@ -88,6 +92,14 @@ impl Watch {
         counters.next_round.set(self.until.0);
         true
     }
+}
+
+/// A moment before `at`, if a round then would hold up the start of the first set's job.
+fn clear_of_releases(layout: &Layout, at: Instant) -> Instant {
+    let (machine, period) = (layout.plan.machine(), layout.plan.sets()[0].period);
+    let room = machine.job_overhead * 3 / 2 + machine.wake_ahead;
+    let release = Instant((at - machine.job_overhead).0.next_multiple_of(period.0));
+    at.min(release - room)
 }
 
 impl Expected {

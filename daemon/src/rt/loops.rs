@@ -7,8 +7,8 @@ use rtsched_protocol::MAX_PAYLOAD;
 
 use super::body::{Body, Call, Stepper, Tasks};
 use super::linux::Runtime;
-use crate::executive::ids::{TaskId, ThreadId};
 use super::shared::Shared;
+use crate::executive::ids::ThreadId;
 use crate::executive::layout::Role;
 use crate::executive::progress::Run;
 use crate::executive::{Action, StepResult};
@@ -33,10 +33,11 @@ pub fn supervise(Runtime { shared, executive }: Runtime) {
 /// to end.
 pub fn work(runtime: Runtime, thread: ThreadId, tasks: &Tasks, mut stepper: Stepper) {
     let Runtime { shared, executive } = runtime;
-    let (mut action, mut now) = (executive.with(|executive| executive.first_job(thread)), Instant::START);
+    let (mut action, mut now) =
+        (executive.with(|executive| executive.first_job(thread)), Instant::START);
     loop {
         let begun = match action {
-            Action::Run(run) => Ok((run, stepper.now(now))),
+            Action::Run(run) => Ok((run, stepper.begin(&run, now))),
             Action::Sleep(release) => sleep(shared, thread, &mut stepper, release),
             Action::Wait => wait(shared, thread, &mut stepper),
         };
@@ -49,10 +50,11 @@ pub fn work(runtime: Runtime, thread: ThreadId, tasks: &Tasks, mut stepper: Step
                 executive.end_job(thread, result);
             }
             // A wait for the lock is no part of the next job's own time.
-            let action = executive.next_job(thread, if has_waited { shared.clock.now() } else { now });
+            let action =
+                executive.next_job(thread, if has_waited { shared.clock.now() } else { now });
             if let Action::Run(run) = action {
                 // SAFETY: it has just been given that run.
-                executive.attach(thread, unsafe { tasks.body(TaskId::of(&run.job)) }.process());
+                executive.attach(thread, unsafe { tasks.of(&run)[0].body() }.process());
             }
             action
         });
@@ -96,8 +98,15 @@ fn wait(shared: &Shared, thread: ThreadId, stepper: &mut Stepper) -> Begun {
 }
 
 #[inline]
-fn take(shared: &Shared, thread: ThreadId, stepper: &mut Stepper, run: Run, start: Instant) -> Begun {
-    let is_taken = shared.counters.progress.is_open(thread, &run, start) && stepper.take(&run, start);
+fn take(
+    shared: &Shared,
+    thread: ThreadId,
+    stepper: &mut Stepper,
+    run: Run,
+    start: Instant,
+) -> Begun {
+    let is_taken =
+        shared.counters.progress.is_open(thread, &run, start) && stepper.take(&run, start);
     if is_taken { Ok((run, start)) } else { Err(start) }
 }
 
@@ -128,6 +137,7 @@ pub fn handle(runtime: Runtime, thread: ThreadId, mut body: Body, mut stepper: S
                 number: alarm.promise.id,
                 release: alarm.arrival,
                 deadline: alarm.promise.finish_by,
+                epoch: shared.clock.epoch(),
                 payload: &payload.0[..alarm.payload_size],
             };
             stepper.handle(&mut body, &call, alarm.wcet)

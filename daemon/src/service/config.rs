@@ -41,6 +41,11 @@ impl Config {
         set.machine.margin = options.margin.unwrap_or(set.machine.margin);
         let plan = Plan::new(&set).map_err(render).map_err(Error::Input)?;
         plan.verdict().map_err(render).map_err(Error::No)?;
+        if let Some(((name, _), how)) =
+            set.origin.path.as_ref().zip(set.origin.file.measured.as_ref())
+        {
+            tracing::info!("the costs in {} were measured {how}", name.display());
+        }
         if plan.ordering() == Ordering::Fallback {
             tracing::info!("the paper's order would miss a deadline; using the fallback order");
         }

@@ -40,7 +40,8 @@ impl Excerpt {
     pub fn add_unbooked(&mut self, shared: &Shared) {
         let since = self.records.last().map_or(self.start, |last| last.at + Nanos(1));
         let stamps = shared.counters.progress.stamps.iter_enumerated();
-        let mut begun: Vec<_> = stamps.filter_map(|(task, stamps)| Some((stamps.began(since)?, task))).collect();
+        let mut begun: Vec<_> =
+            stamps.filter_map(|(task, stamps)| Some((stamps.began(since)?, task))).collect();
         begun.sort_unstable();
         for (at, task) in begun {
             self.add(&Record { at, fact: Fact::Switch(Some(Runner::Task(task))) });

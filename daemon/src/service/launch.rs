@@ -108,7 +108,8 @@ fn spawn(layout: &Layout, cpu: usize) -> Result<IndexVec<ThreadId, Parked>, Erro
             Role::Spare => "spare",
             &Role::Handler(handler) => layout.name(BodyId::Alarm(handler)),
         };
-        let stack = layout.libraries_of(id).filter_map(|body| layout.needs(body)).map(Needs::stack).max();
+        let stack =
+            layout.libraries_of(id).filter_map(|body| layout.needs(body)).map(Needs::stack).max();
         Parked::spawn(name, Some(cpu), stack.unwrap_or(0))
     };
     layout.roles.iter_enumerated().map(spawn).collect()
@@ -158,12 +159,17 @@ fn assign_server(
     Ok(own_thread)
 }
 
-fn assign(runtime: Runtime, threads: &IndexVec<ThreadId, Parked>, mut bodies: Vec<Body>) -> Result<(), Error> {
+fn assign(
+    runtime: Runtime,
+    threads: &IndexVec<ThreadId, Parked>,
+    mut bodies: Vec<Body>,
+) -> Result<(), Error> {
     let layout = &runtime.shared.layout;
-    let ports = Ports::unconnected(Output::default()).map_err(Error::cannot("allocate an output"))?;
+    let ports =
+        Ports::unconnected(Output::default()).map_err(Error::cannot("allocate an output"))?;
     bodies.push(Body { id: BodyId::Alarm(layout.synthetic()), step: Step::Burn, ports });
     let mut alarms = bodies.split_off(layout.plan.tasks().len()).into_iter();
-    let tasks = &*Box::leak(Box::new(Tasks::new(bodies)));
+    let tasks = &*Box::leak(Box::new(Tasks::new(runtime.shared, bodies)));
     for (id, role) in layout.roles.iter_enumerated() {
         let stepper = move || Stepper::new(runtime, id, layout.bodies_of(id).count());
         match role {
@@ -197,7 +203,8 @@ fn start(
 ) -> Result<Thread, Error> {
     for (id, thread) in threads.iter_enumerated().filter(|_| !runtime.shared.best_effort) {
         let priority = runtime.executive.with(|executive| executive.priority(id));
-        linux::fifo(priority).map_or_else(|| thread.keep_ordinary(), |priority| thread.promote(priority))?;
+        linux::fifo(priority)
+            .map_or_else(|| thread.keep_ordinary(), |priority| thread.promote(priority))?;
     }
     let real_time_server = server.as_ref().filter(|_| !runtime.shared.best_effort);
     real_time_server.map_or(Ok(()), |server| server.promote(duty::PRIORITY))?;

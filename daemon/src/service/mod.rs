@@ -92,7 +92,9 @@ pub fn run(options: &Options, signals: &Signals) -> Result<(), Error> {
     let reported = report.map_or(Ok(()), |report| report.write(&status));
     // With the lock held, no thread can be frozen while it holds it.
     runtime.executive.with(|executive| {
-        executive.in_step().for_each(|(body, on)| bodies.abandon(body, runtime.shared.threads[on].tid));
+        executive
+            .in_step()
+            .for_each(|(body, on)| bodies.abandon(body, runtime.shared.threads[on].tid));
     });
     let stopped = bodies.finish();
     match halt {
@@ -116,7 +118,9 @@ fn serve(
         responder.turn();
         affinity.check();
         conduct.check();
-        if !ready && shared.counters.progress.stamps.iter().any(|it| it.began(Instant::START).is_some()) {
+        if !ready
+            && shared.counters.progress.stamps.iter().any(|it| it.began(Instant::START).is_some())
+        {
             ready = true;
             tracing::info!("running");
             notify(NotifyState::Ready);

@@ -94,7 +94,10 @@ impl Judge<'_> {
                 step.start.since_start() >= release
                     && step.end.is_some_and(|end| end <= step.deadline)
             };
-            require!(step.map_or_else(|| self.may_be_skipped(task, number), in_time), "miss: {task:?} job {number}: {step:?}");
+            require!(
+                step.map_or_else(|| self.may_be_skipped(task, number), in_time),
+                "miss: {task:?} job {number}: {step:?}"
+            );
         }
         Ok(())
     }
@@ -110,7 +113,11 @@ impl Judge<'_> {
                 let due =
                     ((reader.period * step.number).0 / self.period(producer).0) as i64 - delay;
                 let (job, stale, data) = step.reads[index];
-                let right = if stale { job < due && (may_be_stale || self.may_be_skipped(producer, due as u64)) } else { job == due };
+                let right = if stale {
+                    job < due && (may_be_stale || self.may_be_skipped(producer, due as u64))
+                } else {
+                    job == due
+                };
                 require!(
                     right && data == (job + 1) as u8,
                     "read: job {due} of {producer:?}: {step:?}"
@@ -142,7 +149,8 @@ impl Judge<'_> {
             Body::Command(_) => planned.work,
             _ => {
                 let preempted = step.end.unwrap_or(Instant::NEVER) - step.start - step.cpu_time;
-                self.scenario.layout.allowed(task) + preempted.min(self.scenario.layout.plan.machine().switch())
+                self.scenario.layout.allowed(task)
+                    + preempted.min(self.scenario.layout.plan.machine().switch())
             }
         };
         let (overruns, over) =

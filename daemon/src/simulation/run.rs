@@ -17,7 +17,7 @@ use crate::executive::counters::Counters;
 use crate::executive::ids::{BodyId, HandlerId, TaskId, ThreadId};
 use crate::executive::kernel::Kernel;
 use crate::executive::layout::Role;
-use crate::executive::progress::{self, Place};
+use crate::executive::progress;
 use crate::executive::record::{Completion, Record, Source};
 use crate::executive::{
     Action, Ending, Executive, Outputs, Settings, StepResult, Submission, Watch,
@@ -132,7 +132,12 @@ pub fn run(scenario: &mut Scenario) -> Evidence {
     let (steps, verdicts) = (Vec::new(), Vec::new());
     let mut run = Run {
         executive: Executive::new(cpu, Arc::clone(&layout), settings, outputs),
-        ports: Ports::connect(&layout.plan, &vec![Output { size: 1, is_shared: false }; layout.plan.tasks().len()]).unwrap().into(),
+        ports: Ports::connect(
+            &layout.plan,
+            &vec![Output { size: 1, is_shared: false }; layout.plan.tasks().len()],
+        )
+        .unwrap()
+        .into(),
         completions,
         watch: None,
         retries: index_vec![0; layout.roles.len()],
@@ -195,7 +200,9 @@ impl Run<'_> {
                 self.cpu().block(release - ahead, is_spare);
                 Next::Spin(release)
             }
-            Next::Spin(until) if until - now > self.scenario.layout.plan.machine().wake_ahead => Next::Call(None),
+            Next::Spin(until) if until - now > self.scenario.layout.plan.machine().wake_ahead => {
+                Next::Call(None)
+            }
             Next::Spin(until) if now < until => {
                 self.cpu().spend(until.min(horizon) - now);
                 next
@@ -375,17 +382,7 @@ impl Run<'_> {
         self.restart_commands();
         let start = self.cpu().now();
         if self.restarts.iter().any(|&(down, _)| down == body) {
-            let (cpu_time, process_time) = Default::default();
-            let result = StepResult {
-                ending: Ending::Absent,
-                start,
-                end: start,
-                cpu_time,
-                around: Nanos::ZERO,
-                lead_in: Nanos::ZERO,
-                process_time,
-            };
-            return Next::Call(Some(result));
+            return Next::Call(Some(StepResult::plain(Ending::Absent, start, start)));
         }
         let (behaviour, wcet) = match self.scenario.layout.code(body) {
             Body::Burn => (Behaviour::default(), wcet + INTERRUPT_ROOM),
@@ -413,7 +410,14 @@ impl Run<'_> {
         Next::Step { index: self.evidence.steps.len() - 1, ops: script.ops, run }
     }
 
-    fn step(&mut self, thread: ThreadId, index: usize, mut ops: Vec<Op>, run: Option<progress::Run>, horizon: Instant) -> Next {
+    fn step(
+        &mut self,
+        thread: ThreadId,
+        index: usize,
+        mut ops: Vec<Op>,
+        run: Option<progress::Run>,
+        horizon: Instant,
+    ) -> Next {
         let (now, used, body) =
             (self.cpu().now(), self.cpu().step_time(), self.evidence.steps[index].body);
         while ops.pop_if(|op| matches!(op, Op::RunTo(time) if *time <= used)).is_some() {}
@@ -438,32 +442,46 @@ impl Run<'_> {
         Next::Step { index, ops, run }
     }
 
-    fn end_step(&mut self, thread: ThreadId, index: usize, run: Option<progress::Run>, ending: Ending) -> Next {
+    fn end_step(
+        &mut self,
+        thread: ThreadId,
+        index: usize,
+        run: Option<progress::Run>,
+        ending: Ending,
+    ) -> Next {
         let (end, cpu_time) = (self.cpu().now(), self.cpu().step_time());
         self.cpu().set_step_time(None);
         let step = &mut self.evidence.steps[index];
         (step.end, step.cpu_time) = (Some(end), cpu_time);
         let (start, mut is_plain) = (step.start, !self.cpu().take_switch());
         if let Some(run) = run {
-            let (task, allowed) = (TaskId::of(&run.job), self.scenario.layout.allowed(TaskId::of(&run.job)));
+            let (task, allowed) =
+                (TaskId::of(&run.job), self.scenario.layout.allowed(TaskId::of(&run.job)));
             if ending == Ending::Returned(0) {
                 self.ports[task].output()[0] = (run.job.number + 1) as u8;
                 self.ports[task].publish(&run.job);
             }
             self.evidence.counters.progress.stamps[task].end(end);
             is_plain &= cpu_time <= allowed;
-            let has_time_to_share = run.is_awaited && allowed - cpu_time > self.scenario.layout.plan.machine().request();
+            let has_time_to_share = run.is_awaited
+                && allowed - cpu_time > self.scenario.layout.plan.machine().request();
             if is_plain && task + 1 < run.end && !has_time_to_share {
                 self.cpu().spend(GO_ON);
-                if self.evidence.counters.progress.go_on(run.set, &mut Place::begun(thread, &run.job)) {
+                if self.evidence.counters.progress.cursor(thread, &run).go_on() {
                     self.unbooked[thread] += 1;
-                    return self.begin_job(progress::Run { job: Job { rank: run.job.rank + 1, ..run.job }, ..run });
+                    return self.begin_job(progress::Run {
+                        job: Job { rank: run.job.rank + 1, ..run.job },
+                        ..run
+                    });
                 }
             }
         }
         self.cpu().owe(READ_CPU_CLOCK * u64::from(!is_plain));
-        let (around, lead_in) = Default::default();
-        Next::Call(Some(StepResult { ending, start, end, cpu_time, around, lead_in, process_time: cpu_time }))
+        Next::Call(Some(StepResult {
+            cpu_time,
+            process_time: cpu_time,
+            ..StepResult::plain(ending, start, end)
+        }))
     }
 
     fn restart_commands(&mut self) {

@@ -73,7 +73,8 @@ impl Clock {
     pub fn spin_until(&self, at: Instant) -> Instant {
         // No pause instruction: a hypervisor takes a run of them as its cue to deschedule the core.
         loop {
-            if let Some(now) = monotonic().0.checked_sub(self.epoch().0).filter(|&now| now >= at.0) {
+            if let Some(now) = monotonic().0.checked_sub(self.epoch().0).filter(|&now| now >= at.0)
+            {
                 return Instant(now);
             }
         }

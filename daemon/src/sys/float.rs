@@ -67,7 +67,9 @@ fn controls() -> Option<u64> {
     {
         let register;
         // SAFETY: it only reads a register.
-        unsafe { std::arch::asm!("mrs {}, fpcr", out(reg) register, options(nostack, preserves_flags)) };
+        unsafe {
+            std::arch::asm!("mrs {}, fpcr", out(reg) register, options(nostack, preserves_flags))
+        };
         Some(register)
     }
     #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]

@@ -39,10 +39,21 @@ impl Region {
 
     /// Its size is sealed, so that no process can take pages away from under another.
     pub fn shared(length: NonZero<usize>) -> io::Result<Self> {
-        let file = File::from(memfd_create(c"rtsched-output", MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING)?);
+        let file = File::from(memfd_create(
+            c"rtsched-output",
+            MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING,
+        )?);
         file.set_len(length.get() as u64)?;
-        fcntl(&file, FcntlArg::F_ADD_SEALS(SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL))?;
-        let (access, kind) = (ProtFlags::PROT_READ | ProtFlags::PROT_WRITE, MapFlags::MAP_SHARED | MapFlags::MAP_POPULATE);
+        fcntl(
+            &file,
+            FcntlArg::F_ADD_SEALS(
+                SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL,
+            ),
+        )?;
+        let (access, kind) = (
+            ProtFlags::PROT_READ | ProtFlags::PROT_WRITE,
+            MapFlags::MAP_SHARED | MapFlags::MAP_POPULATE,
+        );
         // SAFETY: a new mapping touches no memory that is in use.
         let start = unsafe { mmap(None, length, access, kind, &file, 0) }?.cast();
         Ok(Self { start, length: length.get(), file: Some(file) })

@@ -15,43 +15,50 @@ const MOMENT: Nanos = Nanos::micros(10);
 
 /// It belongs to the thread that made it.
 pub struct Switches {
-    pointer: Option<*const AtomicU64>,
+    pointer: *const AtomicU64,
     sequence: u64,
+    /// In this long there may have been one that the pointer does not show.
+    pub moment: Nanos,
 }
 
 impl Switches {
     /// It sleeps for a moment, to see that this kernel does as it should.
     pub fn of_this_thread() -> Self {
         let sequence = std::ptr::from_ref(Sequence::empty()) as u64;
-        let mut switches = Self { pointer: rseq::pointer(), sequence };
-        switches.forget();
-        std::thread::sleep(Duration::from_micros(200));
-        if !switches.any(Nanos::ZERO) {
-            switches.pointer().into_iter().for_each(|pointer| pointer.store(0, Relaxed));
-            switches.pointer = None;
-        }
-        switches
+        let exact = rseq::pointer().map(|pointer| Self { pointer, sequence, moment: Nanos::MAX });
+        let exact = exact.filter(|switches| {
+            switches.forget();
+            std::thread::sleep(Duration::from_micros(200));
+            switches.any(Nanos::ZERO)
+        });
+        exact.unwrap_or_else(|| Self {
+            pointer: Box::leak(Box::default()),
+            sequence,
+            moment: MOMENT,
+        })
     }
 
     #[inline]
     pub fn forget(&self) {
-        if let Some(pointer) = self.pointer() {
-            pointer.store(self.sequence, Relaxed);
-            compiler_fence(SeqCst);
-        }
+        self.pointer().store(self.sequence, Relaxed);
+        compiler_fence(SeqCst);
+    }
+
+    pub fn note(&self) {
+        self.pointer().store(0, Relaxed);
     }
 
     /// Whether there may have been one since they were last forgotten, in the last `length` of time.
     #[inline]
     pub fn any(&self, length: Nanos) -> bool {
         compiler_fence(SeqCst);
-        self.pointer().map_or(length >= MOMENT, |pointer| pointer.load(Relaxed) != self.sequence)
+        self.pointer().load(Relaxed) != self.sequence || length > self.moment
     }
 
     #[inline]
-    fn pointer(&self) -> Option<&AtomicU64> {
-        // SAFETY: it lies in this thread's own control block, and `self` cannot leave the thread.
-        self.pointer.map(|pointer| unsafe { &*pointer })
+    fn pointer(&self) -> &AtomicU64 {
+        // SAFETY: it lasts as long as this thread, which `self` cannot leave.
+        unsafe { &*self.pointer }
     }
 }
 
@@ -73,7 +80,11 @@ impl Sequence {
     }
 }
 
-#[cfg(all(target_env = "gnu", target_endian = "little", any(target_arch = "x86_64", target_arch = "aarch64")))]
+#[cfg(all(
+    target_env = "gnu",
+    target_endian = "little",
+    any(target_arch = "x86_64", target_arch = "aarch64")
+))]
 mod rseq {
     use std::sync::atomic::AtomicU64;
 
@@ -84,8 +95,11 @@ mod rseq {
         let thread: usize;
         // SAFETY: glibc gives these two symbols these types. Each instruction reads the thread pointer.
         unsafe {
-            let size = libc::dlsym(libc::RTLD_DEFAULT, c"__rseq_size".as_ptr()).cast::<u32>().as_ref()?;
-            let offset = libc::dlsym(libc::RTLD_DEFAULT, c"__rseq_offset".as_ptr()).cast::<isize>().as_ref()?;
+            let size =
+                libc::dlsym(libc::RTLD_DEFAULT, c"__rseq_size".as_ptr()).cast::<u32>().as_ref()?;
+            let offset = libc::dlsym(libc::RTLD_DEFAULT, c"__rseq_offset".as_ptr())
+                .cast::<isize>()
+                .as_ref()?;
             #[cfg(target_arch = "x86_64")]
             std::arch::asm!("mov {}, fs:0", out(reg) thread, options(nostack, readonly));
             #[cfg(target_arch = "aarch64")]
@@ -95,7 +109,11 @@ mod rseq {
     }
 }
 
-#[cfg(not(all(target_env = "gnu", target_endian = "little", any(target_arch = "x86_64", target_arch = "aarch64"))))]
+#[cfg(not(all(
+    target_env = "gnu",
+    target_endian = "little",
+    any(target_arch = "x86_64", target_arch = "aarch64")
+)))]
 mod rseq {
     pub const SIGNATURE: u32 = 0;
 

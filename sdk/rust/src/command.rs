@@ -96,10 +96,16 @@ fn send_ready(mut socket: &UnixStream, ready: &Ready, shares: bool) -> io::Resul
 }
 
 /// Steps until the socket fails or the task panics. Allocates nothing.
-fn serve<T: Task>(task: &mut Guarded<T>, inbox: &mut Inbox, socket: &UnixStream, tells_start: bool) -> io::Result<()> {
+fn serve<T: Task>(
+    task: &mut Guarded<T>,
+    inbox: &mut Inbox,
+    socket: &UnixStream,
+    tells_start: bool,
+) -> io::Result<()> {
     // A socket that fails here fails again on the step's last reply.
     let raise = |alarm, payload: &[u8]| drop(reply(socket, &[], wire::RAISE, alarm, payload));
-    let header = ReplyHeader { kind: wire::BEGAN, value: 0, size: size_of::<u64>() as u32 }.to_bytes();
+    let header =
+        ReplyHeader { kind: wire::BEGAN, value: 0, size: size_of::<u64>() as u32 }.to_bytes();
     let mut began = [&header[..], &[0; size_of::<u64>()]].concat();
     while !task.has_panicked() {
         let (step, output, is_sent) = inbox.next_step(&raise)?;
@@ -113,7 +119,13 @@ fn serve<T: Task>(task: &mut Guarded<T>, inbox: &mut Inbox, socket: &UnixStream,
 }
 
 /// Sends one reply after the one that goes `before` it, in one system call if the socket has room.
-fn reply(mut socket: &UnixStream, before: &[u8], kind: u32, value: i32, bytes: &[u8]) -> io::Result<()> {
+fn reply(
+    mut socket: &UnixStream,
+    before: &[u8],
+    kind: u32,
+    value: i32,
+    bytes: &[u8],
+) -> io::Result<()> {
     let header = ReplyHeader { kind, value, size: bytes.len() as u32 }.to_bytes();
     let mut parts = &mut [IoSlice::new(before), IoSlice::new(&header), IoSlice::new(bytes)][..];
     while !parts.is_empty() {

@@ -40,7 +40,12 @@ pub(crate) struct Inbox<'a> {
 }
 
 impl<'a> Inbox<'a> {
-    pub(crate) fn new(reader: BufReader<&'a UnixStream>, hello: &Hello, ready: &Ready, shares: bool) -> Self {
+    pub(crate) fn new(
+        reader: BufReader<&'a UnixStream>,
+        hello: &Hello,
+        ready: &Ready,
+        shares: bool,
+    ) -> Self {
         let edge = |size| match shares && size > SHARED_ABOVE {
             true => Edge { place: Place::Shared(ptr::null_mut(), 0), size },
             false => Edge { place: Place::Own(vec![0; size + ALIGNMENT]), size },
@@ -50,7 +55,10 @@ impl<'a> Inbox<'a> {
             reader,
             edges: hello.inputs.iter().map(size).map(edge).collect(),
             output: edge(ready.output),
-            inputs: vec![abi::Input { data: ptr::null(), size: 0, job: -1, stale: 0 }; hello.inputs.len()],
+            inputs: vec![
+                abi::Input { data: ptr::null(), size: 0, job: -1, stale: 0 };
+                hello.inputs.len()
+            ],
             payload: [0; abi::MAX_PAYLOAD],
         }
     }
@@ -63,7 +71,10 @@ impl<'a> Inbox<'a> {
     }
 
     /// Also returns the output, and whether that must be sent.
-    pub(crate) fn next_step<'s>(&'s mut self, raise: &'s dyn Fn(i32, &[u8])) -> io::Result<(Step<'s>, &'s mut [u8], bool)> {
+    pub(crate) fn next_step<'s>(
+        &'s mut self,
+        raise: &'s dyn Fn(i32, &[u8]),
+    ) -> io::Result<(Step<'s>, &'s mut [u8], bool)> {
         let header = StepHeader::from_bytes(&read_array(&mut self.reader)?);
         for (input, edge) in self.inputs.iter_mut().zip(&mut self.edges) {
             *input = edge.read_input(&mut self.reader)?;
@@ -75,7 +86,8 @@ impl<'a> Inbox<'a> {
         let payload = payload.ok_or(ErrorKind::InvalidData)?;
         self.reader.read_exact(payload)?;
         let StepHeader { job, release_ns, deadline_ns, epoch_ns, .. } = header;
-        let step = Step { job, release_ns, deadline_ns, epoch_ns, inputs: &self.inputs, payload, raise };
+        let step =
+            Step { job, release_ns, deadline_ns, epoch_ns, inputs: &self.inputs, payload, raise };
         Ok((step, output, matches!(self.output.place, Place::Own(_))))
     }
 }
@@ -86,7 +98,9 @@ impl Edge {
         let (ShareHeader { length, kept_at }, file) = receive_share(socket)?;
         let length = NonZero::new(length as usize).ok_or(ErrorKind::InvalidData)?;
         // SAFETY: a new mapping touches no memory that is in use.
-        let start = unsafe { mmap(None, length, access, MapFlags::MAP_SHARED | MapFlags::MAP_POPULATE, file, 0) }?;
+        let start = unsafe {
+            mmap(None, length, access, MapFlags::MAP_SHARED | MapFlags::MAP_POPULATE, file, 0)
+        }?;
         self.place = Place::Shared(start.as_ptr().cast(), length.get());
         if let Ok(offset) = kept_at.try_into() {
             // SAFETY: those bytes are our output, which an earlier process may have written.
@@ -98,14 +112,18 @@ impl Edge {
     /// Where its data lies in this step. For shared memory, that is read from the frame.
     fn locate(&mut self, frame: &mut impl Read) -> io::Result<*mut u8> {
         match &mut self.place {
-            Place::Own(buffer) => Ok(buffer.as_mut_ptr().wrapping_add(buffer.as_ptr().align_offset(ALIGNMENT))),
+            Place::Own(buffer) => {
+                Ok(buffer.as_mut_ptr().wrapping_add(buffer.as_ptr().align_offset(ALIGNMENT)))
+            }
             Place::Shared(..) => self.at(u64::from_le_bytes(read_array(frame)?) as usize),
         }
     }
 
     fn at(&self, offset: usize) -> io::Result<*mut u8> {
         match self.place {
-            Place::Shared(start, length) if offset.saturating_add(self.size) <= length => Ok(start.wrapping_add(offset)),
+            Place::Shared(start, length) if offset.saturating_add(self.size) <= length => {
+                Ok(start.wrapping_add(offset))
+            }
             _ => Err(ErrorKind::InvalidData.into()),
         }
     }
@@ -132,10 +150,12 @@ fn receive_share(socket: &UnixStream) -> io::Result<(ShareHeader, OwnedFd)> {
         let (mut parts, flags) = ([IoSliceMut::new(&mut header)], MsgFlags::MSG_CMSG_CLOEXEC);
         match recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), flags) {
             Err(Errno::EINTR) => {}
-            message => break message?.cmsgs()?.find_map(|control| match control {
-                ControlMessageOwned::ScmRights(files) => files.first().copied(),
-                _ => None,
-            }),
+            message => {
+                break message?.cmsgs()?.find_map(|control| match control {
+                    ControlMessageOwned::ScmRights(files) => files.first().copied(),
+                    _ => None,
+                });
+            }
         }
     };
     // SAFETY: the kernel has just made that descriptor, so nothing else owns it.

@@ -13,6 +13,7 @@ pub struct Call<'a> {
     pub number: u64,
     pub release: Instant,
     pub deadline: Instant,
+    pub epoch: Nanos,
     pub payload: &'a [u8],
 }
 
@@ -24,10 +25,6 @@ pub(super) struct Caller {
 }
 
 impl Caller {
-    pub fn epoch(self) -> Nanos {
-        self.runtime.shared.clock.epoch()
-    }
-
     /// Submits a named alarm. The decision is made here, on the caller's own budget. Returns
     /// whether the request made sense.
     pub fn raise(self, body: BodyId, alarm: i32, payload: &[u8]) -> bool {

@@ -4,13 +4,13 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
-use rtsched_core::{Instant, Nanos};
+use rtsched_core::Nanos;
 use rtsched_protocol::MAX_PAYLOAD;
 use rtsched_sdk::wire::{self, InputHeader, ReplyHeader, StepHeader};
 
 use super::call::{Call, Caller};
-use crate::executive::Ending;
 use crate::executive::ids::BodyId;
+use crate::executive::{Ending, StepResult};
 use crate::rt::edges::Ports;
 use crate::rt::linux::Process;
 
@@ -95,7 +95,8 @@ impl Read for Channel {
 impl CommandStep {
     pub fn new(arrivals: Arrivals, ports: &Ports, ways: Ways) -> Self {
         let inputs = ports.inputs.iter().zip(&ways.inputs);
-        let inputs: usize = inputs.map(|(input, way)| InputHeader::SIZE + way.bytes(input.size)).sum();
+        let inputs: usize =
+            inputs.map(|(input, way)| InputHeader::SIZE + way.bytes(input.size)).sum();
         let (edges_size, reply_size) = match ways.output {
             Way::Shared => (inputs + size_of::<u64>(), 0),
             _ => (inputs, ports.channel.size),
@@ -116,16 +117,14 @@ impl CommandStep {
         self.edges_size + self.reply_size
     }
 
-    /// How long after `start` the process began its last step. For one that does not say, the way
+    /// How long after the start of this `step` the process began it. For one that does not say, the way
     /// there takes what this thread spends on a step: one write, one switch and one read.
-    pub(super) fn lead_in(&self, start: Instant, epoch: Nanos) -> Nanos {
-        self.began.map(|began| began - epoch - start.since_start()).or(self.way).unwrap_or_default()
-    }
-
-    pub(super) fn note_way(&mut self, ending: Ending, cpu_time: Nanos) {
-        if ending == Ending::Returned(0) {
-            self.way = Some(self.way.map_or(cpu_time, |least| least.min(cpu_time)));
+    pub(super) fn lead_in(&mut self, step: &StepResult, epoch: Nanos) -> Nanos {
+        if step.ending == Ending::Returned(0) {
+            self.way = Some(self.way.map_or(step.cpu_time, |least| least.min(step.cpu_time)));
         }
+        let told = self.began.map(|began| began - epoch - step.start.since_start());
+        told.or(self.way).unwrap_or_default().min(step.end - step.start)
     }
 
     pub(super) fn process(&mut self) -> Option<Process> {
@@ -143,9 +142,15 @@ impl CommandStep {
     }
 
     #[inline(never)]
-    pub(super) fn run(&mut self, caller: Caller, body: BodyId, call: &Call, ports: &mut Ports) -> Ending {
+    pub(super) fn run(
+        &mut self,
+        caller: Caller,
+        body: BodyId,
+        call: &Call,
+        ports: &mut Ports,
+    ) -> Ending {
         self.began = None;
-        self.compose(caller, call, ports);
+        self.compose(call, ports);
         let sent = self.channel.get_ref().socket().and_then(|mut to| to.write_all(&self.frame));
         let ending = match sent {
             Ok(()) => self.receive(caller, body, ports).map_or(Ending::Crashed, Ending::Returned),
@@ -160,22 +165,28 @@ impl CommandStep {
         ending
     }
 
-    fn compose(&mut self, caller: Caller, call: &Call, ports: &Ports) {
+    fn compose(&mut self, call: &Call, ports: &Ports) {
         let header = StepHeader {
             job: call.number,
             release_ns: call.release.0,
             deadline_ns: call.deadline.0,
-            epoch_ns: caller.epoch().0,
+            epoch_ns: call.epoch.0,
             payload_size: call.payload.len() as u32,
             rest_size: (self.edges_size + call.payload.len()) as u32,
         };
         self.frame.clear();
         self.frame.extend_from_slice(&header.to_bytes());
-        for ((input, reader), &way) in ports.inputs.iter().zip(&ports.readers).zip(&self.ways.inputs) {
+        for ((input, reader), &way) in
+            ports.inputs.iter().zip(&ports.readers).zip(&self.ways.inputs)
+        {
             let (size, offset) = (way.bytes(input.size), (reader.offset() as u64).to_le_bytes());
             let header = InputHeader { job: input.job, stale: input.stale, size: size as u32 };
             self.frame.extend_from_slice(&header.to_bytes());
-            self.frame.extend_from_slice(if way == Way::Shared { &offset } else { &reader.bytes()[..size] });
+            self.frame.extend_from_slice(if way == Way::Shared {
+                &offset
+            } else {
+                &reader.bytes()[..size]
+            });
         }
         if self.ways.output == Way::Shared {
             self.frame.extend_from_slice(&(ports.output_offset() as u64).to_le_bytes());

@@ -13,8 +13,9 @@ pub struct CpuTime {
     switches: Switches,
     /// What a reading takes.
     reading: Nanos,
-    /// An instant, and the CPU clock then.
-    known: (Instant, Nanos),
+    /// An instant at which the CPU clock was known, and how far that was ahead of the monotonic one.
+    known_at: Instant,
+    lead: u64,
     /// How much of the CPU time since then may have gone to interrupts before that instant.
     doubt: Nanos,
     /// The CPU clock as the thread last went to sleep, until it has been read again.
@@ -28,14 +29,24 @@ impl CpuTime {
     pub fn new(clock: &'static Clock) -> Self {
         let (own, switches) = (CpuClock::of_this_thread(), Switches::of_this_thread());
         let [first, second, third] = [(); 3].map(|()| own.read());
-        let (reading, known) = ((second - first).min(third - second), Default::default());
-        Self { clock, own, switches, reading, known, doubt: Nanos::ZERO, slept_at: None, sleep_cost: None }
+        let (reading, known_at) = ((second - first).min(third - second), Instant::START);
+        Self {
+            clock,
+            own,
+            switches,
+            reading,
+            known_at,
+            lead: 0,
+            doubt: Nanos::ZERO,
+            slept_at: None,
+            sleep_cost: None,
+        }
     }
 
     /// The CPU clock at `now`, if there has been no switch.
     #[inline]
     pub fn at(&self, now: Instant) -> Nanos {
-        Nanos(self.known.1.0.wrapping_add(now.0).wrapping_sub(self.known.0.0))
+        Nanos(now.0.wrapping_add(self.lead))
     }
 
     /// Whether there may have been one, in a `length` of time that has just passed.
@@ -44,11 +55,22 @@ impl CpuTime {
         self.switches.any(length)
     }
 
+    /// Has the next look find one.
+    pub fn note_switch(&self) {
+        self.switches.note();
+    }
+
+    /// For less than this, the `length` makes no difference to [`has_switched`](Self::has_switched).
+    #[inline]
+    pub fn brief(&self) -> Nanos {
+        self.switches.moment
+    }
+
     /// Reads the CPU clock at about `now`, and returns the instant after that.
     pub fn read(&mut self, now: Instant) -> Instant {
         self.switches.forget();
         let (cpu_time, after) = (self.own.read(), self.clock.now());
-        (self.known, self.doubt) = ((after, cpu_time), after - now - self.reading * 2);
+        self.know(after, cpu_time, after - now - self.reading * 2);
         (self.slept_at, self.sleep_cost) = (None, None);
         after
     }
@@ -57,15 +79,15 @@ impl CpuTime {
     /// `began` with this on the CPU clock, and took from `start` to `end`.
     pub fn of_step(&mut self, began: Nanos, start: Instant, end: Instant) -> (Nanos, Nanos) {
         let doubt = self.doubt;
-        self.read(end);
-        let cpu_time = (self.known.1 - began - self.reading).min(end - start);
+        let after = self.read(end);
+        let cpu_time = (self.at(after) - began - self.reading).min(end - start);
         (cpu_time, (doubt + self.doubt) * u64::from(end - start - cpu_time > self.reading))
     }
 
     /// Call before a sleep after which there is no time for a reading.
     pub fn prepare_to_sleep(&mut self) {
         let (cpu_time, now) = (self.own.read(), self.clock.now());
-        let awake = now - self.known.0;
+        let awake = now - self.known_at;
         let slept_at = self.slept_at.replace(cpu_time).filter(|_| !self.has_switched(awake));
         self.sleep_cost = slept_at.map(|before| cpu_time - before - awake);
     }
@@ -81,7 +103,12 @@ impl CpuTime {
             return now;
         };
         self.switches.forget();
-        (self.known, self.doubt) = ((now, slept_at + cost), late - cost * 2);
+        self.know(now, slept_at + cost, late - cost * 2);
         now
+    }
+
+    #[inline]
+    fn know(&mut self, at: Instant, cpu_time: Nanos, doubt: Nanos) {
+        (self.known_at, self.lead, self.doubt) = (at, cpu_time.0.wrapping_sub(at.0), doubt);
     }
 }

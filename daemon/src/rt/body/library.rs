@@ -39,7 +39,13 @@ impl LibraryStep {
     /// # Safety
     ///
     /// `hook` must stay loaded, and `state` be what the same library's start hook gave.
-    pub unsafe fn new(hook: Hook, state: *mut c_void, body: BodyId, label: &'static str, usual_modes: FloatModes) -> Self {
+    pub unsafe fn new(
+        hook: Hook,
+        state: *mut c_void,
+        body: BodyId,
+        label: &'static str,
+        usual_modes: FloatModes,
+    ) -> Self {
         let step = abi::Step {
             job: 0,
             release_ns: 0,
@@ -57,17 +63,27 @@ impl LibraryStep {
         Self { hook, state, context, label, usual_modes, modes: None }
     }
 
-    #[inline]
-    pub(super) fn run(&mut self, caller: &Caller, call: &Call, ports: &mut Ports) -> Ending {
-        let (step, output) = (&mut self.context.step, ports.output());
-        (step.output, step.output_size) = (output.as_mut_ptr().cast(), output.len());
-        (step.job, step.release_ns, step.deadline_ns) = (call.number, call.release.0, call.deadline.0);
+    /// Gives it what every step is told.
+    pub fn connect(&mut self, ports: &Ports) {
+        let step = &mut self.context.step;
         (step.inputs, step.input_count) = (ports.inputs.as_ptr(), ports.inputs.len());
+        step.output_size = ports.channel.size;
+    }
+
+    /// The `ports` must be those that it was connected to.
+    #[inline(always)]
+    pub(super) fn run(&mut self, caller: &Caller, call: &Call, ports: &Ports) -> Ending {
+        let step = &mut self.context.step;
+        (step.job, step.release_ns, step.deadline_ns) =
+            (call.number, call.release.0, call.deadline.0);
         (step.payload, step.payload_size) = (call.payload.as_ptr().cast(), call.payload.len());
-        (step.epoch_ns, self.context.caller) = (caller.epoch().0, caller);
+        (step.output, step.epoch_ns) = (ports.output_address().cast(), call.epoch.0);
+        self.context.caller = caller;
         // SAFETY: see `new`; and everything that `context` points to outlives the call.
         let step = || unsafe { (self.hook)(self.state, (&raw const self.context).cast()) };
-        Ending::Returned(last_words::within(self.label, || self.usual_modes.lend(&mut self.modes, step)))
+        Ending::Returned(last_words::within(self.label, || {
+            self.usual_modes.lend(&mut self.modes, step)
+        }))
     }
 }
 

@@ -14,12 +14,18 @@ pub use call::Call;
 pub use command::{Arrivals, CommandStep, Link, News, Way, Ways};
 use index_vec::IndexVec;
 pub use library::LibraryStep;
+use rtsched_core::Nanos;
 use rtsched_core::plan::Traffic;
 pub use stepper::Stepper;
 
 use super::edges::Ports;
 use super::linux::Process;
+use super::shared::Shared;
 use crate::executive::ids::{BodyId, TaskId};
+use crate::executive::progress::{Run, Stamps};
+
+/// So many bytes of output are handed over within the time of the next step.
+const FEW_BYTES: usize = 256;
 
 pub enum Step {
     Burn,
@@ -53,24 +59,47 @@ impl Body {
     }
 }
 
-/// The tasks' bodies. Each belongs to whichever thread the executive has given its job to.
-pub struct Tasks(IndexVec<TaskId, UnsafeCell<Body>>);
+/// A task's body, and all else that going through it in a run needs.
+pub struct Task {
+    body: UnsafeCell<Body>,
+    id: TaskId,
+    stamps: &'static Stamps,
+    allowed: Nanos,
+    /// That, if its output is delivered in no time; or else nothing.
+    plain: Nanos,
+}
+
+/// Each body belongs to whichever thread the executive has given its job to.
+pub struct Tasks(IndexVec<TaskId, Task>);
 
 // SAFETY: one thread at a time uses a body, and the executive's lock orders them.
 unsafe impl Sync for Tasks where Body: Send {}
 
 impl Tasks {
-    pub fn new(bodies: Vec<Body>) -> Self {
-        Self(bodies.into_iter().map(UnsafeCell::new).collect())
+    pub fn new(shared: &'static Shared, bodies: Vec<Body>) -> Self {
+        let task = |(id, body): (TaskId, Body)| {
+            let (stamps, allowed) =
+                (&shared.counters.progress.stamps[id], shared.layout.allowed(id));
+            let plain = allowed * u64::from(body.ports.copied() <= FEW_BYTES);
+            Task { body: body.into(), id, stamps, allowed, plain }
+        };
+        Self(shared.layout.tasks().zip(bodies).map(task).collect())
     }
 
+    #[inline]
+    pub fn of(&self, run: &Run) -> &[Task] {
+        &self.0.raw[run.job.rank..run.end.index()]
+    }
+}
+
+impl Task {
     /// # Safety
     ///
-    /// The calling thread must have a run with a job of `task`, and have no other reference to it.
+    /// The calling thread must have a run with its job, and have no other reference to it.
     #[inline]
     #[expect(clippy::mut_from_ref, reason = "the caller vouches for that")]
-    pub unsafe fn body(&self, task: TaskId) -> &mut Body {
+    pub unsafe fn body(&self) -> &mut Body {
         // SAFETY: no task is in two runs at once.
-        unsafe { &mut *self.0[task].get() }
+        unsafe { &mut *self.body.get() }
     }
 }

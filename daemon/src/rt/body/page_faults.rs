@@ -27,7 +27,20 @@ pub struct PageFaults {
 impl PageFaults {
     pub fn new(tasks: usize) -> Self {
         let (longest, unexplained) = ((Nanos::ZERO, TaskId::new(0)), (0, TaskId::new(0)));
-        Self { tasks, counted: memory::page_faults(), due: Instant::START, longest, careful: tasks, unexplained }
+        Self {
+            tasks,
+            counted: memory::page_faults(),
+            due: Instant::START,
+            longest,
+            careful: tasks,
+            unexplained,
+        }
+    }
+
+    /// It need not be told of a step that is shorter than this.
+    #[inline]
+    pub fn brief(&self) -> Nanos {
+        self.longest.0 * u64::from(self.careful == 0)
     }
 
     /// Notes a step that took this `length`, and says whether to [read](Self::read) after it.
@@ -48,8 +61,11 @@ impl PageFaults {
         match self.take() {
             (0, _) if self.careful > 0 => {}
             (faults, task) => {
-                let (earlier, suspect) = (std::mem::take(&mut self.unexplained.0), self.unexplained.1);
-                counters.tasks[if faults > 0 { task } else { suspect }].page_faults.add(faults + earlier);
+                let (earlier, suspect) =
+                    (std::mem::take(&mut self.unexplained.0), self.unexplained.1);
+                counters.tasks[if faults > 0 { task } else { suspect }]
+                    .page_faults
+                    .add(faults + earlier);
             }
         }
     }

@@ -3,6 +3,7 @@
 //! Between two steps of a run there is one reading of the clock, and no lock or system call. A step
 //! that takes too long or loses the core ends the run, and the executive then sees to it.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use rtsched_core::scheduler::Job;
@@ -11,16 +12,15 @@ use rtsched_core::{Instant, Nanos};
 use super::call::{Call, Caller};
 use super::cpu_time::CpuTime;
 use super::page_faults::PageFaults;
-use super::{Body, Step, Tasks};
+use super::{Body, FEW_BYTES, Step, Task, Tasks};
 use crate::executive::ids::{TaskId, ThreadId};
-use crate::executive::progress::{Place, Run};
+use crate::executive::progress::{Run, Stamps};
 use crate::executive::{Ending, StepResult};
 use crate::rt::linux::Runtime;
 use crate::rt::shared::{Handle, Shared};
 
-/// So many inputs, and so many bytes of output, are handed over within the time of a step.
+/// So many inputs are handed over within the time of a step.
 const FEW_INPUTS: usize = 2;
-const FEW_BYTES: usize = 256;
 
 pub struct Stepper {
     caller: Caller,
@@ -48,124 +48,169 @@ impl Stepper {
         }
     }
 
-    /// The present, with the CPU clock known. It was `then` a moment ago.
-    #[inline]
-    pub fn now(&mut self, then: Instant) -> Instant {
-        let now = self.shared.clock.now();
-        if self.cpu_time.has_switched(now - then) { self.cpu_time.read(now) } else { now }
-    }
-
     /// Begins `run` at `start`, unless the offer of it has been withdrawn.
     #[inline]
     pub fn take(&mut self, run: &Run, start: Instant) -> bool {
-        self.announce(TaskId::of(&run.job), start);
+        self.announce(&self.shared.counters.progress.stamps[TaskId::of(&run.job)], start);
         self.shared.counters.progress.take(self.caller.thread, run) || {
             self.handle.end_step();
             false
         }
     }
 
+    /// Begins a `run` that it was given under the lock, and returns the instant. It was `then` a
+    /// moment ago.
+    pub fn begin(&mut self, run: &Run, then: Instant) -> Instant {
+        let now = self.shared.clock.now();
+        let start =
+            if self.cpu_time.has_switched(now - then) { self.cpu_time.read(now) } else { now };
+        self.announce(&self.shared.counters.progress.stamps[TaskId::of(&run.job)], start);
+        start
+    }
+
     /// Does as much of `run` as it may, from `start`. Returns how its last step ended.
     ///
     /// # Safety
     ///
-    /// The executive must have given this thread that run, or this must have [taken](Self::take) it.
-    #[inline]
+    /// It must have [taken](Self::take) or [begun](Self::begin) that run.
+    #[inline(never)]
     pub unsafe fn run(&mut self, tasks: &Tasks, run: &Run, mut start: Instant) -> StepResult {
-        let (shared, Job { number, release, deadline, .. }) = (self.shared, run.job);
-        let (mut task, mut place) = (TaskId::of(&run.job), Place::begun(self.caller.thread, &run.job));
-        let call = Call { number, release, deadline, payload: &[] };
-        self.announce(task, start);
+        let Job { number, release, deadline, .. } = run.job;
+        let call =
+            Call { number, release, deadline, epoch: self.shared.clock.epoch(), payload: &[] };
+        let mut place = self.shared.counters.progress.cursor(self.caller.thread, run);
+        let mut tasks = tasks.of(run).iter();
+        let (mut task, mut brief) = (tasks.next().expect("a run has a job"), self.brief(run));
         loop {
             // SAFETY: the run has this job.
-            let (body, allowed) = (unsafe { tasks.body(task) }, shared.layout.allowed(task));
+            let body = unsafe { task.body() };
             body.ports.collect(&run.job);
             if body.ports.inputs.len() > FEW_INPUTS {
-                start = shared.clock.now();
-                self.announce(task, start);
+                start = self.begin_again(task);
             }
-            let (mut result, is_plain) = self.step(body, &call, start, allowed);
-            shared.counters.progress.stamps[task].end(result.end);
-            let has_copied = self.deliver(body, &run.job, task, result.ending);
-            let left = allowed - result.cpu_time;
-            let is_careful = self.page_faults.is_careful_after(task, result.end - start);
-            if has_copied {
-                result.end = shared.clock.now();
-            }
-            start = result.end;
-            task += 1;
-            if is_plain && task < run.end && !(run.is_awaited && left > self.lock_room) {
-                if is_careful && left > self.call_room {
-                    self.page_faults.read(&shared.counters);
-                    start = shared.clock.now();
+            let ending = self.step(body, &call, start, task.allowed);
+            let end = self.shared.clock.now();
+            task.stamps.end(end);
+            let next = tasks.next();
+            let is_plain = end.0.wrapping_sub(start.0) < task.plain.min(brief).0
+                && ending == Ending::Returned(0)
+                && next.is_some()
+                && !self.cpu_time.has_switched(Nanos::ZERO)
+                && body.ports.publish(&run.job);
+            let began = std::mem::replace(&mut start, end);
+            if !is_plain {
+                let (result, goes_on) =
+                    self.conclude(task, body, run, next.is_some(), ending, began..end);
+                if !goes_on {
+                    return result;
                 }
-                if !self.cpu_time.has_switched(Nanos::ZERO) {
-                    self.announce(task, start);
-                    if shared.counters.progress.go_on(run.set, &mut place) {
-                        continue;
-                    }
-                    self.handle.end_step();
-                }
+                (start, brief) = (result.end, self.brief(run));
             }
-            self.page_faults.after_run(result.end, is_careful, &shared.counters);
-            return result;
+            task = next.expect("it goes on only if there is another");
+            self.announce(task.stamps, start);
+            if !place.go_on() {
+                self.handle.end_step();
+                return StepResult::plain(ending, began, end);
+            }
         }
     }
 
     /// Runs an alarm's step, which has this `wcet`.
     pub fn handle(&mut self, body: &mut Body, call: &Call, wcet: Nanos) -> StepResult {
         let start = self.cpu_time.read(self.shared.clock.now());
+        let allowed = wcet + self.shared.layout.plan.machine().call_overhead();
         self.handle.begin_step(self.cpu_time.at(start));
-        self.step(body, call, start, wcet + self.shared.layout.plan.machine().call_overhead()).0
+        let ending = self.step(body, call, start, allowed);
+        self.time(body, ending, start..self.shared.clock.now(), allowed).0
+    }
+
+    /// A step of `run` that is shorter than this needs nothing but its output delivered.
+    #[inline]
+    fn brief(&self, run: &Run) -> Nanos {
+        self.page_faults.brief().min(self.cpu_time.brief()) * u64::from(!run.is_awaited)
     }
 
     #[inline]
-    fn announce(&self, task: TaskId, start: Instant) {
-        self.shared.counters.progress.stamps[task].begin(start);
+    fn announce(&self, stamps: &Stamps, start: Instant) {
+        stamps.begin(start);
         self.handle.begin_step(self.cpu_time.at(start));
+    }
+
+    #[cold]
+    fn begin_again(&self, task: &Task) -> Instant {
+        let start = self.shared.clock.now();
+        self.announce(task.stamps, start);
+        start
+    }
+
+    #[inline(always)]
+    fn step(&mut self, body: &mut Body, call: &Call, start: Instant, allowed: Nanos) -> Ending {
+        match &mut body.step {
+            Step::Library(library) => library.run(&self.caller, call, &body.ports),
+            Step::Burn => self.burn(start, allowed),
+            Step::Command(command) => command.run(self.caller, body.id, call, &mut body.ports),
+        }
+    }
+
+    /// Does all that follows a step which took this `span`, and says whether the run goes on.
+    #[cold]
+    fn conclude(
+        &mut self,
+        task: &Task,
+        body: &mut Body,
+        run: &Run,
+        has_next: bool,
+        ending: Ending,
+        span: Range<Instant>,
+    ) -> (StepResult, bool) {
+        let (counters, clock) = (&self.shared.counters, &self.shared.clock);
+        let (mut result, is_in_order) = self.time(body, ending, span, task.allowed);
+        let is_careful = self.page_faults.is_careful_after(task.id, result.end - result.start);
+        if ending != Ending::Returned(0) || !body.ports.publish(&run.job) {
+            counters.tasks[task.id].failures.add((ending != Ending::Absent).into());
+        } else if body.ports.copied() > FEW_BYTES {
+            result.end = clock.now();
+        }
+        let left = task.allowed - result.cpu_time;
+        let goes_on = has_next && is_in_order && !(run.is_awaited && left > self.lock_room);
+        if !goes_on {
+            self.page_faults.after_run(result.end, is_careful, counters);
+        } else if is_careful && left > self.call_room {
+            self.page_faults.read(counters);
+            result.end = clock.now();
+        }
+        (result, goes_on && !self.cpu_time.has_switched(Nanos::ZERO))
     }
 
     /// Also says whether the step kept the core throughout, and took no longer than is `allowed`.
-    #[inline(always)]
-    fn step(&mut self, body: &mut Body, call: &Call, start: Instant, allowed: Nanos) -> (StepResult, bool) {
-        let (ending, lead_in, has_lost_the_core) = match &mut body.step {
-            Step::Library(library) => (library.run(&self.caller, call, &mut body.ports), Nanos::ZERO, false),
-            Step::Burn => (Ending::Returned(0), Nanos::ZERO, self.burn(start, allowed)),
-            Step::Command(command) => {
-                let ending = command.run(self.caller, body.id, call, &mut body.ports);
-                (ending, command.lead_in(start, self.shared.clock.epoch()), true)
-            }
-        };
-        let end = self.shared.clock.now();
-        let is_plain = !(has_lost_the_core || end - start > allowed || self.cpu_time.has_switched(end - start));
-        let (cpu_time, around) = match is_plain {
-            true => (end - start, Nanos::ZERO),
-            false => self.cpu_time.of_step(self.handle.step_began(), start, end),
-        };
-        self.handle.end_step();
-        if let (false, Step::Command(command)) = (is_plain, &mut body.step) {
-            command.note_way(ending, cpu_time);
-        }
-        (StepResult { ending, start, end, cpu_time, around, lead_in: lead_in.min(end - start), process_time: Nanos::ZERO }, is_plain)
-    }
-
-    /// Says whether that took a copy which is worth timing.
     #[inline]
-    fn deliver(&self, body: &mut Body, job: &Job, task: TaskId, ending: Ending) -> bool {
-        if ending == Ending::Returned(0) && body.ports.publish(job) {
-            return body.ports.copied() > FEW_BYTES;
+    fn time(
+        &mut self,
+        body: &mut Body,
+        ending: Ending,
+        Range { start, end }: Range<Instant>,
+        allowed: Nanos,
+    ) -> (StepResult, bool) {
+        let mut result = StepResult::plain(ending, start, end);
+        let is_in_order = end - start <= allowed && !self.cpu_time.has_switched(end - start);
+        if !is_in_order {
+            (result.cpu_time, result.around) =
+                self.cpu_time.of_step(self.handle.step_began(), start, end);
         }
-        self.shared.counters.tasks[task].failures.add((ending != Ending::Absent).into());
-        false
+        self.handle.end_step();
+        if let Step::Command(command) = &mut body.step {
+            result.lead_in = command.lead_in(&result, self.shared.clock.epoch());
+        }
+        (result, is_in_order)
     }
 
-    /// Uses the wcet in what is `allowed`, and says whether it lost the core meanwhile. Without
-    /// priorities it steps aside by itself while it is not the one that should run, so that a
-    /// best-effort run still shows the schedule.
+    /// Uses the wcet in what is `allowed`. Without priorities it steps aside by itself while it is not
+    /// the one that should run, so that a best-effort run still shows the schedule.
     #[inline(never)]
-    fn burn(&mut self, mut now: Instant, allowed: Nanos) -> bool {
+    fn burn(&mut self, mut now: Instant, allowed: Nanos) -> Ending {
         let (shared, mut has_lost_the_core) = (self.shared, false);
-        let goal = self.handle.step_began() + (allowed - shared.layout.plan.machine().call_overhead());
+        let goal =
+            self.handle.step_began() + (allowed - shared.layout.plan.machine().call_overhead());
         while self.cpu_time.at(now) < goal && !shared.counters.has_stopped() {
             if shared.best_effort && shared.preferred.load(Relaxed) != self.caller.thread.index() {
                 self.handle.wakeup.wait_until(&shared.clock, now + Nanos::millis(10));
@@ -178,6 +223,9 @@ impl Stepper {
                 (now, has_lost_the_core) = (self.cpu_time.read(now), true);
             }
         }
-        has_lost_the_core
+        if has_lost_the_core {
+            self.cpu_time.note_switch();
+        }
+        Ending::Returned(0)
     }
 }

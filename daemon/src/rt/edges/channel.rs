@@ -84,7 +84,8 @@ impl Outline<'_> {
         let for_stuck = (FOR_STUCK_BYTES / self.size.max(1)).max(FOR_STUCK_AT_LEAST);
         match self.readers.len() {
             0 => 1,
-            readers => (3 + KEPT * self.kinds().len() + for_stuck.min(2 * readers)).min(1 << Delivery::SLOT_BITS),
+            readers => (3 + KEPT * self.kinds().len() + for_stuck.min(2 * readers))
+                .min(1 << Delivery::SLOT_BITS),
         }
     }
 
@@ -127,7 +128,9 @@ impl Channel {
     /// A slot that nobody held, to which the caller now has the one reference.
     #[inline]
     pub fn claim(&self) -> Option<usize> {
-        let is_taken = |count: &AtomicU32| count.load(Relaxed) == 0 && count.compare_exchange(0, 1, SeqCst, Relaxed).is_ok();
+        let is_taken = |count: &AtomicU32| {
+            count.load(Relaxed) == 0 && count.compare_exchange(0, 1, SeqCst, Relaxed).is_ok()
+        };
         self.references[1..].iter().position(is_taken).map(|place| place + 1)
     }
 
@@ -156,9 +159,10 @@ impl Channel {
     #[inline]
     pub fn deliver(&self, feed: &Feed, job: u64, slot: usize) {
         let newest = feed.newest.load(Relaxed);
-        let oldest = if newest + 1 < KEPT { newest + 1 } else { 0 };
-        self.release(Delivery(feed.deliveries[oldest].swap(Delivery::new(job, slot).0, SeqCst)).slot());
+        let oldest = if newest < KEPT - 1 { newest + 1 } else { 0 };
+        let replaced = Delivery(feed.deliveries[oldest].swap(Delivery::new(job, slot).0, SeqCst));
         feed.newest.store(oldest, Relaxed);
+        self.release(replaced.slot());
     }
 
     /// Trades `held` for the newest delivery of `feed` up to job `due`, if that is newer.
@@ -167,7 +171,7 @@ impl Channel {
         if let Some(place) = feed.deliveries.get(feed.newest.load(Relaxed))
             && let newest = Delivery(place.load(SeqCst))
             && newest.job() == due
-            && self.trade(held, newest, place)
+            && (newest.slot() == held.slot() || self.trade(held, newest, place))
         {
             return newest;
         }
@@ -203,6 +207,8 @@ impl Channel {
     /// The count of the slot of zeros means nothing.
     #[inline]
     fn release(&self, slot: usize) {
-        self.references[slot].fetch_sub(1, SeqCst);
+        if slot > 0 {
+            self.references[slot].fetch_sub(1, SeqCst);
+        }
     }
 }

@@ -27,6 +27,8 @@ pub struct Output {
 pub struct Reader {
     pub channel: &'static Channel,
     feed: &'static Feed,
+    /// Whether it has its producer's period.
+    is_in_step: bool,
     held: Delivery,
 }
 
@@ -38,11 +40,18 @@ impl Reader {
 
     pub fn bytes(&self) -> &[u8] {
         // SAFETY: it holds a reference to the slot, and nobody ever writes the zeros.
-        unsafe { std::slice::from_raw_parts(self.channel.address(self.held.slot()), self.channel.size) }
+        unsafe {
+            std::slice::from_raw_parts(self.channel.address(self.held.slot()), self.channel.size)
+        }
     }
 
     fn describe(&self) -> abi::Input {
-        abi::Input { data: self.bytes().as_ptr().cast(), size: self.channel.size, job: -1, stale: 0 }
+        abi::Input {
+            data: self.bytes().as_ptr().cast(),
+            size: self.channel.size,
+            job: -1,
+            stale: 0,
+        }
     }
 }
 
@@ -53,19 +62,29 @@ pub struct Ports {
     pub inputs: Vec<abi::Input>,
     pub readers: Vec<Reader>,
     pub channel: &'static Channel,
-    /// The slot that steps write, to which it has the one reference.
+    /// Its one feed, if that reads every job.
+    sole_feed: Option<&'static Feed>,
+    /// The slot that steps write, to which it has the one reference, and where that is.
     draft: usize,
+    address: *mut u8,
     /// Whether that is always the same, and so has what the last step left there.
     pub keeps_output: bool,
 }
 
-// SAFETY: the pointers in `inputs` lead into channels, which are never freed.
+// SAFETY: its pointers lead into channels, which are never freed.
 unsafe impl Send for Ports {}
 
 impl Ports {
     fn new(channel: &'static Channel, readers: Vec<Reader>, keeps_output: bool) -> Self {
-        let (inputs, draft) = (readers.iter().map(Reader::describe).collect(), channel.claim().unwrap_or(0));
-        Self { inputs, readers, channel, draft, keeps_output: keeps_output || channel.feeds.is_empty() }
+        let (inputs, draft) =
+            (readers.iter().map(Reader::describe).collect(), channel.claim().unwrap_or(0));
+        let sole_feed = channel
+            .feeds
+            .first()
+            .filter(|it| channel.feeds.len() == 1 && it.kind.0 <= channel.period);
+        let (address, keeps_output) =
+            (channel.address(draft), keeps_output || channel.feeds.is_empty());
+        Self { inputs, readers, channel, sole_feed, draft, address, keeps_output }
     }
 
     /// The ports of a body that has no edges.
@@ -83,7 +102,12 @@ impl Ports {
         let reader = |(from, kind): (usize, Kind)| {
             let channel = &channels[from];
             let feed = &channel.feeds[channel.feeds.partition_point(|feed| feed.kind < kind)];
-            Reader { channel, feed, held: Delivery::default() }
+            Reader {
+                channel,
+                feed,
+                is_in_step: kind.0 == channel.period,
+                held: Delivery::default(),
+            }
         };
         let tasks = plan.tasks().iter().map(|planned| &planned.task).zip(channels);
         Ok(Vec::from_iter(tasks.map(|(task, channel)| {
@@ -93,26 +117,37 @@ impl Ports {
 
     /// The bytes that [`connect`](Self::connect) would take.
     pub fn memory(plan: &Plan, outputs: &[Output]) -> usize {
-        outlines(plan, outputs, &readers(plan)).map(|outline| outline.bytes()).fold(0, usize::saturating_add)
+        outlines(plan, outputs, &readers(plan))
+            .map(|outline| outline.bytes())
+            .fold(0, usize::saturating_add)
     }
 
     /// Points the inputs at what `job` reads: the job that its release names, or else an older one.
-    #[inline]
+    #[inline(always)]
     pub fn collect(&mut self, job: &Job) {
-        for (Reader { channel, feed, held }, input) in self.readers.iter_mut().zip(&mut self.inputs) {
-            let (period, delay) = feed.kind;
-            let latest = if period == channel.period { job.number } else { job.release.0 / channel.period };
-            let due = latest as i64 - delay as i64;
-            *held = channel.take(feed, due, *held);
-            (input.data, input.job) = (channel.address(held.slot()).cast(), held.job());
-            input.stale = (held.job() != due).into();
+        for (reader, input) in self.readers.iter_mut().zip(&mut self.inputs) {
+            let Reader { channel, feed, .. } = *reader;
+            let latest =
+                if reader.is_in_step { job.number } else { job.release.0 / channel.period };
+            let due = latest as i64 - feed.kind.1 as i64;
+            let before = reader.held;
+            reader.held = channel.take(feed, due, before);
+            (input.job, input.stale) = (reader.held.job(), (reader.held.job() != due).into());
+            if reader.held.slot() != before.slot() {
+                input.data = channel.address(reader.held.slot()).cast();
+            }
         }
     }
 
     #[inline]
     pub fn output(&mut self) -> &mut [u8] {
         // SAFETY: it has the one reference to that slot.
-        unsafe { std::slice::from_raw_parts_mut(self.channel.address(self.draft), self.channel.size) }
+        unsafe { std::slice::from_raw_parts_mut(self.address, self.channel.size) }
+    }
+
+    #[inline]
+    pub fn output_address(&self) -> *mut u8 {
+        self.address
     }
 
     /// Where that lies in the channel's memory.
@@ -128,24 +163,44 @@ impl Ports {
 
     /// Hands the output of `job` to the consumers that will read it. `false` if readers that are
     /// stuck hold every buffer.
-    #[inline]
+    #[inline(always)]
     pub fn publish(&mut self, job: &Job) -> bool {
-        let channel = self.channel;
-        let mut feeds = channel.feeds.iter().filter(|feed| channel.is_read(feed, job.number));
-        let Some(first) = feeds.next() else { return true };
-        let Some(mut slot) = channel.claim() else { return false };
-        if self.keeps_output {
-            // SAFETY: it has the one reference to each.
-            unsafe { channel.copy(self.draft, slot) };
-        } else {
-            std::mem::swap(&mut self.draft, &mut slot);
+        match self.sole_feed {
+            Some(feed) => {
+                self.finish().map(|slot| self.channel.deliver(feed, job.number, slot)).is_some()
+            }
+            None => self.channel.feeds.is_empty() || self.publish_to_each(job.number),
         }
-        channel.deliver(first, job.number, slot);
+    }
+
+    #[inline(never)]
+    fn publish_to_each(&mut self, job: u64) -> bool {
+        let channel = self.channel;
+        let mut feeds = channel.feeds.iter().filter(|feed| channel.is_read(feed, job));
+        let Some(first) = feeds.next() else { return true };
+        let Some(slot) = self.finish() else { return false };
+        channel.deliver(first, job, slot);
         for feed in feeds {
             channel.hold(slot);
-            channel.deliver(feed, job.number, slot);
+            channel.deliver(feed, job, slot);
         }
         true
+    }
+
+    /// A slot that has the output and will not be written again, with one reference to it.
+    #[inline(always)]
+    fn finish(&mut self) -> Option<usize> {
+        if self.channel.size == 0 {
+            return Some(0);
+        }
+        let free = self.channel.claim()?;
+        if self.keeps_output {
+            // SAFETY: it has the one reference to each.
+            unsafe { self.channel.copy(self.draft, free) };
+            return Some(free);
+        }
+        self.address = self.channel.address(free);
+        Some(std::mem::replace(&mut self.draft, free))
     }
 }
 
@@ -159,13 +214,24 @@ fn edges(task: &Task) -> impl Iterator<Item = (usize, Kind)> {
 /// Those of each task.
 fn readers(plan: &Plan) -> Vec<Vec<Kind>> {
     let mut readers = vec![Vec::new(); plan.tasks().len()];
-    plan.tasks().iter().flat_map(|each| edges(&each.task)).for_each(|(from, kind)| readers[from].push(kind));
+    plan.tasks()
+        .iter()
+        .flat_map(|each| edges(&each.task))
+        .for_each(|(from, kind)| readers[from].push(kind));
     readers
 }
 
-fn outlines<'a>(plan: &'a Plan, outputs: &'a [Output], readers: &'a [Vec<Kind>]) -> impl Iterator<Item = Outline<'a>> {
+fn outlines<'a>(
+    plan: &'a Plan,
+    outputs: &'a [Output],
+    readers: &'a [Vec<Kind>],
+) -> impl Iterator<Item = Outline<'a>> {
     let tasks = plan.tasks().iter().zip(outputs).zip(readers);
-    tasks.map(|((each, output), readers)| Outline { period: each.task.period.0, size: output.size, readers })
+    tasks.map(|((each, output), readers)| Outline {
+        period: each.task.period.0,
+        size: output.size,
+        readers,
+    })
 }
 
 #[cfg(test)]
@@ -190,11 +256,13 @@ mod tests {
     fn ends<const N: usize>(periods: [u64; N], size: usize, overwrites_output: bool) -> [End; N] {
         let task = |(index, period): (usize, u64)| {
             let mut task = Task::new(index.to_string(), Nanos::millis(period), Nanos(1));
-            (task.delayed_inputs, task.body) = (vec![0; index.min(1)], Body::Library("c.so".into()));
+            (task.delayed_inputs, task.body) =
+                (vec![0; index.min(1)], Body::Library("c.so".into()));
             task.needs.overwrites_output = overwrites_output;
             task
         };
-        let plan = Plan::new(&TaskSet::new(periods.into_iter().enumerate().map(task).collect())).unwrap();
+        let plan =
+            Plan::new(&TaskSet::new(periods.into_iter().enumerate().map(task).collect())).unwrap();
         let outputs = periods.map(|_| Output::default());
         let outputs = [&[Output { size, is_shared: false }], &outputs[1..]].concat();
         let ends = Ports::connect(&plan, &outputs).unwrap().into_iter().zip(plan.tasks());

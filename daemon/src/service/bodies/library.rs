@@ -14,6 +14,7 @@ use rtsched_sdk::{Params, abi, wire};
 
 use super::hook::{self, Hooks};
 use super::spec::Declared;
+use super::stopwatch;
 use crate::executive::ids::BodyId;
 use crate::rt::body::LibraryStep;
 use crate::sys::{FloatModes, loader};
@@ -32,18 +33,21 @@ unsafe impl Send for Library {}
 type Success = (Library, LibraryStep, Result<Declared, Diagnostic>);
 pub(super) type Starting = Receiver<Result<Success, Diagnostic>>;
 
-/// Loads the library at `path` and runs its start hook.
+/// Loads the library at `path` from `directory`, and runs its start hook.
 pub(super) fn start(
     hooks: &mut Hooks,
     id: BodyId,
-    path: PathBuf,
+    directory: &Path,
+    path: &Path,
     hello: wire::Hello,
 ) -> Result<Starting, Diagnostic> {
     // Read here, since merely loading a library can change them.
     let (name, modes) = (hello.name.clone(), FloatModes::get());
-    hooks.run("start hook", &name, move || run_start(id, &load(&path)?, &hello, modes)).map_err(
-        |error| Diagnostic::new(format!("cannot get a thread for its start hook: {error}")),
-    )
+    let (built_in, path) = (stopwatch::library(path), directory.join(path));
+    let start = move || run_start(id, &built_in.map_or_else(|| load(&path), Ok)?, &hello, modes);
+    hooks.run("start hook", &name, start).map_err(|error| {
+        Diagnostic::new(format!("cannot get a thread for its start hook: {error}"))
+    })
 }
 
 impl Library {
@@ -168,7 +172,8 @@ fn run_start(
     }
     let library = Library { stop: body.stop, state, why: abi::STOP_CLEAN };
     // SAFETY: the library is never unloaded, and `state` is what its start hook gave.
-    let step = unsafe { LibraryStep::new(step, state, id, hook::label("step", &hello.name), modes) };
+    let step =
+        unsafe { LibraryStep::new(step, state, id, hook::label("step", &hello.name), modes) };
     Ok((library, step, context.flaw.map_or(Ok(context.declared), Err)))
 }
 

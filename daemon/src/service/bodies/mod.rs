@@ -9,6 +9,7 @@ mod process;
 mod sharing;
 mod spec;
 mod stop;
+pub mod stopwatch;
 mod surroundings;
 pub mod trampoline;
 
@@ -131,10 +132,16 @@ impl<'a> Bodies<'a> {
         Ok((self.await_report(id, &monitor, signals)?, Started::Command(monitor)))
     }
 
-    fn await_report(&self, id: BodyId, monitor: &Monitor, signals: &Signals) -> Result<Declared, Diagnostic> {
+    fn await_report(
+        &self,
+        id: BodyId,
+        monitor: &Monitor,
+        signals: &Signals,
+    ) -> Result<Declared, Diagnostic> {
         let needs = self.specs[&id].needs;
         last_resort::allow(needs.start_timeout() + needs.stop_timeout());
-        receive(&monitor.reports, || signals.stop().is_none()).ok_or_else(|| never_ready(needs.start_timeout()))?
+        receive(&monitor.reports, || signals.stop().is_none())
+            .ok_or_else(|| never_ready(needs.start_timeout()))?
     }
 
     fn start_library(
@@ -147,7 +154,7 @@ impl<'a> Bodies<'a> {
         last_resort::allow(needs.start_timeout());
         let (mut deadline, mut is_stopping) = (sys::monotonic() + needs.start_timeout(), false);
         let starting =
-            library::start(&mut self.hooks, id, self.config.directory().join(path), hello.clone())?;
+            library::start(&mut self.hooks, id, self.config.directory(), path, hello.clone())?;
         let result = receive(&starting, || {
             // A hook that is under way gets the time in which to earn its stop hook.
             if signals.stop().is_some() && !std::mem::replace(&mut is_stopping, true) {
@@ -168,41 +175,54 @@ impl<'a> Bodies<'a> {
     }
 
     /// Gives each body its ports, once all agree on their sizes.
-    fn connect(&self, started: Vec<(Declared, Started)>, signals: &Signals) -> Result<Vec<Body>, Error> {
+    fn connect(
+        &self,
+        started: Vec<(Declared, Started)>,
+        signals: &Signals,
+    ) -> Result<Vec<Body>, Error> {
         let outputs = self.outputs(&started)?;
         sharing::check_memory(Ports::memory(&self.config.plan, &outputs))?;
         // The tasks come first, and only they have edges.
         let connected = Ports::connect(&self.config.plan, &outputs).and_then(|mut ports| {
-            outputs[ports.len()..].iter().try_for_each(|&it| Ports::unconnected(it).map(|it| ports.push(it)))?;
+            outputs[ports.len()..]
+                .iter()
+                .try_for_each(|&it| Ports::unconnected(it).map(|it| ports.push(it)))?;
             Ok(ports)
         });
         let ports = connected.map_err(Error::cannot("allocate the outputs"))?;
-        let body = |((&id, ports), (declared, started)): ((&BodyId, Ports), (Declared, Started))| {
-            let step = match started {
-                Started::Burn => Step::Burn,
-                Started::Library(step) => Step::Library(step),
-                Started::Command(monitor) => {
-                    let ways = declared.ways(&self.specs[&id].hello.inputs);
-                    let shares = sharing::shares(&ports, &ways);
-                    if !shares.is_empty() {
-                        let _ = monitor.shares.send(shares);
-                        self.await_report(id, &monitor, signals).map_err(|flaw| self.blame(id, flaw))?;
+        let body =
+            |((&id, ports), (declared, started)): ((&BodyId, Ports), (Declared, Started))| {
+                let step = match started {
+                    Started::Burn => Step::Burn,
+                    Started::Library(mut step) => {
+                        step.connect(&ports);
+                        Step::Library(step)
                     }
-                    Step::Command(CommandStep::new(monitor.links, &ports, ways))
-                }
+                    Started::Command(monitor) => {
+                        let ways = declared.ways(&self.specs[&id].hello.inputs);
+                        let shares = sharing::shares(&ports, &ways);
+                        if !shares.is_empty() {
+                            let _ = monitor.shares.send(shares);
+                            self.await_report(id, &monitor, signals)
+                                .map_err(|flaw| self.blame(id, flaw))?;
+                        }
+                        Step::Command(CommandStep::new(monitor.links, &ports, ways))
+                    }
+                };
+                Ok(Body { id, step, ports })
             };
-            Ok(Body { id, step, ports })
-        };
         self.specs.keys().zip(ports).zip(started).map(body).collect()
     }
 
     fn outputs(&self, started: &[(Declared, Started)]) -> Result<Vec<Output>, Error> {
         let sizes: Vec<_> = started.iter().map(|(declared, _)| declared.output).collect();
-        let mut outputs: Vec<_> = sizes.iter().map(|&size| Output { size, is_shared: false }).collect();
+        let mut outputs: Vec<_> =
+            sizes.iter().map(|&size| Output { size, is_shared: false }).collect();
         for (place, ((&id, spec), (declared, _))) in self.specs.iter().zip(started).enumerate() {
             check(spec, declared, &sizes).map_err(|flaw| self.blame(id, flaw))?;
             let ways = declared.ways(&spec.hello.inputs);
-            for (&of, way) in spec.producers.iter().zip(ways.inputs).chain([(&place, ways.output)]) {
+            for (&of, way) in spec.producers.iter().zip(ways.inputs).chain([(&place, ways.output)])
+            {
                 outputs[of].is_shared |= way == Way::Shared;
             }
         }

@@ -120,7 +120,11 @@ impl Monitors {
             name: spec.hello.name.clone(),
             arguments: arguments.to_vec(),
             needs: spec.needs.clone(),
-            greeting: line(&Greeting { hello: &spec.hello, nested: &spec.needs.nested_params, shared_memory: true }),
+            greeting: line(&Greeting {
+                hello: &spec.hello,
+                nested: &spec.needs.nested_params,
+                shared_memory: true,
+            }),
             links,
             first,
             declared: None,
@@ -293,14 +297,20 @@ impl Watch {
         if self.declared.as_ref().is_some_and(|first| *first != declared) {
             return Err(Diagnostic::new("declared other sizes than at its first start"));
         }
-        if declared.shared_above.is_some_and(|most| declared.inputs.values().chain([&declared.output]).any(|&size| size > most)) {
+        if declared.shared_above.is_some_and(|most| {
+            declared.inputs.values().chain([&declared.output]).any(|&size| size > most)
+        }) {
             if self.shares.is_none() {
                 let _ = self.first.send(Ok(declared.clone()));
                 // Start-up has been given up, and it will be told to stop.
                 let Ok(shares) = self.coming_shares.recv() else { return Ok(()) };
                 self.shares = Some(shares);
             }
-            sharing::offer(process, self.shares.as_deref().unwrap_or_default(), self.needs.start_timeout())?;
+            sharing::offer(
+                process,
+                self.shares.as_deref().unwrap_or_default(),
+                self.needs.start_timeout(),
+            )?;
         }
         let link = link(process, self.common.cpu)
             .map_err(|error| Diagnostic::new(format!("cannot be moved to its core: {error}")))?;

@@ -24,17 +24,30 @@ pub(super) struct Share {
 
 /// Those of its inputs, and then of its output.
 pub(super) fn shares(ports: &Ports, ways: &Ways) -> Vec<Share> {
-    let inputs = ports.readers.iter().map(|reader| Share { channel: reader.channel, is_own: false, kept_at: None });
-    let output = Share { channel: ports.channel, is_own: true, kept_at: ports.keeps_output.then(|| ports.output_offset()) };
+    let inputs = ports.readers.iter().map(|reader| Share {
+        channel: reader.channel,
+        is_own: false,
+        kept_at: None,
+    });
+    let output = Share {
+        channel: ports.channel,
+        is_own: true,
+        kept_at: ports.keeps_output.then(|| ports.output_offset()),
+    };
     let all = inputs.zip(&ways.inputs).chain([(output, &ways.output)]);
     all.filter(|&(_, &way)| way == Way::Shared).map(|(share, _)| share).collect()
 }
 
 /// Sends each share, and waits up to `limit` for word that all are mapped.
-pub(super) fn offer(process: &mut Process, shares: &[Share], limit: Nanos) -> Result<(), Diagnostic> {
+pub(super) fn offer(
+    process: &mut Process,
+    shares: &[Share],
+    limit: Nanos,
+) -> Result<(), Diagnostic> {
     let deadline = sys::monotonic() + limit;
     for share in shares {
-        send(process, share).map_err(|error| Diagnostic::new(format!("cannot be given shared memory: {error}")))?;
+        send(process, share)
+            .map_err(|error| Diagnostic::new(format!("cannot be given shared memory: {error}")))?;
         let has_answered = process.wait(Some(PollFlags::POLLIN), None, deadline) == Wake::Socket;
         if !has_answered || process.socket.read_exact(&mut [0]).is_err() {
             return Err(Diagnostic::new("did not map its shared memory")
@@ -49,13 +62,21 @@ fn send(process: &Process, &Share { channel, is_own, kept_at }: &Share) -> io::R
     let kept_at = kept_at.map_or(-1, |offset| offset as i64);
     let header = ShareHeader { length: channel.memory.length() as u64, kept_at }.to_bytes();
     let rights = [ControlMessage::ScmRights(&[file.as_raw_fd()])];
-    sendmsg::<()>(process.socket.as_raw_fd(), &[IoSlice::new(&header)], &rights, MsgFlags::MSG_NOSIGNAL, None)?;
+    sendmsg::<()>(
+        process.socket.as_raw_fd(),
+        &[IoSlice::new(&header)],
+        &rights,
+        MsgFlags::MSG_NOSIGNAL,
+        None,
+    )?;
     Ok(())
 }
 
 /// Refuses outputs of so many `bytes` if the kernel would have to kill something to find them.
 pub(super) fn check_memory(bytes: usize) -> Result<(), Error> {
-    let Some(available) = sys::memory::available().filter(|&available| bytes > available) else { return Ok(()) };
+    let Some(available) = sys::memory::available().filter(|&available| bytes > available) else {
+        return Ok(());
+    };
     Err(Error::Host(format!(
         "the outputs' buffers need {} MiB, and only {} MiB of memory is free\n  help: make the outputs \
          smaller, or give their readers fewer different periods",

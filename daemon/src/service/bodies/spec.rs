@@ -39,7 +39,10 @@ impl Declared {
             (None, Some(_)) => Way::Unwanted,
             _ => Way::Socket,
         };
-        Ways { inputs: inputs.iter().map(|name| way(self.inputs.get(name))).collect(), output: way(Some(&self.output)) }
+        Ways {
+            inputs: inputs.iter().map(|name| way(self.inputs.get(name))).collect(),
+            output: way(Some(&self.output)),
+        }
     }
 }
 
@@ -100,10 +103,16 @@ pub(super) fn check(spec: &Spec, declared: &Declared, outputs: &[usize]) -> Resu
         }
     }
     let inputs = declared.ways(&spec.hello.inputs).inputs.into_iter().zip(&spec.producers);
-    let sent: usize = inputs.filter(|(way, _)| *way == Way::Socket).map(|(_, &from)| outputs[from]).sum();
+    let sent: usize =
+        inputs.filter(|(way, _)| *way == Way::Socket).map(|(_, &from)| outputs[from]).sum();
     if sent > MOST_THROUGH_SOCKET && matches!(spec.body, model::Body::Command(_)) {
-        return Err(Diagnostic::new(format!("has {sent} bytes of inputs, to be sent through its socket"))
-            .help(format!("the limit is {} MiB; use shared memory, as both SDKs do", MOST_THROUGH_SOCKET >> 20)));
+        return Err(Diagnostic::new(format!(
+            "has {sent} bytes of inputs, to be sent through its socket"
+        ))
+        .help(format!(
+            "the limit is {} MiB; use shared memory, as both SDKs do",
+            MOST_THROUGH_SOCKET >> 20
+        )));
     }
     Ok(())
 }

@@ -1,8 +1,15 @@
 //! `rtsched-ctl doctor`.
 
+mod costs;
+mod trial;
+
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use rtsched_core::{Nanos, Plan, Share, TaskSet, printable};
+use costs::Destination;
+use rtsched_core::file::parse_duration;
+use rtsched_core::model::MachineFile;
+use rtsched_core::{Diagnostic, Nanos, Plan, Share, TaskSet, printable};
 use rtsched_host::doctor::{self, Finding, Level, Needs, Recommendation};
 use serde::Serialize;
 
@@ -15,12 +22,14 @@ const EXAMPLES: &str = "\
 Examples:
   rtsched-ctl doctor
   sudo rtsched-ctl doctor /etc/rtsched/tasks.yaml
+  sudo rtsched-ctl doctor --save board.yaml --duration 10min
   rtsched-ctl doctor --cpu 3 --json";
 
 /// Say whether this machine can keep the promise, and what to fix
 ///
 /// Judges the rights of the user who runs it, and changes no setting. With the right to SCHED_FIFO
-/// it measures wake-ups for a second, unless a daemon has the core.
+/// it measures wake-ups for a second, unless a daemon has the core. With --save it also runs the
+/// daemon under load, to measure what its own work costs here.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Args {
@@ -29,29 +38,64 @@ pub(crate) struct Args {
     /// The core to examine, in place of the task file's
     #[arg(long, value_name = "N")]
     cpu: Option<usize>,
+    /// Write what the daemon's work costs here, for a task file's `machine` key
+    #[arg(long, value_name = "FILE")]
+    save: Option<PathBuf>,
+    /// How long to measure that for, from 1s to 24h
+    #[arg(long, value_name = "D", requires = "save", default_value = "10s", value_parser = length)]
+    duration: Nanos,
+}
+
+fn length(text: &str) -> Result<Nanos, String> {
+    let length = parse_duration(text).map_err(|error| error.to_string())?;
+    if length < Nanos::secs(1) { Err("it takes 1s at least".into()) } else { Ok(length) }
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<Answer> {
-        let file = self.file.as_deref().map(read).transpose()?;
-        let mut needs = Needs::of(file.as_ref().unwrap_or(&TaskSet::default()));
-        needs.cpu = self.cpu.or(needs.cpu);
-        let host = doctor::examine(&needs);
+        let destination = self.save.as_deref().map(Destination::new).transpose()?;
+        let file =
+            self.file.as_deref().map(|path| read(path, destination.is_some())).transpose()?;
+        let (has_file, mut set) = (file.is_some(), file.unwrap_or_default());
+        set.cpu = self.cpu.or(set.cpu);
+        let saved = destination.map(|to| to.save(self.measure(&set)?)).transpose()?;
+        if let Some(saved) = &saved {
+            set.origin.file = saved.clone();
+            set.machine = set.origin.machine();
+        }
+        let host = doctor::examine(&Needs::of(&set));
+        let file = has_file.then_some(set);
         let advised = file.clone().zip(host.recommended).map(as_recommended);
         let report = Report {
             schedulable: file.as_ref().map(fits),
             schedulable_as_recommended: advised.as_ref().map(fits),
             tolerance_as_recommended: advised.as_ref().and_then(tolerance),
+            saved: self.save.zip(saved).map(Saved::new),
             host,
         };
         context.output.result(&report, |colour| report.describe(colour))?;
         Ok((report.host.ready && report.schedulable != Some(false)).into())
     }
+
+    fn measure(&self, set: &TaskSet) -> Result<MachineFile> {
+        let host = doctor::examine(&Needs::of(set));
+        let Some((cpu, wake_ups)) = host.cpu.zip(host.measured) else {
+            let cause = if host.cpu.is_some() { "latency" } else { "cpu" };
+            let finding = host.findings.into_iter().find(|finding| finding.check == cause);
+            let (summary, fix) = finding.map(|it| (it.summary, it.fix)).unwrap_or_default();
+            let problem =
+                Diagnostic::new("cannot measure this machine, so nothing was saved").note(summary);
+            return Err(Error::unavailable(Diagnostic { help: fix, ..problem }));
+        };
+        costs::measure(set, cpu, self.duration, &wake_ups)
+    }
 }
 
-fn read(path: &Path) -> Result<TaskSet> {
-    rtsched_host::read_task_file(path)
-        .map_err(|problem| Error::in_file(path.display().to_string(), problem))
+/// Its machine file is left alone if another `is_coming`.
+fn read(path: &Path, is_coming: bool) -> Result<TaskSet> {
+    let read =
+        if is_coming { rtsched_host::read_task_file_alone } else { rtsched_host::read_task_file };
+    read(path).map_err(|problem| Error::in_file(path.display().to_string(), problem))
 }
 
 fn fits(set: &TaskSet) -> bool {
@@ -78,13 +122,37 @@ struct Report {
     /// The latency that the tasks would bear with the recommended settings.
     #[serde(skip)]
     tolerance_as_recommended: Option<Nanos>,
+    saved: Option<Saved>,
+}
+
+/// The machine file that was written.
+#[derive(Serialize)]
+struct Saved {
+    file: String,
+    /// By key, as it has them.
+    figures: BTreeMap<&'static str, String>,
+}
+
+impl Saved {
+    fn new((path, file): (PathBuf, MachineFile)) -> Self {
+        let figures =
+            file.figures.keys().into_iter().filter_map(|(key, value)| Some((key, value?)));
+        Self { file: path.display().to_string(), figures: figures.collect() }
+    }
+
+    fn describe(&self) -> String {
+        let figures: String =
+            self.figures.iter().map(|(key, value)| format!("  {key}: {value}\n")).collect();
+        format!("Saved in {}, for a task file's `machine` key:\n{figures}", printable(&self.file))
+    }
 }
 
 impl Report {
     fn describe(&self, colour: Colour) -> String {
         let findings = self.host.findings.iter().map(|finding| describe(finding, colour));
         let mut sections = vec![findings.collect()];
-        sections.extend(self.host.recommended.map(|advice| self.advise(advice)));
+        let advice = || self.host.recommended.map(|advice| self.advise(advice));
+        sections.extend(self.saved.as_ref().map(Saved::describe).or_else(advice));
         sections.push(self.conclude(colour));
         sections.join("\n")
     }
@@ -95,7 +163,8 @@ impl Report {
         let fit = fit(self.schedulable_as_recommended, self.tolerance_as_recommended.zip(worst));
         format!(
             "For the task file, from one second of measurement{fit}:\n  margin: {margin_ns}\n  \
-             job-overhead: {job_overhead_ns}\n  headroom: {headroom_percent}%\n"
+             job-overhead: {job_overhead_ns}\n  headroom: {headroom_percent}%\n\
+             These never go below the defaults. `--save` measures the true costs, which often do.\n"
         )
     }
 

@@ -1,0 +1,151 @@
+//! What the daemon's own work costs on this machine, and the machine file that says so.
+
+use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use rtsched_core::file::write_machine;
+use rtsched_core::model::{Figures, MachineFile, Threads};
+use rtsched_core::{Diagnostic, Nanos, Share, TaskSet};
+use rtsched_host::doctor::Measurement;
+use rtsched_protocol::stopwatch::Laps;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use super::trial::Link::{self, Command, LargeOutput, Library};
+use super::trial::Trial;
+use crate::error::{Error, Result};
+use crate::output::can_save;
+
+/// Each has a thread. Only the fourth link and those after it cost more than a library's job.
+const THREADS: [Link; 8] =
+    [Library, Library, Library, Library, Command, Library, LargeOutput, Library];
+const CALLS: [Link; 24] = [Library; _];
+
+/// The times that the figures are made of. All but the first are what 99 in 100 stay within.
+#[derive(Clone, Copy, Debug)]
+struct Times {
+    /// The longest wait, for a timer or between two tasks.
+    worst: Nanos,
+    /// From one step to the next: on another thread, on the same, and to a command and back.
+    hop: Nanos,
+    call: Nanos,
+    there_and_back: Nanos,
+    /// The same as `hop`, after an output of 1 MiB.
+    large_hop: Nanos,
+    /// The mean CPU time of a decision on an alarm.
+    request: Nanos,
+}
+
+/// Where the machine file goes. What it already says of things that are not measured is kept.
+pub(super) struct Destination<'a> {
+    path: &'a Path,
+    before: Figures,
+}
+
+impl<'a> Destination<'a> {
+    /// Refuses to replace anything but a machine file.
+    pub fn new(path: &'a Path) -> Result<Self> {
+        let is_new = path.metadata().map_or(true, |found| found.is_file() && found.len() == 0);
+        let before =
+            if is_new { Ok(MachineFile::default()) } else { rtsched_host::read_machine_file(path) };
+        let before = before.map_err(|flaw| {
+            let problem = Diagnostic::new("it is not a machine file, and so is not replaced");
+            Error::in_file(
+                path.display().to_string(),
+                problem.note(flaw.message).help("choose another name, or remove it"),
+            )
+        })?;
+        can_save(path)?;
+        Ok(Self { path, before: before.figures })
+    }
+
+    pub fn save(&self, mut file: MachineFile) -> Result<MachineFile> {
+        (file.figures.kernel_budget, file.figures.wake_ahead) =
+            (self.before.kernel_budget, self.before.wake_ahead);
+        let text = write_machine(&file);
+        self.replace(&text).map_err(|error| {
+            let problem = Diagnostic::new(format!("cannot write {}: {error}", self.path.display()));
+            Error::unavailable(text.lines().skip(1).fold(problem, Diagnostic::note))
+        })?;
+        Ok(file)
+    }
+
+    /// A daemon that starts meanwhile finds the old file or the new.
+    fn replace(&self, text: &str) -> io::Result<()> {
+        let path = self.path.canonicalize().or_else(|_| std::path::absolute(self.path))?;
+        let mut draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
+        draft.write_all(text.as_bytes())?;
+        draft.as_file().set_permissions(PermissionsExt::from_mode(0o644))?;
+        draft.as_file().sync_all()?;
+        Ok(draft.persist(path).map(drop)?)
+    }
+}
+
+/// Runs the daemon on `cpu` for this `length` in all, with the settings of a file `like` this.
+pub(super) fn measure(
+    like: &TaskSet,
+    cpu: usize,
+    length: Nanos,
+    wake_ups: &Measurement,
+) -> Result<MachineFile> {
+    let is_interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM, SIGHUP] {
+        // Without the handler, a signal leaves a temporary directory behind.
+        let _ = signal_hook::flag::register(signal, Arc::clone(&is_interrupted));
+    }
+    let run = |chain, threads, length, has_alarms| {
+        let is_interrupted = &is_interrupted;
+        Trial { like, cpu, chain, threads, length, has_alarms, is_interrupted }
+            .run()
+            .map_err(Error::unavailable)
+    };
+    let threads = run(&THREADS, Threads::PerTask, length - length / 4, false)?.laps;
+    let calls = run(&CALLS, Threads::PerSet, length / 4, true)?;
+    let times = Times {
+        worst: threads[..4].iter().map(|laps| laps.max_ns).max().unwrap_or_default(),
+        hop: mean(&threads[1..4]),
+        call: mean(&calls.laps[1..]),
+        there_and_back: threads[4].p99_ns + threads[5].p99_ns,
+        large_hop: threads[7].p99_ns,
+        request: calls.request.unwrap_or_default(),
+    };
+    let system = nix::sys::utsname::uname().ok();
+    let system = system
+        .map(|it| format!(" of {}, Linux {}", it.nodename().display(), it.release().display()));
+    let measured = format!("on CPU {cpu}{}, under load for {length}", system.unwrap_or_default());
+    Ok(MachineFile { figures: times.figures(wake_ups), measured: Some(measured) })
+}
+
+fn mean(laps: &[Laps]) -> Nanos {
+    laps.iter().map(|laps| laps.p99_ns).sum::<Nanos>() / laps.len() as u64
+}
+
+impl Times {
+    fn figures(self, wake_ups: &Measurement) -> Figures {
+        let wake_up = wake_ups.wake_up_cost_ns;
+        // A job also pays for one look by the supervisor. A request may take four overheads.
+        let job = (self.hop + wake_up * 3 / 2).max(self.request / 4);
+        // Twice the load that was there, and room for a 1 kHz cyclictest. A quarter is for requests.
+        let load = 2.0 * (wake_ups.other_load + wake_up.ratio(Nanos::millis(1))) / 0.75;
+        Figures {
+            // The tasks bear half of it, and so half as much again as was seen.
+            margin: Some(round_up((self.worst * 3).max(job * 4))),
+            job_overhead: Some(round_up(job)),
+            // Booking a call afterwards takes no longer than the call.
+            call_overhead: Some(round_up(self.call * 2)),
+            command_overhead: Some(round_up(
+                (self.there_and_back - self.hop * 2).max(self.hop) * 5 / 4,
+            )),
+            copy_overhead: Some(round_up((self.large_hop - self.hop) * 5 / 4)),
+            headroom: Some(Share::percent((load * 100.0).ceil().clamp(1.0, 99.0) as u8)),
+            ..Figures::default()
+        }
+    }
+}
+
+/// To two significant digits.
+fn round_up(length: Nanos) -> Nanos {
+    Nanos(length.0.next_multiple_of(10_u64.pow(length.0.max(10).ilog10() - 1)))
+}
