@@ -1,5 +1,5 @@
 /* A `library` body. With no parameters it is empty. With `log` and `jobs` it reads the clock in each
- * step, after using `burn_ns` of CPU time if that is given. */
+ * step, after using `burn_ns` of CPU time if that is given. `size` is that of its output. */
 #include <rtsched.h>
 
 #include "stamps.h"
@@ -11,6 +11,8 @@ struct task {
 
 static int32_t start(rtsched_start *start, void **state) {
     const char *log = start->param(start, "log"), *burn_ns = start->param(start, "burn_ns");
+    const char *size = start->param(start, "size");
+    start->output(start, size ? strtoul(size, NULL, 10) : 0);
     *state = NULL;
     if (!log) return 0;
     struct task *task = malloc(sizeof *task);

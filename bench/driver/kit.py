@@ -24,9 +24,10 @@ def build(kit: Path) -> None:
                 shutil.copy(message["executable"], kit)
     compiler = [os.environ.get("CC", "cc"), "-O2", "-Wall", "-Wextra", "-Isdk/include"]
     # With -z now, no job pays for binding a symbol.
-    compiler += ["-shared", "-fPIC", "-Wl,-z,now"]
-    for source, library in (("task.c", "task.so"), ("hal.c", "bench.so")):
-        command = [*compiler, "-o", str(kit / library), f"bench/bodies/{source}"]
+    compiler += ["-fPIC", "-Wl,-z,now"]
+    for source, product in (("task.c", "task.so"), ("hal.c", "bench.so"), ("command.c", "command")):
+        kind = ["-shared"] if product.endswith(".so") else []
+        command = [*compiler, *kind, "-o", str(kit / product), f"bench/bodies/{source}"]
         subprocess.check_call(command, cwd=REPOSITORY)
     shutil.copytree(REPOSITORY / "config", kit / "config")
 

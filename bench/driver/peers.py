@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from . import parse
-from .rig import FIRST_PRIORITY, MS, US, Absent, Failed, Rig, require
+from .rig import FIRST_PRIORITY, MS, SECOND, US, Absent, Failed, Rig, require
 from .workloads import CHAIN_LENGTH
 
 HISTOGRAM_NS = 250 * US
@@ -60,8 +60,8 @@ def rt_app_chain(rig: Rig) -> list[int]:
     return parse.rt_app_chain(first.read_text(), last.read_text(), MS)
 
 
-def linuxcnc(rig: Rig, functions: int) -> parse.Stamps:
-    """Runs a 1 kHz thread of empty functions, of which the last reads the clock.
+def linuxcnc(rig: Rig, functions: int, period_ns: int = MS) -> parse.Stamps:
+    """Runs a thread of empty functions, of which the last reads the clock.
 
     Its own mount namespace lets it load our component without installing it, and its own IPC
     namespace keeps it away from any LinuxCNC that is running a machine.
@@ -69,8 +69,9 @@ def linuxcnc(rig: Rig, functions: int) -> parse.Stamps:
     require("rtapi_app", "linuxcnc-uspace")
     if os.geteuid() != 0:
         raise Absent("LinuxCNC runs in namespaces of its own, which needs root")
-    environment = prepare_hal(rig)
-    load = f"mount --bind . {HAL_MODULES} && exec rtapi_app load threads name1=t period1={MS} fp1=0"
+    environment = prepare_hal(rig, period_ns)
+    threads = f"threads name1=t period1={period_ns} fp1=0"
+    load = f"mount --bind . {HAL_MODULES} && exec rtapi_app load {threads}"
     names = [*range(functions - 1), "stamp"]
     with rig.start(["unshare", "-m", "-i", "sh", "-c", load], **environment) as master:
 
@@ -100,7 +101,7 @@ def linuxcnc(rig: Rig, functions: int) -> parse.Stamps:
     return [job for job in jobs if begin <= job[0] < end]
 
 
-def prepare_hal(rig: Rig) -> dict[str, str]:
+def prepare_hal(rig: Rig, period_ns: int) -> dict[str, str]:
     """Makes the scratch directory a directory of modules, and returns LinuxCNC's environment."""
     for module in [*HAL_STOCK, rig.kit / "bench.so"]:
         shutil.copyfile(module, rig.scratch / module.name)
@@ -116,7 +117,7 @@ def prepare_hal(rig: Rig) -> dict[str, str]:
         "RTAPI_CPU_NUMBER": str(rig.settings.cpu),
         "LINUXCNC_FORCE_REALTIME": "1",
         "BENCH_LOG": str(home / "stamps"),
-        "BENCH_JOBS": str(rig.count(MS) + 5000),
+        "BENCH_JOBS": str(rig.count(period_ns) + 5 * SECOND // period_ns),
     }
 
 

@@ -41,6 +41,7 @@ def figure(results: Results, name: str | None, statistic: str) -> Figure | None:
 
 
 def judge(row: Row, results: Results, lab: bool) -> Line:
+    row = row._replace(target=row.target_in(lab))
     ours, peer = (figure(results, name, row.statistic) for name in (row.ours, row.peer))
     ratio = ours.value / peer.value if ours and peer and peer.value else None
     if any(trial in results["failed"] for trial in row.trials()):
@@ -52,7 +53,8 @@ def judge(row: Row, results: Results, lab: bool) -> Line:
     elif row.lab_only and not lab:
         verdict = "lab only"
     else:
-        verdict = "met" if ours.value <= row.target * (peer.value if peer else 1) else "missed"
+        limit = row.target * (peer.value if peer else 1)
+        verdict = "met" if (ours.value >= limit if row.is_floor else ours.value <= limit) else "missed"
     return Line(row, ours, peer, ratio, verdict)
 
 
@@ -78,7 +80,8 @@ def cells(line: Line) -> list[str]:
     ours, peer = (quantity(it.value, unit(row)) if it else "" for it in (line.ours, line.peer))
     target = ""
     if row.target is not None:
-        target = f"≤ {row.target:g}×" if row.peer else f"≤ {quantity(row.target, unit(row))}"
+        target = "≥ " if row.is_floor else "≤ "
+        target += f"{row.target:g}×" if row.peer else quantity(row.target, unit(row))
     ratio = "" if line.ratio is None else f"{line.ratio:.{3 if line.ratio < 0.1 else 2}f}×"
     title = row.title if unit(row) != "ns" else f"{row.title}: {row.statistic}"
     return [title, ours, PEERS[row.peer] if row.peer else "", peer, ratio, target, line.verdict]

@@ -31,6 +31,13 @@ class Row(NamedTuple):
     """The most that the ratio may be, or without a peer, our figure."""
     lab_only: bool = False
     """Whether the target holds only in the lab. On a host the figure is mostly the host's."""
+    is_floor: bool = False
+    """Whether the target is the least that the ratio may be."""
+    host_target: float | None = None
+    """What takes the target's place outside the lab."""
+
+    def target_in(self, lab: bool) -> float | None:
+        return self.target if lab else self.host_target or self.target
 
     def trials(self) -> list[str]:
         return [name.partition(".")[0] for name in (self.ours, self.peer) if name]
@@ -43,6 +50,9 @@ PEERS = {
     "linuxcnc.jitter": "LinuxCNC",
     "linuxcnc-chain.latency": "LinuxCNC",
     "rt-app.latency": "rt-app",
+    "rate-linuxcnc.hertz": "LinuxCNC",
+    "command.latency": "the command's own clock",
+    "frame-1.cost": "1 reader",
     **{f"alarms-{ms}ms.ideal": "`simulate --ideal`" for ms in (2, 10, 20)},
     "reservation-50ms.response": "SCHED_DEADLINE 10/50 ms",
     "reservation-100ms.response": "SCHED_DEADLINE 20/100 ms",
@@ -57,6 +67,10 @@ PEERS = {
 }
 
 ONE = ("Release latency, 1 kHz", "one-task.latency")
+NO_BODY = ("Release latency, no body", "no-body.latency")
+NO_BODY_AHEAD = ("Release latency, no body, `wake-ahead`", "no-body-ahead.latency")
+COMMAND = ("Release to a `command`", "command.latency")
+SHOWN = ("Release to a `command`, by `status`", "command.shown")
 ROSACE = ("Release latency, ROSACE", "rosace.latency")
 AHEAD = ("Release latency, `wake-ahead`", "wake-ahead.latency")
 JITTER = ("Period jitter, `wake-ahead`", "wake-ahead.jitter")
@@ -82,9 +96,12 @@ def row(
 
 MEASURES: dict[str, list[Row]] = {
     "latency": [
-        row(ONE, "median", "cyclictest.latency", 1.15),
+        row(ONE, "median", "cyclictest.latency", 1.1),
         row(ONE, "worst", "cyclictest.latency", 1.3, lab_only=True),
+        row(NO_BODY, "worst", "cyclictest.latency", 1.3, lab_only=True),
     ],
+    "command": [row(COMMAND, "median", "cyclictest.latency", 2.5), row(SHOWN, "median", "command.latency")],
+    "frame": [row(("A 1 MiB output with 16 readers", "frame-16.cost"), "median", "frame-1.cost", 1.1)],
     "rosace": [
         row(ROSACE, "median", "cyclictest.latency", 1.5),
         row(ROSACE, "median", "cyclictest-5ms.latency"),
@@ -92,6 +109,7 @@ MEASURES: dict[str, list[Row]] = {
     "wake-ahead": [
         row(AHEAD, "median", "cyclictest.latency", 0.1),
         row(AHEAD, "worst", "cyclictest.latency", 0.25, lab_only=True),
+        row(NO_BODY_AHEAD, "worst", "cyclictest.latency", 0.25, lab_only=True),
     ],
     "jitter": [
         row(JITTER, "median", "linuxcnc.jitter"),
@@ -100,11 +118,11 @@ MEASURES: dict[str, list[Row]] = {
     "chain": [
         row(PER_TASK, "median", "rt-app.latency", 1),
         row(PER_SET, "median", "rt-app.latency", 0.5),
-        row(PER_SET, "median", "linuxcnc-chain.latency", 1.1),
+        row(PER_SET, "median", "linuxcnc-chain.latency", 1.3)._replace(host_target=1.05),
     ],
     "alarms": [
         row(ALARM[ms], "mean", f"alarms-{ms}ms.ideal", target, lab_only=True)
-        for ms, target in ((2, 1.15), (10, 1.05), (20, 1.05))
+        for ms, target in ((2, 1.1), (10, 1.05), (20, 1.05))
     ],
     "servers": [
         row(ALARM[20], "mean", "reservation-50ms.response", 0.4, lab_only=True),
@@ -131,7 +149,9 @@ MEASURES: dict[str, list[Row]] = {
         Row("Resident memory, 1,000 tasks", "worst", "memory-1000.bytes", target=64 * MIB),
     ],
     "beside": [row(BESIDE, it, "cyclictest-alone.latency") for it in ("median", "worst")],
-    "rate": [Row("Highest rate that one task holds", "worst", "rate.hertz")],
+    "rate": [
+        Row("Highest rate that one task holds", "worst", "rate.hertz", "rate-linuxcnc.hertz", 0.8, is_floor=True)
+    ],
     "growth": [
         Row(f"{title}, {tasks:,} tasks", "median", f"growth-{tasks}.{series}")
         for title, series in (("`check`", "check"), ("Start-up", "start"))

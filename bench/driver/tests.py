@@ -63,6 +63,10 @@ class Report(unittest.TestCase):
         self.assertEqual(self.verdict(Row("", "median", "us.ns", "peer.ns", 1.99)), "missed")
         self.assertEqual(self.verdict(Row("", "worst", "us.bytes", target=MIB)), "missed")
 
+    def test_a_target_can_be_a_floor_and_can_differ_on_a_host(self) -> None:
+        row = Row("", "median", "us.ns", "peer.ns", 2, is_floor=True, host_target=2.1)
+        self.assertEqual((self.verdict(row), self.verdict(row, lab=True)), ("missed", "met"))
+
     def test_a_lab_target_is_not_judged_on_a_host(self) -> None:
         row = Row("", "worst", "us.ns", "peer.ns", 2, lab_only=True)
         self.assertEqual((self.verdict(row), self.verdict(row, lab=True)), ("lab only", "missed"))

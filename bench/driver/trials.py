@@ -5,18 +5,20 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from random import Random
 
 from . import parse, peers, workloads
 from .rig import MS, SECOND, US, Absent, Failed, Rig, Series
+from .rows import MIB, median
 from .workloads import CHAIN_LENGTH, PAPER_HYPERPERIOD
 
 Trial = Callable[[Rig], Series]
 
 ROSACE_PERIOD = 5 * MS
 LOOSE_DEADLINE = SECOND
-RATES_KHZ = (2, 5, 8, 10, 12, 16, 20, 25, 32, 40, 50, 64, 80, 100)
+RATES_KHZ = (5, 8, 10, 12, 14, 16, 20, 25, 32, 40, 50, 64, 80, 100)
 ABOVE_THE_DAEMON = 95
 DECIDER, SERVER = 89, 1
 """The priorities of the daemon's threads that answer clients, on its core and off it."""
@@ -35,6 +37,34 @@ def chain(rig: Rig, length: int, keys: dict[str, str]) -> Series:
 
 def wake_ahead(rig: Rig) -> Series:
     return chain(rig, 1, {"wake-ahead": f"{rig.settings.wake_ahead_us}us"})
+
+
+def no_body(rig: Rig, spins: bool) -> Series:
+    """It has no clock of its own, so this is the daemon's figure."""
+    keys = {"wake-ahead": f"{rig.settings.wake_ahead_us}us"} if spins else {}
+    text = json.dumps({**keys, "tasks": [{"name": "idle", "period": "1ms", "wcet": "100us"}]})
+    task = rig.run_daemon(rig.write("tasks.yaml", text), rig.settings.seconds)["tasks"][0]
+    return {"latency": [task["latency_ns"]["max"]]}
+
+
+def command(rig: Rig) -> Series:
+    words = [str(rig.kit / "command"), str(rig.scratch / "stamps"), str(rig.count(MS))]
+    text = json.dumps({"tasks": [{"name": "node", "period": "1ms", "wcet": "20us", "command": words}]})
+    task = rig.run_daemon(rig.write("tasks.yaml", text), rig.settings.seconds)["tasks"][0]
+    seen = parse.latencies(workloads.read_stamps(rig))
+    return {"latency": seen, "shown": [task["latency_ns"]["p50"]]}
+
+
+def frame(rig: Rig, readers: int) -> Series:
+    """What 1 MiB of output adds to the start of the last reader, beside an output of 8 bytes."""
+
+    def latencies(size: int) -> list[int]:
+        text = workloads.fan_out(rig, size, readers, 5 * MS)
+        rig.run_daemon(rig.write("tasks.yaml", text), rig.settings.seconds)
+        return parse.latencies(workloads.read_stamps(rig))
+
+    own_steps = round(median(latencies(8)))
+    return {"cost": [latency - own_steps for latency in latencies(MIB)]}
 
 
 def rosace(rig: Rig) -> Series:
@@ -203,23 +233,35 @@ def growth(rig: Rig, tasks: int) -> Series:
     return {"check": [checked - start], "start": [ready - checked]}
 
 
-def highest_rate(rig: Rig) -> Series:
-    """Climbs until a job is missed or skipped. Its response time is 88% of the period."""
-    held = 0
-    for khz in RATES_KHZ:
-        period = MS // khz
-        text = workloads.chain(rig, 1, period, {"job-overhead": f"{period * 47 // 100}ns"})
-        task = rig.run_daemon(rig.write("tasks.yaml", text), rig.settings.seconds)["tasks"][0]
-        if task["deadline_misses"] or task["skipped"]:
-            break
-        held = khz * 1000
-    return {"hertz": [held]}
+def highest_rate(rig: Rig, holds: Callable[[Rig, int], bool]) -> Series:
+    """Climbs until a rate does not hold."""
+    held = takewhile(lambda khz: holds(rig, MS // khz), RATES_KHZ)
+    return {"hertz": [max(held, default=0) * 1000]}
+
+
+def we_hold(rig: Rig, period_ns: int) -> bool:
+    """No job is missed or skipped. The overhead is as large as lets the task fit."""
+    text = workloads.chain(rig, 1, period_ns, {"job-overhead": f"{period_ns * 47 // 100}ns"})
+    task = rig.run_daemon(rig.write("tasks.yaml", text), rig.settings.seconds)["tasks"][0]
+    return not (task["deadline_misses"] or task["skipped"])
+
+
+def linuxcnc_holds(rig: Rig, period_ns: int) -> bool:
+    """Its function always runs before the next period begins."""
+    scratch = rig.scratch / str(period_ns)
+    scratch.mkdir()
+    rig.scratch.chmod(0o755)
+    latencies = parse.latencies(peers.linuxcnc(rig._replace(scratch=scratch), 1, period_ns))
+    return max(latencies, default=period_ns) < period_ns
 
 
 # Contenders that are compared stand next to each other, so that they see the same machine.
 TRIALS: dict[str, Trial] = {
     "one-task": partial(chain, length=1, keys={}),
     "cyclictest": lambda rig: {"latency": peers.cyclictest(rig, MS)},
+    "no-body": partial(no_body, spins=False),
+    "no-body-ahead": partial(no_body, spins=True),
+    "command": command,
     "wake-ahead": wake_ahead,
     "linuxcnc": lambda rig: timing(peers.linuxcnc(rig, 1)),
     "rosace": rosace,
@@ -228,6 +270,7 @@ TRIALS: dict[str, Trial] = {
     "rt-app": lambda rig: {"latency": peers.rt_app_chain(rig)},
     "per-set": partial(chain, length=CHAIN_LENGTH, keys={"threads": "per-set"}),
     "linuxcnc-chain": lambda rig: timing(peers.linuxcnc(rig, CHAIN_LENGTH)),
+    **{f"frame-{readers}": partial(frame, readers=readers) for readers in (1, 16)},
     "cyclictest-alone": cyclictest_above,
     "cyclictest-beside": cyclictest_beside_us,
     **{f"alarms-{ms}ms": partial(alarms, wcet_ns=ms * MS) for ms in (2, 10, 20)},
@@ -243,7 +286,8 @@ TRIALS: dict[str, Trial] = {
     "memory-paper": lambda rig: memory(rig, rig.config("paper")),
     "memory-1000": lambda rig: memory(rig, many_tasks(rig, 1000)),
     **{f"growth-{tasks}": partial(growth, tasks=tasks) for tasks in (100, 1000, 10_000)},
-    "rate": highest_rate,
+    "rate": partial(highest_rate, holds=we_hold),
+    "rate-linuxcnc": partial(highest_rate, holds=linuxcnc_holds),
 }
 
 

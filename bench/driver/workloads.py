@@ -37,6 +37,15 @@ def chain(rig: Rig, length: int, period_ns: int, keys: dict[str, str]) -> str:
     return json.dumps({**keys, "tasks": tasks})
 
 
+def fan_out(rig: Rig, size: int, readers: int, period_ns: int) -> str:
+    """One output of this `size`, and empty readers on the same thread. The last reads the clock."""
+    empty = {"period": f"{period_ns}ns", "wcet": "20us", "library": str(rig.kit / "task.so")}
+    tasks: list[dict[str, object]] = [{"name": "camera", **empty, "params": {"size": size}}]
+    tasks += [{"name": f"t{n}", **empty, "inputs": ["camera"]} for n in range(readers)]
+    tasks[-1] |= stamping_body(rig, rig.count(period_ns))
+    return json.dumps({"threads": "per-set", "spare-threads": 0, "tasks": tasks})
+
+
 def harmonic(tasks: int, shortest_ns: int, load: float, keys: dict[str, str]) -> str:
     """Eight chains, each with twice the period of the last and an equal part of `load`."""
     size, lines = tasks // HARMONIC_SETS, [f"{key}: {value}" for key, value in keys.items()]

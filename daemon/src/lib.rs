@@ -32,6 +32,7 @@ pub fn main() -> ExitCode {
         return status;
     }
     let options = cli::Options::parse();
+    sys::cycles::begin_baseline();
     // These must come before the first thread. If descriptors stay few, running out is reported then.
     sys::memory::keep_one_heap();
     let _ = sys::process::reserve_descriptors();

@@ -80,7 +80,7 @@ fn an_alarm_with_a_command_pays_for_the_round_trip_and_shows_the_files_wcet() {
 alarms:
   - {name: call, wcet: 1ms}
   - {name: process, wcet: 1ms, command: [./brake]}
-  - {name: longer-call, wcet: 1160us}";
+  - {name: longer-call, wcet: 1150us}";
     let alarms = &run_on(file, "check --json").exits(0).json()["alarms"];
     assert_eq!(alarms[1]["wcet_ns"], MS);
     assert_eq!(alarms[1]["response_ns"], alarms[2]["response_ns"]);
@@ -90,7 +90,7 @@ alarms:
 #[test]
 fn a_set_near_the_edge_with_a_long_hyperperiod_gets_every_figure() {
     let report = run(&mut ctl("check tests/cli/near-the-edge.yaml --json")).exits(0).json();
-    assert_eq!(report["job_overhead_ns"], 85_000);
+    assert_eq!(report["job_overhead_ns"], 63_750);
     let most = 50_000 + report["tasks"][0]["wcet_growth_ns"].as_u64().unwrap();
     for (wcet, status) in [(most, 0), (most + 3, 1)] {
         let grown = format!("t2, period: 2000us, wcet: {wcet}ns");
@@ -113,9 +113,9 @@ fn the_latency_that_a_set_bears_is_given_with_what_limits_it() {
     };
     let tolerance =
         |wcet| run_on(&file(wcet), "check --json").json()["latency_tolerance_ns"].take();
-    assert_eq!([50, 760, 999].map(tolerance), [json!(250_000), json!(12_500), json!(null)]);
+    assert_eq!([50, 780, 999].map(tolerance), [json!(250_000), json!(12_500), json!(null)]);
     run_on(&file(50), "check").prints("may add up to 250 us, which is half the margin");
-    run_on(&file(760), "check")
+    run_on(&file(780), "check")
         .prints("may add up to 12.5 us, which is limited by the slack of \"a\"");
 }
 

@@ -33,9 +33,13 @@ fn every_task_file_in_the_docs_loads_and_fits() {
 }
 
 #[test]
-fn every_task_file_in_config_fits() {
+fn every_task_file_in_config_fits_or_is_told_the_overhead_with_which_it_would() {
     for file in files_in("config", "yaml") {
-        run(ctl("check").arg(file)).exits(0);
+        // A 20 kHz thread needs the costs of a PC, and `check` says so.
+        match file.ends_with("stepper.yaml") {
+            true => run(ctl("check").arg(file)).exits(1).complains("it fits with job-overhead"),
+            false => run(ctl("check").arg(file)).exits(0),
+        };
     }
 }
 

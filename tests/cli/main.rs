@@ -4,6 +4,7 @@ mod check;
 mod daemon;
 mod docs;
 mod doctor;
+mod machine;
 mod manners;
 mod simulate;
 

@@ -83,7 +83,7 @@ fn a_body_that_cannot_start_is_named_and_the_others_are_stopped_once() {
             "reads \"good\", which is not one of its inputs",
         ),
         (quick("bad", &[], json!({"raise": "nothing"})), "raises \"nothing\""),
-        (quick("bad", &[], json!({"size": 1 << 20})), "declares an output of 1048576 bytes"),
+        (quick("bad", &[], json!({"size": 1 << 25})), "declares an output of 33554432 bytes"),
         (command(json!(["./missing"])), "failed to start: cannot run ./missing"),
         (command(json!(["false"])), "exited with status 1 before it was ready"),
         (hurried(command(json!(["sleep", "100"]))), "was not ready within 2 s"),

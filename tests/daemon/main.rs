@@ -8,9 +8,11 @@ mod alarms;
 mod bodies;
 mod clients;
 mod commands;
+mod frames;
 mod hooks;
 mod libraries;
 mod lifecycle;
+mod sets;
 
 /// A set that leaves the core nearly idle, so that tests can run side by side.
 const LIGHT: &str = "tasks: [{name: tick, period: 20ms, wcet: 50us}]";

@@ -141,12 +141,14 @@ fn the_first_task_of_a_set_can_hang_without_taking_the_sets_timer_with_it() {
 }
 
 #[test]
-fn a_set_that_hangs_on_its_one_thread_costs_other_sets_nothing() {
+fn a_set_that_hangs_on_its_one_thread_with_no_spare_costs_other_sets_nothing() {
     let stuck =
         probe::faulty("stuck", "10ms", "1ms", &[], json!({"fault": "loop", "fault-job": 3}));
     let rest =
         [probe::task("mate", "10ms", "1ms", &[]), probe::task("other", "20ms", "8ms", &["mate"])];
-    let site = Site::new(json!({"threads": "per-set", "tasks": [stuck, rest[0], rest[1]]}));
+    let site = Site::new(
+        json!({"threads": "per-set", "spare-threads": 0, "tasks": [stuck, rest[0], rest[1]]}),
+    );
     assert_eq!(task(&site.spawn("300ms").finish(), "mate").skipped, 27);
     site.assert_on_time("other", 300 * MS);
 }

@@ -20,11 +20,15 @@ impl Plan {
         let (machine, first, period) = (self.machine, self.tasks.len(), tasks[0].period);
         let leads = !self.sets.iter().any(|above| period.0.is_multiple_of(above.period.0));
         let shares_a_thread = self.threads == Threads::PerSet;
+        let is_command = |task: &Task| matches!(task.body, Body::Command(_));
         let is_watched = shares_a_thread && tasks.iter().any(|task| task.body != Body::Burn);
-        let Watch { interval, reserve } =
-            if is_watched { Watch::new(&machine, tasks.len()) } else { Watch::default() };
+        let Watch { interval, reserve } = if is_watched {
+            Watch::new(&machine, tasks[1..].iter().filter(|&task| !is_command(task)).count())
+        } else {
+            Watch::default()
+        };
         for (index, task) in tasks.iter().enumerate() {
-            let is_called = shares_a_thread && index > 0 && !matches!(task.body, Body::Command(_));
+            let is_called = shares_a_thread && index > 0 && !is_command(task);
             let Traffic { copied, through_socket } =
                 self.traffic.get(first + index).copied().unwrap_or_default();
             let work = task.wcet
@@ -45,7 +49,7 @@ impl Plan {
             self.tasks.push(PlannedTask {
                 task: task.clone(),
                 set: self.sets.len(),
-                budget: machine.headroom.rest().stretch(work + overhead + spin) + kept,
+                budget: machine.headroom.rest().stretch(work + overhead + spin + kept),
                 response: None,
                 work,
                 overhead,
@@ -88,9 +92,9 @@ struct Watch {
 }
 
 impl Watch {
-    /// However few the `tasks`, they cost no more than with a thread each.
-    fn new(machine: &Machine, tasks: usize) -> Self {
-        let saved = (machine.job_overhead - machine.glance()) * (tasks as u64 - 1);
+    /// However few the `calls`, they cost no more than with a thread each.
+    fn new(machine: &Machine, calls: usize) -> Self {
+        let saved = (machine.job_overhead - machine.glance()) * calls as u64;
         let reserve = saved.min(machine.job_overhead * 3);
         Self { interval: reserve - machine.job_overhead, reserve }
     }

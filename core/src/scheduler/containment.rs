@@ -173,11 +173,11 @@ impl<T> Scheduler<T> {
 
     /// How long the step of the current job of `set` has taken, if it has blocked past its budget by
     /// more than the margin, so that the kernel cannot be the cause. One that is late has only the
-    /// excuse of the latency that the tasks bear.
+    /// excuse of half the latency that the tasks bear, which is all that was kept for it.
     #[doc(hidden)]
     pub fn blocked_too_long(&self, set: usize) -> Option<Nanos> {
         let (meter, borne) =
-            (&self.cursors[set].meter, self.costs.tolerance + self.costs.lock_wait);
+            (&self.cursors[set].meter, self.costs.tolerance / 2 + self.costs.lock_wait);
         let (taken, limit) = match self.now > self.job(set).deadline {
             // One that sleeps is looked at again and again, and loses nothing by it.
             true => (meter.held() + meter.relooked(), meter.limit() + borne + self.grace),

@@ -40,6 +40,7 @@ pub use placement::{Level, Placement};
 use projection::Projection;
 use queue::Queued;
 use requests::Bucket;
+use reserve::Overshoots;
 pub use snapshot::{SetStatus, Snapshot, Waiting};
 use table::Table;
 
@@ -104,8 +105,7 @@ pub struct Scheduler<T = ()> {
     excused_until: Instant,
     table: Table,
     cursors: Vec<Cursor>,
-    /// What each set has drawn from its reserve in its current release, if a step has overshot.
-    drawn: Vec<Option<Nanos>>,
+    overshoots: Vec<Overshoots>,
     ledger: Ledger,
     credit: Credit,
     left_by_ended_jobs: Nanos,
@@ -147,7 +147,7 @@ impl<T> Scheduler<T> {
             scratch: Projection::new(&plan, &table, &ledger, costs),
             table,
             cursors: plan.sets().iter().map(|set| templates[set.ranks.start].cursor).collect(),
-            drawn: vec![None; plan.sets().len()],
+            overshoots: vec![Overshoots::default(); plan.sets().len()],
             templates,
             ledger,
             credit: Credit::new(plan.machine()),
@@ -344,7 +344,7 @@ impl<T> Scheduler<T> {
 
     fn open(&mut self, set: usize, job: u64) {
         self.table.open(set, job);
-        self.drawn[set] = None;
+        self.overshoots[set] = Overshoots::default();
         self.cursors[set] = self.templates[self.plan.sets()[set].ranks.start].cursor;
     }
 
@@ -352,10 +352,8 @@ impl<T> Scheduler<T> {
     #[inline]
     fn book(&mut self, set: usize) {
         let cursor = &self.cursors[set];
-        self.table.set_left(
-            set,
-            cursor.meter.remaining() + cursor.behind - self.drawn[set].unwrap_or_default(),
-        );
+        self.table
+            .set_left(set, cursor.meter.remaining() + cursor.behind - self.overshoots[set].drawn);
     }
 
     /// What a job uses beyond its wcet and the `free` time comes out of the credit, or else out of

@@ -54,11 +54,9 @@ impl Bucket {
         }
     }
 
-    /// Fills it for all but one request, and returns what that took.
-    pub fn top_up(&mut self, now: Instant) -> Nanos {
-        let lacking = self.rate.of(self.full_at - (now + self.filling / BURST));
-        self.give(now, lacking);
-        lacking
+    /// What would fill it for all but one request.
+    pub fn lacking(&self, now: Instant) -> Nanos {
+        self.rate.of(self.full_at - (now + self.filling / BURST))
     }
 
     /// When it holds enough for a request.
@@ -71,6 +69,14 @@ impl Bucket {
 impl<T> Scheduler<T> {
     /// Adds CPU time that requests have used at a real-time priority.
     pub fn charge_requests(&mut self, cpu_time: Nanos) {
+        self.take_for_requests(cpu_time);
+        // The driver must now lower the server and raise it again, in time that alarms count on.
+        if self.now < self.requests.ready_at() && !self.queue.is_empty() {
+            self.take_for_requests(self.plan.machine().job_overhead);
+        }
+    }
+
+    fn take_for_requests(&mut self, cpu_time: Nanos) {
         let bucket = &mut self.requests;
         for full_at in [&mut bucket.full_at, &mut bucket.undrained] {
             *full_at = self.now.max(*full_at) + bucket.rate.stretch(cpu_time);
@@ -80,9 +86,11 @@ impl<T> Scheduler<T> {
     /// For a new promise of this `budget` that allows for a burst. If it is the only one, requests
     /// can have that at the cost of the kernel's budget alone.
     pub(super) fn renew_burst(&mut self, budget: Nanos) {
-        if self.queue.is_empty() && self.ledger.left() > (budget + self.requests.capacity) * 2 {
-            let topped_up = self.requests.top_up(self.now);
-            self.ledger.charge(self.now, topped_up);
+        let lacking = self.requests.lacking(self.now);
+        let needed = (budget + self.requests.capacity.max(lacking)) * 2;
+        if self.queue.is_empty() && self.ledger.left() > needed {
+            self.requests.give(self.now, lacking);
+            self.ledger.charge(self.now, lacking);
         }
     }
 

@@ -8,6 +8,14 @@ use super::Scheduler;
 use crate::demand::{positive, signed};
 use crate::time::Nanos;
 
+/// What steps have overshot in a set's current release.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Overshoots {
+    count: u32,
+    /// From the reserve.
+    pub drawn: Nanos,
+}
+
 #[doc(hidden)]
 impl<T> Scheduler<T> {
     /// Covers what the current job of `set` has taken beyond its budget, and what it will `cost` to
@@ -19,21 +27,21 @@ impl<T> Scheduler<T> {
         if !reserve.is_zero() && !excess.is_zero() {
             // While there is slack the reserve is saved, since nobody else can take it.
             let lacking = signed(self.costs.floor + cost) - self.table.slack_from(set, self.now);
-            let drawn = self.drawn[set].unwrap_or_default() + excess.min(positive(lacking));
-            self.drawn[set] = Some(drawn.min(reserve));
+            let Overshoots { count, drawn } = &mut self.overshoots[set];
+            (*count, *drawn) = (*count + 1, reserve.min(*drawn + excess.min(positive(lacking))));
         }
     }
 
     /// What is left of the reserve of `set`.
     pub(super) fn reserve(&self, set: usize) -> Nanos {
-        self.plan.sets()[set].reserve - self.drawn[set].unwrap_or_default()
+        self.plan.sets()[set].reserve - self.overshoots[set].drawn
     }
 
-    /// Whether the current job of `set` must be skipped, because steps before it have overshot by more
+    /// Whether the current job of `set` must be skipped, because several before it have overshot by more
     /// than its set's reserve and all the slack.
     #[inline]
     pub fn must_skip(&self, set: usize) -> bool {
-        self.drawn[set].is_some()
+        self.overshoots[set].count > 1
             && self.reserve(set).is_zero()
             && self.table.slack_from(set, self.now) < 0
     }

@@ -83,9 +83,9 @@ impl Counters {
         }
     }
 
-    /// Whether `decider` should take the lock `now`, or try again in a moment.
-    pub fn is_quiet(&self, decider: ThreadId, now: Instant) -> bool {
-        let is_on_top = decider == ThreadId::DECIDER && self.decides_on_top.load(Relaxed);
+    /// Whether a decider, or a `thread` that was cut off, should take the lock `now` or try again in a moment.
+    pub fn is_quiet(&self, thread: ThreadId, now: Instant) -> bool {
+        let is_on_top = thread == ThreadId::DECIDER && self.decides_on_top.load(Relaxed);
         is_on_top || now.0 < self.last_call.get() || self.has_stopped()
     }
 

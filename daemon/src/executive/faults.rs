@@ -74,12 +74,14 @@ impl<K: Kernel> Executive<K> {
     }
 
     /// Counts a job that has ended, with its overrun and its miss if it has them.
-    pub(super) fn count_job(&mut self, job: &Job, result: StepResult, cut: Option<Cut>) {
+    pub(super) fn count_job(&mut self, job: &Job, result: &StepResult, cut: Option<Cut>) {
         let task = TaskId::of(job);
         if result.ending == Ending::Absent {
             return self.count_skips(task, job.number, 1);
         }
-        let overrun = self.overrun(task, result, cut.is_none());
+        let is_in_order =
+            result.end <= job.deadline && result.end - result.start <= self.layout.allowed(task);
+        let overrun = if is_in_order { None } else { self.overrun(task, result, cut.is_none()) };
         if cut.is_none() {
             let held = self.scheduler.held(self.layout.task(task).set);
             self.count_blocked(task, held.min(result.end - result.start) - result.cpu_time);
@@ -120,7 +122,7 @@ impl<K: Kernel> Executive<K> {
     }
 
     /// How long a step took, if that is certainly more than its wcet.
-    fn overrun(&self, task: TaskId, result: StepResult, is_scheduled: bool) -> Option<Nanos> {
+    fn overrun(&self, task: TaskId, result: &StepResult, is_scheduled: bool) -> Option<Nanos> {
         let planned = self.layout.task(task);
         // The interrupt by which a step is preempted is booked to it, and is not its doing.
         let preempted = result.end - result.start - result.cpu_time + result.around;

@@ -7,7 +7,7 @@ use super::Executive;
 use super::ids::{SetId, TaskId, ThreadId};
 use super::kernel::Kernel;
 use super::layout::Role;
-use super::progress::Run;
+use super::progress::{Place, Run};
 use super::record::Fact;
 use super::thread::{State, StepResult};
 
@@ -35,13 +35,23 @@ impl<K: Kernel> Executive<K> {
         }
     }
 
-    /// What the worker `thread` does next. It has just read `now`.
+    /// What the worker `thread` does next. It has just read `now`, after the step with this `result`
+    /// if it was in one.
     #[inline]
-    pub fn next_job(&mut self, thread: ThreadId, now: Instant) -> Action {
+    pub fn next_job(
+        &mut self,
+        thread: ThreadId,
+        result: Option<&StepResult>,
+        now: Instant,
+    ) -> Action {
+        self.book_runs();
+        if let Some(result) = result {
+            self.end_job(thread, result);
+        }
         if self.halt.is_some() {
             return Action::Wait;
         }
-        self.advance(now);
+        self.advance_to(now);
         let action = self.owed_run(thread).map_or_else(|| self.scheduled(thread), Action::Run);
         if !matches!(action, Action::Run(_)) {
             self.dispatch();
@@ -53,14 +63,13 @@ impl<K: Kernel> Executive<K> {
         action
     }
 
-    /// Books the end of the step that `thread` was in. It must ask for its next job at once.
     #[inline]
-    pub fn end_job(&mut self, thread: ThreadId, result: StepResult) {
+    fn end_job(&mut self, thread: ThreadId, result: &StepResult) {
         if self.halt.is_some() {
             self.threads[thread].state = State::Idle;
             return;
         }
-        self.advance(result.end);
+        self.advance_to(result.end);
         match self.threads[thread].state {
             State::Job(job) => {
                 let set = self.layout.set_of(TaskId::of(&job));
@@ -108,7 +117,7 @@ impl<K: Kernel> Executive<K> {
         if !self.layout.plan.has_timer(first.index()) {
             return Action::Wait;
         }
-        let (job, owner) = self.live_job(set);
+        let (job, owner) = self.job(set);
         match if owner == thread { job.release } else { job.deadline } {
             release if release > self.now() => self.sleep(thread, set, release),
             _ => Action::Wait,
@@ -135,8 +144,9 @@ impl<K: Kernel> Executive<K> {
     #[inline]
     pub(super) fn dispatch(&mut self) {
         for set in self.layout.sets() {
-            if let Some((job, thread)) = self.due_job(set)
-                && self.threads[thread].state == State::Idle
+            if self.booked[set] == Place::CLOSED
+                && self.scheduler.job(set.index()).release <= self.now()
+                && let Some((job, thread)) = self.due_job(set)
             {
                 self.offer(thread, set, job);
                 self.kernel.wake(thread);
@@ -145,18 +155,20 @@ impl<K: Kernel> Executive<K> {
     }
 
     /// The job of `set` that may start now, and a thread for it, once all that cannot run are skipped.
+    /// No run of the set may be open.
     #[inline]
     fn due_job(&mut self, set: SetId) -> Option<(Job, ThreadId)> {
-        while self.scheduler.job(set.index()).release <= self.now() && self.running(set).is_none() {
-            let (job, thread) = self.live_job(set);
-            let is_over = self.halt.is_some() || job.release >= self.settings.end;
-            if is_over || !self.scheduler.may_start(set.index()) {
-                break;
+        loop {
+            let job = self.live_job(set);
+            if !self.scheduler.may_start(set.index())
+                || self.halt.is_some()
+                || job.release >= self.settings.end
+            {
+                return None;
             }
-            let task = TaskId::of(&job);
+            let (task, thread) = (TaskId::of(&job), self.job(set).1);
             match (self.assignment.stuck_in(task), self.threads[thread].state) {
                 (Some(stuck), _) => self.pass_over(stuck, &job),
-                (None, State::Job(_) | State::Offered(_)) => return Some((job, thread)),
                 _ if self.scheduler.must_skip(set.index()) => self.count_skips(task, job.number, 1),
                 (None, State::Idle) => return Some((job, thread)),
                 _ if self.relieve(thread) => continue,
@@ -170,26 +182,22 @@ impl<K: Kernel> Executive<K> {
             stamps.end(self.now());
             self.scheduler.finish_job(set.index());
         }
-        None
     }
 
-    /// The current job of `set` and its thread, once any lost releases have been skipped.
+    /// The current job of `set`, once any lost releases have been skipped. No run of it may be open.
     #[inline]
-    fn live_job(&mut self, set: SetId) -> (Job, ThreadId) {
-        if self.now() >= self.scheduler.job(set.index()).deadline && self.running(set).is_none() {
+    fn live_job(&mut self, set: SetId) -> Job {
+        if self.now() >= self.scheduler.job(set.index()).deadline {
             self.skip_lost(set);
         }
-        self.job(set)
+        self.scheduler.job(set.index())
     }
 
+    #[cold]
     fn skip_lost(&mut self, set: SetId) {
-        self.close_run(set);
-        if self.running(set).is_none()
-            && let Some(lost) = self.scheduler.skip_lost(set.index())
-        {
-            for task in self.layout.plan.sets()[set.index()].ranks.clone().map(TaskId::new) {
-                self.count_skips(task, lost.start, lost.end - lost.start);
-            }
+        let Some(lost) = self.scheduler.skip_lost(set.index()) else { return };
+        for task in self.layout.plan.sets()[set.index()].ranks.clone().map(TaskId::new) {
+            self.count_skips(task, lost.start, lost.end - lost.start);
         }
     }
 

@@ -146,9 +146,8 @@ impl<K: Kernel> Executive<K> {
         if let Some(earlier) = self.halt {
             return earlier;
         }
-        self.book_runs();
-        self.layout.sets().for_each(|set| self.close_run(set));
         self.catch_up();
+        self.layout.sets().for_each(|set| self.close_run(set));
         self.halt = Some(why);
         self.cancel_alarms(|_| true);
         self.publish();
@@ -195,7 +194,7 @@ impl<K: Kernel> Executive<K> {
     /// The thread of the current job of `set`, if it is in that job's step.
     #[inline]
     fn running(&self, set: SetId) -> Option<ThreadId> {
-        Some(self.job(set).1).filter(|&thread| matches!(self.threads[thread].state, State::Job(_)))
+        self.booked[set].running()
     }
 
     fn set_level(&mut self, thread: ThreadId, level: Level) {
@@ -206,9 +205,10 @@ impl<K: Kernel> Executive<K> {
 
     /// The last step of every change: notes who has the core now, and tells those outside.
     fn note_runner(&mut self) {
-        let set = self.layout.sets().find(|&set| self.running(set).is_some());
-        let task =
-            set.map(|set| self.job(set)).map(|(job, on)| (Runner::Task(TaskId::of(&job)), on));
+        let task = self
+            .booked
+            .iter()
+            .find_map(|place| Some((Runner::Task(place.task()), place.running()?)));
         let alarm = self.head().filter(|head| self.threads[head.thread].state == State::Alarm);
         let alarm = alarm.map(|head| (head.runner(), head.thread));
         let next =
@@ -241,6 +241,7 @@ impl<K: Kernel> Executive<K> {
 }
 
 impl Outputs {
+    #[inline(always)]
     fn record(&mut self, at: Instant, fact: Fact) {
         // A flood of rejections must not crowd out the record of a miss.
         let is_rejection = matches!(fact, Fact::Verdict { verdict: Err(_), .. });

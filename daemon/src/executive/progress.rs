@@ -44,6 +44,13 @@ impl Place {
         Self(Self::offered(thread, job).0 | Self::BEGUN)
     }
 
+    /// The thread that is in the task's step, if one is.
+    #[inline]
+    pub(super) fn running(self) -> Option<ThreadId> {
+        (self.0 & Self::BEGUN != 0).then(|| ThreadId::new((self.0 as u32 >> 21) as usize))
+    }
+
+    #[inline]
     pub(super) fn task(self) -> TaskId {
         TaskId::new((self.0 % Self::BEGUN) as usize)
     }
@@ -151,6 +158,12 @@ impl Progress {
     pub fn take(&self, thread: ThreadId, run: &Run) -> bool {
         let (offered, begun) = (Place::offered(thread, &run.job), Place::begun(thread, &run.job));
         self.places[run.set].compare_exchange(offered.0, begun.0, AcqRel, Relaxed).is_ok()
+    }
+
+    /// Whether `thread`, which has begun `run`, has been taken out of the schedule.
+    #[inline]
+    pub fn is_cut_off(&self, thread: ThreadId, run: &Run) -> bool {
+        self.place(run.set).running() != Some(thread)
     }
 
     /// For a `run` that `thread` has begun.

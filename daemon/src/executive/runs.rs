@@ -51,16 +51,23 @@ impl<K: Kernel> Executive<K> {
     /// Books, in order of time, all that workers have done since the lock was last held.
     #[inline]
     pub(super) fn book_runs(&mut self) {
-        loop {
-            let progress = &self.outputs.counters.progress;
-            let places = progress.places().zip(self.booked.iter_enumerated());
-            let news = places.filter(|&(place, (_, &booked))| place != booked);
-            let began = |place: Place| progress.stamps[place.task()].began(Instant::START);
-            let Some((place, (set, _))) = news.min_by_key(|&(place, _)| began(place)) else {
-                return;
-            };
-            self.book_run(set, place);
+        while self.book_earliest_run() > 1 {}
+    }
+
+    /// Returns how many there were to book.
+    #[inline]
+    fn book_earliest_run(&mut self) -> usize {
+        let (progress, mut earliest, mut count) = (&self.outputs.counters.progress, None, 0);
+        for (set, (place, &booked)) in progress.places().zip(&self.booked).enumerate() {
+            if place != booked {
+                let began = progress.stamps[place.task()].began(Instant::START);
+                earliest =
+                    earliest.filter(|&(first, _, _)| first <= began).or(Some((began, set, place)));
+                count += 1;
+            }
         }
+        earliest.into_iter().for_each(|(_, set, place)| self.book_run(set.into(), place));
+        count
     }
 
     /// Keeps the worker of `set` from beginning another step by itself.
@@ -74,8 +81,8 @@ impl<K: Kernel> Executive<K> {
             self.book_run(set, place);
         }
         self.booked[set] = Place::CLOSED;
-        let thread = self.job(set).1;
-        if let State::Offered(_) = self.threads[thread].state {
+        if place.running().is_none() {
+            let thread = self.job(set).1;
             self.threads[thread].state = State::Idle;
         }
     }

@@ -8,7 +8,8 @@ use rtsched_core::{Instant, Nanos};
 
 use super::ids::{BodyId, SetId, ThreadId};
 use super::kernel::Kernel;
-use super::thread::State;
+use super::layout::Role;
+use super::thread::{State, Thread};
 use super::watch::{Expected, SHORTEST_PAUSE, Watch};
 use super::{Executive, Halt};
 
@@ -102,8 +103,10 @@ impl<K: Kernel> Executive<K> {
 
     /// Whether it must, once the progress of preempted jobs is counted.
     fn must_move_alarm(&mut self) -> bool {
-        self.charge(self.now(), Nanos::ZERO);
-        self.scheduler.settle();
+        if self.booked.iter().any(|place| place.running().is_some()) {
+            self.charge(self.now(), Nanos::ZERO);
+            self.scheduler.settle();
+        }
         self.scheduler.placement().level() != self.scheduler.level()
     }
 
@@ -151,10 +154,14 @@ impl<K: Kernel> Executive<K> {
     /// only while it sleeps, and takes nothing from it.
     #[inline]
     pub(super) fn is_in_the_way(&self, thread: ThreadId) -> bool {
-        let entitled = match self.scheduler.level() {
-            Level::Top => None,
-            _ => self.scheduler.front().map(|set| self.job(set.into()).1),
-        };
+        let front = self.scheduler.front().filter(|_| self.scheduler.level() != Level::Top);
+        let Thread { post, level, .. } = self.threads[thread];
+        if let (Role::Worker(tasks), Level::Top, Some(front)) =
+            (&self.layout.roles[post], level, front)
+        {
+            return tasks.start.index() <= self.scheduler.job(front).rank;
+        }
+        let entitled = front.map(|set| self.job(set.into()).1);
         let entitled = entitled.or_else(|| self.head().map(|head| head.thread));
         entitled.is_none_or(|entitled| self.priority(thread) >= self.priority(entitled))
     }

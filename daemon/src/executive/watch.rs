@@ -48,7 +48,7 @@ impl Watch {
         Self { steps: Vec::with_capacity(layout.plan.sets().len()), ..Self::default() }
     }
 
-    /// When the first of its steps is due. If that one has slack to borrow, the next round is likely
+    /// When the first of its steps is due. If that one may borrow more than the credit, the next round is likely
     /// to find more, and so is the cheaper way to wait on.
     pub(super) fn begin(&mut self, layout: &Layout, now: Instant) -> Instant {
         let mut first = None::<Expected>;
@@ -59,8 +59,8 @@ impl Watch {
             first = first.filter(|first| first.look() <= step.look()).or(Some(*step));
         }
         let Some(first) = first else { return Instant::NEVER };
-        let short = layout.task(first.task).work + layout.plan.machine().job_overhead * 4;
-        let on_loan = first.release.max(now) + short;
+        let (machine, work) = (layout.plan.machine(), layout.task(first.task).work);
+        let on_loan = first.release.max(now) + work + machine.margin / 2 + machine.job_overhead * 2;
         if first.due < on_loan {
             return first.look();
         }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{AcqRel, Release};
 
-use rtsched_core::Nanos;
 use rtsched_core::scheduler::Ask;
 use rtsched_protocol::{MAX_PAYLOAD, Text, Verdict};
 
@@ -14,10 +13,6 @@ use crate::executive::ids::{HandlerId, ThreadId};
 use crate::executive::kernel::Kernel;
 use crate::executive::record::Source;
 use crate::executive::{Executive, Submission};
-
-/// How soon a decider looks again for a quiet moment, and how often before it takes any.
-pub const RETRY: Nanos = Nanos::micros(150);
-pub const MOST_RETRIES: u32 = 1_000;
 
 /// A client's alarm, parsed and looked up.
 #[derive(Clone, Copy, Debug)]
@@ -116,13 +111,6 @@ pub fn call<T>(
     decider: ThreadId,
     action: impl FnOnce(&mut Executive<Linux>) -> T,
 ) -> T {
-    let Runtime { shared, executive } = runtime;
-    for _ in (0..MOST_RETRIES).filter(|_| !shared.best_effort) {
-        let now = shared.clock.now();
-        if shared.counters.is_quiet(decider, now) {
-            break;
-        }
-        shared.clock.sleep_until(now + RETRY);
-    }
-    executive.with(action)
+    runtime.shared.await_quiet(decider);
+    runtime.executive.with(action)
 }

@@ -63,12 +63,14 @@ impl Executive<Linux> {
 
     /// Ends that, and adds the CPU time that the process used to the step's `result`.
     #[inline]
-    pub fn detach(&mut self, thread: ThreadId, result: StepResult) -> StepResult {
+    pub fn detach(&mut self, thread: ThreadId, result: &mut StepResult) {
         let linux = self.kernel();
-        let process_time = linux.process_time(thread);
-        linux.set_process_priority(thread, Priority::Ordinary);
-        linux.attached[thread] = None;
-        StepResult { cpu_time: result.cpu_time + process_time, process_time, ..result }
+        if linux.attached[thread].is_some() {
+            result.process_time = linux.process_time(thread);
+            result.cpu_time += result.process_time;
+            linux.set_process_priority(thread, Priority::Ordinary);
+            linux.attached[thread] = None;
+        }
     }
 }
 

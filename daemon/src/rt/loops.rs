@@ -42,16 +42,17 @@ pub fn work(runtime: Runtime, thread: ThreadId, tasks: &Tasks, mut stepper: Step
             Action::Wait => wait(shared, thread, &mut stepper),
         };
         // SAFETY: it was given that run, or has taken it.
-        let result = begun.map(|(run, start)| unsafe { stepper.run(tasks, &run, start) });
+        let mut result = begun.map(|(run, start)| unsafe { stepper.run(tasks, &run, start) });
         now = result.map_or_else(|now| now, |result| result.end);
+        if begun.is_ok_and(|(run, _)| shared.counters.progress.is_cut_off(thread, &run)) {
+            shared.await_quiet(thread);
+            now = shared.clock.now();
+        }
         action = executive.with_contention(|executive, has_waited| {
-            if let Ok(result) = result {
-                let result = executive.detach(thread, result);
-                executive.end_job(thread, result);
-            }
+            result.iter_mut().for_each(|result| executive.detach(thread, result));
             // A wait for the lock is no part of the next job's own time.
-            let action =
-                executive.next_job(thread, if has_waited { shared.clock.now() } else { now });
+            let now = if has_waited { shared.clock.now() } else { now };
+            let action = executive.next_job(thread, result.as_ref().ok(), now);
             if let Action::Run(run) = action {
                 // SAFETY: it has just been given that run.
                 executive.attach(thread, unsafe { tasks.of(&run)[0].body() }.process());
@@ -124,8 +125,8 @@ pub fn handle(runtime: Runtime, thread: ThreadId, mut body: Body, mut stepper: S
             shared.threads[thread].wakeup.wait();
         }
         let alarm = executive.with(|executive| {
-            if let Some(result) = result {
-                let result = executive.detach(thread, result);
+            if let Some(mut result) = result {
+                executive.detach(thread, &mut result);
                 executive.end_alarm(thread, result);
             }
             let alarm = executive.next_alarm(thread, &mut payload.0);

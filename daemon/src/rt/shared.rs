@@ -12,6 +12,10 @@ use crate::executive::ids::ThreadId;
 use crate::executive::layout::Layout;
 use crate::sys::{Clock, CpuClock, Notifier, SafeNotifier, Wakeup};
 
+/// How soon a thread looks again for a quiet moment, and how often before it takes any.
+pub const RETRY: Nanos = Nanos::micros(150);
+pub const MOST_RETRIES: u32 = 1_000;
+
 pub struct Shared {
     pub layout: Arc<Layout>,
     /// Whether the threads are ordinary ones, so that priorities decide nothing.
@@ -25,6 +29,19 @@ pub struct Shared {
     pub responder_notifier: Notifier,
     /// Under best effort, the thread that should be running.
     pub preferred: AtomicUsize,
+}
+
+impl Shared {
+    /// Returns when no job is likely to have to wait if `thread`, which is below the tasks, takes the lock.
+    pub fn await_quiet(&self, thread: ThreadId) {
+        for _ in (0..MOST_RETRIES).filter(|_| !self.best_effort) {
+            let now = self.clock.now();
+            if self.counters.is_quiet(thread, now) {
+                break;
+            }
+            self.clock.sleep_until(now + RETRY);
+        }
+    }
 }
 
 /// One thread on the real-time core.

@@ -67,7 +67,9 @@ impl Recorder {
     fn note(&mut self, record: &Record) {
         let (shared, at) = (self.shared, record.at);
         let name = |task| shared.layout.name(BodyId::Task(task));
-        let fork = |task| recent_fork(shared, task, at).unwrap_or_default();
+        let fork = |task| {
+            recent_fork(shared, shared.layout.task(task).task.period, at).unwrap_or_default()
+        };
         match record.fact {
             Fact::Verdict { handler, wcet, verdict: Ok(promise), source } => {
                 self.handlers.insert(promise.id, handler);
@@ -119,20 +121,22 @@ impl Recorder {
                 );
             }
             Fact::Stall(length) if !shared.best_effort && self.stalls.allows() => {
-                tracing::warn!("{at}: the kernel or the host held the core for {length} or more");
+                let fork = recent_fork(shared, length, at).unwrap_or_default();
+                tracing::warn!(
+                    "{at}: the kernel or the host held the core for {length} or more{fork}"
+                );
             }
             _ => {}
         }
     }
 }
 
-/// A remark on a fork that may be the true cause of a fault of `task`.
-fn recent_fork(shared: &Shared, task: TaskId, at: Instant) -> Option<String> {
+/// A remark on a fork that may be the true cause of trouble of about this `length`.
+fn recent_fork(shared: &Shared, length: Nanos, at: Instant) -> Option<String> {
     const LONGEST_FORK: Nanos = Nanos::millis(50);
     let (fork, epoch) = (sys::fork::last()?, shared.clock.epoch());
     let since = epoch + at.since_start() - fork.at;
-    let is_recent =
-        !since.is_zero() && since < LONGEST_FORK + shared.layout.task(task).task.period * 2;
+    let is_recent = !since.is_zero() && since < LONGEST_FORK + length * 2;
     (fork.at > epoch && is_recent)
         .then(|| format!("; the cause may be a fork by {}, {since} before", fork.by))
 }

@@ -22,22 +22,22 @@ use crate::executive::record::{Completion, Record, Source};
 use crate::executive::{
     Action, Ending, Executive, Outputs, Settings, StepResult, Submission, Watch,
 };
-use crate::rt::decider::{MOST_RETRIES, RETRY};
 use crate::rt::edges::{Output, Ports};
+use crate::rt::shared::{MOST_RETRIES, RETRY};
 
 /// The executive's own computing in a call, and more for each set.
-const CALL: Nanos = Nanos::micros(3);
-const CALL_A_SET: Nanos = Nanos(500);
+const CALL: Nanos = Nanos::micros(8);
+const CALL_A_SET: Nanos = Nanos(800);
 /// Going from one step of a run to the next, and booking that later.
 const GO_ON: Nanos = Nanos(1_500);
 const BOOK: Nanos = Nanos(700);
 /// What the supervisor does without the lock, and what a round takes beyond any other call.
 const GLANCE: Nanos = Nanos::micros(3);
-const ROUND: Nanos = Nanos::micros(4);
-const ROUND_A_SET: Nanos = Nanos::micros(2);
+const ROUND: Nanos = Nanos::micros(2);
+const ROUND_A_SET: Nanos = Nanos(1_500);
 /// A decision, and more if it has the whole effort.
-const DECIDE: Nanos = Nanos::micros(20);
-const LOOK_AHEAD: Nanos = Nanos::micros(55);
+const DECIDE: Nanos = Nanos::micros(15);
+const LOOK_AHEAD: Nanos = Nanos::micros(45);
 /// Reading and parsing a request, and writing a reply.
 const READ: Nanos = Nanos::micros(45);
 const REPLY: Nanos = Nanos::micros(45);
@@ -88,6 +88,8 @@ enum Next {
         ops: Vec<Op>,
         run: Option<progress::Run>,
     },
+    /// Calls the executive at a quiet moment, with the end of a step that was cut off.
+    Return(StepResult),
     Decide(Request),
     EndRequest,
 }
@@ -100,7 +102,7 @@ struct Run<'a> {
     ports: IndexVec<TaskId, Ports>,
     completions: rtrb::Consumer<Completion>,
     watch: Option<Watch>,
-    /// How often each decider has waited for a quiet moment.
+    /// How often each thread has waited for a quiet moment.
     retries: IndexVec<ThreadId, u32>,
     /// The steps that each thread has done since it last took the lock.
     unbooked: IndexVec<ThreadId, u64>,
@@ -210,13 +212,17 @@ impl Run<'_> {
             Next::Spin(until) => self.take_offer(thread, until == Instant::START),
             Next::Begin(run) => self.begin_job(run),
             Next::Step { index, ops, run } => self.step(thread, index, ops, run, horizon),
-            Next::Decide(_) | Next::EndRequest
+            Next::Return(_) | Next::Decide(_) | Next::EndRequest
                 if !self.evidence.counters.is_quiet(thread, now)
                     && self.retries[thread] < MOST_RETRIES =>
             {
                 self.retries[thread] += 1;
                 self.cpu().block(now + RETRY, false);
                 next
+            }
+            Next::Return(result) => {
+                self.retries[thread] = 0;
+                self.work(thread, Some(result))
             }
             Next::Decide(request) => self.decide(thread, request),
             Next::EndRequest => {
@@ -243,7 +249,6 @@ impl Run<'_> {
                 Some(watch)
             } else {
                 self.cpu().spend(round);
-                self.cpu().defer(CALL);
                 self.call(|executive| executive.round(&mut watch)).then_some(watch)
             };
         }
@@ -317,10 +322,7 @@ impl Run<'_> {
         let now = self.cpu().now();
         let booking = BOOK * std::mem::take(&mut self.unbooked[thread]);
         self.cpu().defer(booking);
-        let action = self.call(|executive| {
-            result.into_iter().for_each(|result| executive.end_job(thread, result));
-            executive.next_job(thread, now)
-        });
+        let action = self.call(|executive| executive.next_job(thread, result.as_ref(), now));
         match action {
             Action::Run(run) => {
                 let reading = READ_CPU_CLOCK * u64::from(self.cpu().take_switch());
@@ -477,11 +479,15 @@ impl Run<'_> {
             }
         }
         self.cpu().owe(READ_CPU_CLOCK * u64::from(!is_plain));
-        Next::Call(Some(StepResult {
+        let result = StepResult {
             cpu_time,
             process_time: cpu_time,
             ..StepResult::plain(ending, start, end)
-        }))
+        };
+        match run.is_some_and(|run| self.evidence.counters.progress.is_cut_off(thread, &run)) {
+            true => Next::Return(result),
+            false => Next::Call(Some(result)),
+        }
     }
 
     fn restart_commands(&mut self) {

@@ -28,6 +28,8 @@ const MIXED_US: &[u64] =
     &[500, 1_000, 1_500, 2_500, 3_000, 4_000, 7_000, 10_000, 15_000, 33_000, 70_000, 150_000];
 /// One scenario in so many has dozens of tasks, each with a period of its own.
 const MANY_SETS_EVERY: u64 = 50;
+/// And one in so many has dozens of short tasks on one or two threads.
+const MANY_CALLS_EVERY: u64 = 10;
 /// What a 1 kHz cyclictest takes in the lab.
 const CYCLICTEST: Nanos = Nanos::micros(28);
 /// About how many jobs a run has, unless that would be too short for its slowest task.
@@ -60,7 +62,7 @@ pub struct Scenario {
 impl Scenario {
     pub fn new(seed: u64, has_other_cpu: bool) -> Self {
         let mut random = StdRng::seed_from_u64(seed);
-        let layout = Arc::new(layout(&mut random, seed % MANY_SETS_EVERY == MANY_SETS_EVERY - 1));
+        let layout = Arc::new(layout(&mut random, seed));
         let end = Instant::START + length(&mut random, &layout.plan);
         let all_at_most = random.random_bool(0.5);
         let mut healthy = |period| behaviour(&mut random, &layout, period, all_at_most);
@@ -157,8 +159,10 @@ impl Scenario {
     }
 }
 
-fn layout(random: &mut StdRng, has_many_sets: bool) -> Layout {
-    let count = random.random_range(if has_many_sets { 8..=80 } else { 1..=14 });
+fn layout(random: &mut StdRng, seed: u64) -> Layout {
+    let has_many_sets = seed % MANY_SETS_EVERY == MANY_SETS_EVERY - 1;
+    let has_many_calls = seed % MANY_CALLS_EVERY == 4;
+    let count = random.random_range(if has_many_sets || has_many_calls { 8..=80 } else { 1..=14 });
     let is_harmonic = random.random_bool(0.5);
     let ease = if random.random_ratio(1, 3) { random.random_range(0.5..1.0) } else { 1.0 };
     let mode = *[Threads::PerTask, Threads::PerSet].choose(random).unwrap();
@@ -166,10 +170,15 @@ fn layout(random: &mut StdRng, has_many_sets: bool) -> Layout {
     loop {
         let periods = match has_many_sets {
             true => many_periods(random, count),
+            false if has_many_calls => servo_periods(random, count),
             false => few_periods(random, count, is_harmonic),
         };
         let mut set = outline(random, &periods);
-        set.threads = mode;
+        set.threads = if has_many_calls { Threads::PerSet } else { mode };
+        for task in set.tasks.iter_mut().filter(|task| has_many_calls && task.body != Body::Burn) {
+            (task.body, task.delayed_inputs) = (Body::Library("body".into()), Vec::new());
+            task.inputs.truncate(2);
+        }
         let weights: Vec<_> =
             (0..count).map(|_| random.random_range(0.2..1.0_f64).powi(3)).collect();
         let mut plan = |load: f64| {
@@ -197,6 +206,13 @@ fn few_periods(random: &mut StdRng, count: usize, is_harmonic: bool) -> Vec<Nano
     let kinds = random.random_range(1..=5);
     let chosen: Vec<_> = menu.choose_multiple(random, kinds).collect();
     (0..count).map(|_| US * **chosen.choose(random).unwrap()).collect()
+}
+
+/// A servo's, at which so many tasks only just fit, and for the last few perhaps a slower one.
+fn servo_periods(random: &mut StdRng, count: usize) -> Vec<Nanos> {
+    let (servo, slower) =
+        (US * (600 + count as u64 * random.random_range(35..90)), random.random_range(1..5));
+    (0..count).map(|index| if index * 4 < count * 3 { servo } else { servo * slower }).collect()
 }
 
 /// One task at a servo's rate, above all the others.

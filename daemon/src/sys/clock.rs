@@ -63,6 +63,13 @@ impl Clock {
         }
     }
 
+    /// [`now`](Self::now), and how long it is until the first release.
+    #[inline]
+    pub fn now_or_early(&self) -> (Instant, Nanos) {
+        let now = monotonic();
+        (Instant((now - self.epoch()).0), self.epoch() - now)
+    }
+
     /// How long it is until `at`, even before the first release.
     pub fn until(&self, at: Instant) -> Nanos {
         self.epoch() + at.since_start() - monotonic()

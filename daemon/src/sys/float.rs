@@ -11,7 +11,7 @@ type Environment = [u64; 4];
 
 #[derive(Clone, Copy)]
 pub struct FloatModes {
-    controls: Option<u64>,
+    controls: u64,
     environment: Environment,
 }
 
@@ -21,7 +21,7 @@ impl FloatModes {
         let mut environment = [0; 4];
         // SAFETY: there is room for the result.
         unsafe { fegetenv(&raw mut environment) };
-        Self { controls: controls(), environment }
+        Self { controls: controls().unwrap_or(0), environment }
     }
 
     /// Runs `foreign` code in its `own` modes, keeps what it makes of them, and comes back to these.
@@ -32,7 +32,7 @@ impl FloatModes {
             own.set();
         }
         let result = foreign();
-        if own.is_some() || controls().is_none_or(|controls| Some(controls) != self.controls) {
+        if own.is_some() || controls().is_none_or(|controls| controls != self.controls) {
             self.take_back(own);
         }
         result

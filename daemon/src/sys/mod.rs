@@ -1,6 +1,7 @@
 //! System calls behind small safe wrappers.
 
 mod clock;
+pub mod cycles;
 mod float;
 pub mod fork;
 pub mod heap;

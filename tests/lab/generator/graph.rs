@@ -3,7 +3,10 @@
 use rand::Rng;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
-use rtsched_core::{Nanos, Plan, TaskSet, file};
+use rtsched_core::model::Body;
+use rtsched_core::plan::{PlannedTask, Traffic};
+use rtsched_core::{Nanos, Plan, Task, TaskSet, file};
+use rtsched_sdk::wire::InputHeader;
 use serde_json::{Value, json};
 
 use super::least_wcet;
@@ -25,7 +28,7 @@ pub struct Timing {
 }
 
 /// A task file that bears this `latency`, and the timing of each task in it. It has no alarms, and no
-/// params but the outputs' sizes. A command has a placeholder, since the analysis charges for one.
+/// params but the outputs' sizes. Each body is a placeholder, since the analysis charges by its kind.
 pub fn draw(random: &mut StdRng, latency: Nanos) -> (Value, Vec<Timing>) {
     let (count, is_harmonic) = (random.random_range(1..=14), random.random_bool(0.5));
     let ease = if random.random_ratio(1, 3) { random.random_range(0.6..0.95) } else { 1.0 };
@@ -40,8 +43,7 @@ pub fn draw(random: &mut StdRng, latency: Nanos) -> (Value, Vec<Timing>) {
         for (entry, task) in file["tasks"].as_array_mut().unwrap().iter_mut().zip(&set.tasks) {
             entry["wcet"] = format!("{}ns", task.wcet.0).into();
         }
-        let timing =
-            |task: &rtsched_core::Task| Timing { period: task.period.0, wcet: task.wcet.0 };
+        let timing = |task: &Task| Timing { period: task.period.0, wcet: task.wcet.0 };
         return (file, set.tasks.iter().map(timing).collect());
     }
 }
@@ -69,6 +71,8 @@ fn outline(random: &mut StdRng, periods: &[u64]) -> Value {
         });
         if random.random_bool(commands) {
             entry["command"] = json!(["placeholder"]);
+        } else {
+            entry["library"] = "placeholder".into();
         }
         entry
     };
@@ -99,11 +103,8 @@ fn inputs(random: &mut StdRng, periods: &[u64], to: usize) -> (Vec<String>, Vec<
 fn edge(set: &mut TaskSet, weights: &[f64], latency: Nanos) -> Option<f64> {
     let mut fits = |load: f64| {
         scale(set, weights, load);
-        let with_outputs = |plan: Plan| {
-            plan.with_outputs(&Vec::from_iter(plan.tasks().iter().map(|it| probe::size(&it.task))))
-        };
         Plan::new(set)
-            .and_then(with_outputs)
+            .and_then(|plan| plan.with_traffic(&traffic(&plan)))
             .is_ok_and(|plan| plan.verdict().is_ok() && plan.latency_tolerance() >= latency)
     };
     let (mut low, mut high) = fits(0.0).then_some((0.0, 1.0))?;
@@ -112,6 +113,23 @@ fn edge(set: &mut TaskSet, weights: &[f64], latency: Nanos) -> Option<f64> {
         *if fits(middle) { &mut low } else { &mut high } = middle;
     }
     Some(low)
+}
+
+/// What the daemon will find once the probes have started.
+fn traffic(plan: &Plan) -> Vec<Traffic> {
+    let producers = |task: &Task| [&task.inputs[..], &task.delayed_inputs].concat();
+    let read: Vec<_> = plan.tasks().iter().flat_map(|each| producers(&each.task)).collect();
+    let size = |rank: usize| probe::size(&plan.tasks()[rank].task);
+    let traffic = |(rank, PlannedTask { task, .. }): (usize, &PlannedTask)| {
+        let inputs: usize =
+            producers(task).into_iter().map(|it| InputHeader::SIZE + size(it)).sum();
+        let is_command = matches!(task.body, Body::Command(_));
+        Traffic {
+            copied: size(rank) * usize::from(read.contains(&rank)),
+            through_socket: (inputs + size(rank)) * usize::from(is_command),
+        }
+    };
+    plan.tasks().iter().enumerate().map(traffic).collect()
 }
 
 /// Shares `load` out by weight, on top of the least wcets.

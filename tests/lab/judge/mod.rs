@@ -49,8 +49,10 @@ pub struct Totals {
 struct TaskRecord<'a> {
     task: &'a Task,
     account: Account,
-    /// No task on its thread has a fault.
+    /// It has no fault.
     healthy: bool,
+    /// The jobs that may be skipped, since two tasks before it on its thread have a fault in them.
+    forfeit: Vec<i64>,
     /// The size of its inputs and output together.
     data_size: usize,
 }
@@ -88,17 +90,30 @@ fn judge_daemon(report: &Status, judgement: &mut Judgement) {
 
 fn task_records<'a>(site: &Site, set: &'a TaskSet) -> Vec<TaskRecord<'a>> {
     let plan = Plan::new(set).unwrap();
-    let set_of =
-        |task: &Task| plan.tasks().iter().find(|it| it.task.name == task.name).unwrap().set;
-    let share_a_thread = |one: &Task, other: &Task| {
-        one.name == other.name || set.threads == Threads::PerSet && set_of(one) == set_of(other)
-    };
+    let planned =
+        |task: &Task| plan.tasks().iter().position(|it| it.task.name == task.name).unwrap();
     let record = |task: &'a Task| {
-        let mut faulty = set.tasks.iter().filter(|other| fault(&other.params).is_some());
-        let healthy = !faulty.any(|other| share_a_thread(task, other));
+        let (rank, mut faults) = (planned(task), Vec::new());
+        let before = &plan.tasks()[plan.sets()[plan.tasks()[rank].set].ranks.start..rank];
+        for mate in before
+            .iter()
+            .filter(|it| set.threads == Threads::PerSet && fault(&it.task.params).is_some())
+        {
+            faults.extend(
+                site.account(&mate.task.name)
+                    .steps
+                    .iter()
+                    .filter(|step| step.faulted)
+                    .map(|step| step.job),
+            );
+        }
+        faults.sort_unstable();
+        let forfeit =
+            faults.windows(2).filter(|pair| pair[0] == pair[1]).map(|pair| pair[0]).collect();
+        let healthy = fault(&task.params).is_none();
         let producers = task.inputs.iter().chain(&task.delayed_inputs).map(|&it| &set.tasks[it]);
         let data_size = producers.chain([task]).map(probe::size).sum();
-        TaskRecord { task, account: site.account(&task.name), healthy, data_size }
+        TaskRecord { task, account: site.account(&task.name), healthy, forfeit, data_size }
     };
     set.tasks.iter().map(record).collect()
 }

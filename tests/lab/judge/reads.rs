@@ -33,7 +33,12 @@ impl Edge<'_> {
         let ended = self.producer.account.step(reading.job).and_then(|theirs| theirs.end);
         let was_written = reading.job == -1 || ended.is_some_and(|end| end <= step.start);
         let is_expected = match reading.stale {
-            true => reading.job < due && (!self.producer.healthy || self.is_catching_up(step)),
+            true => {
+                reading.job < due
+                    && (!self.producer.healthy
+                        || self.producer.forfeit.contains(&due)
+                        || self.is_catching_up(step))
+            }
             false => reading.job == due,
         };
         is_expected && was_written && reading.value == reading.job

@@ -13,6 +13,8 @@ const ROUND_TRIP: i64 = 160_000;
 const ROUND_TRIP_A_BYTE: i64 = 21;
 /// The interrupt by which a step is preempted, which the kernel books to that step.
 const INTERRUPT: i64 = 20_000;
+/// The `call-overhead`, which the daemon cannot tell from a library's step.
+const CALL: i64 = 3_000;
 /// The releases that `catch-up` may still owe when the run ends.
 const MAX_OWED: usize = 8;
 
@@ -22,7 +24,9 @@ pub(super) fn judge(record: &TaskRecord, report: &Status, end: i64, judgement: &
     judgement.tally(steps, record.task.wcet.0);
     judgement.list(name, "jobs ran out of turn", record.out_of_turn());
     if record.healthy {
-        judgement.list(name, "healthy jobs never ran", record.absent(end / record.period()));
+        let absent =
+            record.absent(end / record.period()).filter(|job| !record.forfeit.contains(job));
+        judgement.list(name, "healthy jobs never ran", absent);
         let late = steps.iter().filter(|step| step.deadline <= end && is_late(step));
         judgement.list(name, "healthy jobs were late", late);
     }
@@ -136,10 +140,12 @@ impl TaskRecord<'_> {
         let wcet = self.task.wcet.0;
         let unseen = |step: &Step| match self.task.body {
             Body::Command(_) => self.round_trip(),
-            _ => step
-                .end
-                .map_or(0, |end| end - step.start - step.cpu + unrecorded())
-                .clamp(0, INTERRUPT),
+            _ => {
+                step.end
+                    .map_or(0, |end| end - step.start - step.cpu + unrecorded())
+                    .clamp(0, INTERRUPT)
+                    + CALL
+            }
         };
         let certain = |step: &Step| {
             step.cpu > wcet as i64 + unseen(step)

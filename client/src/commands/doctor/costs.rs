@@ -105,8 +105,8 @@ pub(super) fn measure(
     let calls = run(&CALLS, Threads::PerSet, length / 4, true)?;
     let times = Times {
         worst: threads[..4].iter().map(|laps| laps.max_ns).max().unwrap_or_default(),
-        hop: mean(&threads[1..4]),
-        call: mean(&calls.laps[1..]),
+        hop: typical(&threads[1..4]),
+        call: typical(&calls.laps[1..]),
         there_and_back: threads[4].p99_ns + threads[5].p99_ns,
         large_hop: threads[7].p99_ns,
         request: calls.request.unwrap_or_default(),
@@ -118,8 +118,11 @@ pub(super) fn measure(
     Ok(MachineFile { figures: times.figures(wake_ups), measured: Some(measured) })
 }
 
-fn mean(laps: &[Laps]) -> Nanos {
-    laps.iter().map(|laps| laps.p99_ns).sum::<Nanos>() / laps.len() as u64
+/// The median among tasks, of which one may have had more than its share of interrupts.
+fn typical(laps: &[Laps]) -> Nanos {
+    let mut times: Vec<_> = laps.iter().map(|laps| laps.p99_ns).collect();
+    times.sort_unstable();
+    times[times.len() / 2]
 }
 
 impl Times {

@@ -69,8 +69,8 @@ impl CpuTime {
     /// Reads the CPU clock at about `now`, and returns the instant after that.
     pub fn read(&mut self, now: Instant) -> Instant {
         self.switches.forget();
-        let (cpu_time, after) = (self.own.read(), self.clock.now());
-        self.know(after, cpu_time, after - now - self.reading * 2);
+        let (cpu_time, (after, early)) = (self.own.read(), self.clock.now_or_early());
+        self.know(after, cpu_time + early, after - now - self.reading * 2);
         (self.slept_at, self.sleep_cost) = (None, None);
         after
     }

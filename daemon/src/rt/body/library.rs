@@ -55,7 +55,7 @@ impl LibraryStep {
             input_count: 0,
             output: ptr::null_mut(),
             output_size: 0,
-            payload: ptr::null(),
+            payload: b"".as_ptr().cast(),
             payload_size: 0,
             raise,
         };
@@ -70,13 +70,18 @@ impl LibraryStep {
         step.output_size = ports.channel.size;
     }
 
+    /// Gives it the `payload` of the alarm that it is about to run.
+    pub(super) fn give(&mut self, payload: &[u8]) {
+        let step = &mut self.context.step;
+        (step.payload, step.payload_size) = (payload.as_ptr().cast(), payload.len());
+    }
+
     /// The `ports` must be those that it was connected to.
     #[inline(always)]
     pub(super) fn run(&mut self, caller: &Caller, call: &Call, ports: &Ports) -> Ending {
         let step = &mut self.context.step;
         (step.job, step.release_ns, step.deadline_ns) =
             (call.number, call.release.0, call.deadline.0);
-        (step.payload, step.payload_size) = (call.payload.as_ptr().cast(), call.payload.len());
         (step.output, step.epoch_ns) = (ports.output_address().cast(), call.epoch.0);
         self.context.caller = caller;
         // SAFETY: see `new`; and everything that `context` points to outlives the call.

@@ -27,6 +27,8 @@ use crate::executive::progress::{Run, Stamps};
 /// So many bytes of output are handed over within the time of the next step.
 const FEW_BYTES: usize = 256;
 
+/// The plain tag takes less to test than one that is packed into a field.
+#[repr(u8)]
 pub enum Step {
     Burn,
     Library(LibraryStep),

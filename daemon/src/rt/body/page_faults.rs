@@ -9,7 +9,8 @@ use crate::sys::memory;
 /// The longest that a thread goes without a reading, while it has steps to run.
 const INTERVAL: Nanos = Nanos::millis(10);
 
-/// One thread's. Faults since its last reading are put down to its longest step since then.
+/// One thread's. Faults since its last reading are put down to the task that had the last, or else
+/// to its longest step since then.
 ///
 /// A thread of several tasks is *careful* through its first release, and through one after it has
 /// found faults: it then reads after every step that leaves the time for that.
@@ -20,21 +21,14 @@ pub struct PageFaults {
     longest: (Nanos, TaskId),
     /// How many more steps it is careful for.
     careful: usize,
-    /// Faults that wait for a careful reading to say whose they are, and whose they are otherwise.
-    unexplained: (u64, TaskId),
+    /// The task that a careful reading last found at fault.
+    culprit: Option<TaskId>,
 }
 
 impl PageFaults {
     pub fn new(tasks: usize) -> Self {
-        let (longest, unexplained) = ((Nanos::ZERO, TaskId::new(0)), (0, TaskId::new(0)));
-        Self {
-            tasks,
-            counted: memory::page_faults(),
-            due: Instant::START,
-            longest,
-            careful: tasks,
-            unexplained,
-        }
+        let (counted, longest) = (memory::page_faults(), (Nanos::ZERO, TaskId::new(0)));
+        Self { tasks, counted, due: Instant::START, longest, careful: tasks, culprit: None }
     }
 
     /// It need not be told of a step that is shorter than this.
@@ -55,37 +49,40 @@ impl PageFaults {
         }
     }
 
-    /// Puts the faults since the last reading down to a task.
+    /// A careful reading.
     #[cold]
     pub fn read(&mut self, counters: &Counters) {
-        match self.take() {
-            (0, _) if self.careful > 0 => {}
-            (faults, task) => {
-                let (earlier, suspect) =
-                    (std::mem::take(&mut self.unexplained.0), self.unexplained.1);
-                counters.tasks[if faults > 0 { task } else { suspect }]
-                    .page_faults
-                    .add(faults + earlier);
-            }
+        if self.count(self.longest.1, counters) {
+            self.culprit = Some(self.longest.1);
         }
     }
 
-    /// Call at the end of a run, and say if that [was careful](Self::is_careful_after) of its last step.
+    /// Call at the end of a run, with what [`is_careful_after`](Self::is_careful_after) said of its
+    /// last step, and whether it was cut short.
     #[inline]
-    pub fn after_run(&mut self, now: Instant, is_careful: bool, counters: &Counters) {
-        if is_careful || now >= self.due {
-            self.due = now + INTERVAL;
-            if is_careful || self.tasks == 1 || self.unexplained.0 > 0 {
-                return self.read(counters);
+    pub fn after_run(
+        &mut self,
+        now: Instant,
+        is_careful: bool,
+        is_short: bool,
+        counters: &Counters,
+    ) {
+        if is_careful {
+            self.read(counters);
+        } else if now >= self.due {
+            self.due = if is_short { self.due } else { now + INTERVAL };
+            let suspect = self.culprit.unwrap_or(self.longest.1);
+            if self.count(suspect, counters) && self.tasks > 1 {
+                (self.careful, self.culprit) = (self.tasks, None);
             }
-            self.unexplained = self.take();
-            self.careful = self.tasks * usize::from(self.unexplained.0 > 0);
         }
     }
 
-    fn take(&mut self) -> (u64, TaskId) {
+    /// Puts the faults since the last reading down to `task`, and says whether there were any.
+    fn count(&mut self, task: TaskId, counters: &Counters) -> bool {
         let before = std::mem::replace(&mut self.counted, memory::page_faults());
         self.longest.0 = Nanos::ZERO;
-        (self.counted - before, self.longest.1)
+        counters.tasks[task].page_faults.add(self.counted - before);
+        self.counted > before
     }
 }

@@ -1,8 +1,9 @@
 //! Running steps on the calling thread, and timing them.
 //!
-//! Between two steps of a run there is one reading of the clock, and no lock or system call. A step
+//! Between two steps of a run there is one reading of the time, and no lock or system call. A step
 //! that takes too long or loses the core ends the run, and the executive then sees to it.
 
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -18,6 +19,7 @@ use crate::executive::progress::{Run, Stamps};
 use crate::executive::{Ending, StepResult};
 use crate::rt::linux::Runtime;
 use crate::rt::shared::{Handle, Shared};
+use crate::sys::cycles::Cycles;
 
 /// So many inputs are handed over within the time of a step.
 const FEW_INPUTS: usize = 2;
@@ -27,6 +29,7 @@ pub struct Stepper {
     shared: &'static Shared,
     handle: &'static Handle,
     pub cpu_time: CpuTime,
+    cycles: Cycles,
     page_faults: PageFaults,
     /// A step that leaves this much of its wcet can pay for a system call, and this much for the lock.
     call_room: Nanos,
@@ -42,6 +45,7 @@ impl Stepper {
             shared,
             handle: &shared.threads[thread],
             cpu_time: CpuTime::new(&shared.clock),
+            cycles: Cycles::new(),
             page_faults: PageFaults::new(tasks),
             call_room: machine.switch() / 4,
             lock_room: machine.request(),
@@ -79,8 +83,11 @@ impl Stepper {
         let call =
             Call { number, release, deadline, epoch: self.shared.clock.epoch(), payload: &[] };
         let mut place = self.shared.counters.progress.cursor(self.caller.thread, run);
-        let mut tasks = tasks.of(run).iter();
-        let (mut task, mut brief) = (tasks.next().expect("a run has a job"), self.brief(run));
+        let ([first, rest @ ..], clock) = (tasks.of(run), &self.shared.clock) else {
+            unreachable!("a run has a job")
+        };
+        let (mut task, mut rest, mut brief) = (first, rest.iter(), self.brief(run));
+        self.cycles.set(start);
         loop {
             // SAFETY: the run has this job.
             let body = unsafe { task.body() };
@@ -89,24 +96,22 @@ impl Stepper {
                 start = self.begin_again(task);
             }
             let ending = self.step(body, &call, start, task.allowed);
-            let end = self.shared.clock.now();
-            task.stamps.end(end);
-            let next = tasks.next();
-            let is_plain = end.0.wrapping_sub(start.0) < task.plain.min(brief).0
-                && ending == Ending::Returned(0)
-                && next.is_some()
+            let (began, end) = (start, self.cycles.now(clock));
+            let is_plain = ending == Ending::Returned(0)
+                && rest.len() > 0
+                && end.0.wrapping_sub(began.0) < task.plain.min(brief).0
                 && !self.cpu_time.has_switched(Nanos::ZERO)
                 && body.ports.publish(&run.job);
-            let began = std::mem::replace(&mut start, end);
-            if !is_plain {
-                let (result, goes_on) =
-                    self.conclude(task, body, run, next.is_some(), ending, began..end);
-                if !goes_on {
-                    return result;
+            if is_plain {
+                task.stamps.end(end);
+                start = end;
+            } else {
+                match self.conclude(task, body, run, rest.len() > 0, ending, began) {
+                    Continue(next) => (start, brief) = (next, self.brief(run)),
+                    Break(result) => return result,
                 }
-                (start, brief) = (result.end, self.brief(run));
             }
-            task = next.expect("it goes on only if there is another");
+            task = rest.next().expect("it goes on only if there is another");
             self.announce(task.stamps, start);
             if !place.go_on() {
                 self.handle.end_step();
@@ -117,6 +122,9 @@ impl Stepper {
 
     /// Runs an alarm's step, which has this `wcet`.
     pub fn handle(&mut self, body: &mut Body, call: &Call, wcet: Nanos) -> StepResult {
+        if let Step::Library(library) = &mut body.step {
+            library.give(call.payload);
+        }
         let start = self.cpu_time.read(self.shared.clock.now());
         let allowed = wcet + self.shared.layout.plan.machine().call_overhead();
         self.handle.begin_step(self.cpu_time.at(start));
@@ -127,7 +135,8 @@ impl Stepper {
     /// A step of `run` that is shorter than this needs nothing but its output delivered.
     #[inline]
     fn brief(&self, run: &Run) -> Nanos {
-        self.page_faults.brief().min(self.cpu_time.brief()) * u64::from(!run.is_awaited)
+        self.page_faults.brief().min(self.cpu_time.brief()).min(self.cycles.longest())
+            * u64::from(!run.is_awaited)
     }
 
     #[inline]
@@ -138,7 +147,7 @@ impl Stepper {
 
     #[cold]
     fn begin_again(&self, task: &Task) -> Instant {
-        let start = self.shared.clock.now();
+        let start = self.cycles.now(&self.shared.clock);
         self.announce(task.stamps, start);
         start
     }
@@ -152,7 +161,7 @@ impl Stepper {
         }
     }
 
-    /// Does all that follows a step which took this `span`, and says whether the run goes on.
+    /// Does all that follows a step which began at `start`. If the run goes on, returns the present.
     #[cold]
     fn conclude(
         &mut self,
@@ -161,10 +170,13 @@ impl Stepper {
         run: &Run,
         has_next: bool,
         ending: Ending,
-        span: Range<Instant>,
-    ) -> (StepResult, bool) {
+        start: Instant,
+    ) -> ControlFlow<StepResult, Instant> {
         let (counters, clock) = (&self.shared.counters, &self.shared.clock);
-        let (mut result, is_in_order) = self.time(body, ending, span, task.allowed);
+        let end = clock.now().max(start);
+        self.cycles.set(end);
+        task.stamps.end(end);
+        let (mut result, is_in_order) = self.time(body, ending, start..end, task.allowed);
         let is_careful = self.page_faults.is_careful_after(task.id, result.end - result.start);
         if ending != Ending::Returned(0) || !body.ports.publish(&run.job) {
             counters.tasks[task.id].failures.add((ending != Ending::Absent).into());
@@ -174,12 +186,16 @@ impl Stepper {
         let left = task.allowed - result.cpu_time;
         let goes_on = has_next && is_in_order && !(run.is_awaited && left > self.lock_room);
         if !goes_on {
-            self.page_faults.after_run(result.end, is_careful, counters);
+            self.page_faults.after_run(result.end, is_careful, has_next, counters);
         } else if is_careful && left > self.call_room {
             self.page_faults.read(counters);
             result.end = clock.now();
         }
-        (result, goes_on && !self.cpu_time.has_switched(Nanos::ZERO))
+        if goes_on && !self.cpu_time.has_switched(Nanos::ZERO) {
+            Continue(result.end)
+        } else {
+            Break(result)
+        }
     }
 
     /// Also says whether the step kept the core throughout, and took no longer than is `allowed`.

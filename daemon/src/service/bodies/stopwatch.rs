@@ -61,7 +61,8 @@ impl<const WORDS: usize> Task for Stopwatch<WORDS> {
             Producer::Small(input) => (step.read(input).value[0], step.read(input).stale),
             Producer::Large(input) => (step.read(input).value[0], step.read(input).stale),
         };
-        if !is_stale {
+        // The first release has work that no other has, and would outweigh a short measurement.
+        if !is_stale && step.job() > 0 {
             self.laps.saturating_record(output[0].saturating_sub(since));
         }
         Ok(())

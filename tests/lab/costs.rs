@@ -1,0 +1,151 @@
+//! What a step costs, beside what it is charged.
+
+use std::fs;
+
+use rtsched_core::{Machine, Nanos, Plan};
+use serde_json::{Value, json};
+
+use crate::harness::{MS, Site, US, probe, program, task};
+use crate::{assert_promise_kept, load};
+
+/// A chain of so many functions at 1 kHz that do nothing.
+fn functions(count: usize, wcet: &str) -> Vec<Value> {
+    let function = |index: usize| {
+        let inputs = Vec::from_iter(index.checked_sub(1).map(|before| format!("f{before}")));
+        let library = probe::body("libempty.so");
+        json!({"name": format!("f{index}"), "period": "1ms", "wcet": wcet, "inputs": inputs, "library": library, "stack": "64KiB"})
+    };
+    (0..count).map(function).collect()
+}
+
+#[test]
+fn forty_functions_at_a_kilohertz_keep_the_promise_under_a_flood_and_take_what_they_are_charged() {
+    let site = Site::new(json!({"threads": "per-set", "tasks": functions(40, "3us")}));
+    let (_neighbours, daemon) = (load::neighbours(), site.spawn("600ms"));
+    assert!(load::flood(&site, 500 * MS) > 0);
+    let status = daemon.finish();
+    assert_promise_kept(&site, &status);
+    let start = |index: usize| status.tasks[index].latency_ns.p50.unwrap();
+    assert!(start(39) - start(0) < Machine::default().call_overhead() * 39, "{status:?}");
+}
+
+#[test]
+fn a_sets_thread_makes_as_many_system_calls_for_forty_long_steps_as_for_two() {
+    const TRACING: &str = "/sys/kernel/tracing";
+    let _ = std::process::Command::new("mount").args(["-t", "tracefs", "none", TRACING]).output();
+    let set = |file: &str, value: &str| fs::write(format!("{TRACING}/{file}"), value).unwrap();
+    let calls = |count: usize| {
+        let task = |index| json!({"name": format!("t{index}"), "period": "5ms", "wcet": "30us"});
+        let site =
+            Site::new(json!({"threads": "per-set", "tasks": Vec::from_iter((0..count).map(task))}));
+        let daemon = site.start();
+        set(
+            "set_event_pid",
+            &daemon.wait_until("jobs", |it| it.tasks[0].jobs > 2).tasks[0].tid.to_string(),
+        );
+        set("events/raw_syscalls/sys_enter/enable", "1");
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        set("events/raw_syscalls/sys_enter/enable", "0");
+        daemon.stop();
+        let trace = fs::read_to_string(format!("{TRACING}/trace")).unwrap();
+        set("trace", "");
+        trace.matches("sys_enter").count()
+    };
+    let (few, many) = (calls(2), calls(40));
+    // On one CPU, a step that the kernel's own threads preempt is followed by a reading.
+    assert!(few >= 20 && many < few + 20, "{few} and {many} in 20 releases");
+}
+
+#[test]
+fn functions_that_hang_one_after_another_cost_the_rest_of_a_full_set_no_job() {
+    let mut tasks =
+        Vec::from_iter((0..12).map(|index| probe::task(&format!("t{index}"), "2ms", "1ms", &[])));
+    for (index, fault, job) in
+        [(0, "block", 20), (5, "loop", 40), (11, "block", 60), (6, "block", 80)]
+    {
+        tasks[index] = probe::faulty(
+            &format!("t{index}"),
+            "2ms",
+            "1ms",
+            &[],
+            json!({"fault": fault, "fault-job": job}),
+        );
+    }
+    let site = |wcet: u64| {
+        let mut tasks = tasks.clone();
+        for task in &mut tasks {
+            (task["wcet"], task["params"]["burn"]) =
+                (format!("{wcet}us").into(), (wcet * US - probe::interrupt_room()).into());
+        }
+        Site::new(json!({"threads": "per-set", "tasks": tasks}))
+    };
+    let fits = |site: &Site| Plan::new(&site.task_set()).unwrap().verdict().is_ok();
+    let site = (61..150).rev().map(site).find(fits).unwrap();
+    let status = site.spawn("200ms").finish();
+    for index in [1, 2, 3, 4, 7, 8, 9, 10] {
+        site.assert_on_time(&format!("t{index}"), 200 * MS);
+    }
+    assert_eq!([0, 5, 11, 6].map(|index| status.tasks[index].jobs), [20, 40, 60, 80]);
+}
+
+#[test]
+fn status_shows_when_a_commands_own_code_began_and_its_step_takes_what_it_is_charged() {
+    let entry = json!({"name": "node", "period": "2ms", "wcet": "100us"});
+    let tasks = [
+        probe::probed_command(entry, json!({"burn": 0})),
+        probe::task("next", "2ms", "100us", &[]),
+    ];
+    let site = Site::new(json!({"tasks": tasks}));
+    let status = site.spawn("200ms").finish();
+    let median = |name: &str, of: fn(&probe::Step) -> i64| {
+        let mut times = Vec::from_iter(site.account(name).steps.iter().map(of));
+        times.sort_unstable();
+        Nanos(times[times.len() / 2] as u64)
+    };
+    let (shown, seen) =
+        (task(&status, "node").latency_ns.p50.unwrap(), median("node", |it| it.start - it.release));
+    assert!((0.85..1.15).contains(&shown.ratio(seen)), "it shows {shown}, and is {seen}");
+    let around = median("next", |it| it.start - it.release)
+        - median("node", |it| it.end.unwrap() - it.start);
+    println!("it shows {shown}, and is {seen}; the step costs {around}");
+    assert!(around < Machine::default().job_overhead + Machine::default().command_overhead());
+}
+
+#[test]
+fn a_set_that_is_full_by_the_figures_that_doctor_saves_keeps_the_promise() {
+    let site = Site::new("");
+    let mut doctor = program("rtsched-ctl");
+    let said = doctor
+        .args(["doctor", "--duration", "1s", "--save"])
+        .arg(site.path("board.yaml"))
+        .output()
+        .unwrap();
+    let board = fs::read_to_string(site.path("board.yaml")).unwrap_or_else(|_| panic!("{said:?}"));
+    println!("{board}");
+    let fits = |wcet: &u64| {
+        let mut tasks = functions(8, "3us");
+        tasks.push(probe::task("full", "1ms", &format!("{wcet}us"), &["f7"]));
+        let file = json!({"machine": "board.yaml", "threads": "per-set", "tasks": tasks});
+        fs::write(site.path("tasks.yaml"), file.to_string()).unwrap();
+        let set = rtsched_host::read_task_file(&site.path("tasks.yaml")).unwrap();
+        assert!(set.machine.job_overhead < Machine::default().job_overhead * 2);
+        Plan::new(&set).unwrap().verdict().is_ok()
+    };
+    (100..1_000).rev().find(fits).unwrap();
+    assert_promise_kept(&site, &site.spawn("300ms").finish());
+    site.assert_logged("the costs in board.yaml were measured on CPU");
+}
+
+#[test]
+fn copying_a_frame_takes_what_it_is_charged_and_holds_up_no_faster_task() {
+    let camera = probe::faulty("camera", "50ms", "100us", &[], json!({"size": 16 << 20}));
+    let tasks = [
+        probe::task("servo", "1ms", "400us", &[]),
+        camera,
+        probe::task("viewer", "50ms", "100us", &["camera"]),
+    ];
+    let site = Site::new(json!({"tasks": tasks}));
+    let status = site.spawn("150ms").finish();
+    assert_promise_kept(&site, &status);
+    assert_eq!((site.assert_data_flow(), task(&status, "camera").overruns), ((3, 0), 0));
+}
