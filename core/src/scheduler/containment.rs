@@ -207,8 +207,15 @@ impl<T> Scheduler<T> {
             if meter.used() > meter.ran() {
                 let is_at_stake = meter.used() >= meter.limit();
                 let has_slept = meter.lost() > excusable(meter);
+                // What the tasks were never said to bear must leave the time to cut others off.
+                let is_a_favour =
+                    meter.lost() + (costs.latency - costs.tolerance) > excusable(meter);
                 let kept = match is_at_stake {
-                    true => costs.kept + costs.tolerance / 2 * u64::from(has_slept),
+                    true => {
+                        costs.kept
+                            + costs.tolerance / 2 * u64::from(has_slept)
+                            + costs.promotion * u64::from(is_a_favour)
+                    }
                     false => costs.floor,
                 };
                 let unpromised = match is_at_stake {

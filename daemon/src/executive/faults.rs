@@ -129,7 +129,7 @@ impl<K: Kernel> Executive<K> {
         let interrupt = preempted.min(self.layout.plan.machine().switch());
         let has_overrun = match planned.task.body {
             Body::Burn => return None,
-            Body::Library(_) => result.cpu_time > self.layout.allowed(task) + interrupt,
+            Body::Library(_) => result.cpu_time > self.layout.tolerated(task) + interrupt,
             // Its end of the round trip cannot be told from its step.
             Body::Command(_) => result.process_time > planned.work,
         };

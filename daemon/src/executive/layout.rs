@@ -121,6 +121,13 @@ impl Layout {
         self.allowed[task]
     }
 
+    /// How long it may take before that counts as an overrun. Interrupts are booked to the step that
+    /// they fall in, and a wcet of a few microseconds can have no room for them.
+    #[inline]
+    pub fn tolerated(&self, task: TaskId) -> Nanos {
+        self.allowed[task].max(self.plan.machine().switch() * 2)
+    }
+
     #[inline]
     pub fn set_of(&self, task: TaskId) -> SetId {
         SetId::new(self.task(task).set)

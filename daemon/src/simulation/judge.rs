@@ -149,7 +149,7 @@ impl Judge<'_> {
             Body::Command(_) => planned.work,
             _ => {
                 let preempted = step.end.unwrap_or(Instant::NEVER) - step.start - step.cpu_time;
-                self.scenario.layout.allowed(task)
+                self.scenario.layout.tolerated(task)
                     + preempted.min(self.scenario.layout.plan.machine().switch())
             }
         };

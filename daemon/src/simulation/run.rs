@@ -29,8 +29,8 @@ use crate::rt::shared::{MOST_RETRIES, RETRY};
 const CALL: Nanos = Nanos::micros(8);
 const CALL_A_SET: Nanos = Nanos(800);
 /// Going from one step of a run to the next, and booking that later.
-const GO_ON: Nanos = Nanos(1_500);
-const BOOK: Nanos = Nanos(700);
+const GO_ON: Nanos = Nanos::micros(1);
+const BOOK: Nanos = Nanos(500);
 /// What the supervisor does without the lock, and what a round takes beyond any other call.
 const GLANCE: Nanos = Nanos::micros(3);
 const ROUND: Nanos = Nanos::micros(2);
@@ -106,6 +106,8 @@ struct Run<'a> {
     retries: IndexVec<ThreadId, u32>,
     /// The steps that each thread has done since it last took the lock.
     unbooked: IndexVec<ThreadId, u64>,
+    /// What those have left of the time that they are allowed.
+    left: IndexVec<ThreadId, Nanos>,
     /// The commands that have crashed, and when each runs again.
     restarts: Vec<(BodyId, Instant)>,
     evidence: Evidence,
@@ -144,6 +146,7 @@ pub fn run(scenario: &mut Scenario) -> Evidence {
         watch: None,
         retries: index_vec![0; layout.roles.len()],
         unbooked: index_vec![0; layout.roles.len()],
+        left: index_vec![Nanos::ZERO; layout.roles.len()],
         restarts: Vec::new(),
         evidence: Evidence { steps, verdicts, counters, records: Vec::new(), cpu: Cpu::default() },
         scenario,
@@ -322,6 +325,7 @@ impl Run<'_> {
         let now = self.cpu().now();
         let booking = BOOK * std::mem::take(&mut self.unbooked[thread]);
         self.cpu().defer(booking);
+        self.left[thread] = Nanos::ZERO;
         let action = self.call(|executive| executive.next_job(thread, result.as_ref(), now));
         match action {
             Action::Run(run) => {
@@ -464,7 +468,9 @@ impl Run<'_> {
                 self.ports[task].publish(&run.job);
             }
             self.evidence.counters.progress.stamps[task].end(end);
-            is_plain &= cpu_time <= allowed;
+            self.left[thread] += allowed;
+            is_plain &= cpu_time <= self.scenario.layout.tolerated(task).min(self.left[thread]);
+            self.left[thread] -= cpu_time + GO_ON;
             let has_time_to_share = run.is_awaited
                 && allowed - cpu_time > self.scenario.layout.plan.machine().request();
             if is_plain && task + 1 < run.end && !has_time_to_share {

@@ -67,6 +67,7 @@ pub struct Task {
     id: TaskId,
     stamps: &'static Stamps,
     allowed: Nanos,
+    tolerated: Nanos,
     /// That, if its output is delivered in no time; or else nothing.
     plain: Nanos,
 }
@@ -82,8 +83,9 @@ impl Tasks {
         let task = |(id, body): (TaskId, Body)| {
             let (stamps, allowed) =
                 (&shared.counters.progress.stamps[id], shared.layout.allowed(id));
-            let plain = allowed * u64::from(body.ports.copied() <= FEW_BYTES);
-            Task { body: body.into(), id, stamps, allowed, plain }
+            let tolerated = shared.layout.tolerated(id);
+            let plain = tolerated * u64::from(body.ports.copied() <= FEW_BYTES);
+            Task { body: body.into(), id, stamps, allowed, tolerated, plain }
         };
         Self(shared.layout.tasks().zip(bodies).map(task).collect())
     }

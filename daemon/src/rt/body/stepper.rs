@@ -87,18 +87,23 @@ impl Stepper {
             unreachable!("a run has a job")
         };
         let (mut task, mut rest, mut brief) = (first, rest.iter(), self.brief(run));
+        // The run goes on only while its steps so far have kept to their time together.
+        let mut due = start;
         self.cycles.set(start);
         loop {
             // SAFETY: the run has this job.
             let body = unsafe { task.body() };
             body.ports.collect(&run.job);
             if body.ports.inputs.len() > FEW_INPUTS {
-                start = self.begin_again(task);
+                let now = self.begin_again(task);
+                (due, start) = (due + (now - start), now);
             }
             let ending = self.step(body, &call, start, task.allowed);
             let (began, end) = (start, self.cycles.now(clock));
+            due.0 += task.allowed.0;
             let is_plain = ending == Ending::Returned(0)
                 && rest.len() > 0
+                && end <= due
                 && end.0.wrapping_sub(began.0) < task.plain.min(brief).0
                 && !self.cpu_time.has_switched(Nanos::ZERO)
                 && body.ports.publish(&run.job);
@@ -106,8 +111,11 @@ impl Stepper {
                 task.stamps.end(end);
                 start = end;
             } else {
-                match self.conclude(task, body, run, rest.len() > 0, ending, began) {
-                    Continue(next) => (start, brief) = (next, self.brief(run)),
+                match self.conclude(task, body, run, (rest.len() > 0).then_some(due), ending, began)
+                {
+                    Continue((next, ours)) => {
+                        (start, due, brief) = (next, due + ours, self.brief(run))
+                    }
                     Break(result) => return result,
                 }
             }
@@ -161,30 +169,32 @@ impl Stepper {
         }
     }
 
-    /// Does all that follows a step which began at `start`. If the run goes on, returns the present.
+    /// Does all that follows a step which began at `start`. If another may follow, it was `due` by then.
+    /// If the run goes on, returns the present and how long its output took to copy.
     #[cold]
     fn conclude(
         &mut self,
         task: &Task,
         body: &mut Body,
         run: &Run,
-        has_next: bool,
+        due: Option<Instant>,
         ending: Ending,
         start: Instant,
-    ) -> ControlFlow<StepResult, Instant> {
+    ) -> ControlFlow<StepResult, (Instant, Nanos)> {
         let (counters, clock) = (&self.shared.counters, &self.shared.clock);
         let end = clock.now().max(start);
         self.cycles.set(end);
         task.stamps.end(end);
-        let (mut result, is_in_order) = self.time(body, ending, start..end, task.allowed);
+        let (mut result, is_in_order) = self.time(body, ending, start..end, task.tolerated);
         let is_careful = self.page_faults.is_careful_after(task.id, result.end - result.start);
         if ending != Ending::Returned(0) || !body.ports.publish(&run.job) {
             counters.tasks[task.id].failures.add((ending != Ending::Absent).into());
         } else if body.ports.copied() > FEW_BYTES {
             result.end = clock.now();
         }
-        let left = task.allowed - result.cpu_time;
-        let goes_on = has_next && is_in_order && !(run.is_awaited && left > self.lock_room);
+        let (left, copying) = (task.allowed - result.cpu_time, result.end - end);
+        let has_next = due.is_some();
+        let goes_on = Some(end) <= due && is_in_order && !(run.is_awaited && left > self.lock_room);
         if !goes_on {
             self.page_faults.after_run(result.end, is_careful, has_next, counters);
         } else if is_careful && left > self.call_room {
@@ -192,7 +202,7 @@ impl Stepper {
             result.end = clock.now();
         }
         if goes_on && !self.cpu_time.has_switched(Nanos::ZERO) {
-            Continue(result.end)
+            Continue((result.end, copying))
         } else {
             Break(result)
         }
