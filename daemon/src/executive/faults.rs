@@ -21,8 +21,7 @@ impl<K: Kernel> Executive<K> {
     /// Takes the current job of `set` out of the schedule. Its consumers see stale input.
     pub(super) fn cut_job(&mut self, set: SetId) {
         let (job, thread) = self.job(set);
-        self.close_run(set);
-        if self.job(set).0 != job {
+        if !self.close_run(set) {
             return;
         }
         self.assignment.note_cut(TaskId::of(&job), Some(thread));

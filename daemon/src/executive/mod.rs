@@ -147,7 +147,7 @@ impl<K: Kernel> Executive<K> {
             return earlier;
         }
         self.catch_up();
-        self.layout.sets().for_each(|set| self.close_run(set));
+        self.layout.sets().for_each(|set| while !self.close_run(set) {});
         self.halt = Some(why);
         self.cancel_alarms(|_| true);
         self.publish();

@@ -182,10 +182,13 @@ impl Progress {
         self.places.iter().map(|place| Place(place.load(Acquire)))
     }
 
-    /// Returns where the set was.
+    /// Fails if the set is no longer at `place`, and then says where it is.
     #[inline]
-    pub(super) fn close(&self, set: SetId) -> Place {
-        Place(self.places[set].swap(Place::CLOSED.0, AcqRel))
+    pub(super) fn close(&self, set: SetId, place: Place) -> Result<(), Place> {
+        self.places[set]
+            .compare_exchange(place.0, Place::CLOSED.0, AcqRel, Acquire)
+            .map(drop)
+            .map_err(Place)
     }
 
     /// For a run that `thread` is given under the lock.

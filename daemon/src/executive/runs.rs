@@ -70,21 +70,21 @@ impl<K: Kernel> Executive<K> {
         count
     }
 
-    /// Keeps the worker of `set` from beginning another step by itself.
+    /// Keeps the worker of `set` from beginning another step by itself. `false` if it has just begun
+    /// one, which is then booked: it can preempt the holder of the lock.
     #[inline]
-    pub(super) fn close_run(&mut self, set: SetId) {
-        if self.booked[set] == Place::CLOSED {
-            return;
-        }
-        let place = self.outputs.counters.progress.close(set);
-        if place != self.booked[set] {
-            self.book_run(set, place);
+    pub(super) fn close_run(&mut self, set: SetId) -> bool {
+        let place = self.booked[set];
+        if let Err(later) = self.outputs.counters.progress.close(set, place) {
+            self.book_run(set, later);
+            return false;
         }
         self.booked[set] = Place::CLOSED;
-        if place.running().is_none() {
+        if place != Place::CLOSED && place.running().is_none() {
             let thread = self.job(set).1;
             self.threads[thread].state = State::Idle;
         }
+        true
     }
 
     fn book_run(&mut self, set: SetId, place: Place) {

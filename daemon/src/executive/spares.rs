@@ -82,10 +82,7 @@ impl<K: Kernel> Executive<K> {
             && spare != thread
         {
             let set = self.layout.set_of(tasks.start);
-            if self.running(set).is_none() {
-                self.close_run(set);
-            }
-            if self.running(set).is_some() {
+            if self.running(set).is_some() || !self.close_run(set) {
                 return;
             }
             self.assignment.acting[thread] = thread;
