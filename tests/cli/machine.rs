@@ -46,7 +46,7 @@ fn a_bad_machine_file_is_blamed_by_both_files_lines() {
         ("\n\ncall-overhead: 3", "board.yaml:3: call-overhead"),
         ("headroom: 100%", "leaves no time for tasks"),
         ("version: 2\nnew-key: 1", "its version is \"2\""),
-        ("machine: board.yaml", "unknown key \"machine\""),
+        ("machine: board.yaml", "this is a task file"),
         (TASKS, "this is a task file"),
         ("", "the file is empty"),
     ] {
@@ -75,5 +75,26 @@ fn doctor_replaces_nothing_but_a_machine_file_and_only_with_a_measurement() {
         assert_eq!(fs::read_to_string(&path).unwrap(), text);
     }
     run(&mut ctl("doctor --save /absent/board.yaml")).exits(2).complains("cannot write it");
+    run(&mut ctl("doctor --save new/")).exits(2).complains("it names a folder");
     run(&mut ctl("doctor --save board.yaml --duration 10ms")).exits(2).complains("1s at least");
+}
+
+#[test]
+fn overheads_that_must_all_come_down_get_a_value_each_and_an_override_is_pointed_out() {
+    let home = TempDir::new().unwrap();
+    let task = |index| format!("- {{name: t{index}, period: 1ms, wcet: 2us}}\n");
+    let check = |keys: &str| {
+        let tasks: String = (0..40).map(task).collect();
+        fs::write(
+            home.path().join("tasks.yaml"),
+            format!("machine: board.yaml\nthreads: per-set\n{keys}\ntasks:\n{tasks}"),
+        )
+        .unwrap();
+        run(ctl("check").arg(home.path().join("tasks.yaml")))
+    };
+    fs::write(home.path().join("board.yaml"), "job-overhead: 600us\ncall-overhead: 30us").unwrap();
+    let said = check("").exits(1).complains("use a faster machine").stderr;
+    let values = said.split_once("it fits with ").unwrap().1.lines().next().unwrap();
+    check(&values.replace("-overhead", "-overhead:").replace(", ", "\n")).exits(0);
+    check("job-overhead: 700us").exits(1).complains("remove the overheads from the task file");
 }

@@ -144,3 +144,23 @@ fn a_command_that_asks_for_shared_memory_and_does_not_map_it_stops_start_up() {
     site.spawn("1s").exits(2);
     site.assert_logged("\"liar\" did not map its shared memory");
 }
+
+#[test]
+fn a_producer_whose_buffers_stuck_readers_hold_is_not_left_to_take_the_blame() {
+    let reader = |job: u64| {
+        probe::faulty(
+            &format!("r{job}"),
+            "400ms",
+            "1ms",
+            &["camera"],
+            json!({"burn": 0, "fault": "block", "fault-job": job}),
+        )
+    };
+    let mut tasks = vec![library("camera", &[], LIMIT), library("healthy", &["camera"], 0)];
+    tasks.extend((0..8).map(reader));
+    let site = Site::new(json!({"tasks": tasks}));
+    let daemon = site.start();
+    site.await_logged("\"camera\" cannot deliver its output");
+    assert!(task(&daemon.stop(), "camera").failures > 0);
+    site.assert_data_flow();
+}

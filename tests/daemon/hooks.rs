@@ -149,3 +149,24 @@ fn a_start_hook_that_is_under_way_at_a_signal_gets_its_stop_hook() {
         .for_each(|words| site.assert_logged(words));
     assert!(!site.log().contains("later"));
 }
+
+#[test]
+fn a_stuck_command_is_still_hurried_when_its_turn_comes_after_a_stuck_library() {
+    let script = "read hello <&3; echo {} >&3; trap 'exit 0' TERM; sleep 100 & wait";
+    let mut producer = crate::commands::shell("producer", script);
+    producer["stop-timeout"] = "100s".into();
+    let consumer = crate::harness::probe::faulty(
+        "consumer",
+        "20ms",
+        "1ms",
+        &["producer"],
+        json!({"fault": "block"}),
+    );
+    let site = Site::new(json!({"tasks": [producer, consumer]}));
+    let daemon = site.start();
+    daemon.wait_until("both to be cut off", |status| {
+        status.tasks.iter().all(|task| task.overruns > 0)
+    });
+    daemon.stop();
+    site.assert_logged("\"producer\" is stuck in its step");
+}

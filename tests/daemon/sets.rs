@@ -35,7 +35,8 @@ fn the_rest_of_a_set_goes_on_without_its_first_middle_and_last_tasks_and_sees_st
 
 #[test]
 fn spares_are_used_again_once_the_tasks_that_were_cut_off_have_come_back() {
-    let params = json!({"burn": 0, "fault": "sleep", "fault-time": 200 * MS, "fault-job": 0, "fault-every": 1});
+    // Best effort cuts a step off once it has slept for about 200 ms.
+    let params = json!({"burn": 0, "fault": "sleep", "fault-time": 400 * MS, "fault-job": 0, "fault-every": 1});
     let tasks = [probe::faulty("napper", "40ms", "1ms", &[], params), healthy("mate", &["napper"])];
     let site = Site::new(json!({"threads": "per-set", "spare-threads": 1, "tasks": tasks}));
     let daemon = site.start();

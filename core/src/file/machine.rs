@@ -40,7 +40,7 @@ pub(super) fn read(root: &Node) -> Result<MachineFile> {
             .fault(format!("its version is {}, and this release knows {VERSION}", quoted(version)))
             .help(format!("upgrade rtsched, or {WRITE_ONE}")));
     }
-    if let Some(tasks) = root.get("tasks") {
+    if let Some(tasks) = root.get("tasks").or(root.get("machine")) {
         return Err(tasks.fault("this is a task file, not a machine file").help(WRITE_ONE));
     }
     let Keys { measured, .. } = de::read(root)?;

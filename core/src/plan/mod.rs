@@ -16,6 +16,7 @@ use std::sync::OnceLock;
 pub use charges::Traffic;
 pub use limits::MAX_SETS;
 use margins::Slack;
+use overheads::Measured;
 pub use response::MAX_ANALYSIS_TERMS;
 use response::{Analyst, Exhausted};
 
@@ -33,6 +34,7 @@ pub struct Plan {
     /// The machine as the file gives it, and as it is with so many sets.
     given: Machine,
     machine: Machine,
+    measured: Measured,
     threads: Threads,
     spare_threads: usize,
     ordering: Ordering,
@@ -150,7 +152,8 @@ impl Plan {
         });
         let threads = if order.len() > MAX_SETS { Threads::PerSet } else { set.threads };
         let outline = Self::empty(set.machine, threads, set.spare_threads.0, ordering);
-        outline.analysed(&ranked.collect::<Vec<_>>(), analyst)
+        Self { measured: Measured::of(&set.origin), ..outline }
+            .analysed(&ranked.collect::<Vec<_>>(), analyst)
     }
 
     /// The same priorities, with the `traffic` of each task, by rank, in its budget.
@@ -168,14 +171,16 @@ impl Plan {
     ) -> Result<Self, Exhausted> {
         let ranked: Vec<_> = self.tasks.iter().map(|each| each.task.clone()).collect();
         let outline = Self::empty(machine, threads, self.spare_threads, self.ordering);
-        Self { traffic: traffic.into(), ..outline }.analysed(&ranked, analyst)
+        Self { measured: self.measured, traffic: traffic.into(), ..outline }
+            .analysed(&ranked, analyst)
     }
 
     fn empty(machine: Machine, threads: Threads, spare_threads: usize, ordering: Ordering) -> Self {
-        let (traffic, tasks, sets, loads, budget_left, least_slack) = Default::default();
+        let (measured, traffic, tasks, sets, loads, budget_left, least_slack) = Default::default();
         let given = machine;
         Self {
             given,
+            measured,
             machine,
             threads,
             spare_threads,

@@ -1,14 +1,42 @@
 //! Telling a set that only our own overheads keep from fitting, and what would let it fit.
 
-use super::Plan;
 use super::response::Analyst;
+use super::{Plan, PlannedTask};
 use crate::Diagnostic;
-use crate::model::{Machine, Threads};
+use crate::model::{Body, Figures, Machine, Origin, Threads};
 use crate::time::Nanos;
 
 /// The most terms, and the most tasks, that all the trial plans analyse between them.
 const TERMS: u64 = 20_000_000;
 const TASKS: usize = 400_000;
+
+/// Whether the overheads come from a machine file.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) enum Measured {
+    #[default]
+    No,
+    Overridden,
+    Yes,
+}
+
+impl Measured {
+    pub fn of(Origin { given, file, .. }: &Origin) -> Self {
+        let keys = given.keys().into_iter().zip(file.figures.keys());
+        let mut measured = keys
+            .filter(|(_, (key, value))| key.ends_with("-overhead") && value.is_some())
+            .peekable();
+        match measured.peek() {
+            None => Self::No,
+            Some(_) => {
+                if measured.any(|((_, given), _)| given.is_some()) {
+                    Self::Overridden
+                } else {
+                    Self::Yes
+                }
+            }
+        }
+    }
+}
 
 /// Plans with the same priorities on other machines.
 struct Trials<'a> {
@@ -51,25 +79,37 @@ impl Plan {
         if !trials.fits(free, self.threads) {
             return diagnostic;
         }
-        let cheaper_calls = self.threads == Threads::PerTask && self.sets.len() < self.tasks.len();
-        let per_set = match cheaper_calls && trials.fits(machine, Threads::PerSet) {
+        let is_a_call = |pair: &[PlannedTask]| {
+            pair[0].set == pair[1].set && !matches!(pair[1].task.body, Body::Command(_))
+        };
+        let has_calls = self.threads == Threads::PerTask && self.tasks.windows(2).any(is_a_call);
+        let per_set = match has_calls && trials.fits(machine, Threads::PerSet) {
             true => "set `threads: per-set`, with which it fits; or ",
-            false if cheaper_calls => "`threads: per-set` costs less, though too much as yet; ",
+            false if has_calls => {
+                "set `threads: per-set`, which costs less but is not enough alone; "
+            }
             false => "",
+        };
+        let measure = match self.measured {
+            Measured::No => {
+                "measure this machine with `rtsched-ctl doctor --save board.yaml`, and name that file under `machine`"
+            }
+            Measured::Overridden => {
+                "remove the overheads from the task file, where they override those of its `machine`"
+            }
+            Measured::Yes => {
+                "use a faster machine than the one that `rtsched-ctl doctor --save` measured"
+            }
         };
         let value =
             self.value_that_fits(&mut trials).map(|value| format!(": it fits with {value}"));
         let otherwise = diagnostic.help.as_ref().map(|help| format!("; or {help}"));
-        diagnostic.note(format!("the overheads are why it does not fit{}", value.unwrap_or_default())).help(
-            format!(
-                "{per_set}measure this machine with `rtsched-ctl doctor --save board.yaml`, and name \
-                 that file under `machine`{}",
-                otherwise.unwrap_or_default()
-            ),
-        )
+        diagnostic
+            .note(format!("the overheads are why it does not fit{}", value.unwrap_or_default()))
+            .help(format!("{per_set}{measure}{}", otherwise.unwrap_or_default()))
     }
 
-    /// The first key that can mend it alone, with its value.
+    /// The first key that can mend it alone, with its value; or else all of them, in proportion.
     fn value_that_fits(&self, trials: &mut Trials) -> Option<String> {
         type Change = fn(Machine, Nanos) -> Machine;
         let machine = self.given;
@@ -88,9 +128,29 @@ impl Plan {
                 ..it
             }),
         ];
-        keys.into_iter().find_map(|(key, present, change)| {
+        let alone = keys.into_iter().find_map(|(key, present, change)| {
             let value = trials.longest(present, |value| change(machine, value))?;
             Some(format!("{key} {value}, in place of {present}"))
+        });
+        alone.or_else(|| {
+            let scaled = |job: Nanos| {
+                let part = |length: Nanos| {
+                    Nanos((length.0 as f64 * job.ratio(machine.job_overhead)) as u64)
+                };
+                keys.into_iter()
+                    .fold(machine, |machine, (_, present, change)| change(machine, part(present)))
+            };
+            let fitting = scaled(trials.longest(machine.job_overhead, scaled)?);
+            let values = Figures::from(&fitting)
+                .keys()
+                .into_iter()
+                .filter(|(key, _)| key.ends_with("-overhead"));
+            Some(
+                values
+                    .map(|(key, value)| format!("{key} {}", value.unwrap_or_default()))
+                    .collect::<Vec<_>>()
+                    .join(", "),
+            )
         })
     }
 }

@@ -323,7 +323,7 @@ impl<T> Scheduler<T> {
         }
         let Costs { latency, spin, least_loan, .. } = self.costs;
         let (delays, passed_over) =
-            (self.plan.machine().job_overhead + latency + spin, least_loan * u64::from(steals));
+            (self.plan.machine().job_overhead * 2 + latency + spin, least_loan * u64::from(steals));
         // Delays cost most while the work has only idle time.
         let early = (delays + self.burst()) * u64::from(steals && !unpromoted.is_zero());
         (unpromoted + tolls + early, work + tolls + delays.max(early) + passed_over)

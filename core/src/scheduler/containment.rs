@@ -214,7 +214,7 @@ impl<T> Scheduler<T> {
                     true => {
                         costs.kept
                             + costs.tolerance / 2 * u64::from(has_slept)
-                            + costs.promotion * u64::from(is_a_favour)
+                            + costs.cuts * u64::from(is_a_favour)
                     }
                     false => costs.floor,
                 };
@@ -272,7 +272,7 @@ impl<T> Scheduler<T> {
         let overdraft = unpromised.max(self.credit.owing_up_to(interrupts) + drawn);
         let for_latency =
             self.spare(set, slack, kept + tolerance).min(overdraft) + self.reserve(set);
-        let loan = spare - self.templates[*rank].for_faults_behind;
+        let loan = spare - self.costs.cuts - self.templates[*rank].for_faults_behind;
         let loan = loan.min(unpromised.max(self.credit.available() + drawn));
         let loan = loan.max(self.interrupts(meter, for_latency));
         let excusable = meter.excusable(self.now, &self.costs) - meter.excused();

@@ -22,6 +22,8 @@ pub(super) struct Costs {
     pub interrupts: Nanos,
     /// Raising an alarm above the tasks, and lowering it again.
     pub promotion: Nanos,
+    /// What a step at fault leaves of the slack, for the looks at others that are at fault too.
+    pub cuts: Nanos,
     /// The least slack that is worth a promotion.
     pub least_loan: Nanos,
     /// Whether every job has the slack for a request to be served above it.
@@ -38,7 +40,7 @@ impl Costs {
     pub fn new(plan: &Plan) -> Self {
         let (machine, tolerance, spin) = (plan.machine(), plan.latency_tolerance(), plan.spin());
         let (overhead, request_cost) = (machine.job_overhead, machine.request());
-        let promotion = overhead * 5 / 2;
+        let promotion = overhead * 3;
         let serves_requests_on_top = request_cost + tolerance * 2 <= plan.least_slack();
         let request = request_cost * u64::from(serves_requests_on_top);
         let kept = machine.lock_wait() + spin;
@@ -51,6 +53,7 @@ impl Costs {
             switch: machine.switch(),
             interrupts: overhead,
             promotion,
+            cuts: overhead * 3,
             least_loan: request_cost.max(machine.margin / 8),
             serves_requests_on_top,
             kept,

@@ -111,7 +111,7 @@ proptest! {
         let (plan, machine, at) = (plan(&set), set.machine, Instant(at));
         prop_assume!(plan.verdict().is_ok());
         // Its budget, the decision on it, and the kernel's latency.
-        let needed = machine.alarm_budget(Nanos(wcet)) + machine.job_overhead + machine.margin / 2;
+        let needed = machine.alarm_budget(Nanos(wcet)) + machine.job_overhead * 2 + machine.margin / 2;
         let undisturbed = simulate(&plan, &[], Some(at + Nanos::secs(2)));
         let mut end = at + needed;
         for slice in undisturbed.slices.iter().filter(|slice| slice.end > at) {

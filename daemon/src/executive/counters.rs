@@ -104,6 +104,8 @@ pub struct TaskCounters {
     pub overruns: Counter,
     /// The thread that runs its step writes it.
     pub failures: Counter,
+    /// Those of them that found no buffer free.
+    pub undelivered: Counter,
     pub last_execution: Counter,
     pub max_execution: Counter,
     pub last_blocked: Counter,

@@ -83,7 +83,10 @@ impl<K: Kernel> Executive<K> {
         let overrun = if is_in_order { None } else { self.overrun(task, result, cut.is_none()) };
         if cut.is_none() {
             let held = self.scheduler.held(self.layout.task(task).set);
-            self.count_blocked(task, held.min(result.end - result.start) - result.cpu_time);
+            self.count_blocked(
+                task,
+                held.min(result.end - result.start) - result.cpu_time - result.copying,
+            );
         }
         self.count_step(
             task,
@@ -124,10 +127,13 @@ impl<K: Kernel> Executive<K> {
     fn overrun(&self, task: TaskId, result: &StepResult, is_scheduled: bool) -> Option<Nanos> {
         let planned = self.layout.task(task);
         // The interrupt by which a step is preempted is booked to it, and is not its doing.
-        let preempted = result.end - result.start - result.cpu_time + result.around;
+        let preempted =
+            result.end - result.start - result.cpu_time - result.copying + result.around;
         let interrupt = preempted.min(self.layout.plan.machine().switch());
         let has_overrun = match planned.task.body {
             Body::Burn => return None,
+            // A process takes a while to die, and that is counted as a crash.
+            _ if result.ending == Ending::Crashed => return None,
             Body::Library(_) => result.cpu_time > self.layout.tolerated(task) + interrupt,
             // Its end of the round trip cannot be told from its step.
             Body::Command(_) => result.process_time > planned.work,

@@ -60,6 +60,8 @@ pub struct StepResult {
     pub cpu_time: Nanos,
     /// How long interrupts took just after the step, which may be in that all the same.
     pub around: Nanos,
+    /// How long before `end` the step itself ended, for its output to be copied.
+    pub copying: Nanos,
     /// How long after `start` the body's own code began.
     pub lead_in: Nanos,
     /// The part of the CPU time which went to a command's process.
@@ -69,8 +71,8 @@ pub struct StepResult {
 impl StepResult {
     /// Of a step that had the core throughout.
     pub fn plain(ending: Ending, start: Instant, end: Instant) -> Self {
-        let (around, lead_in, process_time) = Default::default();
-        Self { ending, start, end, cpu_time: end - start, around, lead_in, process_time }
+        let (around, copying, lead_in, process_time) = Default::default();
+        Self { ending, start, end, cpu_time: end - start, around, copying, lead_in, process_time }
     }
 }
 

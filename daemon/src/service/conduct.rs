@@ -11,7 +11,7 @@ use super::bodies::Bodies;
 use super::grant::Grant;
 use super::log::Limiter;
 use super::signals::Signals;
-use crate::executive::ids::{BodyId, ThreadId};
+use crate::executive::ids::{BodyId, TaskId, ThreadId};
 use crate::executive::kernel::Kernel;
 use crate::rt::linux::Runtime;
 use crate::sys::{self, process, thread};
@@ -35,6 +35,8 @@ pub struct ConductWatch<'a> {
     due: Nanos,
     fork_unheeded_until: Nanos,
     has_taken_signals_back: bool,
+    /// The tasks that have been said to lack a buffer.
+    starved: HashSet<TaskId>,
     limiter: Limiter,
 }
 
@@ -73,6 +75,7 @@ impl<'a> ConductWatch<'a> {
             due: sys::monotonic() + INTERVAL,
             fork_unheeded_until: runtime.shared.clock.epoch(),
             has_taken_signals_back: false,
+            starved: HashSet::new(),
             limiter: Limiter::new("what bodies do to threads"),
         }
     }
@@ -90,12 +93,26 @@ impl<'a> ConductWatch<'a> {
             self.check_priorities();
             self.check_threads(getpid(), "a library", now);
         }
+        self.check_buffers();
         let commands: HashMap<_, _> = self.bodies.processes().map(|(id, pid)| (pid, id)).collect();
         self.processes.retain(|pid, _| *pid == getpid() || commands.contains_key(pid));
         for (pid, id) in commands {
             let name = format!("\"{}\"", self.runtime.shared.layout.name(id));
             self.check_main_thread(pid, id, &name);
             self.check_threads(pid, &name, now);
+        }
+    }
+
+    fn check_buffers(&mut self) {
+        let shared = self.runtime.shared;
+        for (task, counters) in shared.counters.tasks.iter_enumerated() {
+            if counters.undelivered.get() > 0 && self.starved.insert(task) {
+                tracing::warn!(
+                    "\"{}\" cannot deliver its output, since readers that were cut off hold all its \
+                     buffers; its jobs count as failed until one of those returns",
+                    shared.layout.name(BodyId::Task(task))
+                );
+            }
         }
     }
 

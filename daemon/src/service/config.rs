@@ -80,8 +80,19 @@ impl Config {
         let traffic: Vec<_> = bodies.iter().map(Body::traffic).collect();
         let plan =
             self.plan.with_traffic(&traffic).map_err(|flaw| Error::Input(self.render(&flaw)))?;
-        let why = "it fits but for copying the outputs, whose sizes only the start hooks know; \
-                   `keep-output: false` saves a task's copy";
+        let (copied, sent) = traffic
+            .iter()
+            .fold((0, 0), |sum, each| (sum.0 + each.copied, sum.1 + each.through_socket));
+        let why = match sent * 16 > copied {
+            true => {
+                "it fits but for the data in commands' sockets, whose sizes only the start hooks know; \
+                     shared memory, which both SDKs use, saves that"
+            }
+            false => {
+                "it fits but for copying the outputs, whose sizes only the start hooks know; \
+                      `keep-output: false` saves a task's copy"
+            }
+        };
         plan.verdict().map_err(|flaw| Error::No(self.render(&flaw.note(why))))?;
         Ok(Arc::new(plan))
     }

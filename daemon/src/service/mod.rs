@@ -88,7 +88,7 @@ pub fn run(options: &Options, signals: &Signals) -> Result<(), Error> {
     drop(socket);
     let status = responder.status();
     // Writing the report can block, and so can any hook after a thread is frozen inside `malloc`.
-    bodies.stop_but_for_stuck_libraries(&stuck_steps(runtime, &bodies));
+    bodies.stop_but_for_stuck_libraries(stuck_steps(runtime, &bodies));
     let reported = report.map_or(Ok(()), |report| report.write(&status));
     // With the lock held, no thread can be frozen while it holds it.
     runtime.executive.with(|executive| {

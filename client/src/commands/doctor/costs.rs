@@ -57,6 +57,11 @@ impl<'a> Destination<'a> {
                 problem.note(flaw.message).help("choose another name, or remove it"),
             )
         })?;
+        if path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+            let problem =
+                Diagnostic::new("it names a folder").help("name a file, such as board.yaml");
+            return Err(Error::in_file(path.display().to_string(), problem));
+        }
         can_save(path)?;
         Ok(Self { path, before: before.figures })
     }
@@ -77,7 +82,9 @@ impl<'a> Destination<'a> {
         let path = self.path.canonicalize().or_else(|_| std::path::absolute(self.path))?;
         let mut draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
         draft.write_all(text.as_bytes())?;
-        draft.as_file().set_permissions(PermissionsExt::from_mode(0o644))?;
+        let mode =
+            path.metadata().map_or(PermissionsExt::from_mode(0o644), |old| old.permissions());
+        draft.as_file().set_permissions(mode)?;
         draft.as_file().sync_all()?;
         Ok(draft.persist(path).map(drop)?)
     }

@@ -83,8 +83,7 @@ impl Args {
             let cause = if host.cpu.is_some() { "latency" } else { "cpu" };
             let finding = host.findings.into_iter().find(|finding| finding.check == cause);
             let (summary, fix) = finding.map(|it| (it.summary, it.fix)).unwrap_or_default();
-            let problem =
-                Diagnostic::new("cannot measure this machine, so nothing was saved").note(summary);
+            let problem = Diagnostic::new(format!("nothing was saved: {summary}"));
             return Err(Error::unavailable(Diagnostic { help: fix, ..problem }));
         };
         costs::measure(set, cpu, self.duration, &wake_ups)

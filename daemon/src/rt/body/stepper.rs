@@ -189,11 +189,13 @@ impl Stepper {
         let is_careful = self.page_faults.is_careful_after(task.id, result.end - result.start);
         if ending != Ending::Returned(0) || !body.ports.publish(&run.job) {
             counters.tasks[task.id].failures.add((ending != Ending::Absent).into());
+            counters.tasks[task.id].undelivered.add((ending == Ending::Returned(0)).into());
         } else if body.ports.copied() > FEW_BYTES {
             result.end = clock.now();
         }
         let (left, copying) = (task.allowed - result.cpu_time, result.end - end);
         let has_next = due.is_some();
+        result.copying = copying;
         let goes_on = Some(end) <= due && is_in_order && !(run.is_awaited && left > self.lock_room);
         if !goes_on {
             self.page_faults.after_run(result.end, is_careful, has_next, counters);

@@ -60,6 +60,8 @@ pub struct Bodies<'a> {
     hooks: Hooks,
     monitors: Monitors,
     order: Order,
+    /// Those whose steps had not ended when the stop began.
+    stuck: Vec<BodyId>,
     /// Those whose stop hooks did not run to their end.
     cut_short: Vec<BodyId>,
 }
@@ -78,9 +80,9 @@ impl<'a> Bodies<'a> {
         let order = Order::new(specs.values().map(|spec| spec.producers.clone()).collect());
         let libraries = specs.values().filter(|spec| matches!(spec.body, model::Body::Library(_)));
         let hooks = Hooks::new(libraries.map(|spec| spec.needs.stack()).max().unwrap_or(0));
-        let (libraries, cut_short) = Default::default();
+        let (libraries, stuck, cut_short) = Default::default();
         Ok((
-            Self { config, specs, libraries, late: None, hooks, monitors, order, cut_short },
+            Self { config, specs, libraries, late: None, hooks, monitors, order, stuck, cut_short },
             noticed,
         ))
     }

@@ -22,15 +22,21 @@ struct Stopping {
 
 impl Bodies<'_> {
     /// Stops all that need not wait for a library that is `stuck` in its step.
-    pub fn stop_but_for_stuck_libraries(&mut self, stuck: &[BodyId]) {
+    pub fn stop_but_for_stuck_libraries(&mut self, stuck: Vec<BodyId>) {
+        self.stuck = stuck;
+        self.stop_in_order(true);
+    }
+
+    fn stop_in_order(&mut self, spares_stuck_libraries: bool) {
         last_resort::arm();
         self.monitors.stop_restarting();
         let (ids, mut running) = (Vec::from_iter(self.ids()), Vec::<Stopping>::new());
         loop {
             let is_busy = running.iter().any(|hook| hook.is_library);
-            let waits = |id| self.libraries.contains_key(id) && (is_busy || stuck.contains(id));
+            let is_spared = |id| spares_stuck_libraries && self.stuck.contains(id);
+            let waits = |id| self.libraries.contains_key(id) && (is_busy || is_spared(id));
             if let Some(place) = self.order.take(|place| !waits(&ids[place])) {
-                match self.begin(ids[place], place, stuck.contains(&ids[place])) {
+                match self.begin(ids[place], place) {
                     Some(hook) => running.push(hook),
                     None => self.order.finish(place),
                 }
@@ -72,12 +78,12 @@ impl Bodies<'_> {
     }
 
     fn stop_the_rest(&mut self) {
-        self.stop_but_for_stuck_libraries(&[]);
+        self.stop_in_order(false);
         match self.late.take().map(|(id, starting)| (id, starting.try_recv())) {
             Some((id, Ok(Ok((library, ..))))) => {
                 self.libraries.insert(id, library);
                 let place = self.ids().position(|each| each == id).unwrap_or_default();
-                let mut running = Vec::from_iter(self.begin(id, place, false));
+                let mut running = Vec::from_iter(self.begin(id, place));
                 if let Some((hook, result)) = first_to_end(&mut running) {
                     self.conclude(id, &hook, result);
                 }
@@ -90,7 +96,7 @@ impl Bodies<'_> {
     }
 
     /// `None` if there is nothing to wait for.
-    fn begin(&mut self, id: BodyId, place: usize, is_stuck: bool) -> Option<Stopping> {
+    fn begin(&mut self, id: BodyId, place: usize) -> Option<Stopping> {
         let Spec { hello, needs, .. } = &self.specs[&id];
         let (is_library, done, limit) = match self.libraries.remove(&id) {
             Some(library) => match library.stop(&mut self.hooks, &hello.name)? {
@@ -103,7 +109,7 @@ impl Bodies<'_> {
             // Its monitor keeps the time, and may first have to wait for its start hook.
             None => (
                 false,
-                self.monitors.stop(id, is_stuck)?,
+                self.monitors.stop(id, self.stuck.contains(&id))?,
                 needs.stop_timeout() * 2 + Nanos::secs(2),
             ),
         };
