@@ -78,7 +78,7 @@ impl Machine {
 
     /// What it costs to pass `size` bytes through a command's socket, beyond the round trip.
     pub(crate) fn through_socket(&self, size: usize) -> Nanos {
-        self.copying(size.saturating_sub(2 << 10)) * 16
+        self.job_overhead * size.saturating_sub(2 << 10) as u64 / (3 << 10)
     }
 
     fn copying(&self, size: usize) -> Nanos {

@@ -273,7 +273,15 @@ impl Plan {
 
     /// The time that alarms and overruns may have in any [`KERNEL_WINDOW`], if the kernel limits it.
     pub fn allowance(&self) -> Option<Nanos> {
-        self.budget_left().map(demand::positive)
+        self.budget_left().map(|left| demand::positive(left) - self.reconsidering())
+    }
+
+    /// While an alarm waits, a job that ends under the lock also asks whether the alarm can move. Its
+    /// budget has no room for that, so the allowance pays, for every such job in a window.
+    fn reconsidering(&self) -> Nanos {
+        let woken = self.tasks.iter().filter(|planned| !planned.is_called);
+        let jobs = woken.map(|planned| KERNEL_WINDOW.0.div_ceil(planned.task.period.0));
+        self.machine.switch() * jobs.sum::<u64>()
     }
 
     /// The longest that the kernel may keep the core from us at a time. It is half of the `margin`,

@@ -76,7 +76,7 @@ fn every_sixteen_sets_past_the_tenth_cost_another_overhead_and_only_once() {
 #[test]
 fn a_command_also_pays_for_the_round_trip_and_all_that_passes_through_its_socket() {
     assert_eq!(charge(command(), 1, 0, 2 * KIB), OVERHEAD * 7 / 2);
-    assert_eq!(charge(command(), 2, 0, 10 * KIB), OVERHEAD * 11 / 2);
+    assert_eq!(charge(command(), 2, 0, 8 * KIB), OVERHEAD * 11 / 2);
 }
 
 #[test]
@@ -157,4 +157,16 @@ proptest! {
             }
         }
     }
+}
+
+#[test]
+fn alarms_leave_the_kernels_budget_a_switch_for_each_job_that_is_woken() {
+    let allowance = |wcet: Nanos, job_overhead: Nanos| {
+        let mut set = task_set(&[(1, 1, &[][..]); 2], MS, Machine::default());
+        set.machine.job_overhead = job_overhead;
+        set.tasks.iter_mut().for_each(|task| task.wcet = wcet);
+        plan(&set).allowance().unwrap()
+    };
+    let (cheap, dear) = (allowance(US * 170, US * 30), allowance(US * 140, US * 60));
+    assert_eq!(cheap - dear, US * 10 * 2_000);
 }

@@ -83,7 +83,7 @@ impl Config {
         let (copied, sent) = traffic
             .iter()
             .fold((0, 0), |sum, each| (sum.0 + each.copied, sum.1 + each.through_socket));
-        let why = match sent * 16 > copied {
+        let why = match sent * 20 > copied {
             true => {
                 "it fits but for the data in commands' sockets, whose sizes only the start hooks know; \
                      shared memory, which both SDKs use, saves that"
