@@ -89,6 +89,7 @@ impl<K: Kernel> Executive<K> {
         let Submission { handler, ask, payload, source, .. } = submission;
         let place = *self.payloads.free.last().expect("there is a buffer to spare");
         let Admission { residual, verdict } = self.decide(submission, place);
+        self.share_skipped(submission.caller);
         self.decided_at = self.kernel.now();
         let (wcet, brief) = (ask.wcet, verdict.map_err(|rejection| rejection.reason));
         self.record(Fact::Verdict { handler, wcet, verdict: brief, source });
@@ -246,6 +247,7 @@ impl<K: Kernel> Executive<K> {
     pub(super) fn place_alarm(&mut self, caller: ThreadId) {
         let was_on_top = self.scheduler.level() == Level::Top;
         let placement = self.scheduler.place();
+        self.has_skipped = false;
         let Some(Head { promise: Promise { id, .. }, thread, .. }) = self.head() else { return };
         let level = if cfg!(feature = "no-demotion") { Level::Top } else { placement.level() };
         self.move_thread(thread, level, caller);

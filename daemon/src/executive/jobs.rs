@@ -53,11 +53,13 @@ impl<K: Kernel> Executive<K> {
         }
         self.advance_to(now);
         let action = self.owed_run(thread).map_or_else(|| self.scheduled(thread), Action::Run);
-        if !matches!(action, Action::Run(_)) {
+        let is_done = !matches!(action, Action::Run(_));
+        if is_done {
             self.dispatch();
-            if self.is_in_the_way(thread) {
-                self.scheduler.yield_at(self.kernel.now());
-            }
+        }
+        self.share_skipped(thread);
+        if is_done && self.is_in_the_way(thread) {
+            self.scheduler.yield_at(self.kernel.now());
         }
         self.note_runner();
         action
@@ -181,6 +183,15 @@ impl<K: Kernel> Executive<K> {
             stamps.begin(self.now());
             stamps.end(self.now());
             self.scheduler.finish_job(set.index());
+            self.has_skipped = true;
+        }
+    }
+
+    /// A job that is skipped leaves its budget, just as one that ends early does.
+    #[inline]
+    pub(super) fn share_skipped(&mut self, caller: ThreadId) {
+        if std::mem::take(&mut self.has_skipped) {
+            self.share_slack(caller);
         }
     }
 

@@ -81,6 +81,8 @@ pub struct Executive<K> {
     threads: IndexVec<ThreadId, Thread>,
     assignment: Assignment,
     lacks_a_spare: bool,
+    /// Whether a job has been skipped since the alarm was last placed.
+    has_skipped: bool,
     /// How far each set's run has been booked.
     booked: IndexVec<SetId, Place>,
     /// When each task last overran, or was made late by one that did.
@@ -118,6 +120,7 @@ impl<K: Kernel> Executive<K> {
             threads: layout.roles.iter_enumerated().map(thread).collect(),
             assignment: Assignment::new(&layout),
             lacks_a_spare: false,
+            has_skipped: false,
             booked: layout.sets().map(|_| Place::CLOSED).collect(),
             scheduler,
             last_fault: index_vec![None; layout.plan.tasks().len()],

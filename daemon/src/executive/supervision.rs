@@ -82,13 +82,12 @@ impl<K: Kernel> Executive<K> {
         if self.halt.is_some() || !self.is_slack_awaited() {
             return;
         }
-        let decider = self.threads[ThreadId::DECIDER].level;
-        let decider_waits = decider != self.scheduler.best_request_level();
         if self.scheduler.level() == Level::Top {
             return self.reconsider(caller);
         }
         let is_news = self.scheduler.front().is_none()
-            || decider_waits && self.scheduler.request_level() != decider
+            || self.is_decider_waiting()
+                && self.scheduler.request_level() != self.threads[ThreadId::DECIDER].level
             || self.scheduler.is_stealing() && self.must_move_alarm();
         if is_news {
             self.place(caller, |executive| executive.scheduler.next_move());
@@ -97,8 +96,12 @@ impl<K: Kernel> Executive<K> {
 
     #[inline]
     pub(super) fn is_slack_awaited(&self) -> bool {
+        self.is_decider_waiting() || self.scheduler.alarms().len() > 0
+    }
+
+    #[inline]
+    fn is_decider_waiting(&self) -> bool {
         self.threads[ThreadId::DECIDER].level != self.scheduler.best_request_level()
-            || self.scheduler.alarms().len() > 0
     }
 
     /// Whether it must, once the progress of preempted jobs is counted.
