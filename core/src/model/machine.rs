@@ -125,7 +125,7 @@ impl Machine {
 
     /// What a step of `body` costs beyond the `job-overhead` of a function call.
     pub fn round_trip(&self, body: &Body) -> Nanos {
-        if matches!(body, Body::Command(_)) { self.command_overhead() } else { Nanos::ZERO }
+        if body.is_command() { self.command_overhead() } else { Nanos::ZERO }
     }
 
     /// Passing the core to another thread, or taking the interrupt that leads to it.

@@ -187,6 +187,15 @@ pub enum Body {
     Command(Vec<String>),
 }
 
+impl Body {
+    /// Whether it runs in a process of its own.
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_command(&self) -> bool {
+        matches!(self, Self::Command(_))
+    }
+}
+
 /// What follows a job that passes its wcet.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, schemars::JsonSchema,

@@ -20,15 +20,14 @@ impl Plan {
         let (machine, first, period) = (self.machine, self.tasks.len(), tasks[0].period);
         let leads = !self.sets.iter().any(|above| period.0.is_multiple_of(above.period.0));
         let shares_a_thread = self.threads == Threads::PerSet;
-        let is_command = |task: &Task| matches!(task.body, Body::Command(_));
         let is_watched = shares_a_thread && tasks.iter().any(|task| task.body != Body::Burn);
         let Watch { interval, reserve } = if is_watched {
-            Watch::new(&machine, tasks[1..].iter().filter(|&task| !is_command(task)).count())
+            Watch::new(&machine, tasks[1..].iter().filter(|task| !task.body.is_command()).count())
         } else {
             Watch::default()
         };
         for (index, task) in tasks.iter().enumerate() {
-            let is_called = shares_a_thread && index > 0 && !is_command(task);
+            let is_called = shares_a_thread && index > 0 && !task.body.is_command();
             let Traffic { copied, through_socket } =
                 self.traffic.get(first + index).copied().unwrap_or_default();
             let work = task.wcet
@@ -64,6 +63,18 @@ impl Plan {
         }
         let (wcet, ranks) = (tasks.iter().map(|task| task.wcet).sum(), first..self.tasks.len());
         self.sets.push(Set { period, wcet, budget, ranks, leads, reserve, interval });
+    }
+
+    /// Whether commands' sockets take more of the core than copying outputs does.
+    #[doc(hidden)]
+    pub fn sockets_outweigh_copies(&self) -> bool {
+        let (machine, mut excess) = (&self.machine, 0.0);
+        for (planned, traffic) in self.tasks.iter().zip(&self.traffic) {
+            let share = |length: Nanos| length.ratio(planned.task.period);
+            excess += share(machine.through_socket(traffic.through_socket))
+                - share(machine.hand_over(0, traffic.copied, planned.is_called));
+        }
+        excess > 0.0
     }
 
     /// How much any one wcet in `set` may grow, if a budget may grow by `room` less the headroom.

@@ -3,7 +3,7 @@
 use super::response::Analyst;
 use super::{Plan, PlannedTask};
 use crate::Diagnostic;
-use crate::model::{Body, Figures, Machine, Origin, Threads};
+use crate::model::{Figures, Machine, Origin, Threads};
 use crate::time::Nanos;
 
 /// The most terms, and the most tasks, that all the trial plans analyse between them.
@@ -79,9 +79,8 @@ impl Plan {
         if !trials.fits(free, self.threads) {
             return diagnostic;
         }
-        let is_a_call = |pair: &[PlannedTask]| {
-            pair[0].set == pair[1].set && !matches!(pair[1].task.body, Body::Command(_))
-        };
+        let is_a_call =
+            |pair: &[PlannedTask]| pair[0].set == pair[1].set && !pair[1].task.body.is_command();
         let has_calls = self.threads == Threads::PerTask && self.tasks.windows(2).any(is_a_call);
         let per_set = match has_calls && trials.fits(machine, Threads::PerSet) {
             true => "set `threads: per-set`, with which it fits; or ",

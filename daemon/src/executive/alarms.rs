@@ -164,7 +164,7 @@ impl<K: Kernel> Executive<K> {
 
     fn is_available(&self, handler: HandlerId) -> bool {
         let body = BodyId::Alarm(handler);
-        let is_down = matches!(self.layout.code(body), Body::Command(_))
+        let is_down = self.layout.code(body).is_command()
             && self.outputs.counters.process(body).pid.load(Relaxed) == 0;
         self.threads[self.layout.thread_of(body)].state != State::CutAlarm && !is_down
     }

@@ -213,7 +213,7 @@ fn reach(plan: &Plan, workers: &IndexVec<TaskId, ThreadId>) -> IndexVec<TaskId, 
     let alone = |next| Reach { farthest: TaskId::new(next), ungated: TaskId::new(next) };
     let mut reach: IndexVec<_, _> = (1..=tasks.len()).map(alone).collect();
     for next in (1..tasks.len()).rev() {
-        let is_command = |rank: usize| matches!(tasks[rank].task.body, Body::Command(_));
+        let is_command = |rank: usize| tasks[rank].task.body.is_command();
         let is_full = (next - plan.sets()[tasks[next].set].ranks.start).is_multiple_of(LONGEST_RUN);
         if workers[next - 1] == workers[next]
             && !is_full

@@ -27,6 +27,14 @@ pub struct Run {
     pub is_awaited: bool,
 }
 
+impl Run {
+    /// Whether it may begin at `now`.
+    #[inline]
+    pub fn is_due(&self, now: Instant) -> bool {
+        (self.job.release..self.job.deadline).contains(&now)
+    }
+}
+
 /// A thread, a job's number and a task, and whether the thread has begun. 0 is closed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Place(u64);
@@ -63,6 +71,19 @@ pub struct Cursor<'a> {
 }
 
 impl Cursor<'_> {
+    /// Whether the run is on offer.
+    #[inline]
+    pub fn is_offered(&self) -> bool {
+        self.word.load(Acquire) == self.place.0 ^ Place::BEGUN
+    }
+
+    /// Begins the run, whose first step must be stamped. Says whether the offer still stood.
+    #[inline]
+    pub fn take(&self) -> bool {
+        let offered = self.place.0 ^ Place::BEGUN;
+        self.word.compare_exchange(offered, self.place.0, AcqRel, Relaxed).is_ok()
+    }
+
     /// Moves on to the next task, whose step must be stamped. Says whether it was allowed to.
     #[inline]
     pub fn go_on(&mut self) -> bool {
@@ -146,27 +167,13 @@ impl Progress {
         }
     }
 
-    /// Whether `thread` could take `run` at `now`.
-    #[inline]
-    pub fn is_open(&self, thread: ThreadId, run: &Run, now: Instant) -> bool {
-        (run.job.release..run.job.deadline).contains(&now)
-            && self.place(run.set) == Place::offered(thread, &run.job)
-    }
-
-    /// Begins `run`, whose first step must be stamped. Says whether the offer still stood.
-    #[inline]
-    pub fn take(&self, thread: ThreadId, run: &Run) -> bool {
-        let (offered, begun) = (Place::offered(thread, &run.job), Place::begun(thread, &run.job));
-        self.places[run.set].compare_exchange(offered.0, begun.0, AcqRel, Relaxed).is_ok()
-    }
-
     /// Whether `thread`, which has begun `run`, has been taken out of the schedule.
     #[inline]
     pub fn is_cut_off(&self, thread: ThreadId, run: &Run) -> bool {
         self.place(run.set).running() != Some(thread)
     }
 
-    /// For a `run` that `thread` has begun.
+    /// For a `run` that `thread` has been given or offered.
     #[inline]
     pub fn cursor(&self, thread: ThreadId, run: &Run) -> Cursor<'_> {
         Cursor { word: &self.places[run.set], place: Place::begun(thread, &run.job) }

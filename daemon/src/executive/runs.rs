@@ -1,6 +1,5 @@
 //! Handing out [runs](super::progress), and booking what workers have done of them.
 
-use rtsched_core::model::Body;
 use rtsched_core::scheduler::Job;
 use rtsched_core::{Instant, Nanos};
 
@@ -27,7 +26,7 @@ impl<K: Kernel> Executive<K> {
     /// so does every step where priorities do not say who runs.
     #[inline]
     pub(super) fn offer(&mut self, thread: ThreadId, set: SetId, job: Job) {
-        let is_command = matches!(self.layout.task(TaskId::of(&job)).task.body, Body::Command(_));
+        let is_command = self.layout.task(TaskId::of(&job)).task.body.is_command();
         if !is_command && self.settings.grace.is_zero() {
             let run = self.run_from(set, job);
             self.threads[thread].state = State::Offered(job);

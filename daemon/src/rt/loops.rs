@@ -5,12 +5,11 @@ use std::mem::ManuallyDrop;
 use rtsched_core::Instant;
 use rtsched_protocol::MAX_PAYLOAD;
 
-use super::body::{Body, Call, Stepper, Tasks};
+use super::body::{Body, Call, Ran, Stepper, Tasks};
 use super::linux::Runtime;
 use super::shared::Shared;
 use crate::executive::ids::ThreadId;
 use crate::executive::layout::Role;
-use crate::executive::progress::Run;
 use crate::executive::{Action, StepResult};
 
 /// The thread above all others. It wakes only when something is due: a critical time, a new alarm,
@@ -36,15 +35,18 @@ pub fn work(runtime: Runtime, thread: ThreadId, tasks: &Tasks, mut stepper: Step
     let (mut action, mut now) =
         (executive.with(|executive| executive.first_job(thread)), Instant::START);
     loop {
-        let begun = match action {
-            Action::Run(run) => Ok((run, stepper.begin(&run, now))),
-            Action::Sleep(release) => sleep(shared, thread, &mut stepper, release),
-            Action::Wait => wait(shared, thread, &mut stepper),
+        let ran = match action {
+            // SAFETY: it has just been given that run.
+            Action::Run(run) => unsafe { stepper.run(tasks, &run, now) },
+            Action::Sleep(release) => sleep(shared, thread, tasks, &mut stepper, release),
+            Action::Wait => {
+                shared.threads[thread].wakeup.wait();
+                stepper.take(tasks, |cpu_time| cpu_time.read(shared.clock.now()))
+            }
         };
-        // SAFETY: it was given that run, or has taken it.
-        let mut result = begun.map(|(run, start)| unsafe { stepper.run(tasks, &run, start) });
+        let mut result = ran.map(|(_, result)| result);
         now = result.map_or_else(|now| now, |result| result.end);
-        if begun.is_ok_and(|(run, _)| shared.counters.progress.is_cut_off(thread, &run)) {
+        if ran.is_ok_and(|(run, _)| shared.counters.progress.is_cut_off(thread, &run)) {
             shared.await_quiet(thread);
             now = shared.clock.now();
         }
@@ -62,21 +64,24 @@ pub fn work(runtime: Runtime, thread: ThreadId, tasks: &Tasks, mut stepper: Step
     }
 }
 
-/// A run that has been taken and its start, or else the present.
-type Begun = Result<(Run, Instant), Instant>;
-
-/// All that can be is done before the sleep, so that little is left between the release and its step.
+/// Sleeps for `release`, and does the run that is on offer then.
 #[inline]
-fn sleep(shared: &Shared, thread: ThreadId, stepper: &mut Stepper, release: Instant) -> Begun {
+fn sleep(
+    shared: &Shared,
+    thread: ThreadId,
+    tasks: &Tasks,
+    stepper: &mut Stepper,
+    release: Instant,
+) -> Ran {
     let (clock, ahead) = (&shared.clock, shared.layout.plan.machine().wake_ahead);
-    let run = shared.counters.progress.last_offer(thread);
     let is_spare = shared.layout.roles[thread] == Role::Spare;
     if ahead.is_zero() && !is_spare {
-        stepper.cpu_time.prepare_to_sleep();
-        clock.sleep_until(release);
-        let now = clock.now();
-        let start = stepper.cpu_time.wake(now, now - release);
-        return take(shared, thread, stepper, run, start);
+        return stepper.take(tasks, |cpu_time| {
+            cpu_time.prepare_to_sleep();
+            clock.sleep_until(release);
+            let now = clock.now();
+            cpu_time.wake(now, now - release)
+        });
     }
     if is_spare {
         // Its worker may come back, and then wakes it.
@@ -84,31 +89,13 @@ fn sleep(shared: &Shared, thread: ThreadId, stepper: &mut Stepper, release: Inst
     } else {
         clock.sleep_until_before(release, ahead);
     }
-    let now = stepper.cpu_time.read(clock.now());
-    match clock.until(release) > ahead {
-        true => Err(now),
-        false => take(shared, thread, stepper, run, clock.spin_until(release)),
+    if clock.until(release) > ahead {
+        return Err(clock.now());
     }
-}
-
-#[inline]
-fn wait(shared: &Shared, thread: ThreadId, stepper: &mut Stepper) -> Begun {
-    shared.threads[thread].wakeup.wait();
-    let start = stepper.cpu_time.read(shared.clock.now());
-    take(shared, thread, stepper, shared.counters.progress.last_offer(thread), start)
-}
-
-#[inline]
-fn take(
-    shared: &Shared,
-    thread: ThreadId,
-    stepper: &mut Stepper,
-    run: Run,
-    start: Instant,
-) -> Begun {
-    let is_taken =
-        shared.counters.progress.is_open(thread, &run, start) && stepper.take(&run, start);
-    if is_taken { Ok((run, start)) } else { Err(start) }
+    stepper.take(tasks, |cpu_time| {
+        cpu_time.read(clock.now());
+        clock.spin_until(release)
+    })
 }
 
 /// Aligned like an output.

@@ -80,10 +80,7 @@ impl Config {
         let traffic: Vec<_> = bodies.iter().map(Body::traffic).collect();
         let plan =
             self.plan.with_traffic(&traffic).map_err(|flaw| Error::Input(self.render(&flaw)))?;
-        let (copied, sent) = traffic
-            .iter()
-            .fold((0, 0), |sum, each| (sum.0 + each.copied, sum.1 + each.through_socket));
-        let why = match sent * 20 > copied {
+        let why = match plan.sockets_outweigh_copies() {
             true => {
                 "it fits but for the data in commands' sockets, whose sizes only the start hooks know; \
                      shared memory, which both SDKs use, saves that"

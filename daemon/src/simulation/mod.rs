@@ -78,10 +78,11 @@ fn every_set_that_check_accepts_keeps_the_promise_on_the_simulated_core() {
     assert!(count < 100 || exercised.iter().all(|&each| each >= 5), "too little happened");
 }
 
-/// The default seeds meet none of these. In the first, a handler hangs that has only idle time.
+/// The default seeds meet none of these. In the first, a handler hangs that has only idle time. In
+/// the last three, a skipped job leaves the slack that an alarm counts on.
 #[test]
 fn rare_faults_beside_an_accepted_alarm_break_no_promise() {
-    for seed in [3_872, 51_320, 68_437, 110_965] {
+    for seed in [3_872, 51_320, 68_437, 110_965, 7_189, 8_536, 9_046] {
         for has_other_cpu in [false, true] {
             let result =
                 try_scenario(Scenario::new(seed, has_other_cpu), &Totals::default(), false);

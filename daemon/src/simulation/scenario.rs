@@ -285,7 +285,7 @@ fn behaviour(random: &mut StdRng, layout: &Layout, period: Nanos, at_most: bool)
 }
 
 fn fault(random: &mut StdRng, period: Nanos, body: &Body) -> Fault {
-    match random.random_range(0..if matches!(body, Body::Command(_)) { 12 } else { 9 }) {
+    match random.random_range(0..if body.is_command() { 12 } else { 9 }) {
         0..2 => Fault::Overrun(spread(random, US, US * 400)),
         2..4 => Fault::Overrun(spread(random, period / 20, period * 5)),
         4 => Fault::Sleep(spread(random, US * 10, US * 600)),

@@ -3,7 +3,6 @@
 use rand::Rng;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
-use rtsched_core::model::Body;
 use rtsched_core::plan::{PlannedTask, Traffic};
 use rtsched_core::{Nanos, Plan, Task, TaskSet, file};
 use rtsched_sdk::wire::InputHeader;
@@ -123,7 +122,7 @@ fn traffic(plan: &Plan) -> Vec<Traffic> {
     let traffic = |(rank, PlannedTask { task, .. }): (usize, &PlannedTask)| {
         let inputs: usize =
             producers(task).into_iter().map(|it| InputHeader::SIZE + size(it)).sum();
-        let is_command = matches!(task.body, Body::Command(_));
+        let is_command = task.body.is_command();
         Traffic {
             copied: size(rank) * usize::from(read.contains(&rank)),
             through_socket: (inputs + size(rank)) * usize::from(is_command),

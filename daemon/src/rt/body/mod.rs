@@ -16,7 +16,7 @@ use index_vec::IndexVec;
 pub use library::LibraryStep;
 use rtsched_core::Nanos;
 use rtsched_core::plan::Traffic;
-pub use stepper::Stepper;
+pub use stepper::{Ran, Stepper};
 
 use super::edges::Ports;
 use super::linux::Process;

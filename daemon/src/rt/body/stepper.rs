@@ -3,6 +3,7 @@
 //! Between two steps of a run there is one reading of the time, and no lock or system call. A step
 //! that takes too long or loses the core ends the run, and the executive then sees to it.
 
+use std::hint::black_box;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,8 +15,8 @@ use super::call::{Call, Caller};
 use super::cpu_time::CpuTime;
 use super::page_faults::PageFaults;
 use super::{Body, FEW_BYTES, Step, Task, Tasks};
-use crate::executive::ids::{TaskId, ThreadId};
-use crate::executive::progress::{Run, Stamps};
+use crate::executive::ids::ThreadId;
+use crate::executive::progress::{Cursor, Run, Stamps};
 use crate::executive::{Ending, StepResult};
 use crate::rt::linux::Runtime;
 use crate::rt::shared::{Handle, Shared};
@@ -24,16 +25,33 @@ use crate::sys::cycles::Cycles;
 /// So many inputs are handed over within the time of a step.
 const FEW_INPUTS: usize = 2;
 
+/// A run and how its last step ended, or else the present.
+pub type Ran = Result<(Run, StepResult), Instant>;
+
 pub struct Stepper {
     caller: Caller,
     shared: &'static Shared,
     handle: &'static Handle,
-    pub cpu_time: CpuTime,
+    cpu_time: CpuTime,
     cycles: Cycles,
     page_faults: PageFaults,
     /// A step that leaves this much of its wcet can pay for a system call, and this much for the lock.
     call_room: Nanos,
     lock_room: Nanos,
+}
+
+/// A run under way.
+struct Pass<'a> {
+    run: Run,
+    call: Call<'static>,
+    place: Cursor<'a>,
+    last: &'a Task,
+    /// A step that is shorter than this needs nothing but its output delivered.
+    brief: Nanos,
+    /// When the present step began.
+    start: Instant,
+    /// The run goes on only while its steps so far have kept to their time together.
+    due: Instant,
 }
 
 impl Stepper {
@@ -52,80 +70,119 @@ impl Stepper {
         }
     }
 
-    /// Begins `run` at `start`, unless the offer of it has been withdrawn.
-    #[inline]
-    pub fn take(&mut self, run: &Run, start: Instant) -> bool {
-        self.announce(&self.shared.counters.progress.stamps[TaskId::of(&run.job)], start);
-        self.shared.counters.progress.take(self.caller.thread, run) || {
-            self.handle.end_step();
-            false
-        }
-    }
-
-    /// Begins a `run` that it was given under the lock, and returns the instant. It was `then` a
-    /// moment ago.
-    pub fn begin(&mut self, run: &Run, then: Instant) -> Instant {
-        let now = self.shared.clock.now();
-        let start =
-            if self.cpu_time.has_switched(now - then) { self.cpu_time.read(now) } else { now };
-        self.announce(&self.shared.counters.progress.stamps[TaskId::of(&run.job)], start);
-        start
-    }
-
-    /// Does as much of `run` as it may, from `start`. Returns how its last step ended.
+    /// Does as much as it may of a `run` that it was given under the lock. It was `then` a moment ago.
     ///
     /// # Safety
     ///
-    /// It must have [taken](Self::take) or [begun](Self::begin) that run.
+    /// It must have been given that run.
+    pub unsafe fn run(&mut self, tasks: &Tasks, run: &Run, then: Instant) -> Ran {
+        let begin = |stepper: &mut Self, first: &Task, _: &Cursor| {
+            let (now, cpu_time) = (stepper.shared.clock.now(), &mut stepper.cpu_time);
+            let start = if cpu_time.has_switched(now - then) { cpu_time.read(now) } else { now };
+            stepper.announce(first.stamps, start);
+            Ok(start)
+        };
+        // SAFETY: the caller vouches for it.
+        unsafe { self.go_through(tasks, run, begin) }
+    }
+
+    /// The same for the run that it was last offered, if the offer stands when `wait` returns the present.
+    #[inline]
+    pub fn take(&mut self, tasks: &Tasks, wait: impl FnOnce(&mut CpuTime) -> Instant) -> Ran {
+        let run = self.shared.counters.progress.last_offer(self.caller.thread);
+        if run.end.index() <= run.job.rank {
+            return Err(wait(&mut self.cpu_time));
+        }
+        let begin = |stepper: &mut Self, first: &Task, place: &Cursor| {
+            let start = wait(&mut stepper.cpu_time);
+            if run.is_due(start) && place.is_offered() {
+                stepper.announce(first.stamps, start);
+                if place.take() {
+                    return Ok(start);
+                }
+                stepper.handle.end_step();
+            }
+            Err(start)
+        };
+        // SAFETY: `begin` fails unless it has taken the run.
+        unsafe { self.go_through(tasks, &run, begin) }
+    }
+
+    /// All that can be is done before `begin`, so that little is left between a release and its step.
+    ///
+    /// # Safety
+    ///
+    /// The run must be this thread's once `begin` has returned its start.
     #[inline(never)]
-    pub unsafe fn run(&mut self, tasks: &Tasks, run: &Run, mut start: Instant) -> StepResult {
+    unsafe fn go_through(
+        &mut self,
+        tasks: &Tasks,
+        run: &Run,
+        begin: impl FnOnce(&mut Self, &Task, &Cursor) -> Result<Instant, Instant>,
+    ) -> Ran {
         let Job { number, release, deadline, .. } = run.job;
         let call =
             Call { number, release, deadline, epoch: self.shared.clock.epoch(), payload: &[] };
-        let mut place = self.shared.counters.progress.cursor(self.caller.thread, run);
-        let ([first, rest @ ..], clock) = (tasks.of(run), &self.shared.clock) else {
-            unreachable!("a run has a job")
-        };
-        let (mut task, mut rest, mut brief) = (first, rest.iter(), self.brief(run));
-        // The run goes on only while its steps so far have kept to their time together.
-        let mut due = start;
-        self.cycles.set(start);
+        let place = self.shared.counters.progress.cursor(self.caller.thread, run);
+        let tasks = tasks.of(run);
+        let (first, last) = (tasks.as_ptr(), tasks.last().expect("a run has a job"));
+        let (start, brief) = (Instant::START, self.brief(run));
+        let mut pass = Pass { run: *run, call, place, last, brief, start, due: start };
+        // Left to itself, the compiler would put off working that out, and then run out of registers.
+        let (pass, mut next) = (black_box(&mut pass), first);
+        pass.start = begin(self, &tasks[0], &pass.place)?;
+        pass.due = pass.start;
+        self.cycles.set(pass.start);
         loop {
-            // SAFETY: the run has this job.
-            let body = unsafe { task.body() };
-            body.ports.collect(&run.job);
+            // SAFETY: the run has this job: it goes on only after a task that is not its last.
+            let (task, body) = unsafe { (&*next, (*next).body()) };
+            body.ports.collect(&pass.run.job);
             if body.ports.inputs.len() > FEW_INPUTS {
-                let now = self.begin_again(task);
-                (due, start) = (due + (now - start), now);
+                self.begin_again(task, pass);
             }
-            let ending = self.step(body, &call, start, task.allowed);
-            let (began, end) = (start, self.cycles.now(clock));
-            due.0 += task.allowed.0;
-            let is_plain = ending == Ending::Returned(0)
-                && rest.len() > 0
-                && end <= due
-                && end.0.wrapping_sub(began.0) < task.plain.min(brief).0
-                && !self.cpu_time.has_switched(Nanos::ZERO)
-                && body.ports.publish(&run.job);
-            if is_plain {
-                task.stamps.end(end);
-                start = end;
-            } else {
-                match self.conclude(task, body, run, (rest.len() > 0).then_some(due), ending, began)
-                {
-                    Continue((next, ours)) => {
-                        (start, due, brief) = (next, due + ours, self.brief(run))
-                    }
-                    Break(result) => return result,
-                }
-            }
-            task = rest.next().expect("it goes on only if there is another");
-            self.announce(task.stamps, start);
-            if !place.go_on() {
+            let ending = self.step(body, &pass.call, &pass.start, task.allowed);
+            pass.due.0 += task.allowed.0;
+            let end = match self.plain_end(task, body, pass, ending) {
+                Some(end) => end,
+                None => match self.conclude(task, body, pass, ending) {
+                    Continue(end) => end,
+                    Break(result) => return Ok((pass.run, result)),
+                },
+            };
+            next = next.wrapping_add(1);
+            // SAFETY: as above.
+            self.announce(unsafe { &*next }.stamps, end);
+            if !pass.place.go_on() {
                 self.handle.end_step();
-                return StepResult::plain(ending, began, end);
+                return Ok((pass.run, StepResult::plain(ending, pass.start, end)));
             }
+            pass.start = end;
         }
+    }
+
+    /// The end of a step after which the run goes straight on. Its output is then delivered.
+    #[inline(always)]
+    fn plain_end(
+        &self,
+        task: &Task,
+        body: &mut Body,
+        pass: &Pass,
+        ending: Ending,
+    ) -> Option<Instant> {
+        if ending != Ending::Returned(0) || std::ptr::eq(task, pass.last) {
+            return None;
+        }
+        let end = self.cycles.now(&self.shared.clock);
+        let length = Nanos(end.0.wrapping_sub(pass.start.0));
+        let is_plain = !self.cpu_time.has_switched(Nanos::ZERO)
+            && end <= pass.due
+            && length < task.plain
+            && length < pass.brief
+            && body.ports.publish(&pass.run.job);
+        is_plain.then(|| {
+            task.stamps.end(end);
+            end
+        })
     }
 
     /// Runs an alarm's step, which has this `wcet`.
@@ -136,11 +193,10 @@ impl Stepper {
         let start = self.cpu_time.read(self.shared.clock.now());
         let allowed = wcet + self.shared.layout.plan.machine().call_overhead();
         self.handle.begin_step(self.cpu_time.at(start));
-        let ending = self.step(body, call, start, allowed);
+        let ending = self.step(body, call, &start, allowed);
         self.time(body, ending, start..self.shared.clock.now(), allowed).0
     }
 
-    /// A step of `run` that is shorter than this needs nothing but its output delivered.
     #[inline]
     fn brief(&self, run: &Run) -> Nanos {
         self.page_faults.brief().min(self.cpu_time.brief()).min(self.cycles.longest())
@@ -154,34 +210,32 @@ impl Stepper {
     }
 
     #[cold]
-    fn begin_again(&self, task: &Task) -> Instant {
-        let start = self.cycles.now(&self.shared.clock);
-        self.announce(task.stamps, start);
-        start
+    fn begin_again(&self, task: &Task, pass: &mut Pass) {
+        let now = self.cycles.now(&self.shared.clock);
+        self.announce(task.stamps, now);
+        (pass.due, pass.start) = (pass.due + (now - pass.start), now);
     }
 
     #[inline(always)]
-    fn step(&mut self, body: &mut Body, call: &Call, start: Instant, allowed: Nanos) -> Ending {
+    fn step(&mut self, body: &mut Body, call: &Call, start: &Instant, allowed: Nanos) -> Ending {
         match &mut body.step {
             Step::Library(library) => library.run(&self.caller, call, &body.ports),
-            Step::Burn => self.burn(start, allowed),
+            Step::Burn => self.burn(*start, allowed),
             Step::Command(command) => command.run(self.caller, body.id, call, &mut body.ports),
         }
     }
 
-    /// Does all that follows a step which began at `start`. If another may follow, it was `due` by then.
-    /// If the run goes on, returns the present and how long its output took to copy.
+    /// Does all that follows any other step. If the run goes on, returns the present.
     #[cold]
     fn conclude(
         &mut self,
         task: &Task,
         body: &mut Body,
-        run: &Run,
-        due: Option<Instant>,
+        pass: &mut Pass,
         ending: Ending,
-        start: Instant,
-    ) -> ControlFlow<StepResult, (Instant, Nanos)> {
+    ) -> ControlFlow<StepResult, Instant> {
         let (counters, clock) = (&self.shared.counters, &self.shared.clock);
+        let Pass { ref run, start, due, .. } = *pass;
         let end = clock.now().max(start);
         self.cycles.set(end);
         task.stamps.end(end);
@@ -194,9 +248,10 @@ impl Stepper {
             result.end = clock.now();
         }
         let (left, copying) = (task.allowed - result.cpu_time, result.end - end);
-        let has_next = due.is_some();
+        let has_next = !std::ptr::eq(task, pass.last);
         result.copying = copying;
-        let goes_on = Some(end) <= due && is_in_order && !(run.is_awaited && left > self.lock_room);
+        let goes_on =
+            has_next && end <= due && is_in_order && !(run.is_awaited && left > self.lock_room);
         if !goes_on {
             self.page_faults.after_run(result.end, is_careful, has_next, counters);
         } else if is_careful && left > self.call_room {
@@ -204,7 +259,8 @@ impl Stepper {
             result.end = clock.now();
         }
         if goes_on && !self.cpu_time.has_switched(Nanos::ZERO) {
-            Continue((result.end, copying))
+            (pass.due, pass.brief) = (due + copying, self.brief(run));
+            Continue(result.end)
         } else {
             Break(result)
         }
@@ -245,7 +301,7 @@ impl Stepper {
             }
             // An emulator takes far longer over a reading of the clock than over plain instructions.
             let turns = ((goal - self.cpu_time.at(now)).0 / 256).min(200);
-            (0..turns).for_each(|turn| _ = std::hint::black_box(turn));
+            (0..turns).for_each(|turn| _ = black_box(turn));
             let then = std::mem::replace(&mut now, shared.clock.now());
             if self.cpu_time.has_switched(now - then) {
                 (now, has_lost_the_core) = (self.cpu_time.read(now), true);

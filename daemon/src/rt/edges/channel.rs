@@ -24,8 +24,9 @@ pub struct Delivery(u64);
 impl Delivery {
     const SLOT_BITS: u32 = 16;
 
-    fn new(job: u64, slot: usize) -> Self {
-        Self((job + 1) << Self::SLOT_BITS | slot as u64)
+    #[inline]
+    pub fn new(job: u64, slot: usize) -> Self {
+        Self(job.wrapping_add(1) << Self::SLOT_BITS | slot as u64)
     }
 
     #[inline]
@@ -49,6 +50,18 @@ pub struct Feed {
     deliveries: [AtomicU64; KEPT],
     /// The place of the last.
     newest: AtomicUsize,
+}
+
+/// A delivery, and the place in a feed that had it.
+type Listed<'a> = (Delivery, &'a AtomicU64);
+
+impl Feed {
+    #[inline]
+    pub fn newest(&self) -> Listed<'_> {
+        // SAFETY: `deliver` stores only places that there are.
+        let place = unsafe { self.deliveries.get_unchecked(self.newest.load(Relaxed)) };
+        (Delivery(place.load(SeqCst)), place)
+    }
 }
 
 /// What a channel is made from.
@@ -165,17 +178,12 @@ impl Channel {
         self.release(replaced.slot());
     }
 
-    /// Trades `held` for the newest delivery of `feed` up to job `due`, if that is newer.
+    /// Trades `held` for the newest delivery of `feed` up to job `due`, if that is newer. It is most
+    /// likely the [`newest`](Feed::newest) of all.
     #[inline]
-    pub fn take(&self, feed: &Feed, due: i64, held: Delivery) -> Delivery {
-        if let Some(place) = feed.deliveries.get(feed.newest.load(Relaxed))
-            && let newest = Delivery(place.load(SeqCst))
-            && newest.job() == due
-            && (newest.slot() == held.slot() || self.trade(held, newest, place))
-        {
-            return newest;
-        }
-        self.search(feed, due, held)
+    pub fn take(&self, feed: &Feed, (newest, place): Listed, due: i64, held: Delivery) -> Delivery {
+        let is_taken = newest.job() == due && (newest == held || self.trade(held, newest, place));
+        if is_taken { newest } else { self.search(feed, due, held) }
     }
 
     #[cold]

@@ -58,9 +58,9 @@ impl Reader {
 /// One body's ends of its edges.
 #[derive(Debug)]
 pub struct Ports {
-    /// What a step is told of its inputs.
-    pub inputs: Vec<abi::Input>,
-    pub readers: Vec<Reader>,
+    /// What a step is told of its inputs, and a reader for each.
+    pub inputs: Box<[abi::Input]>,
+    pub readers: Box<[Reader]>,
     pub channel: &'static Channel,
     /// Its one feed, if that reads every job.
     sole_feed: Option<&'static Feed>,
@@ -84,7 +84,7 @@ impl Ports {
             .filter(|it| channel.feeds.len() == 1 && it.kind.0 <= channel.period);
         let (address, keeps_output) =
             (channel.address(draft), keeps_output || channel.feeds.is_empty());
-        Self { inputs, readers, channel, sole_feed, draft, address, keeps_output }
+        Self { inputs, readers: readers.into(), channel, sole_feed, draft, address, keeps_output }
     }
 
     /// The ports of a body that has no edges.
@@ -125,17 +125,24 @@ impl Ports {
     /// Points the inputs at what `job` reads: the job that its release names, or else an older one.
     #[inline(always)]
     pub fn collect(&mut self, job: &Job) {
+        // SAFETY: they are made together, and never grow or shrink.
+        unsafe { std::hint::assert_unchecked(self.readers.len() == self.inputs.len()) };
         for (reader, input) in self.readers.iter_mut().zip(&mut self.inputs) {
-            let Reader { channel, feed, .. } = *reader;
+            let Reader { channel, feed, held, .. } = *reader;
             let latest =
                 if reader.is_in_step { job.number } else { job.release.0 / channel.period };
             let due = latest as i64 - feed.kind.1 as i64;
-            let before = reader.held;
-            reader.held = channel.take(feed, due, before);
-            (input.job, input.stale) = (reader.held.job(), (reader.held.job() != due).into());
-            if reader.held.slot() != before.slot() {
-                input.data = channel.address(reader.held.slot()).cast();
-            }
+            (input.job, input.stale) = (due, 0);
+            reader.held = match feed.newest() {
+                // Only an edge that carries no data, or none yet, lists the slot of zeros.
+                (newest, _) if newest == Delivery::new(due as u64, 0) => newest,
+                newest => {
+                    let taken = channel.take(feed, newest, due, held);
+                    (input.job, input.stale) = (taken.job(), (taken.job() != due).into());
+                    input.data = channel.address(taken.slot()).cast();
+                    taken
+                }
+            };
         }
     }
 

@@ -297,9 +297,7 @@ impl Watch {
         if self.declared.as_ref().is_some_and(|first| *first != declared) {
             return Err(Diagnostic::new("declared other sizes than at its first start"));
         }
-        if declared.shared_above.is_some_and(|most| {
-            declared.inputs.values().chain([&declared.output]).any(|&size| size > most)
-        }) {
+        if declared.uses_shared_memory() {
             if self.shares.is_none() {
                 let _ = self.first.send(Ok(declared.clone()));
                 // Start-up has been given up, and it will be told to stop.

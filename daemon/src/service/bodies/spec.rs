@@ -34,14 +34,21 @@ pub(super) struct Declared {
 impl Declared {
     /// How a command's data travels, if its task has these `inputs`.
     pub fn ways(&self, inputs: &[String]) -> Ways {
-        let way = |size| match (size, self.shared_above) {
+        Ways {
+            inputs: inputs.iter().map(|name| self.way(self.inputs.get(name))).collect(),
+            output: self.way(Some(&self.output)),
+        }
+    }
+
+    pub fn uses_shared_memory(&self) -> bool {
+        self.inputs.values().chain([&self.output]).any(|size| self.way(Some(size)) == Way::Shared)
+    }
+
+    fn way(&self, size: Option<&usize>) -> Way {
+        match (size, self.shared_above) {
             (Some(&size), Some(most)) if size > most => Way::Shared,
             (None, Some(_)) => Way::Unwanted,
             _ => Way::Socket,
-        };
-        Ways {
-            inputs: inputs.iter().map(|name| way(self.inputs.get(name))).collect(),
-            output: way(Some(&self.output)),
         }
     }
 }
@@ -105,7 +112,7 @@ pub(super) fn check(spec: &Spec, declared: &Declared, outputs: &[usize]) -> Resu
     let inputs = declared.ways(&spec.hello.inputs).inputs.into_iter().zip(&spec.producers);
     let sent: usize =
         inputs.filter(|(way, _)| *way == Way::Socket).map(|(_, &from)| outputs[from]).sum();
-    if sent > MOST_THROUGH_SOCKET && matches!(spec.body, model::Body::Command(_)) {
+    if sent > MOST_THROUGH_SOCKET && spec.body.is_command() {
         return Err(Diagnostic::new(format!(
             "has {sent} bytes of inputs, to be sent through its socket"
         ))
