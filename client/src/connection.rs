@@ -9,7 +9,8 @@ use std::time::Duration;
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 use rtsched_core::Nanos;
 use rtsched_protocol::{
-    DetailedStatus, ErrorReply, Event, Failure, Request, Status, Submit, Timeline, Verdict,
+    DetailedStatus, DetailedTimeline, ErrorReply, Event, Failure, Request, Status, Submit,
+    Timeline, Verdict,
 };
 use serde::de::DeserializeOwned;
 
@@ -95,7 +96,7 @@ impl Client {
         self.call(&Request::Status, Due::Now)
     }
 
-    /// The same, with each task's blocked time and page faults.
+    /// The same, with all else that the daemon tells.
     pub fn detailed_status(&mut self) -> Result<DetailedStatus> {
         self.call(&Request::Status, Due::Now)
     }
@@ -114,6 +115,14 @@ impl Client {
     pub fn events(mut self) -> Result<Events> {
         self.send(&Request::Events)?;
         Ok(Events(Some(self)))
+    }
+
+    /// As [`trace`](Self::trace), or with no `duration` as [`last_miss`](Self::last_miss).
+    pub(crate) fn detailed_trace(&mut self, duration: Option<Nanos>) -> Result<DetailedTimeline> {
+        match duration {
+            Some(duration_ns) => self.call(&Request::Trace { duration_ns }, Due::Later),
+            None => self.call(&Request::LastMiss, Due::Now),
+        }
     }
 
     fn call<T: DeserializeOwned>(&mut self, request: &Request, due: Due) -> Result<T> {

@@ -74,6 +74,7 @@ pub(crate) fn rejection(verdict: &Verdict) -> String {
         Some(Reason::KernelBudget) => "the kernel's real-time budget has too little left".into(),
         Some(Reason::QueueFull) => "the queue of alarms is full".into(),
         Some(Reason::HandlerUnavailable) => "its handler is stuck, or being restarted".into(),
+        Some(Reason::TooSoon) => "it came sooner than its min-interval after the last".into(),
         _ => "this client does not know the daemon's reason".into(),
     };
     let wcet = verdict.max_wcet_ns.map(|wcet| format!("a wcet of at most {}", at_most(wcet)));

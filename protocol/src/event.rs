@@ -1,5 +1,8 @@
 //! What happened: single events, and the timeline that a trace or a simulation draws.
 
+use std::ops::Deref;
+
+use rtsched_core::plan::PlannedTask;
 use rtsched_core::scheduler::Reason;
 use rtsched_core::{Instant, Nanos};
 use serde::{Deserialize, Serialize};
@@ -22,7 +25,8 @@ pub struct Event {
 #[non_exhaustive]
 #[expect(missing_docs, reason = "the fields mean what they mean in a verdict or status")]
 pub enum EventKind {
-    /// An alarm was submitted by user `uid`, or raised by the task or alarm `raised_by`.
+    /// An alarm was submitted by user `uid`, or raised by the task or alarm `raised_by`. With
+    /// neither, its device triggered it.
     Verdict {
         id: Option<u64>,
         name: Option<String>,
@@ -53,6 +57,10 @@ pub enum EventKind {
     Crash { name: String, cause: String },
     /// It runs again.
     Restart { name: String },
+    /// The descriptor that triggers a reserved alarm hung up, or reported an error.
+    DeviceDown { name: String, cause: String },
+    /// It is in order again.
+    DeviceUp { name: String },
     /// This many records or events were lost here, because they were not read in time.
     Dropped { count: u64 },
     /// An event from a later release.
@@ -73,15 +81,20 @@ pub enum MissCause {
 }
 
 /// A stretch of the schedule: the answer to `trace` and `last-miss`.
+pub type Timeline = TimelineOf<Lane>;
+/// The same, with all that the daemon tells of each task.
+pub type DetailedTimeline = TimelineOf<LaneDetails>;
+
+/// A stretch of the schedule, with an `L` for each task.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Timeline {
+#[serde(default, bound(deserialize = "L: Default + Deserialize<'de>"))]
+pub struct TimelineOf<L> {
     /// Where it starts.
     pub start_ns: Instant,
     /// Where it ends.
     pub end_ns: Instant,
     /// The tasks, from the highest priority down. Releases are the multiples of their periods.
-    pub tasks: Vec<Lane>,
+    pub tasks: Vec<L>,
     /// Who had the core, in order.
     pub slices: Vec<Slice>,
     /// What happened, in order.
@@ -100,6 +113,33 @@ pub struct Lane {
     pub period_ns: Nanos,
     /// Its set, from 0.
     pub set: usize,
+}
+
+/// A [`Lane`], whose fields it lends, and more. Later releases add their fields here.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct LaneDetails {
+    /// What every release has told.
+    #[serde(flatten)]
+    pub lane: Lane,
+    /// How soon after its release a job must end, if that is before the next.
+    pub deadline_ns: Option<Nanos>,
+}
+
+impl From<&PlannedTask> for LaneDetails {
+    fn from(PlannedTask { task, set, .. }: &PlannedTask) -> Self {
+        let lane = Lane { name: task.name.clone(), period_ns: task.period, set: *set };
+        Self { lane, deadline_ns: task.deadline }
+    }
+}
+
+impl Deref for LaneDetails {
+    type Target = Lane;
+
+    fn deref(&self) -> &Lane {
+        &self.lane
+    }
 }
 
 /// An unbroken run of one job or alarm.

@@ -12,13 +12,15 @@ mod status;
 #[doc(hidden)]
 pub mod stopwatch;
 
-pub use event::{Event, EventKind, Lane, MissCause, Slice, Timeline};
+pub use event::{
+    DetailedTimeline, Event, EventKind, Lane, LaneDetails, MissCause, Slice, Timeline, TimelineOf,
+};
 pub use reply::{ErrorCode, ErrorReply, Failure, Outcome, Verdict};
 pub use request::{MAX_NAME, Request, Submit, Text};
 pub use rtsched_core::scheduler::{Reason, SetStatus};
 pub use status::{
-    AlarmCounts, DetailedStatus, Latency, MissCounts, QueuedAlarm, Status, StatusOf, TaskDetails,
-    TaskStatus,
+    AlarmCounts, ClockStatus, DetailedStatus, Latency, MissCounts, QueuedAlarm, ReservedStatus,
+    Status, StatusOf, TaskDetails, TaskStatus,
 };
 
 /// Where the daemon listens unless told otherwise.

@@ -14,7 +14,7 @@ pub struct Verdict {
     pub id: Option<u64>,
     /// When the verdict was made.
     pub at_ns: Instant,
-    /// The residual time before this alarm.
+    /// The residual time before this alarm; 0 for a reserved one, which needs none.
     pub residual_ns: Nanos,
     /// When an accepted alarm will have finished.
     pub finish_by_ns: Option<Instant>,

@@ -9,8 +9,74 @@ use serde::{Deserialize, Serialize};
 
 /// The daemon at one instant.
 pub type Status = StatusOf<TaskStatus>;
-/// The same, with all that the daemon tells of each task.
-pub type DetailedStatus = StatusOf<TaskDetails>;
+
+/// A status, whose fields it lends, with all else that the daemon tells. Later releases add their fields here.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct DetailedStatus {
+    /// What every release has told.
+    #[serde(flatten)]
+    pub status: StatusOf<TaskDetails>,
+    /// The reserved alarms, from the highest priority down.
+    pub reserved: Vec<ReservedStatus>,
+    /// How steps have shifted the time base, if the task file has a `clock-slew`.
+    pub clock: Option<ClockStatus>,
+}
+
+impl From<StatusOf<TaskDetails>> for DetailedStatus {
+    fn from(status: StatusOf<TaskDetails>) -> Self {
+        Self { status, ..Self::default() }
+    }
+}
+
+impl Deref for DetailedStatus {
+    type Target = StatusOf<TaskDetails>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.status
+    }
+}
+
+/// A reserved alarm. Its counts are part of the [`AlarmCounts`] too.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ReservedStatus {
+    /// Its name.
+    pub name: String,
+    /// Its wcet, as in the task file.
+    pub wcet_ns: Nanos,
+    /// Its `min-interval`.
+    pub min_interval_ns: Nanos,
+    /// Its deadline.
+    pub deadline_ns: Nanos,
+    /// Accepted, or triggered by its device.
+    pub accepted: u64,
+    /// Rejected.
+    pub rejected: u64,
+    /// Completed after the promised finish.
+    pub late: u64,
+    /// Ended by an overrun, a crash or a cancellation.
+    pub aborted: u64,
+    /// The longest time from an arrival to the return of its step.
+    pub max_response_ns: Option<Nanos>,
+    /// Whether its device is in order, if it has one.
+    pub device_up: Option<bool>,
+    /// How often that has hung up or reported an error.
+    pub device_faults: u64,
+}
+
+/// The time base against `CLOCK_MONOTONIC`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ClockStatus {
+    /// How much faster it has gone over the last four seconds, in parts per million.
+    pub drift_ppm: f64,
+    /// How much later releases come than they would have with no shift.
+    pub shift_ns: i64,
+}
 
 /// The daemon at one instant, with a `T` for each task.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -99,6 +165,10 @@ pub struct TaskDetails {
     /// Its counters.
     #[serde(flatten)]
     pub counters: TaskStatus,
+    /// How soon after its release a job must end. Release 0.1.0 does not say: it is the period.
+    pub deadline_ns: Option<Nanos>,
+    /// Whether admitted alarms stay below it.
+    pub punctual: bool,
     /// How long its latest job had the core and did not run: it slept, or waited for a device or a lock.
     pub last_blocked_ns: Option<Nanos>,
     /// The most of that in one job.
@@ -168,6 +238,6 @@ pub struct QueuedAlarm {
     pub remaining_ns: Nanos,
     /// The finish that was promised.
     pub finish_by_ns: Instant,
-    /// Whether it is above every task just now.
+    /// Whether it is on top just now: above every task, or just below the lowest punctual one.
     pub on_top: bool,
 }

@@ -44,6 +44,10 @@ struct rtsched_start {
     int32_t (*alarm)(rtsched_start *start, const char *name);
     /* Says why `start` is about to return non-zero. */
     void (*fail)(rtsched_start *start, const char *why);
+    /* For an alarm with a `min-interval`: has its step run whenever `fd` is readable, and once when
+     * that hangs up or reports an error. The step must read it, without blocking. The descriptor
+     * stays the library's, which keeps it open until `stop`. Release 0.1.0 lacks this. */
+    void (*trigger)(rtsched_start *start, int fd);
 };
 
 typedef struct rtsched_input {
@@ -59,7 +63,7 @@ struct rtsched_step {
     uint64_t job;         /* release_ns / period_ns; for an alarm, its id */
     uint64_t release_ns;  /* for an alarm, its arrival */
     uint64_t deadline_ns; /* for an alarm, the finish that was promised */
-    uint64_t epoch_ns;    /* CLOCK_MONOTONIC at the first release */
+    uint64_t epoch_ns;    /* CLOCK_MONOTONIC at the first release, plus all shifts so far */
     const rtsched_input *inputs; /* inputs, then delayed inputs, in the task file's order */
     size_t input_count;
     void *output; /* aligned to 64 bytes; holds what the previous step left there, unless the task
@@ -69,6 +73,10 @@ struct rtsched_step {
     size_t payload_size;
     /* Submits an alarm and returns without waiting for it. The verdict is an event. */
     void (*raise)(const rtsched_step *step, int32_t alarm, const void *payload, size_t size);
+    /* With `clock-slew`: has all releases come `ns` later, or earlier if that is negative. The time
+     * base moves there at that rate. It takes the place of what is left of the last shift, and is
+     * 1 s at most. Release 0.1.0 lacks this. */
+    void (*shift)(const rtsched_step *step, int64_t ns);
 };
 
 /* Why `stop` is called. */

@@ -42,7 +42,8 @@ _REPLY = struct.Struct("<IiI")
 _SHARE = struct.Struct("<Qq")
 _OFFSET = struct.Struct("<Q")
 _BEGAN_REPLY = struct.Struct("<IiIQ")
-_DONE, _RAISE, _BEGAN = 0, 1, 2
+_DONE, _RAISE, _BEGAN, _SHIFT = 0, 1, 2, 3
+_LONGEST_SHIFT = 1_000_000_000
 _SHARED_ABOVE = 65536
 _CRASHED = 101
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
@@ -145,6 +146,13 @@ class Step:
         if len(payload) > MAX_PAYLOAD:
             raise ValueError(f"an alarm's payload holds at most {MAX_PAYLOAD} bytes")
         _reply(_RAISE, alarm._handle, payload)
+
+    def shift(self, nanoseconds: float) -> None:
+        """Has all releases come this much later, or earlier if it is negative, to follow a device's
+        clock. The time base moves there as fast as the task file's `clock-slew` allows. It takes the
+        place of what is left of the last shift, and is 1 s at most."""
+        by = max(-_LONGEST_SHIFT, min(round(nanoseconds), _LONGEST_SHIFT))
+        _reply(_SHIFT, 0, by.to_bytes(8, "little", signed=True))
 
 
 class Failure(Exception):

@@ -6,7 +6,7 @@ use clap::builder::styling::Style;
 use rtsched_core::model::{MAX_DURATION, Threads};
 use rtsched_core::plan::{MAX_SETS, Ordering};
 use rtsched_core::scheduler::{Ask, Promise, Rejection, Scheduler, Snapshot};
-use rtsched_core::{Diagnostic, Machine, Nanos, Plan, TaskSet};
+use rtsched_core::{Diagnostic, Machine, Nanos, Plan, Share, TaskSet};
 use rtsched_protocol::Reason;
 use serde::Serialize;
 
@@ -75,7 +75,7 @@ struct Report<'a> {
     copy_overhead_ns: Nanos,
     machine: Sources<'a>,
     latency_tolerance_ns: Option<Nanos>,
-    /// The task whose slack limits that, unless the margin does.
+    /// The task or reserved alarm whose slack limits that, unless the margin does.
     latency_limited_by: Option<&'a str>,
     /// Whether `per-task` gives way to a thread a set.
     fallback_threads: bool,
@@ -104,6 +104,8 @@ struct TaskReport<'a> {
     priority: usize,
     period_ns: Nanos,
     wcet_ns: Nanos,
+    deadline_ns: Nanos,
+    punctual: bool,
     budget_ns: Nanos,
     response_ns: Option<Nanos>,
     fits: bool,
@@ -113,17 +115,20 @@ struct TaskReport<'a> {
 #[derive(Serialize)]
 struct SetReport {
     period_ns: Nanos,
+    deadline_ns: Nanos,
     wcet_ns: Nanos,
     critical_offset_ns: Option<Nanos>,
     tasks: usize,
 }
 
-/// The verdict that a named alarm would get at the first release.
+/// The verdict that a named alarm would get at the first release, or a reserved one at any arrival.
 #[derive(Serialize)]
 struct AlarmReport<'a> {
     name: &'a str,
     wcet_ns: Nanos,
     deadline_ns: Option<Nanos>,
+    reserved: bool,
+    min_interval_ns: Option<Nanos>,
     response_ns: Option<Nanos>,
     reason: Option<Reason>,
 }
@@ -137,8 +142,7 @@ impl<'a> Report<'a> {
     ) -> Self {
         let fits = problem.is_none();
         let mut scheduler = fits.then(|| Scheduler::new(Arc::clone(plan)));
-        let tightest = fits.then(|| plan.tightest_task()).flatten();
-        let tightest = tightest.filter(|_| plan.latency_tolerance() < set.machine.margin / 2);
+        let is_limited = fits && plan.latency_tolerance() < set.machine.margin / 2;
         Self {
             schedulable: fits,
             problem: problem.map(Problem::of),
@@ -154,11 +158,11 @@ impl<'a> Report<'a> {
             copy_overhead_ns: plan.machine().copy_overhead(),
             machine: Sources::new(&set.origin),
             latency_tolerance_ns: fits.then(|| plan.latency_tolerance()),
-            latency_limited_by: tightest.map(|(task, _)| task.name.as_str()),
-            fallback_threads: set.threads == Threads::PerTask && set.tasks.len() > MAX_SETS,
+            latency_limited_by: is_limited.then(|| plan.tightest()).flatten().map(|it| it.0),
+            fallback_threads: set.threads == Threads::PerTask && plan.threads() == Threads::PerSet,
             tasks: task_reports(plan, fits),
             sets: set_reports(plan, fits),
-            alarms: scheduler.map(|fresh| alarm_reports(set, plan, fresh)).unwrap_or_default(),
+            alarms: alarm_reports(set, plan, scheduler),
         }
     }
 
@@ -172,14 +176,27 @@ impl<'a> Report<'a> {
     }
 
     fn task_table(&self, colour: Colour) -> String {
-        let mut table =
-            Table::new(["prio", "<task", "period", "wcet", "response", "wcet can grow by", "<"]);
+        let mut table = Table::new([
+            "prio",
+            "<task",
+            "period",
+            "deadline?",
+            "wcet",
+            "response",
+            "wcet can grow by",
+            "<",
+        ]);
         for task in &self.tasks {
-            let (style, remark) = if task.fits { (Style::new(), "") } else { (BAD, "misses") };
+            let (style, remark) = match task.fits {
+                true => (Style::new(), if task.punctual { "punctual" } else { "" }),
+                false => (BAD, "misses"),
+            };
+            let deadline = Some(task.deadline_ns).filter(|&it| it < task.period_ns);
             let cells = [
                 task.priority.to_string(),
                 task.name.into(),
                 format!("{:#}", task.period_ns),
+                deadline.map(|deadline| format!("{deadline:#}")).unwrap_or_default(),
                 format!("{:#}", task.wcet_ns),
                 cell(task.response_ns.map(at_least)),
                 cell(task.wcet_growth_ns.map(at_most)),
@@ -205,16 +222,21 @@ impl<'a> Report<'a> {
     }
 
     fn alarm_table(&self, colour: Colour) -> String {
-        let mut table = Table::new(["<alarm", "wcet", "deadline", "<if it came at t = 0"]);
+        let is_reserved = self.alarms.iter().all(|alarm| alarm.reserved);
+        let when = if is_reserved { "<whenever it comes" } else { "<if it came at t = 0" };
+        let mut table = Table::new(["<alarm", "wcet", "deadline", "min-interval?", when]);
         for alarm in &self.alarms {
+            let always = if alarm.reserved && !is_reserved { ", as at any time" } else { "" };
             let verdict = match alarm.response_ns {
-                Some(response) => format!("finishes within {}", at_least(response)),
+                Some(response) => format!("finishes within {}{always}", at_least(response)),
+                None if alarm.reserved => "may never finish".into(),
                 None => "is rejected".into(),
             };
             table.row([
                 alarm.name.into(),
                 format!("{:#}", alarm.wcet_ns),
                 cell(alarm.deadline_ns.map(|deadline| format!("{deadline:#}"))),
+                alarm.min_interval_ns.map(|it| format!("{it:#}")).unwrap_or_default(),
                 verdict,
             ]);
         }
@@ -286,12 +308,15 @@ fn describe_machine(machine: &Machine) -> String {
     if *machine == Machine::IDEAL {
         return "ideal".into();
     }
-    let Machine { margin, job_overhead, headroom, kernel_budget, wake_ahead, .. } = machine;
+    let Machine { margin, job_overhead, headroom, kernel_budget, wake_ahead, clock_slew, .. } =
+        machine;
+    let slew = (*clock_slew > Share::NONE).then(|| format!(", clock-slew {clock_slew}"));
     let spin =
         if wake_ahead.is_zero() { String::new() } else { format!(", wake-ahead {wake_ahead}") };
     format!(
         "margin {margin}, job-overhead {job_overhead}, headroom {headroom}, \
-         kernel-budget {kernel_budget}{spin}"
+         kernel-budget {kernel_budget}{spin}{}",
+        slew.unwrap_or_default()
     )
 }
 
@@ -302,6 +327,8 @@ fn task_reports(plan: &Plan, fits: bool) -> Vec<TaskReport<'_>> {
         priority,
         period_ns: planned.task.period,
         wcet_ns: planned.task.wcet,
+        deadline_ns: planned.task.due(),
+        punctual: planned.task.punctual,
         budget_ns: planned.budget,
         response_ns: planned.response,
         fits: planned.fits(),
@@ -314,6 +341,7 @@ fn set_reports(plan: &Arc<Plan>, fits: bool) -> Vec<SetReport> {
     let snapshot = fits.then(|| Snapshot::new(plan));
     let reports = plan.sets().iter().enumerate().map(|(index, set)| SetReport {
         period_ns: set.period,
+        deadline_ns: set.deadline,
         wcet_ns: set.wcet,
         critical_offset_ns: snapshot.as_ref().and_then(|start| start.critical_offsets()[index]),
         tasks: set.ranks.len(),
@@ -338,22 +366,34 @@ fn try_alarm(scheduler: &mut Scheduler, ask: Ask) -> Result<Promise, Rejection> 
     scheduler.submit(ask).verdict.inspect(|&promise| scheduler.withdraw(promise))
 }
 
+/// With no `scheduler`, because the plan does not fit, only the reserved alarms have an answer.
 fn alarm_reports<'a>(
     set: &'a TaskSet,
     plan: &Plan,
-    mut scheduler: Scheduler,
+    mut scheduler: Option<Scheduler>,
 ) -> Vec<AlarmReport<'a>> {
-    scheduler.limit_effort(EFFORT / set.alarms.len().max(1) as u64);
-    let reports = set.alarms.iter().map(|alarm| {
-        let wcet = alarm.wcet + plan.machine().round_trip(&alarm.body);
-        let verdict = try_alarm(&mut scheduler, Ask { wcet, deadline: alarm.deadline });
-        AlarmReport {
+    scheduler.iter_mut().for_each(|it| it.limit_effort(EFFORT / set.alarms.len().max(1) as u64));
+    let reports = set.alarms.iter().enumerate().filter_map(|(index, alarm)| {
+        let reserved = plan.reserved().iter().find(|each| each.index == index);
+        let (response_ns, reason) = match reserved {
+            Some(reserved) => (reserved.response, None),
+            None => {
+                let wcet = alarm.wcet + plan.machine().round_trip(&alarm.body);
+                let verdict =
+                    try_alarm(scheduler.as_mut()?, Ask { wcet, deadline: alarm.deadline });
+                let response = verdict.ok().map(|promise| promise.finish_by.since_start());
+                (response, verdict.err().map(|rejection| rejection.reason))
+            }
+        };
+        Some(AlarmReport {
             name: &alarm.name,
             wcet_ns: alarm.wcet,
             deadline_ns: alarm.deadline,
-            response_ns: verdict.ok().map(|promise| promise.finish_by.since_start()),
-            reason: verdict.err().map(|rejection| rejection.reason),
-        }
+            reserved: reserved.is_some(),
+            min_interval_ns: alarm.min_interval,
+            response_ns,
+            reason,
+        })
     });
     reports.collect()
 }

@@ -24,7 +24,7 @@ pub(super) struct Sources<'a> {
 }
 
 impl<'a> Sources<'a> {
-    pub fn new(Origin { given, path, file }: &'a Origin) -> Self {
+    pub fn new(Origin { given, path, file, .. }: &'a Origin) -> Self {
         let source = |((key, given), (_, in_file))| match (given, in_file) {
             (Some(_), _) => (key, Source::TaskFile),
             (None, Some(_)) => (key, Source::MachineFile),

@@ -2,11 +2,12 @@
 
 use std::path::PathBuf;
 
-use rtsched_core::file::parse_duration;
+use rtsched_core::file::{composed, parse_duration};
+use rtsched_core::model::Alarm;
 use rtsched_core::scheduler::Ask;
-use rtsched_core::simulate::{AlarmRun, Arrival, Simulation, simulate};
-use rtsched_core::{Diagnostic, Instant, Nanos};
-use rtsched_protocol::{SetStatus, Slice, Timeline, Verdict};
+use rtsched_core::simulate::{AlarmRun, Arrival, Simulation, simulate_named};
+use rtsched_core::{Diagnostic, Instant, Nanos, Plan};
+use rtsched_protocol::{DetailedTimeline, SetStatus, Slice, Verdict};
 use serde::Serialize;
 
 use super::source::Source;
@@ -22,6 +23,7 @@ const EXAMPLES: &str = "\
 Examples:
   rtsched-ctl simulate --example paper --ideal --alarm at=110ms,wcet=30ms
   rtsched-ctl simulate robot.yaml --until 20ms --alarm at=3ms,wcet=1ms,deadline=4ms
+  rtsched-ctl simulate robot.yaml --alarm at=3ms,name=estop
   rtsched-ctl simulate robot.yaml --svg schedule.svg";
 
 /// Run a task file, with alarms, on a simulated core
@@ -34,9 +36,9 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DURATION", value_parser = positive_duration)]
     #[arg(allow_hyphen_values = true)]
     until: Option<Nanos>,
-    /// Submit an alarm; may be repeated
-    #[arg(long = "alarm", value_name = "at=D,wcet=D[,deadline=D]", value_parser = arrival)]
-    alarms: Vec<Arrival>,
+    /// Submit an alarm, with a wcet or with a name=NAME from the task file; may be repeated
+    #[arg(long = "alarm", value_name = "at=D,wcet=D[,deadline=D]", value_parser = wanted)]
+    alarms: Vec<Wanted>,
     /// Also draw the timeline in this file
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
@@ -46,14 +48,16 @@ impl Args {
     pub fn run(self, context: &Context) -> Result<Answer> {
         let until = self.until.map(|length| Instant::START + length);
         self.refuse_alarms_after(until.unwrap_or(Instant::NEVER))?;
-        let (_, plan) = self.source.load()?;
-        let simulation = simulate(&plan, &self.alarms, until);
-        let timeline = timeline::from_simulation(&plan, &simulation);
+        let (set, plan) = self.source.load()?;
+        let arrivals = self.alarms.iter().map(|wanted| wanted.arrival(&plan, &set.alarms));
+        let simulation =
+            simulate_named(&plan, arrivals.collect::<Result<_>>()?, until, |_, all| all);
+        let timeline = timeline::from_simulation((&plan, &set.alarms), &simulation);
         if let Some(file) = &self.svg {
             save(file, &svg::render(&timeline, svg::Origin::Simulated))?;
         }
         let verdict = plan.verdict();
-        let report = Report::new(&simulation, &timeline, verdict.is_ok());
+        let report = Report::new(&simulation, &set.alarms, &timeline, verdict.is_ok());
         context.output.result(&report, |colour| {
             let width = context.output.width();
             let drawing = timeline::draw(&timeline, self.focus(&timeline), width, colour);
@@ -72,7 +76,7 @@ impl Args {
     }
 
     /// What to draw: all that was asked for, or else as much as stays legible.
-    fn focus(&self, timeline: &Timeline) -> std::ops::Range<Instant> {
+    fn focus(&self, timeline: &DetailedTimeline) -> std::ops::Range<Instant> {
         match self.until {
             Some(_) => timeline.start_ns..timeline.end_ns,
             None => timeline::legible_part(timeline),
@@ -80,25 +84,58 @@ impl Args {
     }
 }
 
-/// Reads `at=110ms,wcet=30ms,deadline=60ms`.
-fn arrival(text: &str) -> Result<Arrival, String> {
-    const FORM: &str = "write at=110ms,wcet=30ms and, if it has one, deadline=60ms";
-    let (mut at, mut wcet, mut deadline) = (None, None, None);
+/// An alarm on the command line. It has either a wcet or a name.
+#[derive(Clone)]
+struct Wanted {
+    at: Instant,
+    ask: Ask,
+    name: Option<String>,
+}
+
+impl Wanted {
+    /// With its place among the task file's `alarms`, if it is one of those.
+    fn arrival(&self, plan: &Plan, alarms: &[Alarm]) -> Result<(Arrival, Option<usize>)> {
+        let Self { at, ask, name } = self.clone();
+        let Some(name) = name else { return Ok((Arrival { at, ask }, None)) };
+        let Some(index) = alarms.iter().position(|alarm| alarm.name == composed(&name)) else {
+            let names: Vec<_> = alarms.iter().map(|alarm| alarm.name.as_str()).collect();
+            let known = if names.is_empty() { "none".into() } else { names.join(", ") };
+            let cause = Diagnostic::new(format!("no alarm is named {name:?}"));
+            return Err(Error::usage(cause.help(format!("the task file has {known}"))));
+        };
+        let Alarm { wcet, deadline, ref body, .. } = alarms[index];
+        let (wcet, deadline) = (wcet + plan.machine().round_trip(body), ask.deadline.or(deadline));
+        Ok((Arrival { at, ask: Ask { wcet, deadline } }, Some(index)))
+    }
+}
+
+/// Reads `at=110ms,wcet=30ms,deadline=60ms`, or `at=110ms,name=estop`.
+fn wanted(text: &str) -> Result<Wanted, String> {
+    const FORM: &str =
+        "write at=110ms,wcet=30ms and, if it has one, deadline=60ms; or at=110ms,name=estop";
+    let (mut at, mut wcet, mut deadline, mut name) = (None, None, None, None);
     for part in text.split(',') {
         let (key, value) = part.split_once('=').unwrap_or((part, ""));
-        let (slot, length) = match key.trim() {
-            "at" => (&mut at, parse_duration(value).map_err(|error| error.to_string())),
-            "wcet" => (&mut wcet, positive_duration(value)),
-            "deadline" => (&mut deadline, positive_duration(value)),
+        let blame = |error: String| format!("{key}: {error}");
+        let is_repeated = match key.trim() {
+            "at" => {
+                at.replace(parse_duration(value).map_err(|it| blame(it.to_string()))?).is_some()
+            }
+            "wcet" => wcet.replace(positive_duration(value).map_err(blame)?).is_some(),
+            "deadline" => deadline.replace(positive_duration(value).map_err(blame)?).is_some(),
+            "name" => name.replace(value.trim().to_owned()).is_some(),
             _ => return Err(format!("unknown key {key:?}; {FORM}")),
         };
-        if slot.replace(length.map_err(|error| format!("{key}: {error}"))?).is_some() {
+        if is_repeated {
             return Err(format!("{key} is given twice; give each alarm its own --alarm"));
         }
     }
-    let missing = |key| format!("{key} is missing; {FORM}");
-    let at = Instant::START + at.ok_or_else(|| missing("at"))?;
-    Ok(Arrival { at, ask: Ask { wcet: wcet.ok_or_else(|| missing("wcet"))?, deadline } })
+    let at = Instant::START + at.ok_or_else(|| format!("at is missing; {FORM}"))?;
+    match (wcet, &name) {
+        (None, None) => Err(format!("wcet is missing; {FORM}")),
+        (Some(_), Some(_)) => Err("a named alarm has its wcet from the task file; drop one".into()),
+        _ => Ok(Wanted { at, ask: Ask { wcet: wcet.unwrap_or_default(), deadline }, name }),
+    }
 }
 
 #[derive(Serialize)]
@@ -115,6 +152,7 @@ struct Report<'a> {
 struct AlarmReport<'a> {
     #[serde(flatten)]
     verdict: Verdict,
+    name: Option<&'a str>,
     wcet_ns: Nanos,
     deadline_ns: Option<Nanos>,
     finish_ns: Option<Instant>,
@@ -122,9 +160,15 @@ struct AlarmReport<'a> {
 }
 
 impl<'a> Report<'a> {
-    fn new(simulation: &'a Simulation, timeline: &'a Timeline, schedulable: bool) -> Self {
+    fn new(
+        simulation: &'a Simulation,
+        named: &'a [Alarm],
+        timeline: &'a DetailedTimeline,
+        schedulable: bool,
+    ) -> Self {
         let alarm = |run: &'a AlarmRun| AlarmReport {
             verdict: verdict_of(run),
+            name: run.named.map(|index| named[index].name.as_str()),
             wcet_ns: run.arrival.ask.wcet,
             deadline_ns: run.arrival.ask.deadline,
             finish_ns: run.finish,
@@ -161,7 +205,10 @@ impl AlarmReport<'_> {
             format!("{}: {}", colour.paint(BAD, "rejected"), rejection(&self.verdict))
         };
         let (wcet, sets) = (self.wcet_ns, set_table(self.sets, colour));
-        format!("alarm of {wcet} at {at_ns}{due}; residual time R = {residual_ns}\n{sets}{verdict}")
+        let name = self.name.map(|name| format!(" {name:?}")).unwrap_or_default();
+        format!(
+            "alarm{name} of {wcet} at {at_ns}{due}; residual time R = {residual_ns}\n{sets}{verdict}"
+        )
     }
 
     /// When an accepted alarm runs and ends.

@@ -1,7 +1,10 @@
 //! `rtsched-ctl status`.
 
 use clap::builder::styling::Style;
-use rtsched_protocol::{AlarmCounts, DetailedStatus, MissCounts, TaskDetails};
+use rtsched_core::Nanos;
+use rtsched_protocol::{
+    AlarmCounts, DetailedStatus, MissCounts, ReservedStatus, StatusOf, TaskDetails,
+};
 
 use super::{Answer, Context};
 use crate::error::Result;
@@ -32,6 +35,7 @@ fn describe(status: &DetailedStatus, colour: Colour) -> String {
         summary(status),
         set_table(&status.sets, colour),
         task_table(&status.tasks, colour),
+        reserved_table(&status.reserved, colour),
         alarms(status, colour),
         warnings(status).iter().map(|line| colour.paint(WARNING, line) + "\n").collect(),
     ];
@@ -40,7 +44,7 @@ fn describe(status: &DetailedStatus, colour: Colour) -> String {
 }
 
 fn summary(status: &DetailedStatus) -> String {
-    let DetailedStatus { pid, cpu, now_ns, residual_ns, .. } = status;
+    let StatusOf { pid, cpu, now_ns, residual_ns, .. } = **status;
     let mut text = format!("rtschedd (pid {pid}) on CPU {cpu}, at t = {now_ns}\n");
     text += &match status.hyperperiod_ns {
         Some(length) => format!("residual time R = {residual_ns} in a hyperperiod of {length}\n"),
@@ -49,6 +53,13 @@ fn summary(status: &DetailedStatus) -> String {
     if let Some(left) = status.kernel_budget_ns {
         text += &format!("the kernel's real-time budget leaves {left} to alarms just now\n");
     }
+    if let Some(clock) = status.clock {
+        let way = if clock.shift_ns < 0 { "earlier" } else { "later" };
+        let (drift, shift) = (clock.drift_ppm, Nanos(clock.shift_ns.unsigned_abs()));
+        text += &format!(
+            "the time base follows a drift of {drift:+.1} ppm; releases are {shift} {way} by now\n"
+        );
+    }
     text
 }
 
@@ -56,6 +67,7 @@ fn task_table(tasks: &[TaskDetails], colour: Colour) -> String {
     let mut table = Table::new([
         "prio",
         "<task",
+        "deadline?",
         "wcet",
         "longest",
         "blocked",
@@ -67,6 +79,7 @@ fn task_table(tasks: &[TaskDetails], colour: Colour) -> String {
         "latency p50",
         "p99",
         "max",
+        "<?",
     ]);
     for task in tasks {
         let style = match (task.deadline_misses + task.skipped, task.overruns) {
@@ -74,9 +87,11 @@ fn task_table(tasks: &[TaskDetails], colour: Colour) -> String {
             (0, _) => WARNING,
             _ => BAD,
         };
+        let deadline = task.deadline_ns.filter(|&deadline| deadline < task.period_ns);
         let cells = [
             task.priority.to_string(),
             task.name.clone(),
+            deadline.map(|deadline| deadline.to_string()).unwrap_or_default(),
             task.wcet_ns.beside(task.max_execution_ns.unwrap_or_default()),
             cell(task.max_execution_ns.map(|longest| longest.beside(task.wcet_ns))),
             cell(task.max_blocked_ns),
@@ -88,10 +103,48 @@ fn task_table(tasks: &[TaskDetails], colour: Colour) -> String {
             cell(task.latency_ns.p50),
             cell(task.latency_ns.p99),
             cell(task.latency_ns.max),
+            if task.punctual { "punctual" } else { "" }.into(),
         ];
         table.styled_row(style, cells);
     }
     table.render(colour)
+}
+
+fn reserved_table(alarms: &[ReservedStatus], colour: Colour) -> String {
+    let mut table = Table::new([
+        "<reserved alarm",
+        "wcet",
+        "min-interval",
+        "deadline",
+        "longest response",
+        "accepted",
+        "rejected",
+        "late",
+        "aborted",
+        "<device?",
+    ]);
+    for alarm in alarms {
+        let is_bad = alarm.late + alarm.aborted > 0 || alarm.device_up == Some(false);
+        let device = alarm.device_up.map(|is_up| match (is_up, alarm.device_faults) {
+            (true, 0) => "up".into(),
+            (true, faults) => format!("up, after {}", count(faults, "fault")),
+            (false, _) => "down".into(),
+        });
+        let cells = [
+            alarm.name.clone(),
+            alarm.wcet_ns.to_string(),
+            alarm.min_interval_ns.to_string(),
+            alarm.deadline_ns.to_string(),
+            cell(alarm.max_response_ns),
+            alarm.accepted.to_string(),
+            alarm.rejected.to_string(),
+            alarm.late.to_string(),
+            alarm.aborted.to_string(),
+            device.unwrap_or_default(),
+        ];
+        table.styled_row(if is_bad { BAD } else { Style::new() }, cells);
+    }
+    if alarms.is_empty() { String::new() } else { table.render(colour) }
 }
 
 fn alarms(status: &DetailedStatus, colour: Colour) -> String {

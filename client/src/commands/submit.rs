@@ -73,12 +73,14 @@ fn describe(verdict: &Verdict, colour: Colour) -> String {
         return format!("{}: {}", colour.paint(BAD, "rejected"), rejection(verdict));
     }
     let promise = verdict.finish_by_ns.map(|finish_by| finish_by - verdict.at_ns);
+    // A reserved alarm needs none.
+    let residual = Some(verdict.residual_ns).filter(|residual| !residual.is_zero());
     let mut text = format!(
-        "{}: alarm {} finishes within {}; the residual time was {}\n",
+        "{}: alarm {} finishes within {}{}\n",
         colour.paint(GOOD, "accepted"),
         cell(verdict.id),
         cell(promise.map(at_least)),
-        verdict.residual_ns,
+        residual.map(|time| format!("; the residual time was {time}")).unwrap_or_default(),
     );
     if let Some(outcome) = verdict.outcome {
         let (style, word, cause) = match outcome {

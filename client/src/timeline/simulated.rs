@@ -1,30 +1,37 @@
 //! A simulation in the form that the daemon gives a trace, so that one renderer draws both.
 
+use std::collections::HashMap;
+
 use rtsched_core::Plan;
+use rtsched_core::model::Alarm;
 use rtsched_core::scheduler::{Job, Placement};
 use rtsched_core::simulate::{self, AlarmRun, Move, Runner, Simulation};
-use rtsched_protocol::{Event, EventKind, Lane, MissCause, Outcome, Slice, Timeline, Verdict};
+use rtsched_protocol::{
+    DetailedTimeline, Event, EventKind, LaneDetails, MissCause, Outcome, Slice, Verdict,
+};
 
-pub(crate) fn from_simulation(plan: &Plan, simulation: &Simulation) -> Timeline {
-    let lanes = plan.tasks().iter().map(|planned| Lane {
-        name: planned.task.name.clone(),
-        period_ns: planned.task.period,
-        set: planned.set,
-    });
+pub(crate) fn from_simulation(
+    (plan, alarms): (&Plan, &[Alarm]),
+    simulation: &Simulation,
+) -> DetailedTimeline {
+    let name = |run: &AlarmRun| Some(alarms.get(run.named?)?.name.clone());
+    let named = |run: &AlarmRun| Some((run.admission.verdict.ok()?.id, name(run)?));
+    let names: HashMap<_, _> = simulation.alarms.iter().filter_map(named).collect();
     // At one instant completions come first, then arrivals, then moves; the sort is stable.
-    let mut events: Vec<_> = (simulation.alarms.iter().filter_map(completion))
-        .chain(simulation.misses.iter().map(|job| miss(plan, job)))
-        .chain(simulation.alarms.iter().map(arrival))
-        .chain(simulation.moves.iter().filter_map(movement))
-        .filter(|event| event.at_ns <= simulation.end)
-        .collect();
+    let mut events: Vec<_> =
+        (simulation.alarms.iter().filter_map(|run| completion(run, name(run))))
+            .chain(simulation.misses.iter().map(|job| miss(plan, job)))
+            .chain(simulation.alarms.iter().map(|run| arrival(run, name(run))))
+            .chain(simulation.moves.iter().filter_map(movement))
+            .filter(|event| event.at_ns <= simulation.end)
+            .collect();
     events.sort_by_key(|event| event.at_ns);
-    Timeline {
+    DetailedTimeline {
         end_ns: simulation.end,
-        tasks: lanes.collect(),
-        slices: simulation.slices.iter().map(|run| slice(plan, run)).collect(),
+        tasks: plan.tasks().iter().map(LaneDetails::from).collect(),
+        slices: simulation.slices.iter().map(|run| slice(plan, &names, run)).collect(),
         events,
-        ..Timeline::default()
+        ..DetailedTimeline::default()
     }
 }
 
@@ -46,27 +53,27 @@ pub(crate) fn verdict_of(run: &AlarmRun) -> Verdict {
     }
 }
 
-fn slice(plan: &Plan, run: &simulate::Slice) -> Slice {
+fn slice(plan: &Plan, names: &HashMap<u64, String>, run: &simulate::Slice) -> Slice {
     let (name, alarm) = match run.runner {
         Runner::Task(rank) => (plan.tasks()[rank].task.name.as_str(), None),
-        Runner::Alarm(id) => ("alarm", Some(id)),
+        Runner::Alarm(id) => (names.get(&id).map_or("alarm", String::as_str), Some(id)),
     };
     Slice { name: name.into(), alarm, start_ns: run.start, end_ns: run.end }
 }
 
-fn arrival(run: &AlarmRun) -> Event {
+fn arrival(run: &AlarmRun, name: Option<String>) -> Event {
     let Verdict { at_ns, id, accepted, reason, finish_by_ns, .. } = verdict_of(run);
-    let (wcet_ns, name, uid, raised_by) = (run.arrival.ask.wcet, None, None, None);
+    let (wcet_ns, uid, raised_by) = (run.arrival.ask.wcet, None, None);
     let kind =
         EventKind::Verdict { id, name, wcet_ns, accepted, reason, finish_by_ns, uid, raised_by };
     Event { at_ns, kind }
 }
 
-fn completion(run: &AlarmRun) -> Option<Event> {
+fn completion(run: &AlarmRun, name: Option<String>) -> Option<Event> {
     let (promise, at_ns) = run.admission.verdict.ok().zip(run.finish)?;
     let kind = EventKind::Completion {
         id: promise.id,
-        name: None,
+        name,
         outcome: Outcome::Completed,
         response_ns: at_ns - run.arrival.at,
         late: at_ns > promise.finish_by,

@@ -5,15 +5,16 @@ use std::ops::Range;
 
 use clap::builder::styling::Style;
 use rtsched_core::{Instant, Nanos, printable};
-use rtsched_protocol::{EventKind, Timeline};
+use rtsched_protocol::{DetailedTimeline, EventKind};
 
 use crate::output::{BAD, Colour, WARNING};
 use crate::table::width;
 
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
 const COLUMNS_PER_LABEL: usize = 10;
-const MARKS: [(char, &str); 6] = [
+const MARKS: [(char, &str); 7] = [
     ('|', "release"),
+    (']', "deadline"),
     ('^', "accepted"),
     ('x', "rejected"),
     ('*', "some of each"),
@@ -22,7 +23,7 @@ const MARKS: [(char, &str); 6] = [
 ];
 
 /// A part short enough to tell jobs apart, starting at or just before the first event.
-pub(crate) fn legible_part(timeline: &Timeline) -> Range<Instant> {
+pub(crate) fn legible_part(timeline: &DetailedTimeline) -> Range<Instant> {
     const SHORTEST_PERIODS: u64 = 20;
     let shortest = timeline.tasks.iter().map(|lane| lane.period_ns).min().unwrap_or(Nanos::MAX);
     let length = shortest * SHORTEST_PERIODS;
@@ -34,7 +35,7 @@ pub(crate) fn legible_part(timeline: &Timeline) -> Range<Instant> {
 
 /// Draws `part` of the timeline within `total_width` columns.
 pub(crate) fn draw(
-    timeline: &Timeline,
+    timeline: &DetailedTimeline,
     part: Range<Instant>,
     total_width: usize,
     colour: Colour,
@@ -104,10 +105,11 @@ impl Grid {
     }
 
     /// A row for each task, then the alarms' row, then the row of their marks.
-    fn rows(&self, timeline: &Timeline) -> Vec<Vec<char>> {
+    fn rows(&self, timeline: &DetailedTimeline) -> Vec<Vec<char>> {
         let names = timeline.tasks.iter().map(|lane| lane.name.as_str());
         let lanes: HashMap<_, _> = names.zip(0..).collect();
-        let periods = timeline.tasks.iter().map(|lane| lane.period_ns).chain([Nanos::ZERO]);
+        let times = timeline.tasks.iter().map(|lane| (lane.period_ns, lane.deadline_ns));
+        let periods = times.chain([(Nanos::ZERO, None)]);
         let busy = self.busy_times(timeline, &lanes);
         let mut rows: Vec<_> = busy.iter().zip(periods).map(|(b, p)| self.row(b, p)).collect();
         rows.push(vec![' '; self.columns]);
@@ -130,7 +132,11 @@ impl Grid {
     }
 
     /// How long each task, and last the alarms, ran in each column.
-    fn busy_times(&self, timeline: &Timeline, lanes: &HashMap<&str, usize>) -> Vec<Vec<Nanos>> {
+    fn busy_times(
+        &self,
+        timeline: &DetailedTimeline,
+        lanes: &HashMap<&str, usize>,
+    ) -> Vec<Vec<Nanos>> {
         let alarms = timeline.tasks.len();
         let mut busy = vec![vec![Nanos::ZERO; self.columns]; alarms + 1];
         for slice in &timeline.slices {
@@ -145,20 +151,21 @@ impl Grid {
         busy
     }
 
-    fn row(&self, busy: &[Nanos], period: Nanos) -> Vec<char> {
-        let releases_in = |column| {
-            let release = self.start_of(column).0.checked_next_multiple_of(period.0);
-            release.is_some_and(|release| release < self.start_of(column + 1).0)
+    fn row(&self, busy: &[Nanos], (period, deadline): (Nanos, Option<Nanos>)) -> Vec<char> {
+        let falls_in = |column, offset: Nanos| {
+            let release = (self.start_of(column) - offset).0.checked_next_multiple_of(period.0);
+            release.is_some_and(|release| Instant(release) + offset < self.start_of(column + 1))
         };
         let cell = |(column, &time): (usize, &Nanos)| match (time * 8).0.div_ceil(self.step.0) {
-            0 if releases_in(column) => '|',
+            0 if falls_in(column, Nanos::ZERO) => '|',
+            0 if deadline.is_some_and(|deadline| falls_in(column, deadline)) => ']',
             0 => '·',
             eighths => BARS[eighths.min(8) as usize - 1],
         };
         busy.iter().enumerate().map(cell).collect()
     }
 
-    fn legend(&self, timeline: &Timeline, rows: &[Vec<char>]) -> String {
+    fn legend(&self, timeline: &DetailedTimeline, rows: &[Vec<char>]) -> String {
         let used = MARKS.iter().filter(|(mark, _)| rows.iter().any(|row| row.contains(mark)));
         let marks: String = used.map(|(mark, meaning)| format!("  {mark} {meaning}")).collect();
         let mut legend = format!("█ runs for {}{marks}\n", self.step);

@@ -29,7 +29,9 @@ fn node(priority: usize, planned: &PlannedTask) -> String {
     let name =
         printable(&task.name).replace('\\', r"\\").replace('"', "\\\"").replace('&', "&amp;");
     let place = format!("priority {priority}, set {}", set + 1);
-    let label = format!(r"{name}\n{place}\n{} every {}{warning}", task.wcet, task.period);
+    let place = if task.punctual { place + ", punctual" } else { place };
+    let due = task.deadline.map(|deadline| format!(", within {deadline}")).unwrap_or_default();
+    let label = format!(r"{name}\n{place}\n{} every {}{due}{warning}", task.wcet, task.period);
     let look = format!(r#"color="{colour}", fillcolor="{colour}26""#);
     format!("  p{priority} [label=\"{label}\", sortv={priority}, {look}];\n")
 }

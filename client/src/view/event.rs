@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use clap::builder::styling::Style;
-use rtsched_protocol::{Event, EventKind, MissCause, Outcome, Reason, Timeline};
+use rtsched_protocol::{DetailedTimeline, Event, EventKind, MissCause, Outcome, Reason};
 
 use crate::output::{BAD, Colour, GOOD, WARNING};
 use crate::words::count;
@@ -39,6 +39,8 @@ pub(super) fn headline(kind: &EventKind) -> (&'static str, Style) {
         EventKind::Stall { .. } => ("stall", WARNING),
         EventKind::Crash { .. } => ("crash", BAD),
         EventKind::Restart { .. } => ("restart", GOOD),
+        EventKind::DeviceDown { .. } => ("down", BAD),
+        EventKind::DeviceUp { .. } => ("up", GOOD),
         EventKind::Dropped { .. } => ("dropped", WARNING),
         _ => ("unknown", Style::new()),
     }
@@ -49,6 +51,7 @@ pub(super) fn sentence(Event { at_ns, kind }: &Event) -> String {
     match kind {
         EventKind::Verdict { id, name, wcet_ns, reason, finish_by_ns, uid, raised_by, .. } => {
             let sender = raised_by.clone().or(uid.map(|uid| format!("uid {uid}")));
+            // A simulated alarm has no sender either, so a device goes unnamed.
             let sender = sender.map(|sender| format!(" from {sender}")).unwrap_or_default();
             let verdict = match finish_by_ns {
                 Some(finish) => format!(" will finish within {}", *finish - *at_ns),
@@ -84,6 +87,8 @@ pub(super) fn sentence(Event { at_ns, kind }: &Event) -> String {
         }
         EventKind::Crash { name, cause } => format!("the process of {name} died: {cause}"),
         EventKind::Restart { name } => format!("the process of {name} runs again"),
+        EventKind::DeviceDown { name, cause } => format!("the device of {name} is down: {cause}"),
+        EventKind::DeviceUp { name } => format!("the device of {name} is back"),
         EventKind::Dropped { count: lost } => {
             format!("{} lost here, not read in time", count(*lost, "record"))
         }
@@ -104,6 +109,7 @@ fn refusal(reason: Option<Reason>) -> &'static str {
         Some(Reason::KernelBudget) => "too little of the kernel's budget",
         Some(Reason::QueueFull) => "the queue is full",
         Some(Reason::HandlerUnavailable) => "its handler is unavailable",
+        Some(Reason::TooSoon) => "too soon after the last",
         _ => "reason unknown",
     }
 }
@@ -127,7 +133,7 @@ pub(super) fn miss_cause(cause: MissCause) -> &'static str {
 }
 
 /// What went wrong in a timeline, in order: of each kind the latest few, and of stalls the longest.
-pub(crate) fn faults(timeline: &Timeline, colour: Colour) -> String {
+pub(crate) fn faults(timeline: &DetailedTimeline, colour: Colour) -> String {
     const OF_EACH_KIND: usize = 3;
     let mut faults: Vec<_> =
         timeline.events.iter().enumerate().filter(|(_, event)| is_fault(&event.kind)).collect();
@@ -162,7 +168,7 @@ pub(super) fn subject(kind: &EventKind) -> Option<&str> {
 }
 
 /// A timeline in one line: `6 tasks, 1 alarm accepted, no missed deadline`.
-pub(crate) fn summary(timeline: &Timeline) -> String {
+pub(crate) fn summary(timeline: &DetailedTimeline) -> String {
     let (mut accepted, mut rejected, mut late, mut missed, mut skipped) = (0, 0, 0, 0, 0u64);
     for event in &timeline.events {
         match event.kind {

@@ -1,12 +1,27 @@
 //! A status in Prometheus's text format.
 
 use rtsched_core::{Nanos, printable};
-use rtsched_protocol::{DetailedStatus, SetStatus, TaskDetails};
+use rtsched_protocol::{DetailedStatus, ReservedStatus, SetStatus, TaskDetails};
 
 pub(crate) fn render(status: &DetailedStatus) -> String {
     let mut page = Page::default();
     daemon(&mut page, status);
     alarms(&mut page, status);
+    if let Some(clock) = status.clock {
+        page.unlabelled([
+            (
+                "clock_drift_ratio",
+                "How much faster the time base goes.",
+                Some(clock.drift_ppm / 1e6),
+            ),
+            (
+                "clock_shift_seconds",
+                "How much later releases come.",
+                Some(clock.shift_ns as f64 / 1e9),
+            ),
+        ]);
+    }
+    reserved(&mut page, &status.reserved);
     sets(&mut page, status);
     tasks(&mut page, &status.tasks);
     page.0
@@ -42,6 +57,28 @@ fn alarms(page: &mut Page, status: &DetailedStatus) {
     ]);
 }
 
+fn reserved(page: &mut Page, alarms: &[ReservedStatus]) {
+    type Reading = fn(&ReservedStatus) -> Value;
+    #[rustfmt::skip]
+    let metrics: [(_, _, Reading); 7] = [
+        ("reserved_accepted_total", "Arrivals of a reserved alarm that were accepted.", |a| number(a.accepted)),
+        ("reserved_rejected_total", "Those that were rejected.", |a| number(a.rejected)),
+        ("reserved_late_total", "Those that ended later than promised.", |a| number(a.late)),
+        ("reserved_aborted_total", "Those cut off, crashed or cancelled.", |a| number(a.aborted)),
+        ("reserved_max_response_seconds", "The longest from an arrival to its end.", |a| seconds(a.max_response_ns?)),
+        ("reserved_device_up", "1 if its device is in order.", |a| number(a.device_up?.into())),
+        ("reserved_device_faults_total", "Hang-ups and errors of its device.", |a| a.device_up.and(number(a.device_faults))),
+    ];
+    for (name, help, read) in metrics.into_iter().filter(|_| !alarms.is_empty()) {
+        let sample = |it: &ReservedStatus| (format!("{{alarm=\"{}\"}}", label(&it.name)), read(it));
+        page.family(name, help, alarms.iter().map(sample));
+    }
+}
+
+fn label(name: &str) -> String {
+    printable(name).replace('\\', r"\\").replace('"', "\\\"")
+}
+
 fn sets(page: &mut Page, status: &DetailedStatus) {
     let mut each = |name, help, length: &dyn Fn(&SetStatus) -> Option<Nanos>| {
         let sample = |(n, set)| (format!("{{set=\"{n}\"}}"), length(set).and_then(seconds));
@@ -57,9 +94,10 @@ fn sets(page: &mut Page, status: &DetailedStatus) {
 type Reading = fn(&TaskDetails) -> Value;
 
 #[rustfmt::skip]
-const TASK_METRICS: [(&str, &str, Reading); 13] = [
+const TASK_METRICS: [(&str, &str, Reading); 14] = [
     ("task_priority", "The task's priority; 1 is the highest.", |t| number(t.priority as u64)),
     ("task_period_seconds", "Its period.", |t| seconds(t.period_ns)),
+    ("task_deadline_seconds", "How soon after its release a job must end.", |t| seconds(t.deadline_ns.unwrap_or(t.period_ns))),
     ("task_wcet_seconds", "Its wcet, as in the task file.", |t| seconds(t.wcet_ns)),
     ("task_last_execution_seconds", "The CPU time of its latest job.", |t| seconds(t.last_execution_ns?)),
     ("task_max_execution_seconds", "The CPU time of its longest job.", |t| seconds(t.max_execution_ns?)),
@@ -88,7 +126,7 @@ const LATENCIES: [(&str, Reading); 3] = [
 fn tasks(page: &mut Page, tasks: &[TaskDetails]) {
     let mut each = |name, help, readings: &[(&str, Reading)]| {
         let samples = tasks.iter().flat_map(|task| {
-            let name = printable(&task.name).replace('\\', r"\\").replace('"', "\\\"");
+            let name = label(&task.name);
             let labels = move |more| format!("{{task=\"{name}\"{more}}}");
             readings.iter().map(move |(more, read)| (labels(more), read(task)))
         });

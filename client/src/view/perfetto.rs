@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use rtsched_core::{Nanos, printable};
-use rtsched_protocol::{Event, EventKind, Slice, Timeline};
+use rtsched_protocol::{DetailedTimeline, Event, EventKind, Slice};
 use serde_json::{Value, json};
 
 use super::event::{headline, sentence, subject, summary};
@@ -16,7 +16,7 @@ const ALARM_TRACK: usize = 2;
 const FIRST_TASK_TRACK: usize = 3;
 
 /// One record a line. Times count from the first release, as they do everywhere else.
-pub(crate) fn render(timeline: &Timeline) -> String {
+pub(crate) fn render(timeline: &DetailedTimeline) -> String {
     let names = timeline.tasks.iter().map(|lane| lane.name.as_str());
     let tracks = Tracks { timeline, ranks: names.zip(0..).collect() };
     let records = (tracks.headings())
@@ -30,7 +30,7 @@ pub(crate) fn render(timeline: &Timeline) -> String {
 }
 
 struct Tracks<'a> {
-    timeline: &'a Timeline,
+    timeline: &'a DetailedTimeline,
     ranks: HashMap<&'a str, usize>,
 }
 
@@ -50,7 +50,10 @@ impl Tracks<'_> {
             (None, Some(&rank)) => {
                 let period = self.timeline.tasks[rank].period_ns.0.max(1);
                 let release = slice.start_ns.0 / period * period;
-                let args = json!({"latest_release_ns": release, "period_ns": period});
+                let deadline = self.timeline.tasks[rank].deadline_ns.map_or(period, |it| it.0);
+                let args = json!({
+                    "latest_release_ns": release, "period_ns": period, "deadline_ns": deadline,
+                });
                 ("task", FIRST_TASK_TRACK + rank, args)
             }
             (None, None) => ("task", DAEMON_TRACK, json!({})),
@@ -67,6 +70,8 @@ impl Tracks<'_> {
             EventKind::Verdict { .. }
             | EventKind::Demotion { .. }
             | EventKind::Promotion { .. }
+            | EventKind::DeviceDown { .. }
+            | EventKind::DeviceUp { .. }
             | EventKind::Completion { .. } => ALARM_TRACK,
             _ => (subject(kind).and_then(|name| self.ranks.get(name)))
                 .map_or(DAEMON_TRACK, |rank| FIRST_TASK_TRACK + rank),

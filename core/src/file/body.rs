@@ -3,7 +3,7 @@
 use super::format::{Duration, Size, Text};
 use super::quantity::parse_stack;
 use super::quoted;
-use super::resolve::{Result, blame, positive};
+use super::resolve::{Result, blame, flag, positive};
 use super::tree::{Node, Value};
 use crate::Diagnostic;
 use crate::model::{Body, Needs, Params};
@@ -39,6 +39,7 @@ pub(super) fn needs(
     [start, stop]: [Option<&Duration>; 2],
     at: &Node,
 ) -> Result<Needs> {
+    const WHOLE_OUTPUT: &str = "write `false` if every step writes its whole output";
     let timeout = |given: Option<_>, key| given.map(|text| positive(text, key, at)).transpose();
     let nested = written_params(at).iter().filter(|(_, value)| value.text().is_none());
     Ok(Needs {
@@ -46,16 +47,7 @@ pub(super) fn needs(
         start_timeout: timeout(start, "start-timeout")?,
         stop_timeout: timeout(stop, "stop-timeout")?,
         nested_params: nested.filter_map(|(key, _)| key.text().map(Into::into)).collect(),
-        overwrites_output: !keeps_output(at)?,
-    })
-}
-
-fn keeps_output(at: &Node) -> Result<bool> {
-    let Some(node) = at.get("keep-output").filter(|node| !node.is_null()) else { return Ok(true) };
-    let text = node.text().unwrap_or_default();
-    text.to_lowercase().parse().map_err(|_| {
-        node.fault(format!("keep-output {} is neither true nor false", quoted(text)))
-            .help("write `false` if every step writes its whole output")
+        overwrites_output: !flag(at, "keep-output", WHOLE_OUTPUT)?.unwrap_or(true),
     })
 }
 

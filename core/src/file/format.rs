@@ -47,6 +47,8 @@ pub(super) struct File {
     pub spare_threads: Option<String>,
     /// Wake this long before each release, and spin up to it.
     pub wake_ahead: Option<Duration>,
+    /// Lets a step shift the time base, this fast at most. Up to 1%.
+    pub clock_slew: Option<Percent>,
     /// No CPU enters an idle state that takes longer than this to leave. `off` sets no limit.
     #[schemars(with = "Option<Text>")]
     pub idle_latency: Option<String>,
@@ -65,12 +67,18 @@ pub(super) struct File {
 #[schemars(extend("oneOf" = [{"required": ["period"]}, {"required": ["rate"]}]))]
 pub(super) struct Task {
     pub name: Name,
-    /// The time between releases, which is also the deadline. Give this or a rate.
+    /// The time between releases. Give this or a rate.
     pub period: Option<Duration>,
     /// Releases a second. Give this or a period.
     pub rate: Option<Rate>,
     /// The most CPU time that one job needs.
     pub wcet: Duration,
+    /// How soon after its release a job must end. Default: the period, which is also the most.
+    pub deadline: Option<Duration>,
+    /// Whether admitted alarms stay below it, so that they never delay it. Default: false.
+    #[schemars(with = "Option<bool>")]
+    #[expect(dead_code, reason = "it is read from the tree")]
+    pub punctual: Option<String>,
     /// The tasks that it waits for and reads. One period must divide the other.
     #[serde(default)]
     pub inputs: Vec<Name>,
@@ -109,8 +117,10 @@ pub(super) struct Alarm {
     pub name: Name,
     /// The most CPU time that it needs.
     pub wcet: Duration,
-    /// How soon after arrival it must finish.
+    /// How soon after arrival it must finish. With min-interval, that is the default and the most.
     pub deadline: Option<Duration>,
+    /// Reserves time for it: it is never rejected while its arrivals are this far apart.
+    pub min_interval: Option<Duration>,
     /// A shared object to load into the daemon, relative to this file.
     pub library: Option<String>,
     /// A program and its arguments, run as a resident process.

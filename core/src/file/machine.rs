@@ -3,7 +3,7 @@
 use serde::Deserialize;
 
 use super::format::{Duration, Percent};
-use super::quantity::{parse_duration, parse_percent};
+use super::quantity::{QuantityError, parse_duration, parse_percent};
 use super::resolve::{Result, blame};
 use super::tree::Node;
 use super::{de, quoted};
@@ -65,7 +65,19 @@ pub(super) fn origin(root: &Node) -> Result<Origin> {
         Some(path) if !path.is_empty() && !path.contains('\0') => Ok((path.into(), node.line)),
         _ => Err(node.fault("machine names no file").help("write \"machine: board.yaml\"")),
     });
-    Ok(Origin { given: figures(root)?, path: path.transpose()?, file: MachineFile::default() })
+    let (given, clock_slew) = (figures(root)?, clock_slew(root)?);
+    Ok(Origin { given, clock_slew, path: path.transpose()?, file: MachineFile::default() })
+}
+
+fn clock_slew(root: &Node) -> Result<Share> {
+    const KEY: &str = "clock-slew";
+    const HELP: &str = "give 0.0001% to 1%; crystals differ by about 0.01%";
+    let Some(text) = text(root, KEY) else { return Ok(Share::NONE) };
+    let slew = parse_percent(text).map_err(|error| QuantityError { help: HELP, ..error });
+    match blame(slew, KEY, root)? {
+        slew if slew <= Share::percent(1) => Ok(slew),
+        slew => Err(root.key(KEY).fault(format!("{KEY} of {slew} is too fast")).help(HELP)),
+    }
 }
 
 fn text<'a>(root: &'a Node, key: &str) -> Option<&'a str> {

@@ -5,6 +5,7 @@
 
 mod body;
 mod de;
+mod deadlines;
 mod decimals;
 mod format;
 mod graph;
@@ -29,6 +30,7 @@ use crate::{Diagnostic, TaskSet};
 pub const MAX_BYTES: usize = 16 << 20;
 const MAX_TASKS: usize = 20_000;
 const MAX_ALARMS: usize = 64;
+const MAX_RESERVED: usize = 16;
 const MAX_SPARE_THREADS: usize = 64;
 #[doc(hidden)]
 pub const MAX_NAME_BYTES: usize = 64;

@@ -8,7 +8,7 @@ use super::names::Names;
 use super::periods::{Period, round_together};
 use super::quantity::{QuantityError, decimals, parse_duration, parse_rate};
 use super::tree::Node;
-use super::{MAX_ALARMS, MAX_SPARE_THREADS, MAX_TASKS, body, graph, machine, quoted};
+use super::{MAX_ALARMS, MAX_SPARE_THREADS, MAX_TASKS, body, deadlines, graph, machine, quoted};
 use crate::model::{Alarm, IdleLatency, SpareThreads};
 use crate::{Diagnostic, Nanos, Task, TaskSet};
 
@@ -27,6 +27,8 @@ pub(super) fn task_set(file: File, root: &Node) -> Result<TaskSet> {
         file.spare_threads.as_deref().map(|text| spare_threads(text, root.key("spare-threads")));
     let tasks = tasks(&file.tasks, task_nodes, &Names::new(&file, root)?)?;
     let alarms = file.alarms.iter().zip(alarm_nodes.items()).map(|(raw, at)| alarm(raw, at));
+    let alarms = alarms.collect::<Result<Vec<_>>>()?;
+    deadlines::limit_reserved(&alarms, alarm_nodes)?;
     Ok(TaskSet {
         cpu,
         machine: origin.machine(),
@@ -35,7 +37,7 @@ pub(super) fn task_set(file: File, root: &Node) -> Result<TaskSet> {
         threads: file.threads,
         idle_latency: idle_latency(file.idle_latency.as_deref(), root)?,
         tasks,
-        alarms: alarms.collect::<Result<_>>()?,
+        alarms,
     })
 }
 
@@ -90,6 +92,14 @@ pub(super) fn positive(Duration(text): &Duration, key: &str, map: &Node) -> Resu
     }
 }
 
+pub(super) fn flag(map: &Node, key: &str, help: &str) -> Result<Option<bool>> {
+    let Some(node) = map.get(key).filter(|node| !node.is_null()) else { return Ok(None) };
+    let text = node.text().unwrap_or_default();
+    text.to_lowercase().parse().map(Some).map_err(|_| {
+        node.fault(format!("{key} {} is neither true nor false", quoted(text))).help(help)
+    })
+}
+
 fn tasks(raw: &[format::Task], list: &Node, names: &Names) -> Result<Vec<Task>> {
     let read = raw.iter().zip(list.items()).map(|(raw, at)| task(raw, at, names));
     let (mut tasks, written): (Vec<_>, Vec<_>) = read.collect::<Result<_>>()?;
@@ -109,6 +119,7 @@ fn tasks(raw: &[format::Task], list: &Node, names: &Names) -> Result<Vec<Task>> 
         })?;
         group.iter().zip(rounded).for_each(|(&task, period)| tasks[task].period = period);
     }
+    tasks.iter_mut().zip(list.items()).try_for_each(|(task, at)| deadlines::settle(task, at))?;
     Ok(tasks)
 }
 
@@ -149,6 +160,9 @@ fn task(raw: &format::Task, at: &Node, names: &Names) -> Result<(Task, Written)>
         name: raw.name.0.clone(),
         period: written.period.rounded(),
         wcet: positive(&raw.wcet, "wcet", at)?,
+        deadline: raw.deadline.as_ref().map(|text| positive(text, "deadline", at)).transpose()?,
+        punctual: flag(at, "punctual", "write `true` to keep admitted alarms below it")?
+            .unwrap_or(false),
         inputs: producers("inputs", &raw.inputs)?,
         delayed_inputs: producers("delayed-inputs", &raw.delayed_inputs)?,
         on_overrun: raw.on_overrun,
@@ -223,16 +237,9 @@ fn refuse_non_harmonic(tasks: &[Task], periods: &[Period], list: &Node) -> Resul
 fn alarm(raw: &format::Alarm, at: &Node) -> Result<Alarm> {
     let name = raw.name.0.clone();
     let wcet = positive(&raw.wcet, "wcet", at)?;
-    let deadline = raw.deadline.as_ref().map(|text| positive(text, "deadline", at)).transpose()?;
-    if let Some(deadline) = deadline.filter(|&deadline| deadline < wcet) {
-        let (wcet, deadline) = (wcet.beside(deadline), deadline.beside(wcet));
-        return Err(at
-            .key("deadline")
-            .fault(format!("{name:?} needs {wcet}, so it can never finish within {deadline}"))
-            .help("lengthen its deadline, or shorten its wcet"));
-    }
+    let (deadline, min_interval) = deadlines::of_alarm(raw, wcet, at)?;
     let body = body::code(raw.library.as_deref(), raw.command.as_deref(), at)?;
     let timeouts = [raw.start_timeout.as_ref(), raw.stop_timeout.as_ref()];
     let (params, needs) = (body::params(at)?, body::needs(raw.stack.as_ref(), timeouts, at)?);
-    Ok(Alarm { name, wcet, deadline, body, params, needs, line: at.line })
+    Ok(Alarm { name, wcet, deadline, min_interval, body, params, needs, line: at.line })
 }

@@ -24,6 +24,8 @@ pub struct Machine {
     pub kernel_budget: Share,
     /// How long before a release its thread wakes and spins.
     pub wake_ahead: Nanos,
+    /// How much faster or slower than the monotonic clock steps may make the time base go.
+    pub clock_slew: Share,
     /// These three follow the `job-overhead` unless they are given.
     pub(crate) call_overhead: Option<Nanos>,
     pub(crate) command_overhead: Option<Nanos>,
@@ -38,6 +40,7 @@ impl Machine {
         headroom: Share::NONE,
         kernel_budget: Share::ALL,
         wake_ahead: Nanos::ZERO,
+        clock_slew: Share::NONE,
         call_overhead: None,
         command_overhead: None,
         copy_overhead: None,
@@ -45,7 +48,7 @@ impl Machine {
 
     /// The time to set aside for a job that needs `wcet` of CPU time.
     pub fn budget(&self, wcet: Nanos) -> Nanos {
-        self.headroom.rest().stretch(wcet + self.job_overhead)
+        self.pace().stretch(wcet + self.job_overhead)
     }
 
     /// The same for an alarm, which pays the overhead twice: once to be placed, and once to run.
@@ -53,9 +56,22 @@ impl Machine {
         self.budget(wcet + self.job_overhead)
     }
 
-    /// The machine as it is for a plan with so many `sets`. Each decision of ours is a pass over the
-    /// sets, and every 16 past the [`COVERED_SETS`] add another `job-overhead`.
-    pub(crate) fn with_sets(self, sets: usize) -> Self {
+    /// The share of the time base that is ours, beside the load from above and at its fastest rate.
+    pub(crate) fn pace(&self) -> Share {
+        let whole = Nanos(1_000_000);
+        Share::ppm((self.clock_slew.rest().of(self.headroom.rest().of(whole)).0 as u32).max(1))
+    }
+
+    /// What a timer with this `period` takes before each release. It is set for the fastest rate of
+    /// the time base, and its thread waits out the rest.
+    pub(crate) fn lead_in(&self, period: Nanos) -> Nanos {
+        self.wake_ahead + self.clock_slew.of(period * 2).min(self.job_overhead * 2)
+    }
+
+    /// The machine as it is for a plan with so many `sets` and `reserved` alarms. Each decision of ours
+    /// is a pass over both, and every 16 sets past the [`COVERED_SETS`] add another `job-overhead`.
+    pub(crate) fn with_sets(self, sets: usize, reserved: usize) -> Self {
+        let sets = sets + sets * reserved / 4;
         match self.job_overhead * sets.saturating_sub(COVERED_SETS) as u64 / 16 {
             Nanos::ZERO => self,
             more => Self {
@@ -101,7 +117,7 @@ impl Machine {
 
     /// The longest wcet whose [`alarm_budget`](Self::alarm_budget) fits in `time`.
     pub(crate) fn alarm_within(&self, time: Nanos) -> Nanos {
-        self.headroom.rest().of(time) - self.job_overhead * 2
+        self.pace().of(time) - self.job_overhead * 2
     }
 }
 
@@ -161,6 +177,7 @@ impl Machine {
             headroom: figures.headroom.unwrap_or(self.headroom),
             kernel_budget: figures.kernel_budget.unwrap_or(self.kernel_budget),
             wake_ahead: figures.wake_ahead.unwrap_or(self.wake_ahead),
+            clock_slew: self.clock_slew,
             call_overhead: figures.call_overhead.or(self.call_overhead),
             command_overhead: figures.command_overhead.or(self.command_overhead),
             copy_overhead: figures.copy_overhead.or(self.copy_overhead),
@@ -242,6 +259,7 @@ pub struct MachineFile {
 pub struct Origin {
     /// The task file's own keys.
     pub given: Figures,
+    pub clock_slew: Share,
     /// The machine file that it names, and the line that does so.
     pub path: Option<(PathBuf, usize)>,
     /// That file, once it has been read.
@@ -250,6 +268,7 @@ pub struct Origin {
 
 impl Origin {
     pub fn machine(&self) -> Machine {
-        Machine::default().with(&self.file.figures).with(&self.given)
+        let usual = Machine { clock_slew: self.clock_slew, ..Machine::default() };
+        usual.with(&self.file.figures).with(&self.given)
     }
 }

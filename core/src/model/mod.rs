@@ -85,7 +85,7 @@ pub enum Threads {
     PerSet,
 }
 
-/// A periodic task. Its period is also its deadline.
+/// A periodic task.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Task {
@@ -95,6 +95,10 @@ pub struct Task {
     pub period: Nanos,
     /// The most CPU time that one job needs.
     pub wcet: Nanos,
+    /// How soon after its release a job must end, if that is not the period. At most the period.
+    pub deadline: Option<Nanos>,
+    /// Whether admitted alarms stay below it.
+    pub punctual: bool,
     /// The producers that it waits for, as indices into [`TaskSet::tasks`].
     pub inputs: Vec<usize>,
     /// The producers whose last complete period it reads, as indices into [`TaskSet::tasks`].
@@ -117,6 +121,13 @@ impl Task {
     pub fn new(name: impl Into<String>, period: Nanos, wcet: Nanos) -> Self {
         Self { name: name.into(), period, wcet, ..Self::default() }
     }
+
+    /// Its deadline, or else its period.
+    #[doc(hidden)]
+    #[inline]
+    pub fn due(&self) -> Nanos {
+        self.deadline.unwrap_or(self.period)
+    }
 }
 
 /// An alarm that clients and tasks can raise by name.
@@ -129,6 +140,8 @@ pub struct Alarm {
     pub wcet: Nanos,
     /// How soon after arrival it must finish.
     pub deadline: Option<Nanos>,
+    /// The least time between its arrivals, if time is reserved for it. At least its deadline.
+    pub min_interval: Option<Nanos>,
     /// What it runs.
     pub body: Body,
     /// Handed to the body's start hook.

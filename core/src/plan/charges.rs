@@ -15,7 +15,7 @@ pub struct Traffic {
 }
 
 impl Plan {
-    /// Adds `tasks`, which have one period, as the set with the lowest priority.
+    /// Adds `tasks`, which have one period and one deadline, as the set with the lowest priority.
     pub(super) fn push_set(&mut self, tasks: &[Task]) {
         let (machine, first, period) = (self.machine, self.tasks.len(), tasks[0].period);
         let leads = !self.sets.iter().any(|above| period.0.is_multiple_of(above.period.0));
@@ -43,12 +43,12 @@ impl Plan {
                 true => machine.call_overhead(),
                 false => machine.job_overhead,
             };
-            let spin = machine.wake_ahead * u64::from(leads && index == 0);
+            let spin = machine.lead_in(period) * u64::from(leads && index == 0);
             let kept = reserve * u64::from(index + 1 == tasks.len());
             self.tasks.push(PlannedTask {
                 task: task.clone(),
                 set: self.sets.len(),
-                budget: machine.headroom.rest().stretch(work + overhead + spin + kept),
+                budget: machine.pace().stretch(work + overhead + spin + kept),
                 response: None,
                 work,
                 overhead,
@@ -62,7 +62,8 @@ impl Plan {
             budget += planned.budget;
         }
         let (wcet, ranks) = (tasks.iter().map(|task| task.wcet).sum(), first..self.tasks.len());
-        self.sets.push(Set { period, wcet, budget, ranks, leads, reserve, interval });
+        let deadline = tasks[0].due();
+        self.sets.push(Set { period, deadline, wcet, budget, ranks, leads, reserve, interval });
     }
 
     /// Whether commands' sockets take more of the core than copying outputs does.

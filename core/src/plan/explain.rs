@@ -10,6 +10,9 @@ use crate::time::Nanos;
 impl Plan {
     /// Whether every deadline is met within the kernel's budget.
     pub fn verdict(&self) -> Result<(), Diagnostic> {
+        if let Some(problem) = self.explain_late_alarm() {
+            return Err(self.blame_overheads(problem));
+        }
         let problem = match self.tasks.iter().position(|task| !task.fits()) {
             Some(rank) => self.explain_miss(rank),
             None => match self.budget_left() {
@@ -21,17 +24,27 @@ impl Plan {
     }
 
     fn explain_miss(&self, rank: usize) -> Diagnostic {
-        let (task, period) = (&self.tasks[rank].task, self.tasks[rank].task.period);
+        let task = &self.tasks[rank].task;
+        let (due, (limit, end)) =
+            (task.due(), task.deadline.map_or(("period", " ends"), |_| ("deadline", "")));
         let mut diagnostic = Diagnostic::new(match self.tasks[rank].response {
             Some(response) => {
-                let late = response - period;
-                format!("\"{}\" can finish {late} after its {period} period ends", task.name)
+                let late = response - due;
+                format!("\"{}\" can finish {late} after its {due} {limit}{end}", task.name)
             }
-            None => format!("\"{}\" cannot finish within its {period} period", task.name),
+            None => format!("\"{}\" cannot finish within its {due} {limit}", task.name),
         })
         .at(task.line);
         if self.budgeted_utilization() > self.utilization() || self.utilization() > 1.0 {
             diagnostic = diagnostic.note(self.describe_load());
+        }
+        if !self.reserved.is_empty() {
+            let each = self
+                .reserved
+                .iter()
+                .map(|it| format!("\"{}\" ({} every {})", it.alarm.name, it.budget, it.interval));
+            let all = each.collect::<Vec<_>>().join(", ");
+            diagnostic = diagnostic.note(format!("reserved alarms run above it: {all}"));
         }
         match self.slow_producer(rank) {
             Some((producer, consumer)) => {
@@ -47,7 +60,7 @@ impl Plan {
                     .help(format!("list \"{name}\" under delayed-inputs{}", or.unwrap_or_default()))
             }
             None => diagnostic.help(match self.shorter(rank) {
-                Some(to) => format!("shorten its wcet to {to}, or lengthen its period"),
+                Some(to) => format!("shorten its wcet to {to}, or lengthen its {limit}"),
                 None => "shorten wcets or lengthen periods, or move tasks to another core".into(),
             }),
         }
@@ -113,7 +126,7 @@ impl Plan {
                 }
             }
         }
-        let slower = |producer: usize, than: usize| task(producer).period > task(than).period;
+        let slower = |producer: usize, than: usize| task(producer).due() > task(than).due();
         edges
             .into_iter()
             .filter(|&(producer, consumer)| slower(producer, consumer) && slower(producer, rank))

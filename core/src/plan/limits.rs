@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use super::Plan;
 use crate::Diagnostic;
 
-/// The most sets that the daemon runs: one on each SCHED_FIFO priority from 87 down to 2.
+/// The most sets that the daemon runs: one on each SCHED_FIFO priority from 87 down to 2. Each reserved
+/// alarm takes the place of one.
 #[doc(hidden)]
 pub const MAX_SETS: usize = 86;
 
@@ -14,22 +15,28 @@ impl Plan {
     #[doc(hidden)]
     pub fn daemon_verdict(&self) -> Result<(), Diagnostic> {
         self.verdict()?;
-        let Some(set) = self.sets.get(MAX_SETS) else { return Ok(()) };
+        let most = MAX_SETS.saturating_sub(self.reserved.len());
+        let Some(set) = self.sets.get(most) else { return Ok(()) };
         let (task, sets) = (&self.tasks[set.ranks.start].task, self.sets.len());
         let periods = self.sets.iter().map(|set| set.period).collect::<HashSet<_>>().len();
-        let help = if periods > MAX_SETS {
-            format!("round the {periods} different periods to {MAX_SETS} or fewer")
+        let help = if periods > most {
+            format!("round the {periods} different periods to {most} or fewer")
+        } else if self.sets.iter().any(|set| set.deadline < set.period) {
+            "give tasks of one period the same deadline".into()
         } else {
             "inputs split tasks of one period into several sets: list some under delayed-inputs"
                 .into()
         };
         Err(Diagnostic::new(format!(
             "no priority is left for \"{}\": the tasks form {sets} sets, and the daemon runs at \
-             most {MAX_SETS}",
+             most {most}",
             task.name
         ))
         .at(task.line)
-        .note("a set is a run of tasks with one period, and takes one SCHED_FIFO priority")
+        .note(
+            "a set is a run of tasks with one period and one deadline, and takes one SCHED_FIFO \
+             priority, as a reserved alarm does",
+        )
         .help(help + ", or move tasks to another core"))
     }
 }

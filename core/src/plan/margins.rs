@@ -31,12 +31,12 @@ impl Plan {
         if !self.meets_deadlines() {
             return growth;
         }
-        let (mut windows, mut analyst) = (self.windows(&self.loads), self.wcet_analyst());
+        let (mut windows, mut analyst) = (self.windows(&self.demand), self.wcet_analyst());
         for (index, set) in self.sets.iter().enumerate() {
             let Ok(room) = window::room(&mut windows[index..], set.period, &mut analyst) else {
                 break;
             };
-            let room = (room >= 0).then(|| self.machine.headroom.rest().of(positive(room)));
+            let room = (room >= 0).then(|| self.machine.pace().of(positive(room)));
             growth[index] = room.map(|room| self.growth_within(set, room));
         }
         growth
@@ -49,24 +49,25 @@ impl Plan {
         if !self.tasks[..set.ranks.start].iter().all(PlannedTask::fits) {
             return None;
         }
-        let mut loads = self.loads.clone();
-        loads[planned.set].work = Nanos::ZERO;
+        let mut loads = self.demand.clone();
+        loads[self.reserved.len() + planned.set].work = Nanos::ZERO;
         let windows = &mut self.windows(&loads)[planned.set..];
         let most = window::room(windows, set.period, &mut self.wcet_analyst()).ok()?;
         let wcet = planned.task.wcet - (set.budget - positive(most));
         (!wcet.is_zero()).then_some(wcet)
     }
 
-    pub(super) fn find_least_slack(&self) -> Slack {
-        let (mut windows, once) = (self.deadlines(&self.loads), MAX_DURATION);
+    /// Among the sets `from` this one down.
+    pub(super) fn find_least_slack(&self, from: usize) -> Slack {
+        let (mut windows, once) = (self.deadlines(&self.demand).split_off(from), MAX_DURATION);
         let _understated = window::room(&mut windows, once, &mut Analyst::with_effort(SPARE_TERMS));
         let slacks = windows.iter().map(|window| positive(window.known_room(once)));
-        let (length, set) = slacks.zip(0..).min().unwrap_or((Nanos::MAX, 0));
+        let (length, set) = slacks.zip(from..).min().unwrap_or((Nanos::MAX, 0));
         Slack { length, set }
     }
 
     pub(super) fn find_budget_left(&self) -> Option<i64> {
-        Some(self.kernel_window(&self.loads)?.spare(&mut Analyst::with_effort(SPARE_TERMS)))
+        Some(self.kernel_window(&self.demand)?.spare(&mut Analyst::with_effort(SPARE_TERMS)))
     }
 
     /// Beyond a hundred sets, an answer is worth more than its speed.
@@ -83,9 +84,8 @@ impl Plan {
 
     fn deadlines<'a>(&self, loads: &'a [Load]) -> Vec<Window<'a>> {
         let blocking = self.blocking();
-        (0..loads.len())
-            .map(|set| Window::new(&loads[..=set], loads[set].period, blocking))
-            .collect()
+        let sets = (self.reserved.len()..).zip(&self.sets);
+        sets.map(|(last, set)| Window::new(&loads[..=last], set.deadline, blocking)).collect()
     }
 
     /// The busiest window of the kernel's budget, if it has one.
@@ -93,7 +93,7 @@ impl Plan {
     /// A window is never busier than the one that starts with its busy period, when nothing is
     /// pending. So no window has less idle time than the first, less what alarms took in it.
     fn kernel_window<'a>(&self, loads: &'a [Load]) -> Option<Window<'a>> {
-        let (budget, ours) = (self.machine.kernel_budget, self.machine.headroom.rest());
+        let (budget, ours) = (self.machine.kernel_budget, self.machine.pace());
         let kernels = ours.stretch(budget.rest().of(KERNEL_WINDOW) + KERNEL_CUSHION);
         (budget < Share::ALL).then(|| Window::new(loads, KERNEL_WINDOW, kernels))
     }

@@ -7,6 +7,7 @@ mod limits;
 mod margins;
 mod order;
 mod overheads;
+mod reserved;
 mod response;
 mod window;
 
@@ -17,6 +18,7 @@ pub use charges::Traffic;
 pub use limits::MAX_SETS;
 use margins::Slack;
 use overheads::Measured;
+pub use reserved::Reserved;
 pub use response::MAX_ANALYSIS_TERMS;
 use response::{Analyst, Exhausted};
 
@@ -42,11 +44,15 @@ pub struct Plan {
     traffic: Vec<Traffic>,
     tasks: Vec<PlannedTask>,
     sets: Vec<Set>,
-    /// The sets' demand, index for index.
-    loads: Vec<Load>,
-    /// These two take a search, which is made when each is first asked for.
+    reserved: Vec<Reserved>,
+    /// How many sets, from the top, admitted alarms stay below.
+    shielded: usize,
+    /// The reserved alarms' demand, and then the sets'.
+    demand: Vec<Load>,
+    /// These take a search, which is made when each is first asked for.
     budget_left: OnceLock<Option<i64>>,
     least_slack: OnceLock<Slack>,
+    least_unshielded_slack: OnceLock<Slack>,
 }
 
 /// Which rule gave the priorities.
@@ -88,16 +94,19 @@ pub struct PlannedTask {
 impl PlannedTask {
     /// Whether every job ends by its deadline.
     pub fn fits(&self) -> bool {
-        self.response.is_some_and(|response| response <= self.task.period)
+        self.response.is_some_and(|response| response <= self.task.due())
     }
 }
 
-/// A maximal run of consecutive priorities with one period.
+/// A maximal run of consecutive priorities with one period and one deadline. One also ends with the
+/// lowest punctual task.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Set {
     /// T_j.
     pub period: Nanos,
+    /// How soon after their release its jobs must end.
+    pub deadline: Nanos,
     /// e_j: the sum of its tasks' wcets.
     pub wcet: Nanos,
     /// The sum of its tasks' budgets.
@@ -150,9 +159,11 @@ impl Plan {
             }
             task
         });
-        let threads = if order.len() > MAX_SETS { Threads::PerSet } else { set.threads };
+        let reserved = Reserved::all(&set.alarms);
+        let has_levels = order.len() + reserved.len() <= MAX_SETS;
+        let threads = if has_levels { set.threads } else { Threads::PerSet };
         let outline = Self::empty(set.machine, threads, set.spare_threads.0, ordering);
-        Self { measured: Measured::of(&set.origin), ..outline }
+        Self { measured: Measured::of(&set.origin), reserved, ..outline }
             .analysed(&ranked.collect::<Vec<_>>(), analyst)
     }
 
@@ -171,12 +182,13 @@ impl Plan {
     ) -> Result<Self, Exhausted> {
         let ranked: Vec<_> = self.tasks.iter().map(|each| each.task.clone()).collect();
         let outline = Self::empty(machine, threads, self.spare_threads, self.ordering);
-        Self { measured: self.measured, traffic: traffic.into(), ..outline }
-            .analysed(&ranked, analyst)
+        let (traffic, reserved) = (traffic.into(), self.reserved.clone());
+        Self { measured: self.measured, traffic, reserved, ..outline }.analysed(&ranked, analyst)
     }
 
     fn empty(machine: Machine, threads: Threads, spare_threads: usize, ordering: Ordering) -> Self {
-        let (measured, traffic, tasks, sets, loads, budget_left, least_slack) = Default::default();
+        let (measured, traffic, tasks, sets, reserved, shielded, demand) = Default::default();
+        let (budget_left, least_slack, least_unshielded_slack) = Default::default();
         let given = machine;
         Self {
             given,
@@ -188,23 +200,35 @@ impl Plan {
             traffic,
             tasks,
             sets,
-            loads,
+            reserved,
+            shielded,
+            demand,
             budget_left,
             least_slack,
+            least_unshielded_slack,
         }
     }
 
     /// `ranked` has each task, from the highest priority down.
     fn analysed(mut self, ranked: &[Task], analyst: &mut Analyst) -> Result<Self, Exhausted> {
-        let sets = ranked.chunk_by(|a, b| a.period == b.period);
+        let punctual = ranked.iter().rposition(|task| task.punctual).map_or(0, |rank| rank + 1);
+        let is_alike = |a: &Task, b: &Task| (a.period, a.due()) == (b.period, b.due());
+        let shielded = ranked[..punctual].chunk_by(is_alike);
+        let sets = shielded.clone().chain(ranked[punctual..].chunk_by(is_alike));
         // With more than the daemon runs, their number is the problem to report.
-        self.machine = self.given.with_sets(sets.clone().count().min(MAX_SETS));
+        self.machine =
+            self.given.with_sets(sets.clone().count().min(MAX_SETS), self.reserved.len());
+        self.shielded = shielded.count();
         sets.for_each(|tasks| self.push_set(tasks));
-        self.loads = self.sets.iter().map(|s| Load { period: s.period, work: s.budget }).collect();
-        let jobs: Vec<_> =
-            self.tasks.iter().map(|t| Load { period: t.task.period, work: t.budget }).collect();
+        self.analyse_reserved(analyst)?;
+        let of_sets = self.sets.iter().map(|set| Load { period: set.period, work: set.budget });
+        self.demand = self.reserved.iter().map(Reserved::load).chain(of_sets).collect();
+        let above = self.sporadic().iter().map(|&load| (load, load.period));
+        let job =
+            |it: &PlannedTask| (Load { period: it.task.period, work: it.budget }, it.task.due());
+        let jobs: Vec<_> = above.chain(self.tasks.iter().map(job)).collect();
         let responses = analyst.responses(&jobs, self.blocking())?;
-        for (task, response) in self.tasks.iter_mut().zip(responses) {
+        for (task, &response) in self.tasks.iter_mut().zip(&responses[self.reserved.len()..]) {
             task.response = response;
         }
         Ok(self)
@@ -252,23 +276,37 @@ impl Plan {
         set.leads && set.ranks.start == rank
     }
 
+    /// How many sets, from the top, admitted alarms stay below: down to the lowest punctual task's.
+    #[doc(hidden)]
+    #[inline]
+    pub fn shielded(&self) -> usize {
+        self.shielded
+    }
+
+    /// The sets' demand, index for index.
     pub(crate) fn loads(&self) -> &[Load] {
-        &self.loads
+        &self.demand[self.reserved.len()..]
+    }
+
+    /// The reserved alarms' demand.
+    pub(crate) fn sporadic(&self) -> &[Load] {
+        &self.demand[..self.reserved.len()]
     }
 
     /// H, if it fits in 64 bits.
     pub fn hyperperiod(&self) -> Option<Nanos> {
-        demand::hyperperiod(&self.loads)
+        demand::hyperperiod(self.loads())
     }
 
-    /// The share of the core that the wcets take.
+    /// The share of the core that the wcets take, those of reserved alarms too.
     pub fn utilization(&self) -> f64 {
-        self.sets.iter().map(|set| set.wcet.ratio(set.period)).sum()
+        let reserved = self.reserved.iter().map(|each| each.alarm.wcet.ratio(each.interval));
+        self.sets.iter().map(|set| set.wcet.ratio(set.period)).chain(reserved).sum()
     }
 
     /// The share of the core that the budgets take: the wcets with overhead, headroom and spin.
     pub fn budgeted_utilization(&self) -> f64 {
-        demand::utilization(&self.loads)
+        demand::utilization(&self.demand)
     }
 
     /// The time that alarms and overruns may have in any [`KERNEL_WINDOW`], if the kernel limits it.
@@ -286,17 +324,21 @@ impl Plan {
 
     /// The longest that the kernel may keep the core from us at a time. It is half of the `margin`,
     /// or of the slack that the tasks can set aside if that is less. The other half is for a step
-    /// whose sleep was taken for the kernel's doing.
+    /// whose sleep was taken for the kernel's doing. It is no more than the slack of a reserved alarm.
     pub fn latency_tolerance(&self) -> Nanos {
-        self.machine.margin.min(self.machine.set_aside(self.least_slack())) / 2
+        let of_tasks = self.machine.margin.min(self.machine.set_aside(self.least_slack())) / 2;
+        of_tasks.min(self.tightest_alarm().map_or(Nanos::MAX, Reserved::slack))
     }
 
-    /// The task with the least slack, and that slack. It is what may
-    /// limit the [tolerance](Self::latency_tolerance).
+    /// The name of the task or reserved alarm that may limit the [tolerance](Self::latency_tolerance).
+    /// Also the least slack of any task, and that of any reserved alarm.
     #[doc(hidden)]
-    pub fn tightest_task(&self) -> Option<(&Task, Nanos)> {
-        let set = self.sets.get(self.slack().set)?;
-        Some((&self.tasks[set.ranks.end - 1].task, self.least_slack()))
+    pub fn tightest(&self) -> Option<(&str, Nanos, Nanos)> {
+        let task = &self.tasks[self.sets.get(self.slack().set)?.ranks.end - 1].task;
+        let alarm = self.tightest_alarm();
+        let limiting = alarm.filter(|alarm| alarm.slack() == self.latency_tolerance());
+        let name = limiting.map_or(&task.name, |it| &it.alarm.name);
+        Some((name, self.least_slack(), alarm.map_or(Nanos::MAX, Reserved::slack)))
     }
 
     /// The least slack that a job has when no alarm or overrun has taken any: that of a first job.
@@ -304,8 +346,16 @@ impl Plan {
         self.slack().length
     }
 
+    /// The same among the sets that an alarm can go above.
+    pub(crate) fn least_unshielded_slack(&self) -> Nanos {
+        match self.shielded {
+            0 => self.least_slack(),
+            from => self.least_unshielded_slack.get_or_init(|| self.find_least_slack(from)).length,
+        }
+    }
+
     fn slack(&self) -> Slack {
-        *self.least_slack.get_or_init(|| self.find_least_slack())
+        *self.least_slack.get_or_init(|| self.find_least_slack(0))
     }
 
     /// What the tasks leave of the kernel's budget, if it has one; negative if they exceed it.
@@ -320,9 +370,10 @@ impl Plan {
     }
 
     /// What can delay a busy period once, besides its jobs: the spins, and a lower thread that holds
-    /// the lock.
+    /// the lock. No slack is kept for a punctual task, so a round that moves an alarm can too.
     fn blocking(&self) -> Nanos {
-        self.spin() + self.machine.lock_wait()
+        let round = self.machine.job_overhead * u64::from(self.shielded > 0);
+        self.spin() + self.machine.lock_wait() + round
     }
 
     fn fits(&self) -> bool {
@@ -330,7 +381,7 @@ impl Plan {
     }
 
     fn meets_deadlines(&self) -> bool {
-        self.tasks.iter().all(PlannedTask::fits)
+        self.reserved.iter().all(Reserved::fits) && self.tasks.iter().all(PlannedTask::fits)
     }
 }
 

@@ -5,7 +5,8 @@ use std::collections::BinaryHeap;
 
 use crate::model::Task;
 
-/// The paper's Fig. 3: from the top, the ready task with the shortest period, first in the file.
+/// The paper's Fig. 3: from the top, the ready task with the shortest deadline, then the shortest
+/// period, then the first in the file.
 pub(super) fn from_the_top(tasks: &[Task]) -> Vec<usize> {
     let mut consumers = vec![Vec::new(); tasks.len()];
     for (index, task) in tasks.iter().enumerate() {
@@ -13,16 +14,16 @@ pub(super) fn from_the_top(tasks: &[Task]) -> Vec<usize> {
             consumers[input].push(index);
         }
     }
-    kahn(&consumers, |index| Reverse((tasks[index].period, index)))
+    kahn(&consumers, |index| Reverse((tasks[index].due(), tasks[index].period, index)))
 }
 
-/// From the bottom, among tasks with no unplaced consumer, the one with the longest period.
+/// From the bottom, among tasks with no unplaced consumer, the one with the longest deadline.
 ///
-/// Whichever of them goes last ends with the busy period of all that remain, so the longest period
+/// Whichever of them goes last ends with the busy period of all that remain, so the longest deadline
 /// is never the worse choice: if any order fits, this one does.
 pub(super) fn from_the_bottom(tasks: &[Task]) -> Vec<usize> {
     let inputs: Vec<_> = tasks.iter().map(|task| task.inputs.clone()).collect();
-    let mut order = kahn(&inputs, |index| (tasks[index].period, index));
+    let mut order = kahn(&inputs, |index| (tasks[index].due(), tasks[index].period, index));
     order.reverse();
     order
 }

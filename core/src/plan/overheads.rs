@@ -73,9 +73,8 @@ impl Plan {
     pub(super) fn blame_overheads(&self, diagnostic: Diagnostic) -> Diagnostic {
         let (machine, analyst) = (self.given, Analyst::with_effort(TERMS));
         let mut trials = Trials { plan: self, analyst, tasks_left: TASKS };
-        let (headroom, kernel_budget) = (machine.headroom, machine.kernel_budget);
-        let free =
-            Machine { headroom, kernel_budget, wake_ahead: machine.wake_ahead, ..Machine::IDEAL };
+        let Machine { headroom, kernel_budget, wake_ahead, clock_slew, .. } = machine;
+        let free = Machine { headroom, kernel_budget, wake_ahead, clock_slew, ..Machine::IDEAL };
         if !trials.fits(free, self.threads) {
             return diagnostic;
         }

@@ -50,13 +50,13 @@ impl Analyst {
         Ok(())
     }
 
-    /// When the first job of each load ends, the loads being in priority order and each delayed by
-    /// `blocking`. `None` is a job that misses its deadline by more than was worth finding out, or one
+    /// When the first job of each load ends. The loads are in priority order, each with its deadline and
+    /// delayed by `blocking`. `None` is a job that misses its deadline by more than was worth finding out, or one
     /// below a miss whose end was not worth finding. A job that is known to fit gets an upper
     /// bound if its end is not worth finding.
     pub fn responses(
         &mut self,
-        loads: &[Load],
+        loads: &[(Load, Nanos)],
         blocking: Nanos,
     ) -> Result<Vec<Option<Nanos>>, Exhausted> {
         // Loads of one period are summed, so the cost grows with the periods and not the tasks.
@@ -64,17 +64,17 @@ impl Analyst {
         let mut places = HashMap::new();
         let mut responses = Vec::with_capacity(loads.len());
         let (mut earliest, mut missed) = (blocking, false);
-        for &load in loads {
+        for &(load, deadline) in loads {
             let (own, guess) = (blocking + load.work, earliest + load.work);
-            let settle = |analyst: &mut Self| analyst.settle(&above, load, blocking, guess);
-            let bound = upper_bound(&above, own, load.period);
+            let settle = |analyst: &mut Self| analyst.settle(&above, own, deadline, guess);
+            let bound = upper_bound(&above, own, deadline);
             let exact = match missed || bound.is_some() {
                 true => self.if_quick(above.len(), settle)?,
                 false => Some(settle(self)?),
             };
             let response = exact.unwrap_or(bound);
             earliest = exact.map_or(guess, |response| response.unwrap_or(blocking));
-            missed |= response.is_none_or(|response| response > load.period);
+            missed |= response.is_none_or(|response| response > deadline);
             responses.push(response);
             let place = *places.entry(load.period).or_insert_with(|| {
                 above.push(Load { period: load.period, work: Nanos::ZERO });
@@ -106,13 +106,13 @@ impl Analyst {
     fn settle(
         &mut self,
         above: &[Load],
-        load: Load,
-        blocking: Nanos,
+        own: Nanos,
+        deadline: Nanos,
         mut guess: Nanos,
     ) -> Result<Option<Nanos>, Exhausted> {
-        let (own, mut rounds_left) = (blocking + load.work, ROUNDS_PAST_DEADLINE);
-        if guess <= load.period {
-            match self.search(above, signed(own), guess, load.period)? {
+        let mut rounds_left = ROUNDS_PAST_DEADLINE;
+        if guess <= deadline {
+            match self.search(above, signed(own), guess, deadline)? {
                 Search::Found(response) => return Ok(Some(response)),
                 Search::Passed(last) => guess = own + released_before(above, Instant::START + last),
             }
@@ -180,8 +180,8 @@ mod tests {
 
     /// The last response of these `(period, work)` loads, and the terms that all of them took.
     fn last_response(loads: &[(u64, u64)]) -> (Option<Nanos>, u64) {
-        let loads: Vec<_> =
-            loads.iter().map(|&(t, e)| Load { period: Nanos(t), work: Nanos(e) }).collect();
+        let load = |&(t, e)| (Load { period: Nanos(t), work: Nanos(e) }, Nanos(t));
+        let loads: Vec<_> = loads.iter().map(load).collect();
         let mut analyst = Analyst::new();
         let last = analyst.responses(&loads, Nanos::ZERO).unwrap().pop().unwrap();
         (last, MAX_ANALYSIS_TERMS - analyst.terms_left + OPTIONAL_TERMS - analyst.optional_left)

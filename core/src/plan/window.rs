@@ -11,7 +11,7 @@ const DIVISION_COST: u64 = 6;
 const SEARCH_COST: u64 = 32;
 
 /// The time from the first release to `end`, in which `loads` must at some point leave a surplus
-/// of `need`. A set's first period is one, and the kernel's first second another.
+/// of `need`. A set's first deadline ends one, and the kernel's first second another.
 pub(super) struct Window<'a> {
     loads: &'a [Load],
     end: Nanos,

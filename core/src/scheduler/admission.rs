@@ -81,6 +81,8 @@ pub enum Reason {
     QueueFull,
     /// Its handler is stuck in an earlier alarm, or its process is being restarted.
     HandlerUnavailable,
+    /// It is reserved, and came so soon after the last that its turn would be too late.
+    TooSoon,
     /// A reason from a later release.
     #[serde(other)]
     Other,
@@ -168,6 +170,14 @@ impl<T> Scheduler<T> {
     pub fn withdraw(&mut self, promise: Promise) {
         self.remove_alarm(promise.id);
         self.last_id -= u64::from(promise.id == self.last_id);
+    }
+
+    /// Gives the latest promise, which nobody has been told of, a later `id`. It is for a driver that
+    /// numbers other alarms too.
+    #[doc(hidden)]
+    pub fn renumber(&mut self, id: u64) {
+        self.last_id = id;
+        self.queue.back_mut().into_iter().for_each(|alarm| alarm.promise.id = id);
     }
 
     /// The longest wcet that would be accepted now without a deadline.
@@ -322,8 +332,10 @@ impl<T> Scheduler<T> {
             tolls = self.costs.promotion * (1 + self.table.jobs_before(until));
         }
         let Costs { latency, spin, least_loan, .. } = self.costs;
-        let (delays, passed_over) =
-            (self.plan.machine().job_overhead * 2 + latency + spin, least_loan * u64::from(steals));
+        // The projection has reserved alarms come as early as they can, and one may come later.
+        let reserved: Nanos = self.plan.sporadic().iter().map(|load| load.work).sum();
+        let delays = self.plan.machine().job_overhead * 2 + latency + spin + reserved;
+        let passed_over = least_loan * u64::from(steals);
         // Delays cost most while the work has only idle time.
         let early = (delays + self.burst()) * u64::from(steals && !unpromoted.is_zero());
         (unpromoted + tolls + early, work + tolls + delays.max(early) + passed_over)
@@ -342,7 +354,8 @@ pub(super) fn residual(
     hyperperiod: Option<Nanos>,
     now: Instant,
 ) -> Nanos {
-    let surplus = demand::surplus(plan.loads(), hyperperiod_end(hyperperiod, now));
+    let end = hyperperiod_end(hyperperiod, now);
+    let surplus = demand::surplus(plan.loads(), end) - signed(table.reserved_before(now, end));
     positive(surplus - signed(now.since_start()) + signed(table.retired()))
 }
 

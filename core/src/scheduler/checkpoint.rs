@@ -5,6 +5,7 @@
 //! the last checkpoint without asking the driver anything.
 
 use super::ledger::Ledger;
+use super::sporadic::Sporadic;
 use super::{Level, MAX_QUEUED, Scheduler, Waiting};
 use crate::plan::Plan;
 use crate::time::{Instant, Nanos};
@@ -14,6 +15,7 @@ use crate::time::{Instant, Nanos};
 pub struct Checkpoint {
     pub(super) now: Instant,
     pub(super) sets: Vec<Progress>,
+    pub(super) sporadic: Vec<Sporadic>,
     pub(super) queue: Vec<Waiting>,
     pub(super) level: Level,
     pub(super) ledger: Ledger,
@@ -33,7 +35,8 @@ impl Clone for Checkpoint {
     fn clone(&self) -> Self {
         let mut queue = Vec::with_capacity(MAX_QUEUED);
         queue.extend_from_slice(&self.queue);
-        Self { queue, sets: self.sets.clone(), ledger: self.ledger.clone(), ..*self }
+        let (sets, sporadic) = (self.sets.clone(), self.sporadic.clone());
+        Self { queue, sets, sporadic, ledger: self.ledger.clone(), ..*self }
     }
 }
 
@@ -44,6 +47,7 @@ impl Checkpoint {
         Self {
             now: Instant::START,
             sets: plan.sets().iter().map(|set| first(set.ranks.start)).collect(),
+            sporadic: plan.sporadic().iter().copied().map(Sporadic::new).collect(),
             queue: Vec::with_capacity(MAX_QUEUED),
             level: Level::Ordinary,
             ledger: Ledger::new(plan.allowance()),
@@ -57,6 +61,9 @@ impl Checkpoint {
         let sets = scheduler.table.rows().iter().zip(&scheduler.cursors);
         for (saved, (row, cursor)) in self.sets.iter_mut().zip(sets) {
             *saved = Progress { job: row.job, rank: cursor.rank, used: cursor.meter.progress() };
+        }
+        if !self.sporadic.is_empty() {
+            self.sporadic.copy_from_slice(&scheduler.table.sporadic);
         }
         self.ledger.follow(&scheduler.ledger);
         if !self.queue.is_empty() || !scheduler.queue.is_empty() {
@@ -89,10 +96,14 @@ impl Checkpoint {
 
     /// Moves on to `now`, as if no step had ended since it was saved.
     pub fn advance(&mut self, plan: &Plan, now: Instant) {
-        let (from, mut end) = (self.now, now.max(self.now));
+        let (mut from, mut end) = (self.now, now.max(self.now));
         self.now = end;
-        let tasks = self.sets.iter_mut().zip(plan.sets()).filter(|_| self.level != Level::Top);
-        for (progress, set) in tasks {
+        for each in &mut self.sporadic {
+            let used = each.pending.min(end - from);
+            (each.pending, from) = (each.pending - used, from + used);
+        }
+        let above = if self.level == Level::Top { plan.shielded() } else { self.sets.len() };
+        for (progress, set) in self.sets[..above].iter_mut().zip(plan.sets()) {
             let release = Instant::START + set.period * progress.job;
             progress.used += end - release.max(from);
             end = end.min(release);

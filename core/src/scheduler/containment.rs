@@ -77,6 +77,9 @@ impl<T> Scheduler<T> {
     #[doc(hidden)]
     pub fn out_of_time(&mut self) -> Option<Holder> {
         self.settle();
+        if self.front_turn().is_some() {
+            return None;
+        }
         if self.alarm_time_left().is_zero() {
             return Some(Holder::Alarm);
         }
@@ -88,7 +91,7 @@ impl<T> Scheduler<T> {
         if let Some(set) = (0..self.cursors.len()).find(is_overdue) {
             return Some(Holder::Job(set));
         }
-        let set = self.front().filter(|_| self.level() != Level::Top)?;
+        let set = self.entitled_set()?;
         self.job_time_left(set, self.slack(set)).is_zero().then_some(Holder::Job(set))
     }
 
@@ -101,14 +104,23 @@ impl<T> Scheduler<T> {
     }
 
     /// Tells `each` that instant for every job that may need cutting off, from the highest priority
-    /// down, or else for the alarm on top. It allows for the jobs above that are released by now.
+    /// down to the alarm if that is on top. It allows for all above that is released by now.
     #[doc(hidden)]
     pub fn inspections(&mut self, mut each: impl FnMut(Inspection)) {
         // Whoever is entitled to the core gets it only when the driver has given it up.
         let now = self.now.max(self.excused_until);
         if self.level() == Level::Top {
-            return each(Inspection { job: None, due: now + self.alarm_time_left(), lax: now });
+            each(Inspection {
+                job: None,
+                due: self.on_top_for(now, self.alarm_time_left()),
+                lax: now,
+            });
         }
+        let sets = self.above_alarm();
+        if sets == 0 {
+            return;
+        }
+        let now = now + self.table.reserved_before(now, now);
         // What `slack` would find for each set, in one pass from the bottom.
         let alone = |slack| Slack { own_set: positive(slack), sets_below: Nanos::MAX };
         self.slacks.clear();
@@ -118,7 +130,7 @@ impl<T> Scheduler<T> {
             self.slacks[set - 1].sets_below = own_set.min(sets_below);
         }
         let (mut above, mut earliest) = (Nanos::ZERO, Instant::NEVER);
-        for (set, row) in self.table.rows().iter().enumerate() {
+        for (set, row) in self.table.rows()[..sets].iter().enumerate() {
             let (slack, active) = (self.slacks[set], row.release <= self.now);
             let (start, slack) = match active {
                 true => (now + above, slack),
@@ -163,6 +175,7 @@ impl<T> Scheduler<T> {
             self.begin_job(set);
         }
         self.begin_alarm();
+        self.turns.iter_mut().flatten().for_each(|meter| meter.begin(self.now));
     }
 
     /// Lets every step pass its budget by `length`, which voids the guarantee. It is for a driver

@@ -6,7 +6,7 @@ use crate::time::{Nanos, Share};
 /// On the paper's machine all of these are nothing.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Costs {
-    /// The share of the core that goes to load above the tasks.
+    /// The share of the core that goes to load above the tasks, or to a fast time base.
     pub headroom: Share,
     /// The longest that the kernel is expected to keep the core at a time: half the margin.
     pub latency: Nanos,
@@ -41,11 +41,11 @@ impl Costs {
         let (machine, tolerance, spin) = (plan.machine(), plan.latency_tolerance(), plan.spin());
         let (overhead, request_cost) = (machine.job_overhead, machine.request());
         let promotion = overhead * 3;
-        let serves_requests_on_top = request_cost + tolerance * 2 <= plan.least_slack();
+        let serves_requests_on_top = request_cost + tolerance * 2 <= plan.least_unshielded_slack();
         let request = request_cost * u64::from(serves_requests_on_top);
         let kept = machine.lock_wait() + spin;
         Self {
-            headroom: machine.headroom,
+            headroom: machine.pace().rest(),
             latency: machine.margin / 2,
             tolerance,
             spin,

@@ -15,6 +15,7 @@ const LEAST_ROUNDS: u64 = 8;
 
 pub(super) struct IdleTime<'a> {
     pub loads: &'a [Load],
+    pub sporadic: &'a [Load],
     pub table: &'a Table,
     pub ledger: &'a Ledger,
     pub now: Instant,
@@ -31,7 +32,8 @@ impl IdleTime<'_> {
     /// wait for the kernel's budget. If it need not, and `effort` allows, the instant is exact.
     pub fn finish_of(&self, work: Nanos, due: Instant, effort: u64) -> (Option<Instant>, bool) {
         let tolls: f64 = self.loads.iter().map(|load| self.toll.ratio(load.period)).sum();
-        let idle = 1.0 - demand::utilization(self.loads) - tolls;
+        let idle =
+            1.0 - demand::utilization(self.loads) - demand::utilization(self.sporadic) - tolls;
         let rate = Share::ppm((idle * 1e6 - 1.0) as u32);
         let allowed = self.ledger.left() - self.unusable;
         if rate == Share::NONE {
@@ -40,6 +42,7 @@ impl IdleTime<'_> {
         // Idle time comes at a steady rate, but up to a lag early or late, since any span releases
         // at most one job of each set more or less than that rate allows for.
         let burst: Nanos = self.loads.iter().map(|load| load.work + self.toll * 2).sum();
+        let burst = burst + self.sporadic.iter().map(|load| load.work).sum();
         let (lag, pending) = (rate.stretch(burst), self.table.pending(self.now));
         let start = self.now + rate.stretch(pending);
         let earliest = self.now + Share::ppm((idle * 1e6 + 1.0) as u32).stretch(work - burst);
@@ -74,7 +77,7 @@ impl IdleTime<'_> {
     /// When `work` would be done, along with all the jobs that are released before `x`.
     fn busy_until(&self, work: Nanos, x: Instant) -> Instant {
         let jobs = demand::released_before(self.loads, x) - self.table.retired();
-        self.now + work + jobs + self.tolls(x)
+        self.now + work + jobs + self.tolls(x) + self.table.reserved_before(self.now, x)
     }
 
     fn tolls(&self, until: Instant) -> Nanos {

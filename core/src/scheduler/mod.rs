@@ -5,8 +5,9 @@
 //! [`Scheduler::submit`] costs more than a few passes over the sets.
 //!
 //! A set runs its tasks one after another, so it has one *current job* at any time. One job or
-//! alarm is *entitled* to the core: an alarm on top, or else the released job with the highest
-//! priority, or else an alarm at the bottom.
+//! alarm is *entitled* to the core: a reserved alarm, or else an alarm on top, or else the released job
+//! with the highest priority, or else an alarm at the bottom. The top is below the *shielded* sets, which
+//! are those down to the lowest punctual task.
 
 mod admission;
 mod checkpoint;
@@ -22,7 +23,9 @@ mod queue;
 mod requests;
 mod reserve;
 mod snapshot;
+mod sporadic;
 mod table;
+mod turns;
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -43,6 +46,7 @@ use requests::Bucket;
 use reserve::Overshoots;
 pub use snapshot::{SetStatus, Snapshot, Waiting};
 use table::Table;
+pub use turns::{Turn, Turns};
 
 use crate::model::Body;
 use crate::plan::{Plan, PlannedTask, Set};
@@ -106,6 +110,8 @@ pub struct Scheduler<T = ()> {
     table: Table,
     cursors: Vec<Cursor>,
     overshoots: Vec<Overshoots>,
+    /// For each reserved alarm, the turn that is under way.
+    turns: Vec<Option<Meter>>,
     ledger: Ledger,
     credit: Credit,
     left_by_ended_jobs: Nanos,
@@ -131,7 +137,7 @@ impl<T> Scheduler<T> {
     #[doc(hidden)]
     pub fn carrying(plan: Arc<Plan>) -> Self {
         let costs = Costs::new(&plan);
-        let (table, ledger) = (Table::new(plan.loads(), &costs), Ledger::new(plan.allowance()));
+        let (table, ledger) = (Table::new(&plan, &costs), Ledger::new(plan.allowance()));
         let templates: Vec<_> =
             plan.sets().iter().flat_map(|set| templates(&plan, set, &costs)).collect();
         let may_fault =
@@ -148,6 +154,7 @@ impl<T> Scheduler<T> {
             table,
             cursors: plan.sets().iter().map(|set| templates[set.ranks.start].cursor).collect(),
             overshoots: vec![Overshoots::default(); plan.sets().len()],
+            turns: vec![None; plan.reserved().len()],
             templates,
             ledger,
             credit: Credit::new(plan.machine()),
@@ -182,8 +189,12 @@ impl<T> Scheduler<T> {
         }
         let (from, mut end) = (self.now.max(self.excused_until), now);
         let level = self.level();
-        if level != Level::Top {
-            let sets = self.table.rows().iter().zip(&mut self.cursors).zip(self.plan.sets());
+        if let Some(place) = self.front_turn() {
+            self.hold_turn(place, now - from);
+            end = self.now;
+        } else {
+            let rows = &self.table.rows()[..self.above_alarm()];
+            let sets = rows.iter().zip(&mut self.cursors).zip(self.plan.sets());
             for ((row, cursor), set) in sets {
                 if row.release < end {
                     cursor.meter.hold(
@@ -229,6 +240,27 @@ impl<T> Scheduler<T> {
         self.table.front(self.now).0
     }
 
+    /// That set, unless an alarm is above it.
+    #[doc(hidden)]
+    #[inline]
+    pub fn entitled_set(&self) -> Option<usize> {
+        self.front().filter(|&set| set < self.above_alarm() && self.front_turn().is_none())
+    }
+
+    /// How many sets are above the head of the queue.
+    #[doc(hidden)]
+    #[inline]
+    pub fn above_alarm(&self) -> usize {
+        if self.placed.is_top() { self.plan.shielded() } else { self.cursors.len() }
+    }
+
+    /// The release that follows that of the current job of `set`.
+    #[doc(hidden)]
+    #[inline]
+    pub fn next_release(&self, set: usize) -> Instant {
+        self.table.rows()[set].release + self.plan.sets()[set].period
+    }
+
     /// When a set above the [`front`](Self::front), or any if there is none, is next released.
     pub fn next_preemption(&self) -> Instant {
         self.table.front(self.now).1
@@ -240,18 +272,19 @@ impl<T> Scheduler<T> {
     pub fn may_start(&self, set: usize) -> bool {
         let job = self.job(set);
         let has_delivered = |&producer: &usize| {
-            let theirs = self.job(self.plan.tasks()[producer].set);
-            let unfinished = if theirs.rank > producer { theirs.deadline } else { theirs.release };
+            let set = self.plan.tasks()[producer].set;
+            let Job { rank, release, .. } = self.job(set);
+            let unfinished = if rank > producer { self.next_release(set) } else { release };
             unfinished > job.release
         };
         job.release <= self.now && self.templates[job.rank].waits_for.iter().all(has_delivered)
     }
 
-    /// Drops the releases of `set` whose deadlines have passed, unless the set is part-way through
+    /// Drops the releases of `set` whose periods have passed, unless the set is part-way through
     /// its tasks, and returns their numbers. Its current job must not have begun.
     pub fn skip_lost(&mut self, set: usize) -> Option<Range<u64>> {
         let (job, planned) = (self.job(set), &self.plan.sets()[set]);
-        if self.now < job.deadline || job.rank != planned.ranks.start {
+        if self.now < self.next_release(set) || job.rank != planned.ranks.start {
             return None;
         }
         let latest = self.now.0 / planned.period.0;

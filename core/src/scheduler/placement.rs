@@ -9,7 +9,7 @@ use crate::time::{Instant, Nanos};
 pub enum Placement {
     /// There is no alarm.
     Empty,
-    /// Above every task.
+    /// Above every task, or else just below the lowest punctual one.
     Top {
         /// The earliest critical time, or the end of the kernel's budget.
         until: Instant,
@@ -35,7 +35,7 @@ impl Placement {
         }
     }
 
-    /// Whether the alarm is above every task.
+    /// Whether the alarm is on top.
     #[inline]
     pub fn is_top(self) -> bool {
         matches!(self, Self::Top { .. })
@@ -56,7 +56,7 @@ impl Placement {
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Level {
-    /// Above every task.
+    /// Above every task that is not shielded.
     Top,
     /// At a real-time priority below every task.
     Bottom,
@@ -71,15 +71,34 @@ impl<T> Scheduler<T> {
         let ((room, behind), allowed) = (self.table.room(self.now), self.ledger.left());
         let needed = match self.level() {
             Level::Top => Nanos(1),
+            // A promotion would hold up a job that alarms must not. It comes when that has ended.
+            _ if self.table.shield_gap(self.now).is_zero() => Nanos::MAX,
             _ => self.costs.worth_promoting(self.table.gap(self.now)),
         };
         if allowed <= self.costs.least_loan {
             Placement::Throttled { until: self.ledger.next_refund() }
         } else if head.steals && room >= needed {
-            Placement::Top { until: self.now + room.min(allowed) }
+            Placement::Top { until: self.on_top_for(self.now, room.min(allowed)) }
         } else {
             Placement::Bottom { behind }
         }
+    }
+
+    /// When the alarm will have been on top for `length` from `now`.
+    pub(super) fn on_top_for(&self, now: Instant, length: Nanos) -> Instant {
+        self.table.beneath_shield(now, length, self.plan.machine().wake_ahead)
+    }
+
+    /// When a set that alarms stay below next has a job.
+    pub(crate) fn next_shielded_release(&self) -> Instant {
+        self.now + self.table.shield_gap(self.now)
+    }
+
+    /// How long it is until the spin or release of a job that alarms stay below.
+    #[doc(hidden)]
+    #[inline]
+    pub fn shield_gap(&self) -> Nanos {
+        self.table.shield_gap(self.now) - self.plan.machine().wake_ahead
     }
 
     /// The [`placement`](Self::placement), which the driver undertakes to carry out.
@@ -131,6 +150,8 @@ impl<T> Scheduler<T> {
             return paid;
         }
         let free = self.table.room(self.now).0.max(self.table.gap(self.now));
+        let free = free.min(self.shield_gap() - self.plan.machine().switch());
+        let unpaid = unpaid.max(self.now + self.table.reserved_before(self.now, self.now));
         if unpaid <= self.now + free { paid.min(unpaid) } else { paid }
     }
 

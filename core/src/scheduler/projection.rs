@@ -1,4 +1,5 @@
-//! When alarm work would finish if every job needed its whole budget.
+//! When alarm work would finish if every job needed its whole budget, and reserved alarms came as
+//! often as they may.
 
 use std::sync::Arc;
 
@@ -57,6 +58,7 @@ impl Projection {
     /// Starts again from the first `sets` rows of `table`. Never allocates.
     pub fn restart(&mut self, table: &Table, sets: usize, ledger: &Ledger, now: Instant) {
         self.table.copy_from(table, sets);
+        self.table.sporadic.iter_mut().for_each(|each| each.next = each.next.max(now));
         self.ledger.clone_from(ledger);
         (self.now, self.throttled_at) = (now, Instant::NEVER);
         (self.on_top, self.is_throttled) = (false, false);
@@ -82,6 +84,7 @@ impl Projection {
         self.serve(work).or_else(|| {
             let idle = IdleTime {
                 loads: self.plan.loads(),
+                sporadic: self.plan.sporadic(),
                 table: &self.table,
                 ledger: &self.ledger,
                 now: self.now,
@@ -108,6 +111,15 @@ impl Projection {
 
     fn step(&mut self) {
         self.table.unbind(self.now);
+        let (mut reserved, mut turn) = (Nanos::ZERO, Instant::NEVER);
+        for each in &mut self.table.sporadic {
+            reserved += each.arrive(self.now);
+            turn = turn.min(each.next);
+        }
+        if !reserved.is_zero() {
+            self.now = self.now + reserved;
+            return;
+        }
         self.ledger.advance(self.now);
         let allowed = self.ledger.left() - self.costs.least_loan;
         if allowed.is_zero() {
@@ -117,16 +129,16 @@ impl Projection {
                 self.steps_left = 0;
                 return;
             }
-            self.now = self.table.run(self.now, self.ledger.next_refund(), self.cautious);
+            self.now = self.table.run(self.now, turn.min(self.ledger.next_refund()), self.cautious);
             return;
         }
         // Taking real-time priority away and giving it back cost what a promotion does.
         let resumption = self.costs.promotion * u64::from(std::mem::take(&mut self.is_throttled));
         self.unserved += resumption;
         self.served_in_time -= resumption * u64::from(self.now < self.due);
-        let stretch = self.available().min(self.unserved).min(allowed);
+        let stretch = self.available().min(self.unserved).min(allowed).min(turn - self.now);
         if stretch.is_zero() {
-            self.now = self.table.run(self.now, Instant::NEVER, self.cautious);
+            self.now = self.table.run(self.now, turn.max(self.now), self.cautious);
             return;
         }
         self.served_in_time += stretch.min(self.due - self.now);
@@ -137,19 +149,20 @@ impl Projection {
     /// How long the work can run from now, once any promotion has been paid for.
     fn available(&mut self) -> Nanos {
         let gap = self.table.gap(self.now);
-        if !self.steals {
+        let clear = self.table.shield_gap(self.now);
+        if !self.steals || clear.is_zero() {
             return gap;
         }
         let room = self.table.room(self.now).0;
         if self.on_top && !room.is_zero() {
-            return room;
+            return room.min(clear);
         }
         // What early jobs leave may bring on a promotion without being enough to pay for it.
         let worth = self.costs.worth_promoting(gap);
         let toll = self.costs.promotion * u64::from(room + self.costs.promotion > worth);
         self.on_top = room >= worth;
         self.pass(toll);
-        if self.on_top { room - toll } else { gap - toll }
+        if self.on_top { room.min(clear) - toll } else { gap - toll }
     }
 
     fn pass(&mut self, length: Nanos) {

@@ -110,21 +110,36 @@ impl<T> Scheduler<T> {
         if self.now < self.requests.ready_at() {
             return Level::Ordinary;
         }
-        let slack = positive(self.table.slack_from(0, self.now));
+        let slack = positive(self.table.slack_from(self.plan.shielded(), self.now));
         if slack >= self.costs.floor { self.best_request_level() } else { Level::Bottom }
     }
 
-    /// Whether every job has the slack to wait for a whole request that is served from `now`.
+    /// Whether every job and reserved alarm has the slack to wait for a whole request that is served from `now`.
     pub fn has_time_for_a_request(&self, now: Instant) -> bool {
         let needed = self.plan.machine().request() + self.costs.tolerance * 2;
         positive(self.table.slack_from(0, now)) >= needed
+            && self.plan.reserved().iter().all(|each| each.slack() >= needed)
     }
 
     /// The latest that a server below the tasks should take the lock in the idle time that begins
     /// now: soon enough to be done by its end, or else in its first half.
     #[inline]
     pub fn last_call(&self) -> Instant {
-        let gap = self.table.gap(self.now) - self.plan.machine().wake_ahead;
+        self.last_call_in(self.table.gap(self.now) - self.plan.machine().wake_ahead)
+    }
+
+    /// The same for a server on top, which is still below the shielded sets.
+    #[inline]
+    pub fn last_call_on_top(&self) -> Instant {
+        if self.plan.shielded() == 0 {
+            Instant::NEVER
+        } else {
+            self.last_call_in(self.shield_gap())
+        }
+    }
+
+    #[inline]
+    fn last_call_in(&self, gap: Nanos) -> Instant {
         match gap {
             Nanos::ZERO => Instant::START,
             _ => self.now + (gap - self.plan.machine().request() / 2).max(gap / 2),

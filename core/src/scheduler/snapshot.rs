@@ -30,10 +30,11 @@ pub struct SetStatus {
     pub wcet_ns: Nanos,
     /// P_j: how much of e_j the unfinished job has behind it.
     pub progress_ns: Nanos,
-    /// C_j: the critical time at the start of a hyperperiod. `None` if too far off to work out.
+    /// C_j: the critical time at the start of a hyperperiod. `None` if too far off to work out, or if
+    /// admitted alarms stay below the set.
     pub critical_offset_ns: Option<Nanos>,
     /// C̄_j: when the set's slack would run out if alarms took all they could from now on. `None`
-    /// if too far off to work out.
+    /// in the same cases.
     pub critical_ns: Option<Instant>,
 }
 
@@ -122,7 +123,8 @@ impl Snapshot {
     }
 
     fn work_out(&mut self) {
-        let Checkpoint { now, sets, queue, level, ledger } = &self.checkpoint;
+        let Checkpoint { now, sets, sporadic, queue, level, ledger } = &self.checkpoint;
+        self.table.sporadic.copy_from_slice(sporadic);
         for (index, (progress, set)) in sets.iter().zip(self.plan.sets()).enumerate() {
             let tasks = &self.plan.tasks()[progress.rank..set.ranks.end];
             let budgets: Nanos = tasks.iter().map(|task| task.budget).sum();
@@ -150,7 +152,7 @@ impl Snapshot {
         let status = |(index, set): (usize, &crate::plan::Set)| {
             let Progress { job, rank, used } = self.checkpoint.sets[index];
             let wcet = |rank: usize| self.plan.tasks()[rank].task.wcet;
-            let current = self.plan.machine().headroom.rest().of(used).min(wcet(rank));
+            let current = self.plan.machine().pace().of(used).min(wcet(rank));
             SetStatus {
                 period_ns: set.period,
                 jobs_left: end.map(|end| (end.0 / set.period.0).saturating_sub(job)),
@@ -170,6 +172,9 @@ impl Snapshot {
         let mut projection = Projection::new(&self.plan, &self.table, &ledger, costs);
         projection.cautious = false;
         let critical_time = |(set, room)| {
+            if set < self.plan.shielded() {
+                return None;
+            }
             projection.restart(&self.table, set + 1, &ledger, self.now);
             projection.aim(Instant::NEVER, effort);
             let finish = projection.serve(positive(room));

@@ -1,16 +1,23 @@
 //! The paper's table: one row a set, from which slack and residual time follow in one pass.
 //!
 //! With G_j(x) the surplus of sets 1..j at x, and D_j the work that they have retired since the
-//! start, set j's slack at t is `max G_j(x) - t + D_j` over the period of its unfinished job. The
-//! maximum depends only on which job that is, so a row finds it once a job.
+//! start, set j's slack at t is `max G_j(x) - t + D_j` from the release of its unfinished job to the deadline. The
+//! maximum depends only on which job that is, so a row finds it once a job. What reserved alarms can
+//! take up to that x depends on t, and comes off afterwards.
 
 use super::costs::Costs;
+use super::sporadic::Sporadic;
 use crate::demand::{self, Load, Peak, positive, signed};
+use crate::plan::Plan;
 use crate::time::{Instant, Nanos};
 
 /// Bounds the search for a peak, which runs on real-time threads. A search cut short understates
 /// the slack, and by the same amount in a projection as in the run that follows it.
 const PEAK_STEPS: usize = 512;
+
+/// The most rounds, and the longest time, for which a way past the shielded sets is worked out.
+const SHIELD_ROUNDS: usize = 32;
+const LONGEST_BENEATH: Nanos = Nanos::secs(1);
 
 /// One set's unfinished job, or else its next one. A release changes nothing here: the set is
 /// active whenever that job's release is past.
@@ -25,51 +32,89 @@ pub(super) struct Row {
     reserve: Nanos,
     /// The work of the set that is released before `deadline`.
     due: Nanos,
+    /// Without what reserved alarms take.
     peak: Peak,
     surplus_at_deadline: i64,
     /// If every period above divides this one, the surplus that each period adds.
     surplus_a_period: Option<i64>,
+    /// Whether its peak is the end of its period, and no job above is ever under way then.
+    ends_clean: bool,
     /// In a cautious projection: the job is done, but its slack binds until then.
     binds_until: Option<Instant>,
 }
 
+impl Row {
+    /// The peak is where it would be if the `sporadic` loads arrived from the release on.
+    fn find_peak(&mut self, sporadic: &[Load], level: &[Load]) {
+        let Peak { surplus, at } =
+            demand::peak((sporadic, level), self.release, self.deadline, PEAK_STEPS);
+        let reserved = demand::released_before(sporadic, at - self.release.since_start());
+        self.peak = Peak { surplus: surplus + signed(reserved), at };
+        self.surplus_at_deadline = demand::surplus(level, self.deadline);
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Table {
-    loads: Vec<Load>,
+    /// The reserved alarms' and then the sets'.
+    demand: Vec<Load>,
+    /// How many sets alarms stay below.
+    shielded: usize,
     rows: Vec<Row>,
+    pub sporadic: Vec<Sporadic>,
 }
 
 impl Table {
-    pub fn new(loads: &[Load], costs: &Costs) -> Self {
+    pub fn new(plan: &Plan, costs: &Costs) -> Self {
+        let (sporadic, loads) = (plan.sporadic(), plan.loads());
         let row = |(set, load): (usize, &Load)| {
             let (level, end) = (&loads[..=set], Instant::START + load.period);
             let nested = level.iter().all(|above| load.period.0.is_multiple_of(above.period.0));
-            Row {
+            let surplus_a_period = nested.then(|| demand::surplus(level, end)).filter(|&s| s >= 0);
+            let deadline = Instant::START + plan.sets()[set].deadline;
+            let ends_clean = surplus_a_period.is_some() && deadline == end && sporadic.is_empty();
+            let mut row = Row {
                 job: 0,
                 release: Instant::START,
-                deadline: end,
-                left: Nanos::ZERO,
+                deadline,
+                left: load.work,
                 reserve: Nanos::ZERO,
-                due: Nanos::ZERO,
-                peak: Peak { surplus: 0, at: end },
-                surplus_at_deadline: 0,
+                due: load.work,
+                peak: Peak { surplus: demand::surplus(level, end), at: end },
+                surplus_at_deadline: demand::surplus(level, end),
                 binds_until: None,
-                surplus_a_period: nested.then(|| demand::surplus(level, end)).filter(|&s| s >= 0),
+                surplus_a_period,
+                ends_clean,
+            };
+            if !ends_clean {
+                row.find_peak(sporadic, level);
             }
+            row
         };
-        let mut table =
-            Self { loads: loads.to_vec(), rows: loads.iter().enumerate().map(row).collect() };
-        (0..loads.len()).for_each(|set| table.open(set, 0));
-        for row in &mut table.rows {
-            row.reserve = costs.reserve_beside(positive(row.peak.surplus));
+        let mut table = Self {
+            demand: [sporadic, loads].concat(),
+            shielded: plan.shielded(),
+            rows: loads.iter().enumerate().map(row).collect(),
+            sporadic: sporadic.iter().copied().map(Sporadic::new).collect(),
+        };
+        let slacks: Vec<_> = table.slacks(Instant::START).collect();
+        for (row, slack) in table.rows.iter_mut().zip(slacks) {
+            row.reserve = costs.reserve_beside(positive(slack));
         }
         table
+    }
+
+    /// The demand of the sets that it has rows for.
+    #[inline]
+    fn loads(&self) -> &[Load] {
+        &self.demand[self.sporadic.len()..][..self.rows.len()]
     }
 
     /// Becomes the first `sets` rows of `source`, which has the same loads. Never allocates.
     pub fn copy_from(&mut self, source: &Self, sets: usize) {
         self.rows.clear();
         self.rows.extend_from_slice(&source.rows[..sets]);
+        self.sporadic.copy_from_slice(&source.sporadic);
     }
 
     #[inline]
@@ -80,18 +125,19 @@ impl Table {
     /// Retires all of `set`'s work before `job`, and none of that job's.
     #[inline]
     pub fn open(&mut self, set: usize, job: u64) {
-        let (level, load, row) = (&self.loads[..=set], self.loads[set], &mut self.rows[set]);
+        let (sporadic, loads) = self.demand.split_at(self.sporadic.len());
+        let (load, row) = (loads[set], &mut self.rows[set]);
+        let (jobs, before) = (job.wrapping_sub(row.job) as i64, load.period * row.job);
+        let later = |at: Instant| at - before + load.period * job;
         (row.job, row.binds_until) = (job, None);
-        row.release = Instant::START + load.period * job;
-        row.deadline = row.release + load.period;
+        (row.release, row.deadline) = (Instant::START + load.period * job, later(row.deadline));
         row.left = load.work;
         row.due = load.work * (job + 1);
         if let Some(surplus) = row.surplus_a_period {
-            row.surplus_at_deadline = surplus * (job + 1) as i64;
-            row.peak = Peak { surplus: row.surplus_at_deadline, at: row.deadline };
+            row.surplus_at_deadline += surplus * jobs;
+            row.peak = Peak { surplus: row.peak.surplus + surplus * jobs, at: later(row.peak.at) };
         } else {
-            row.surplus_at_deadline = demand::surplus(level, row.deadline);
-            row.peak = demand::peak(level, row.release, row.deadline, PEAK_STEPS);
+            row.find_peak(sporadic, &loads[..=set]);
         }
     }
 
@@ -107,8 +153,29 @@ impl Table {
 
     /// The work that is released and not retired.
     pub fn pending(&self, now: Instant) -> Nanos {
-        let loads = &self.loads[..self.rows.len()];
-        demand::released_before(loads, now + Nanos(1)) - self.retired()
+        demand::released_before(self.loads(), now + Nanos(1)) - self.retired()
+            + self.reserved_before(now, now)
+    }
+
+    /// The most that reserved alarms can take from `now`, with their arrivals before `x`.
+    #[inline]
+    pub fn reserved_before(&self, now: Instant, x: Instant) -> Nanos {
+        self.sporadic.iter().map(|each| each.before(now, x).0).sum()
+    }
+
+    /// The slack that `row` has by ending at `x`, where the `surplus` is this. It can also end just
+    /// before an alarm's last arrival, where the surplus is less by no more than the time between.
+    #[inline(never)]
+    fn beside_reserved(&self, row: &Row, now: Instant, (x, surplus): (Instant, i64)) -> i64 {
+        let (mut taken, mut spared) = (Nanos::ZERO, Nanos::ZERO);
+        for each in &self.sporadic {
+            let (work, last) = each.before(now, x);
+            taken += work;
+            if last > now.max(row.release) {
+                spared = spared.max(each.load.work - (x - last));
+            }
+        }
+        surplus - signed(taken - spared)
     }
 
     /// Each set's slack, from the highest priority down. Negative if a deadline may be lost.
@@ -117,8 +184,16 @@ impl Table {
         self.rows.iter().scan(Nanos::ZERO, move |retired, row| {
             *retired += row.due - row.left;
             // Only a stall leaves a job unfinished past its peak.
-            let surplus =
-                if now < row.peak.at { row.peak.surplus } else { row.surplus_at_deadline };
+            let (peak, end) =
+                ((row.peak.at, row.peak.surplus), (row.deadline, row.surplus_at_deadline));
+            let best = if now < row.peak.at { peak } else { end };
+            let surplus = match self.sporadic.is_empty() {
+                true => best.1,
+                false if best == end => self.beside_reserved(row, now, end),
+                false => {
+                    self.beside_reserved(row, now, peak).max(self.beside_reserved(row, now, end))
+                }
+            };
             Some(surplus - signed(now.since_start()) + signed(*retired))
         })
     }
@@ -130,8 +205,36 @@ impl Table {
 
     /// How long an alarm may be on top from `now`, and the first set that allows it no longer.
     pub fn room(&self, now: Instant) -> (Nanos, usize) {
-        let (room, set) = self.rooms(now).zip(0..).min().unwrap_or((i64::MAX, 0));
+        let rooms = self.rooms(now).zip(0..).skip(self.shielded);
+        let (room, set) = rooms.min().unwrap_or((i64::MAX, self.rows.len() - 1));
         (positive(room), set)
+    }
+
+    /// When one that is on top will have had the core for `length`, if the jobs above it take their
+    /// budgets. Those spin for this long `ahead`, so the instant is never in a spin.
+    pub fn beneath_shield(&self, now: Instant, length: Nanos, ahead: Nanos) -> Instant {
+        let now = now + self.reserved_before(now, now);
+        if self.shielded == 0 || length == Nanos::MAX {
+            return now + length;
+        }
+        let retired: Nanos = self.rows[..self.shielded].iter().map(|row| row.due - row.left).sum();
+        let (loads, earliest) = (&self.loads()[..self.shielded], now + length.min(LONGEST_BENEATH));
+        let mut end = earliest;
+        for _ in 0..SHIELD_ROUNDS {
+            let next =
+                earliest + (demand::released_before(loads, end + ahead + Nanos(1)) - retired);
+            if std::mem::replace(&mut end, next) == next {
+                break;
+            }
+        }
+        end
+    }
+
+    /// How long it is from `now` until a set that alarms stay below has a job.
+    #[inline]
+    pub fn shield_gap(&self, now: Instant) -> Nanos {
+        let shielded = self.rows.iter().take(self.shielded);
+        shielded.map(|row| row.release - now).fold(Nanos::MAX, Nanos::min)
     }
 
     /// The least slack of `set` and those below it.
@@ -149,7 +252,7 @@ impl Table {
     /// How many unfinished jobs of sets are released before `x`.
     pub fn jobs_before(&self, x: Instant) -> u64 {
         let jobs = |(row, load): (&Row, &Load)| (x - row.release).0.div_ceil(load.period.0);
-        self.rows.iter().zip(&self.loads).map(jobs).fold(0, u64::saturating_add)
+        self.rows.iter().zip(self.loads()).map(jobs).fold(0, u64::saturating_add)
     }
 
     /// The active set with the highest priority, and when a set above it is next released.
@@ -176,13 +279,13 @@ impl Table {
         let bonds = self.rows.iter().filter_map(|row| row.binds_until);
         let limit = bonds.fold(limit.min(preemption), Instant::min);
         let Some(set) = front else { return limit };
-        let row = &mut self.rows[set];
+        let (period, row) = (self.loads()[set].period, &mut self.rows[set]);
         let end = limit.min(now + row.left);
         row.left -= end - now;
         if row.left.is_zero() {
-            let binds = cautious && row.surplus_a_period.is_none();
+            let binds = cautious && !row.ends_clean && set >= self.shielded;
             (row.release, row.binds_until) =
-                (row.deadline, Some(if binds { row.peak.at - row.reserve } else { end }));
+                (row.release + period, Some(if binds { row.peak.at - row.reserve } else { end }));
         }
         end
     }

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rtsched_core::model::Body;
 use rtsched_core::scheduler::{
-    Admission, Ask, Level, MAX_QUEUED, Placement, Promise, Reason, Sender,
+    Admission, Ask, Level, MAX_QUEUED, Placement, Promise, Reason, Rejection, Sender,
 };
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MAX_PAYLOAD, Outcome, Verdict};
@@ -12,7 +12,7 @@ use rtsched_protocol::{MAX_PAYLOAD, Outcome, Verdict};
 use super::ids::{BodyId, HandlerId, ThreadId};
 use super::kernel::Kernel;
 use super::record::{Completion, Fact, Runner, Source};
-use super::thread::{Ending, State, StepResult};
+use super::thread::{State, StepResult};
 use super::{Executive, Outputs};
 
 /// With too little time for a whole decision, one gets this part of the effort.
@@ -45,12 +45,45 @@ pub struct AlarmStep {
 /// What an alarm carries through the scheduler's queue.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Ticket {
-    handler: HandlerId,
-    arrival: Instant,
-    wcet: Nanos,
-    awaited: bool,
-    /// Its place among the [`Payloads`], and its size.
-    payload: (usize, usize),
+    pub handler: HandlerId,
+    pub arrival: Instant,
+    pub wcet: Nanos,
+    pub awaited: bool,
+    /// Its place among the payloads, and its size.
+    pub payload: (usize, usize),
+}
+
+impl Ticket {
+    /// Copies its payload out of `buffers`.
+    pub fn step(
+        &self,
+        promise: Promise,
+        buffers: &[[u8; MAX_PAYLOAD]],
+        payload: &mut [u8; MAX_PAYLOAD],
+    ) -> AlarmStep {
+        let Self { arrival, wcet, payload: (place, payload_size), .. } = *self;
+        payload[..payload_size].copy_from_slice(&buffers[place][..payload_size]);
+        AlarmStep { promise, arrival, wcet, payload_size }
+    }
+}
+
+pub(super) fn verdict_of(
+    verdict: Result<Promise, Rejection>,
+    at_ns: Instant,
+    residual_ns: Nanos,
+) -> Verdict {
+    let (promise, rejection) = (verdict.ok(), verdict.err());
+    Verdict {
+        accepted: promise.is_some(),
+        id: promise.map(|promise| promise.id),
+        at_ns,
+        residual_ns,
+        finish_by_ns: promise.map(|promise| promise.finish_by),
+        reason: rejection.map(|rejection| rejection.reason),
+        max_wcet_ns: rejection.and_then(|rejection| rejection.max_wcet),
+        min_deadline_ns: rejection.and_then(|rejection| rejection.min_deadline),
+        ..Verdict::default()
+    }
 }
 
 /// Kept out of the queue, so that taking an alarm from its middle moves little.
@@ -81,33 +114,29 @@ impl Head {
 }
 
 impl<K: Kernel> Executive<K> {
-    /// Decides on an alarm, and has it run if it is accepted. `None` if the executive has stopped.
+    /// Decides on an alarm that is not reserved, and has it run if it is accepted. `None` if the executive has stopped.
     pub fn submit(&mut self, submission: Submission) -> Option<Verdict> {
         if self.halt.is_some() {
             return None;
         }
         let Submission { handler, ask, payload, source, .. } = submission;
         let place = *self.payloads.free.last().expect("there is a buffer to spare");
-        let Admission { residual, verdict } = self.decide(submission, place);
-        self.share_skipped(submission.caller);
-        self.decided_at = self.kernel.now();
+        let Admission { residual, mut verdict } = self.decide(submission, place);
+        if let Ok(promise) = &mut verdict {
+            promise.id = self.outputs.counters.accepted.add_shared(1);
+            self.scheduler.renumber(promise.id);
+            self.payloads.free.pop();
+            self.payloads.buffers[place][..payload.len()].copy_from_slice(payload);
+        } else {
+            self.outputs.counters.rejected.add_shared(1);
+        }
         let (wcet, brief) = (ask.wcet, verdict.map_err(|rejection| rejection.reason));
         self.record(Fact::Verdict { handler, wcet, verdict: brief, source });
-        let mut reply = Verdict { at_ns: self.now(), residual_ns: residual, ..Verdict::default() };
-        match verdict {
-            Ok(Promise { id, finish_by }) => {
-                self.payloads.free.pop();
-                self.payloads.buffers[place][..payload.len()].copy_from_slice(payload);
-                self.outputs.counters.accepted.add(1);
-                self.publish();
-                (reply.accepted, reply.id, reply.finish_by_ns) = (true, Some(id), Some(finish_by));
-            }
-            Err(rejection) => {
-                self.outputs.counters.rejected.add(1);
-                reply.reason = Some(rejection.reason);
-                (reply.max_wcet_ns, reply.min_deadline_ns) =
-                    (rejection.max_wcet, rejection.min_deadline);
-            }
+        let reply = verdict_of(verdict, self.now(), residual);
+        self.share_skipped(submission.caller);
+        self.decided_at = self.kernel.now();
+        if reply.accepted {
+            self.publish();
         }
         Some(reply)
     }
@@ -178,11 +207,9 @@ impl<K: Kernel> Executive<K> {
         let now = self.kernel.now();
         self.advance(now);
         let step = self.head().filter(|head| head.thread == thread).map(|head| {
-            let Ticket { arrival, wcet, payload: (place, payload_size), .. } = head.ticket;
-            payload[..payload_size].copy_from_slice(&self.payloads.buffers[place][..payload_size]);
             self.threads[thread].begin(State::Alarm);
             self.scheduler.begin_alarm();
-            AlarmStep { promise: head.promise, arrival, wcet, payload_size }
+            head.ticket.step(head.promise, &self.payloads.buffers, payload)
         });
         self.note_runner();
         step
@@ -198,13 +225,8 @@ impl<K: Kernel> Executive<K> {
         self.advance(result.end);
         self.scheduler.charge_alarm(self.threads[thread].newly_used(result.cpu_time));
         self.scheduler.settle();
-        match result.ending {
-            Ending::Returned(0) => self.finish_head(Outcome::Completed, Some(0), result.end),
-            Ending::Returned(code) => self.finish_head(Outcome::Failed, Some(code), result.end),
-            Ending::Crashed | Ending::Absent => {
-                self.finish_head(Outcome::Crashed, None, result.end)
-            }
-        }
+        let (outcome, code) = result.ending.outcome();
+        self.finish_head(outcome, code, result.end);
         self.reconsider(thread);
     }
 
@@ -271,7 +293,7 @@ impl<K: Kernel> Executive<K> {
 
 impl Outputs {
     /// Reports the end of an alarm. It has a `code` if its handler returned.
-    fn complete(
+    pub(super) fn complete(
         &mut self,
         promise: Promise,
         ticket: &Ticket,

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 use index_vec::IndexVec;
 use rtsched_core::Instant;
 
-use super::ids::{BodyId, HandlerId, TaskId, ThreadId};
+use super::ids::{BodyId, HandlerId, ReservedId, TaskId, ThreadId};
 use super::layout::Layout;
 use super::progress::Progress;
 
@@ -27,6 +27,11 @@ impl Counter {
         self.set(self.get() + count);
     }
 
+    /// For one that several threads write at once. Returns the sum.
+    pub fn add_shared(&self, count: u64) -> u64 {
+        self.0.fetch_add(count, Relaxed) + count
+    }
+
     pub fn lower_to(&self, value: u64) {
         self.set(self.get().min(value));
     }
@@ -41,6 +46,8 @@ pub struct Counters {
     pub tasks: IndexVec<TaskId, TaskCounters>,
     pub progress: Progress,
     handlers: IndexVec<HandlerId, ProcessCounters>,
+    pub reserved: IndexVec<ReservedId, TurnCounters>,
+    /// Whoever raises a reserved alarm writes these two as well. An alarm's id is its place in the first.
     pub accepted: Counter,
     pub rejected: Counter,
     pub completed: Counter,
@@ -53,13 +60,14 @@ pub struct Counters {
     pub last_job_end: Counter,
     /// The instant after which a decider below the tasks should not take the lock: a job may need it.
     pub last_call: Counter,
-    pub decides_on_top: AtomicBool,
+    /// The same for the decider while it is on top, and otherwise 0.
+    pub last_call_on_top: Counter,
     /// When requests will again have their whole burst of real-time priority.
     pub requests_refilled_at: Counter,
     /// When the supervisor will next wake, and the latest that it may put its round off to.
     pub next_round: Counter,
     pub latest_round: Counter,
-    /// How often it has woken and done without a round.
+    /// How often it or a guard has woken and done without the lock.
     pub glances: Counter,
     pub last_glance: Counter,
     /// Set for good when no more jobs or alarms will begin.
@@ -72,8 +80,14 @@ impl Counters {
             tasks: layout.tasks().map(|_| TaskCounters::default()).collect(),
             progress: Progress::new(layout),
             handlers: layout.alarms.iter().map(|_| ProcessCounters::default()).collect(),
+            reserved: layout.reserved().map(|_| TurnCounters::default()).collect(),
             ..Self::default()
         }
+    }
+
+    pub(super) fn note_glances(&self, count: u64, now: Instant) {
+        self.last_glance.set(now.0);
+        self.glances.add(count);
     }
 
     pub fn process(&self, body: BodyId) -> &ProcessCounters {
@@ -85,7 +99,7 @@ impl Counters {
 
     /// Whether a decider, or a `thread` that was cut off, should take the lock `now` or try again in a moment.
     pub fn is_quiet(&self, thread: ThreadId, now: Instant) -> bool {
-        let is_on_top = thread == ThreadId::DECIDER && self.decides_on_top.load(Relaxed);
+        let is_on_top = thread == ThreadId::DECIDER && now.0 < self.last_call_on_top.get();
         is_on_top || now.0 < self.last_call.get() || self.has_stopped()
     }
 
@@ -116,6 +130,21 @@ pub struct TaskCounters {
     pub process: ProcessCounters,
 }
 
+/// A reserved alarm's.
+#[derive(Debug, Default)]
+pub struct TurnCounters {
+    /// The alarm whose turn began last, and when. Its guard writes the id last.
+    pub(super) turn_of: AtomicU64,
+    pub(super) turn_at: Counter,
+    pub accepted: Counter,
+    pub rejected: Counter,
+    pub late: Counter,
+    pub aborted: Counter,
+    pub max_response: Counter,
+    pub device_faults: Counter,
+    pub is_device_down: AtomicBool,
+}
+
 /// What is known of a `command` body's process.
 #[derive(Debug, Default)]
 pub struct ProcessCounters {
@@ -126,4 +155,6 @@ pub struct ProcessCounters {
     pub steps: Counter,
     /// The page faults that it had taken when it was ready.
     pub early_page_faults: Counter,
+    /// Whether a step, of a library too, has asked for a shift that the task file does not allow.
+    pub wants_slew: AtomicBool,
 }

@@ -66,8 +66,9 @@ impl<K: Kernel> Executive<K> {
             self.assignment.note_cut(task, None);
             return None;
         }
-        let period = deadline - release;
-        cut.job = Job { rank, number: number + 1, release: deadline, deadline: deadline + period };
+        let period = self.layout.task(task).task.period;
+        let (release, deadline) = (release + period, deadline + period);
+        cut.job = Job { rank, number: number + 1, release, deadline };
         cut.miss_counted = false;
         Some(Run { job: cut.job, end: task + 1, set: self.layout.set_of(task), is_awaited: false })
     }

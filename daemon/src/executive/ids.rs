@@ -9,13 +9,18 @@ define_index_type! {
 }
 
 define_index_type! {
-    /// A set: tasks of one period and consecutive priorities.
+    /// A set: tasks of one period, one deadline and consecutive priorities.
     pub struct SetId = usize;
 }
 
 define_index_type! {
     /// A named alarm, in the order of the task file. One more handles synthetic loads.
     pub struct HandlerId = usize;
+}
+
+define_index_type! {
+    /// A reserved alarm: 0 has the highest priority.
+    pub struct ReservedId = usize;
 }
 
 define_index_type! {

@@ -120,7 +120,7 @@ impl<K: Kernel> Executive<K> {
             return Action::Wait;
         }
         let (job, owner) = self.job(set);
-        match if owner == thread { job.release } else { job.deadline } {
+        match if owner == thread { job.release } else { self.scheduler.next_release(set.index()) } {
             release if release > self.now() => self.sleep(thread, set, release),
             _ => Action::Wait,
         }

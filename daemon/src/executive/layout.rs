@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use index_vec::IndexVec;
 use rtsched_core::model::{Alarm, Body, Needs, Threads};
-use rtsched_core::plan::PlannedTask;
+use rtsched_core::plan::{PlannedTask, Reserved};
 use rtsched_core::scheduler::Level;
 use rtsched_core::{Nanos, Plan};
 
-use super::ids::{BodyId, HandlerId, SetId, TaskId, ThreadId};
+use super::ids::{BodyId, HandlerId, ReservedId, SetId, TaskId, ThreadId};
 use super::kernel::Priority;
 
-/// The levels above the tasks: the supervisor's, the decider's and the alarms'.
-const LEVELS_ABOVE: u8 = 3;
+/// The levels that no task or reserved alarm has: the supervisor's, the decider's and the alarms' top.
+const OWN_LEVELS: u8 = 3;
 /// The most jobs in a run. Booking them holds the lock, for less than a job may have to wait for it.
 const LONGEST_RUN: usize = 64;
 /// Where an alarm waits. The kernel's timer threads are here too.
@@ -32,6 +32,8 @@ pub enum Role {
     /// Stands in for a worker of several tasks while that is cut off.
     Spare,
     Handler(HandlerId),
+    /// Waits for a reserved alarm, has its handler run it, and sees that its step ends.
+    Guard(ReservedId),
 }
 
 /// Where a run that begins with a task must end: before one of these.
@@ -53,18 +55,22 @@ pub struct Layout {
     allowed: IndexVec<TaskId, Nanos>,
     workers: IndexVec<TaskId, ThreadId>,
     handlers: IndexVec<HandlerId, ThreadId>,
+    reservations: IndexVec<HandlerId, Option<ReservedId>>,
+    /// How many workers the decider and admitted alarms stay below.
+    shielded: usize,
     ceiling: u8,
 }
 
 impl Layout {
-    /// The highest priority that `workers` need, so that each has a level of its own.
+    /// The highest priority that so many `workers` and reserved alarms need, so that each has a level of its own.
     pub const fn ceiling_for(workers: usize) -> usize {
-        workers + (LEVELS_ABOVE + BOTTOM) as usize
+        workers + (OWN_LEVELS + BOTTOM) as usize
     }
 
     /// Uses priorities up to `ceiling`, and a thread a set if there are too few for one a task.
     pub fn new(plan: Arc<Plan>, alarms: &[Alarm], ceiling: u8) -> Self {
-        let has_levels = Self::ceiling_for(plan.tasks().len()) <= usize::from(ceiling);
+        let needed = Self::ceiling_for(plan.tasks().len() + plan.reserved().len());
+        let has_levels = needed <= usize::from(ceiling);
         let mode = if has_levels { plan.threads() } else { Threads::PerSet };
         let shares: Vec<_> = match mode {
             Threads::PerTask => (0..plan.tasks().len()).map(|rank| rank..rank + 1).collect(),
@@ -74,16 +80,33 @@ impl Layout {
             IndexVec::from(vec![Role::Supervisor, Role::Decider, Role::IdleDecider]),
             IndexVec::new(),
         );
+        let is_shielded = |ranks: &Range<usize>| plan.tasks()[ranks.start].set < plan.shielded();
+        let shielded = shares.partition_point(is_shielded);
         for ranks in shares {
             let thread = roles.push(Role::Worker(ranks.start.into()..ranks.end.into()));
             workers.extend(ranks.map(|_| thread));
         }
         roles.extend((0..spares(&plan, &workers)).map(|_| Role::Spare));
         let handlers = (0..=alarms.len()).map(|id| roles.push(Role::Handler(id.into()))).collect();
+        roles.extend((0..plan.reserved().len()).map(|id| Role::Guard(id.into())));
+        let reservation = |index| plan.reserved().iter().position(|each| each.index == index);
+        let reservations = (0..=alarms.len()).map(|id| reservation(id).map(Into::into)).collect();
         let (reach, alarms) = (reach(&plan, &workers), alarms.to_vec().into());
         let call = plan.machine().call_overhead();
         let allowed = plan.tasks().iter().map(|each| each.task.wcet + call).collect();
-        Self { plan, alarms, mode, roles, reach, allowed, workers, handlers, ceiling }
+        Self {
+            plan,
+            alarms,
+            mode,
+            roles,
+            reach,
+            allowed,
+            workers,
+            handlers,
+            reservations,
+            shielded,
+            ceiling,
+        }
     }
 
     pub fn spares(&self) -> impl Iterator<Item = ThreadId> + use<> {
@@ -146,6 +169,28 @@ impl Layout {
         self.handlers.last_idx()
     }
 
+    pub fn reserved(&self) -> impl Iterator<Item = ReservedId> + use<> {
+        (0..self.plan.reserved().len()).map(ReservedId::new)
+    }
+
+    #[inline]
+    pub fn reservation_of(&self, handler: HandlerId) -> Option<ReservedId> {
+        self.reservations[handler]
+    }
+
+    pub fn terms(&self, id: ReservedId) -> &Reserved {
+        &self.plan.reserved()[id.index()]
+    }
+
+    pub fn handler_of(&self, id: ReservedId) -> (HandlerId, ThreadId) {
+        let handler = HandlerId::new(self.terms(id).index);
+        (handler, self.handlers[handler])
+    }
+
+    pub fn guard_of(&self, id: ReservedId) -> ThreadId {
+        self.handlers[self.synthetic()] + 1 + id.index()
+    }
+
     #[inline]
     pub fn thread_of(&self, body: BodyId) -> ThreadId {
         match body {
@@ -177,18 +222,23 @@ impl Layout {
 
     /// The priority of `thread` at `level`. A worker's top is its place among the tasks.
     pub fn priority(&self, thread: ThreadId, level: Level) -> Priority {
+        let below =
+            |levels: usize| self.ceiling.saturating_sub(levels.try_into().unwrap_or(u8::MAX));
+        let first_task = 1 + self.plan.reserved().len();
         let of_worker = |thread: ThreadId| {
-            let above = u8::try_from(thread.index() - self.workers[0].index()).unwrap_or(u8::MAX);
-            self.ceiling.saturating_sub(LEVELS_ABOVE).saturating_sub(above)
+            let above = thread.index() - self.workers[0].index();
+            below(first_task + above + if above < self.shielded { 0 } else { 2 })
         };
         Priority::Fifo(match (&self.roles[thread], level) {
             (Role::IdleDecider | Role::Spare, _) | (_, Level::Ordinary) => {
                 return Priority::Ordinary;
             }
-            (Role::Supervisor, _) => self.ceiling,
+            (Role::Supervisor | Role::Guard(_), _) => self.ceiling,
             (Role::Worker(_), _) => of_worker(thread),
-            (Role::Decider, Level::Top) => self.ceiling - 1,
-            (Role::Handler(_), Level::Top) => self.ceiling - 2,
+            (Role::Decider, Level::Top) => below(first_task + self.shielded),
+            (&Role::Handler(id), Level::Top) => below(
+                self.reservations[id].map_or(first_task + self.shielded + 1, |it| 1 + it.index()),
+            ),
             // Above a waiting alarm, if the tasks leave a level for that.
             (Role::Decider, Level::Bottom) => {
                 let lowest = of_worker(self.workers[self.workers.last_idx()]);

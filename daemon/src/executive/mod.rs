@@ -5,11 +5,13 @@
 //!
 //! Threads call in one at a time, say what they have done, and are told what to do next. Any of
 //! them may lower a priority. Only the supervisor, which nothing of ours can preempt, raises an
-//! alarm above the tasks or cuts a step off.
+//! alarm above the tasks or cuts a step off. A reserved alarm has a guard at the same priority, which
+//! cuts off that alarm's steps.
 
 mod alarms;
 pub mod counters;
 mod faults;
+pub mod gate;
 pub mod ids;
 mod jobs;
 pub mod kernel;
@@ -20,15 +22,16 @@ mod runs;
 mod spares;
 mod supervision;
 mod thread;
+mod turns;
 mod watch;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::Release;
 
-pub use alarms::Submission;
+pub use alarms::{AlarmStep, Submission};
 use alarms::{Payloads, Ticket};
 use counters::Counters;
-use ids::{BodyId, SetId, TaskId, ThreadId};
+use ids::{BodyId, ReservedId, SetId, TaskId, ThreadId};
 use index_vec::{IndexVec, index_vec};
 pub use jobs::Action;
 use kernel::Kernel;
@@ -37,6 +40,7 @@ use progress::Place;
 use record::{Completion, Fact, Record, Runner};
 use rtsched_core::scheduler::{Checkpoint, Job, Level, Scheduler};
 use rtsched_core::{Instant, Nanos};
+use rtsched_protocol::Outcome;
 use spares::Assignment;
 pub use thread::{Ending, StepResult};
 use thread::{State, Thread};
@@ -85,6 +89,7 @@ pub struct Executive<K> {
     has_skipped: bool,
     /// How far each set's run has been booked.
     booked: IndexVec<SetId, Place>,
+    turns: IndexVec<ReservedId, turns::Booked>,
     /// When each task last overran, or was made late by one that did.
     last_fault: IndexVec<TaskId, Option<Instant>>,
     last_stall: Option<Instant>,
@@ -108,7 +113,9 @@ impl<K: Kernel> Executive<K> {
             let level = match role {
                 Role::Decider => scheduler.request_level(),
                 Role::IdleDecider | Role::Spare => Level::Ordinary,
-                Role::Supervisor | Role::Worker(_) | Role::Handler(_) => Level::Top,
+                Role::Supervisor | Role::Guard(_) | Role::Worker(_) | Role::Handler(_) => {
+                    Level::Top
+                }
             };
             Thread { state: State::Idle, level, post, charged: Nanos::ZERO }
         };
@@ -122,6 +129,7 @@ impl<K: Kernel> Executive<K> {
             lacks_a_spare: false,
             has_skipped: false,
             booked: layout.sets().map(|_| Place::CLOSED).collect(),
+            turns: layout.reserved().map(|_| Default::default()).collect(),
             scheduler,
             last_fault: index_vec![None; layout.plan.tasks().len()],
             last_stall: None,
@@ -150,6 +158,10 @@ impl<K: Kernel> Executive<K> {
             return earlier;
         }
         self.catch_up();
+        for id in self.layout.reserved() {
+            self.abort_turns(id, gate::Gate::close, Outcome::Cancelled);
+        }
+        self.book_turns(Instant::NEVER);
         self.layout.sets().for_each(|set| while !self.close_run(set) {});
         self.halt = Some(why);
         self.cancel_alarms(|_| true);
@@ -159,7 +171,7 @@ impl<K: Kernel> Executive<K> {
         for thread in self.threads.indices() {
             match self.layout.roles[thread] {
                 Role::Supervisor => self.kernel.wake(thread),
-                Role::Decider | Role::IdleDecider => {}
+                Role::Decider | Role::IdleDecider | Role::Guard(_) => {}
                 Role::Worker(_) | Role::Spare | Role::Handler(_) => {
                     self.set_level(thread, Level::Ordinary)
                 }
@@ -214,8 +226,11 @@ impl<K: Kernel> Executive<K> {
             .find_map(|place| Some((Runner::Task(place.task()), place.running()?)));
         let alarm = self.head().filter(|head| self.threads[head.thread].state == State::Alarm);
         let alarm = alarm.map(|head| (head.runner(), head.thread));
-        let next =
-            if self.scheduler.level() == Level::Top { alarm.or(task) } else { task.or(alarm) };
+        let is_above_alarm = |&(_, thread): &(Runner, ThreadId)| {
+            let above = &self.booked.raw[..self.scheduler.above_alarm()];
+            alarm.is_none() || above.iter().any(|place| place.running() == Some(thread))
+        };
+        let next = self.turn_runner().or(task.filter(is_above_alarm)).or(alarm);
         let runner = next.map(|(runner, _)| runner);
         if std::mem::replace(&mut self.runner, runner) != runner {
             self.record(Fact::Switch(runner));
@@ -224,7 +239,8 @@ impl<K: Kernel> Executive<K> {
         let last_call = if task.is_some() { Instant::START } else { self.scheduler.last_call() };
         let (counters, decider) = (&self.outputs.counters, &self.threads[ThreadId::DECIDER]);
         counters.last_call.set(last_call.0);
-        counters.decides_on_top.store(decider.level == Level::Top, Relaxed);
+        let is_on_top = decider.level == Level::Top;
+        counters.last_call_on_top.set(self.scheduler.last_call_on_top().0 * u64::from(is_on_top));
         counters.requests_refilled_at.set(self.scheduler.requests_refilled_at().0);
         self.publish();
     }
@@ -246,11 +262,16 @@ impl<K: Kernel> Executive<K> {
 impl Outputs {
     #[inline(always)]
     fn record(&mut self, at: Instant, fact: Fact) {
-        // A flood of rejections must not crowd out the record of a miss.
-        let is_rejection = matches!(fact, Fact::Verdict { verdict: Err(_), .. });
-        let crowded = is_rejection && self.records.slots() < self.records.buffer().capacity() / 2;
-        if crowded || self.records.push(Record { at, fact }).is_err() {
-            self.counters.dropped_records.add(1);
-        }
+        record_in(&mut self.records, &self.counters, at, fact);
+    }
+}
+
+#[inline(always)]
+fn record_in(ring: &mut rtrb::Producer<Record>, counters: &Counters, at: Instant, fact: Fact) {
+    // A flood of rejections must not crowd out the record of a miss.
+    let is_rejection = matches!(fact, Fact::Verdict { verdict: Err(_), .. });
+    let crowded = is_rejection && ring.slots() < ring.buffer().capacity() / 2;
+    if crowded || ring.push(Record { at, fact }).is_err() {
+        counters.dropped_records.add_shared(1);
     }
 }

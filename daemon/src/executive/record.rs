@@ -60,6 +60,11 @@ pub enum Fact {
     Stall(Nanos),
     /// Its thread is cut off, and every spare is taken.
     NoSpare(SetId),
+    /// A reserved alarm's device has this trouble, or no longer has any.
+    Device {
+        handler: HandlerId,
+        trouble: Option<Trouble>,
+    },
 }
 
 /// Who has the core.
@@ -76,6 +81,25 @@ pub enum Source {
     User(u32),
     /// The step of this body.
     Body(BodyId),
+    /// The descriptor that its library named.
+    Device,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trouble {
+    HangUp,
+    Error,
+    Closed,
+}
+
+impl Trouble {
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::HangUp => "it hung up",
+            Self::Error => "it reported an error",
+            Self::Closed => "its descriptor was closed",
+        }
+    }
 }
 
 /// The end of an alarm that a client waits for.

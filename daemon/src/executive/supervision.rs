@@ -83,7 +83,14 @@ impl<K: Kernel> Executive<K> {
             return;
         }
         if self.scheduler.level() == Level::Top {
-            return self.reconsider(caller);
+            // The end of its time on top allows for the jobs above it.
+            let head = self.head().map_or(caller, |head| head.thread);
+            let is_above = self.priority(caller) > self.priority(head);
+            let is_last = self.scheduler.entitled_set().is_none();
+            if !is_above || is_last && self.is_decider_waiting() {
+                self.reconsider(caller);
+            }
+            return;
         }
         let is_news = self.scheduler.front().is_none()
             || self.is_decider_waiting()
@@ -157,7 +164,7 @@ impl<K: Kernel> Executive<K> {
     /// only while it sleeps, and takes nothing from it.
     #[inline]
     pub(super) fn is_in_the_way(&self, thread: ThreadId) -> bool {
-        let front = self.scheduler.front().filter(|_| self.scheduler.level() != Level::Top);
+        let front = self.scheduler.entitled_set();
         let Thread { post, level, .. } = self.threads[thread];
         if let (Role::Worker(tasks), Level::Top, Some(front)) =
             (&self.layout.roles[post], level, front)
@@ -165,6 +172,7 @@ impl<K: Kernel> Executive<K> {
             return tasks.start.index() <= self.scheduler.job(front).rank;
         }
         let entitled = front.map(|set| self.job(set.into()).1);
+        let entitled = entitled.or_else(|| self.turn_runner().map(|(_, thread)| thread));
         let entitled = entitled.or_else(|| self.head().map(|head| head.thread));
         entitled.is_none_or(|entitled| self.priority(thread) >= self.priority(entitled))
     }
@@ -188,12 +196,21 @@ impl<K: Kernel> Executive<K> {
 
     #[inline]
     pub(super) fn advance_to(&mut self, now: Instant) {
-        self.excuse_glances(now);
+        self.book_guards(now);
         self.scheduler.advance(now);
     }
 
+    /// Books what the guards and the supervisor have done without the lock.
     #[inline]
-    fn excuse_glances(&mut self, now: Instant) {
+    fn book_guards(&mut self, now: Instant) {
+        if !self.turns.is_empty() {
+            self.book_turns(now);
+        }
+        self.excuse_glances(now);
+    }
+
+    #[inline]
+    pub(super) fn excuse_glances(&mut self, now: Instant) {
         let counters = &self.outputs.counters;
         if counters.glances.get() != self.glances && counters.last_glance.get() <= now.0 {
             let before = std::mem::replace(&mut self.glances, counters.glances.get());
@@ -211,12 +228,12 @@ impl<K: Kernel> Executive<K> {
 
     /// Neither `excused` nor the decider's time counts against whoever was entitled to the core.
     /// Returns the decider's.
-    fn charge(&mut self, now: Instant, excused: Nanos) -> Nanos {
+    pub(super) fn charge(&mut self, now: Instant, excused: Nanos) -> Nanos {
         self.book_runs();
         let served = self.newly_used(ThreadId::DECIDER);
         let level = self.threads[ThreadId::DECIDER].level;
         let is_in_the_way = !served.is_zero() && self.is_in_the_way(ThreadId::DECIDER);
-        self.excuse_glances(now);
+        self.book_guards(now);
         self.scheduler.advance_excusing(now, excused + served * u64::from(is_in_the_way));
         if !served.is_zero() && level != Level::Ordinary {
             self.scheduler.charge_requests(served);
@@ -239,7 +256,7 @@ impl<K: Kernel> Executive<K> {
         served
     }
 
-    fn newly_used(&mut self, thread: ThreadId) -> Nanos {
+    pub(super) fn newly_used(&mut self, thread: ThreadId) -> Nanos {
         match self.kernel.is_in_step(thread) {
             true => self.threads[thread].newly_used(self.kernel.cpu_time(thread)),
             false => Nanos::ZERO,
@@ -283,6 +300,8 @@ impl<K: Kernel> Executive<K> {
         let is_orphan = matches!(self.threads[thread].state, State::CutJob(_))
             && self.layout.plan.has_timer(first);
         let (job, _) = is_orphan.then(|| self.job(set))?;
-        [job.release, job.deadline].into_iter().find(|&release| release > self.now())
+        [job.release, self.scheduler.next_release(set.index())]
+            .into_iter()
+            .find(|&release| release > self.now())
     }
 }

@@ -2,6 +2,7 @@
 
 use rtsched_core::scheduler::{Job, Level};
 use rtsched_core::{Instant, Nanos};
+use rtsched_protocol::Outcome;
 
 use super::ids::ThreadId;
 
@@ -22,7 +23,7 @@ pub(super) enum State {
     Offered(Job),
     /// In the step of its set's current job.
     Job(Job),
-    /// In the step of the alarm at the head of the queue.
+    /// In the step of the alarm at the head of the queue, or in a reserved alarm's turn.
     Alarm,
     /// In a step that was cut off. It goes on as an ordinary thread, outside the schedule.
     CutJob(Cut),
@@ -48,6 +49,17 @@ pub enum Ending {
     Crashed,
     /// There was no process to ask.
     Absent,
+}
+
+impl Ending {
+    /// What that is for an alarm, and its code.
+    pub(super) fn outcome(self) -> (Outcome, Option<i32>) {
+        match self {
+            Self::Returned(0) => (Outcome::Completed, Some(0)),
+            Self::Returned(code) => (Outcome::Failed, Some(code)),
+            Self::Crashed | Self::Absent => (Outcome::Crashed, None),
+        }
+    }
 }
 
 /// A step that has ended.

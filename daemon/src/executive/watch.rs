@@ -87,8 +87,7 @@ impl Watch {
             return false;
         }
         self.until = look.max(now + SHORTEST_PAUSE);
-        counters.last_glance.set(now.0);
-        counters.glances.add(1);
+        counters.note_glances(1, now);
         counters.next_round.set(self.until.0);
         true
     }
@@ -154,16 +153,18 @@ impl Expected {
         }
     }
 
-    /// Allows for the jobs above that are released before it is due.
+    /// Allows for the jobs above that are released before it is due. A look in the spin of a punctual
+    /// task would find nothing new, and make that late.
     fn make_way(&mut self, layout: &Layout) {
         let above = &layout.plan.sets()[..layout.task(self.task).set];
+        let spin = layout.plan.machine().wake_ahead * u64::from(layout.plan.shielded() > 0);
         for _ in 0..MOST_DEFERRALS {
-            let (from, to) = (self.counted_to, self.due);
+            let (from, to) = (self.counted_to, self.due + spin);
             if to <= from {
                 break;
             }
             let jobs = |set: &Set| to.0.div_ceil(set.period.0) - from.0.div_ceil(set.period.0);
-            self.due = to + above.iter().map(|set| set.budget * jobs(set)).sum::<Nanos>();
+            self.due = self.due + above.iter().map(|set| set.budget * jobs(set)).sum::<Nanos>();
             self.counted_to = to;
         }
     }

@@ -7,7 +7,8 @@ use nix::unistd::Pid;
 use rtsched_core::{Instant, Nanos};
 
 use super::shared::Shared;
-use crate::executive::ids::ThreadId;
+use crate::executive::gate::Gate;
+use crate::executive::ids::{ReservedId, ThreadId};
 use crate::executive::kernel::{Kernel, Priority};
 use crate::executive::{Executive, StepResult};
 use crate::sys::{CpuClock, PiMutex, thread};
@@ -101,6 +102,10 @@ impl Kernel for Linux {
     /// later wake-up of that thread until it runs again, and only the lock makes sure that it does.
     fn wake(&mut self, thread: ThreadId) {
         self.shared.threads[thread].wakeup.wake();
+    }
+
+    fn with_gate<T>(&mut self, id: ReservedId, action: impl FnOnce(&mut Gate) -> T) -> T {
+        self.shared.reservations[id].gate.with(action)
     }
 
     fn notify_server(&mut self) {

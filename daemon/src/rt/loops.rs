@@ -3,9 +3,8 @@
 use std::mem::ManuallyDrop;
 
 use rtsched_core::Instant;
-use rtsched_protocol::MAX_PAYLOAD;
 
-use super::body::{Body, Call, Ran, Stepper, Tasks};
+use super::body::{Body, Payload, Ran, Stepper, Tasks};
 use super::linux::Runtime;
 use super::shared::Shared;
 use crate::executive::ids::ThreadId;
@@ -98,15 +97,11 @@ fn sleep(
     })
 }
 
-/// Aligned like an output.
-#[repr(align(64))]
-struct Payload([u8; MAX_PAYLOAD]);
-
-/// The thread of one named alarm, or of all synthetic loads. Each has its own, so that one that
+/// The thread of one named alarm that is not reserved, or of all synthetic loads. Each has its own, so that one that
 /// never returns holds up no other. It never returns either.
 pub fn handle(runtime: Runtime, thread: ThreadId, mut body: Body, mut stepper: Stepper) {
     let Runtime { shared, executive } = runtime;
-    let (mut payload, mut result) = (Payload([0; MAX_PAYLOAD]), None::<StepResult>);
+    let (mut payload, mut result) = (Payload::default(), None::<StepResult>);
     loop {
         if result.is_none() {
             shared.threads[thread].wakeup.wait();
@@ -120,15 +115,6 @@ pub fn handle(runtime: Runtime, thread: ThreadId, mut body: Body, mut stepper: S
             executive.attach(thread, alarm.and_then(|_| body.process()));
             alarm
         });
-        result = alarm.map(|alarm| {
-            let call = Call {
-                number: alarm.promise.id,
-                release: alarm.arrival,
-                deadline: alarm.promise.finish_by,
-                epoch: shared.clock.epoch(),
-                payload: &payload.0[..alarm.payload_size],
-            };
-            stepper.handle(&mut body, &call, alarm.wcet)
-        });
+        result = alarm.map(|alarm| stepper.handle(&mut body, &alarm, &payload));
     }
 }

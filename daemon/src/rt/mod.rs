@@ -1,16 +1,17 @@
 //! The code that runs on real-time threads, around the [executive](crate::executive).
 //!
 //! Once the threads run, nothing in this folder allocates, logs, touches a file or takes any lock
-//! but the executive's, which has priority inheritance. Constructors run before that.
+//! but those with priority inheritance: the executive's, a gate's and the time base's. Constructors run before that.
 //!
-//! From the top, the threads are the supervisor, the [decider], one handler an alarm and the
-//! workers. They share one core, so the lock is only ever held by a thread that was preempted.
+//! From the top, the threads are the supervisor and the [guards](guard), the [decider], one handler an
+//! alarm and the workers. They share one core, so the lock is only ever held by a thread that was preempted.
 //! The [server] is on another CPU if there is one, and then never takes the lock.
 
 pub mod allocator;
 pub mod body;
 pub mod decider;
 pub mod edges;
+pub mod guard;
 pub mod linux;
 pub mod loops;
 pub mod server;

@@ -7,8 +7,9 @@ use index_vec::IndexVec;
 use nix::unistd::Pid;
 use rtsched_core::Nanos;
 
+use super::guard::Reservation;
 use crate::executive::counters::Counters;
-use crate::executive::ids::ThreadId;
+use crate::executive::ids::{ReservedId, ThreadId};
 use crate::executive::layout::Layout;
 use crate::sys::{Clock, CpuClock, Notifier, SafeNotifier, Wakeup};
 
@@ -23,6 +24,7 @@ pub struct Shared {
     pub clock: Clock,
     pub counters: Arc<Counters>,
     pub threads: IndexVec<ThreadId, Handle>,
+    pub reservations: IndexVec<ReservedId, Reservation>,
     /// Ordinary threads wake the server with the first, and the core with the second.
     pub server_notifier: Notifier,
     pub server_wakeup: SafeNotifier,

@@ -3,6 +3,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::Ordering::Relaxed;
 
 use nix::unistd::{Pid, getpid};
 use rtsched_core::Nanos;
@@ -35,6 +36,7 @@ pub struct ConductWatch<'a> {
     due: Nanos,
     fork_unheeded_until: Nanos,
     has_taken_signals_back: bool,
+    has_refused_shifts: bool,
     /// The tasks that have been said to lack a buffer.
     starved: HashSet<TaskId>,
     limiter: Limiter,
@@ -75,6 +77,7 @@ impl<'a> ConductWatch<'a> {
             due: sys::monotonic() + INTERVAL,
             fork_unheeded_until: runtime.shared.clock.epoch(),
             has_taken_signals_back: false,
+            has_refused_shifts: false,
             starved: HashSet::new(),
             limiter: Limiter::new("what bodies do to threads"),
         }
@@ -94,6 +97,7 @@ impl<'a> ConductWatch<'a> {
             self.check_threads(getpid(), "a library", now);
         }
         self.check_buffers();
+        self.check_shifts();
         let commands: HashMap<_, _> = self.bodies.processes().map(|(id, pid)| (pid, id)).collect();
         self.processes.retain(|pid, _| *pid == getpid() || commands.contains_key(pid));
         for (pid, id) in commands {
@@ -113,6 +117,21 @@ impl<'a> ConductWatch<'a> {
                     shared.layout.name(BodyId::Task(task))
                 );
             }
+        }
+    }
+
+    fn check_shifts(&mut self) {
+        let shared = self.runtime.shared;
+        let wants_slew = |&id: &BodyId| shared.counters.process(id).wants_slew.load(Relaxed);
+        if !self.has_refused_shifts
+            && let Some(id) = self.bodies.ids().find(wants_slew)
+        {
+            self.has_refused_shifts = true;
+            tracing::warn!(
+                "\"{}\" asks to shift the time base, which stays as it is; allow that with \
+                 `clock-slew: 0.1%` in the task file",
+                shared.layout.name(id)
+            );
         }
     }
 

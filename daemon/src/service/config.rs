@@ -57,7 +57,8 @@ impl Config {
     /// The threads, with priorities up to `ceiling`, or ordinary ones if there is none.
     pub fn layout(&self, ceiling: Option<u8>) -> Result<Layout, Error> {
         let (tasks, sets) = (self.plan.tasks().len(), self.plan.sets().len());
-        let (top, needed) = (ceiling.unwrap_or(HIGHEST_PRIORITY), Layout::ceiling_for(sets));
+        let needed = Layout::ceiling_for(sets + self.plan.reserved().len());
+        let top = ceiling.unwrap_or(HIGHEST_PRIORITY);
         if ceiling.is_some() && needed > usize::from(top) {
             let help = match needed > usize::from(HIGHEST_PRIORITY) {
                 true => "use fewer different periods, or split the tasks over two cores",

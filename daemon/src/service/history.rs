@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{Event, EventKind, Lane, Slice, Timeline};
+use rtsched_protocol::{DetailedTimeline, Event, EventKind, LaneDetails, Slice};
 
 use crate::executive::ids::{BodyId, HandlerId};
 use crate::executive::record::{Fact, Record, Runner, Source};
@@ -48,16 +48,11 @@ impl Excerpt {
         }
     }
 
-    pub fn timeline(&self, shared: &Shared) -> Timeline {
-        let lanes = shared.layout.plan.tasks().iter().map(|planned| Lane {
-            name: planned.task.name.clone(),
-            period_ns: planned.task.period,
-            set: planned.set,
-        });
-        Timeline {
+    pub fn timeline(&self, shared: &Shared) -> DetailedTimeline {
+        DetailedTimeline {
             start_ns: self.start,
             end_ns: self.end,
-            tasks: lanes.collect(),
+            tasks: shared.layout.plan.tasks().iter().map(LaneDetails::from).collect(),
             slices: self.slices(shared),
             events: self.records.iter().filter_map(|record| event(shared, record)).collect(),
             dropped: self.dropped,
@@ -166,6 +161,7 @@ pub fn event(shared: &Shared, record: &Record) -> Option<Event> {
         Fact::Verdict { handler, wcet, verdict, source } => {
             let (uid, raised_by) = match source {
                 Source::User(uid) => (Some(uid), None),
+                Source::Device => (None, None),
                 Source::Body(body) => (None, Some(shared.layout.name(body).to_owned())),
             };
             EventKind::Verdict {
@@ -190,6 +186,13 @@ pub fn event(shared: &Shared, record: &Record) -> Option<Event> {
         }
         Fact::Miss { task, job, cause } => EventKind::Miss { task: name(task), job, cause },
         Fact::Skip { task, job, count } => EventKind::Skip { task: name(task), job, count },
+        Fact::Device { handler, trouble } => {
+            let name = shared.layout.name(BodyId::Alarm(handler)).to_owned();
+            match trouble {
+                Some(trouble) => EventKind::DeviceDown { name, cause: trouble.describe().into() },
+                None => EventKind::DeviceUp { name },
+            }
+        }
         Fact::Stall(length_ns) => EventKind::Stall { length_ns },
     };
     Some(Event { at_ns: record.at, kind })

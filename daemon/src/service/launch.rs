@@ -9,17 +9,20 @@ use rtsched_core::{Instant, Nanos, Plan};
 use rtsched_protocol::MAX_CONNECTIONS;
 
 use super::grant::Grant;
+use super::recorder::Records;
 use super::socket::Socket;
 use super::threads::Parked;
 use crate::error::Error;
 use crate::executive::counters::Counters;
-use crate::executive::ids::{BodyId, ThreadId};
+use crate::executive::gate::Gate;
+use crate::executive::ids::{BodyId, ReservedId, ThreadId};
 use crate::executive::layout::{Layout, Role};
 use crate::executive::record::Record;
 use crate::executive::{Executive, Outputs, Settings};
 use crate::rt::body::{Body, Step, Stepper, Tasks};
 use crate::rt::decider;
 use crate::rt::edges::{Output, Ports};
+use crate::rt::guard::{self, Reservation};
 use crate::rt::linux::{self, Linux, Runtime};
 use crate::rt::loops;
 use crate::rt::server::connection::Connection;
@@ -53,14 +56,15 @@ pub struct Wiring {
     pub to_server: rtrb::Producer<Box<Connection>>,
     pub checkpoints: triple_buffer::Output<Checkpoint>,
     pub snapshot: Snapshot,
-    pub records: rtrb::Consumer<Record>,
+    pub records: Records,
 }
 
 /// `bodies` are the tasks', from the highest priority down, then the named alarms'.
 pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Wiring), Error> {
     let Setting { layout, grant, counters, socket, duration, spare_heap } = setting;
     let (plan, threads) = (&layout.plan, spawn(&layout, grant.cpu)?);
-    let shared = share(&layout, grant, counters, &threads)?;
+    let (reservations, verdicts) = reserve(&layout, &counters, &bodies)?;
+    let shared = share(&layout, grant, counters, &threads, reservations)?;
 
     let (to_recorder, records) = rtrb::RingBuffer::new(ring_size(plan));
     let (completed, completions) = rtrb::RingBuffer::new(MAX_QUEUED + MAX_CONNECTIONS);
@@ -82,6 +86,7 @@ pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Wiring), 
     let rings = Rings { to_responder, from_responder, completions };
     let server = assign_server(runtime, &threads, socket, rings, settings.has_other_cpu)?;
     assign(runtime, &threads, bodies)?;
+    let records = Records { of_executive: records, of_gates: verdicts };
     let wiring =
         Wiring { from_server, to_server, checkpoints, snapshot: Snapshot::new(plan), records };
     sys::heap::keep();
@@ -106,6 +111,7 @@ fn spawn(layout: &Layout, cpu: usize) -> Result<IndexVec<ThreadId, Parked>, Erro
             Role::IdleDecider => "idle-decider",
             Role::Worker(tasks) => layout.name(BodyId::Task(tasks.start)),
             Role::Spare => "spare",
+            Role::Guard(_) => "guard",
             &Role::Handler(handler) => layout.name(BodyId::Alarm(handler)),
         };
         let stack =
@@ -115,17 +121,40 @@ fn spawn(layout: &Layout, cpu: usize) -> Result<IndexVec<ThreadId, Parked>, Erro
     layout.roles.iter_enumerated().map(spawn).collect()
 }
 
+type Reservations = IndexVec<ReservedId, Reservation>;
+
+/// Also returns the other end of each gate's ring, which holds about a second of verdicts.
+fn reserve(
+    layout: &Layout,
+    counters: &Arc<Counters>,
+    bodies: &[Body],
+) -> Result<(Reservations, Vec<rtrb::Consumer<Record>>), Error> {
+    let reserve = |id| {
+        let rate = Nanos::secs(1).ratio(layout.terms(id).interval);
+        let (verdicts, read) = rtrb::RingBuffer::new((rate as usize * 2).clamp(1 << 10, 16 << 10));
+        let body = BodyId::Alarm(layout.handler_of(id).0);
+        let device = bodies.iter().find(|each| each.id == body).and_then(Body::device);
+        let device = device.map(|fd| Notifier::new().map(|notifier| (fd, notifier))).transpose();
+        let device = device.map_err(Error::cannot("make an eventfd"))?;
+        let gate = PiMutex::new(Gate::new(layout, id, counters, verdicts));
+        Ok((Reservation { gate, device }, read))
+    };
+    layout.reserved().map(reserve).collect()
+}
+
 fn share(
     layout: &Arc<Layout>,
     grant: &Grant,
     counters: Arc<Counters>,
     threads: &IndexVec<ThreadId, Parked>,
+    reservations: Reservations,
 ) -> Result<&'static Shared, Error> {
     let notifier = || Notifier::new().map_err(Error::cannot("make an eventfd"));
     Ok(Box::leak(Box::new(Shared {
         layout: Arc::clone(layout),
         best_effort: grant.ceiling.is_none(),
-        clock: Clock::default(),
+        clock: Clock::new(layout.plan.machine().clock_slew),
+        reservations,
         counters,
         threads: threads.iter().map(|thread| Handle::new(thread.tid, thread.clock)).collect(),
         server_notifier: notifier()?,
@@ -183,11 +212,15 @@ fn assign(
                 let stepper = stepper();
                 move || loops::work(runtime, id, tasks, stepper)
             }),
-            Role::Handler(_) => {
+            &Role::Guard(reserved) => threads[id].assign(move || guard::guard(runtime, reserved)),
+            &Role::Handler(handler) => {
                 let body = alarms.next().expect("each handler has a body");
                 threads[id].prepare(move || {
                     let stepper = stepper();
-                    move || loops::handle(runtime, id, body, stepper)
+                    move || match layout.reservation_of(handler) {
+                        Some(reserved) => guard::handle(runtime, reserved, body, stepper),
+                        None => loops::handle(runtime, id, body, stepper),
+                    }
                 });
             }
         }
@@ -220,7 +253,8 @@ fn start(
 fn ring_size(plan: &Plan) -> usize {
     let jobs =
         plan.sets().iter().map(|set| set.ranks.len() as f64 * Nanos::secs(1).ratio(set.period));
-    ((jobs.sum::<f64>() * 3.0) as usize).clamp(8 << 10, 128 << 10)
+    let turns = plan.reserved().iter().map(|each| Nanos::secs(1).ratio(each.interval));
+    ((jobs.chain(turns).sum::<f64>() * 3.0) as usize).clamp(8 << 10, 128 << 10)
 }
 
 /// A decision is charged one `job-overhead`. This measures how far it can look ahead in that time.

@@ -5,6 +5,7 @@ pub mod bodies;
 mod claim;
 mod conduct;
 mod config;
+mod drift;
 mod grant;
 mod history;
 pub mod last_resort;

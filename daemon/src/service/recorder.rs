@@ -10,13 +10,40 @@ use rtsched_protocol::Outcome;
 use super::history::History;
 use super::log::Limiter;
 use crate::executive::ids::{BodyId, HandlerId, TaskId};
-use crate::executive::record::{Fact, Record, Source};
+use crate::executive::record::{Fact, Record, Source, Trouble};
 use crate::rt::shared::Shared;
 use crate::sys;
 
+/// The rings that real-time threads write to.
+pub struct Records {
+    pub of_executive: rtrb::Consumer<Record>,
+    pub of_gates: Vec<rtrb::Consumer<Record>>,
+}
+
+impl Records {
+    /// What is in them now, in order of time. An alarm's verdict is in its gate's ring before its end is
+    /// in the executive's, so that one is looked at first.
+    fn drain(&mut self) -> impl Iterator<Item = Record> {
+        let mut left = self.of_executive.slots();
+        let of_gates = self
+            .of_gates
+            .iter_mut()
+            .flat_map(|ring| (0..ring.slots()).map_while(|_| ring.pop().ok()).collect::<Vec<_>>());
+        let mut verdicts: Vec<_> = of_gates.collect();
+        verdicts.sort_by_key(|record| record.at);
+        let mut verdicts = verdicts.into_iter().peekable();
+        std::iter::from_fn(move || {
+            let next = self.of_executive.peek().ok().filter(|_| left > 0).map(|record| record.at);
+            verdicts.next_if(|verdict| next.is_none_or(|next| verdict.at <= next)).or_else(|| {
+                left = left.checked_sub(1)?;
+                self.of_executive.pop().ok()
+            })
+        })
+    }
+}
+
 pub struct Recorder {
     shared: &'static Shared,
-    ring: rtrb::Consumer<Record>,
     pub history: History,
     pub latencies: IndexVec<TaskId, Histogram<u64>>,
     /// The handler of each alarm that is queued.
@@ -29,13 +56,12 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(shared: &'static Shared, ring: rtrb::Consumer<Record>) -> Self {
+    pub fn new(shared: &'static Shared) -> Self {
         // To two digits from 6 us up, and to 32 ns below. Each grows to its task's worst latency.
         let mut histogram = Histogram::new_with_bounds(32, 64, 2).expect("the bounds are in order");
         histogram.auto(true);
         Self {
             shared,
-            ring,
             history: History::new(),
             latencies: index_vec![histogram; shared.layout.plan.tasks().len()],
             handlers: HashMap::new(),
@@ -47,11 +73,10 @@ impl Recorder {
         }
     }
 
-    /// Takes in what is in the ring now, showing `watcher` all but the latencies. Returns how many
+    /// Takes in what is in the `rings` now, showing `watcher` all but the latencies. Returns how many
     /// records have been dropped since the last call.
-    pub fn drain(&mut self, mut watcher: impl FnMut(&Record)) -> u64 {
-        for _ in 0..self.ring.slots() {
-            let Ok(record) = self.ring.pop() else { break };
+    pub fn drain(&mut self, rings: &mut Records, mut watcher: impl FnMut(&Record)) -> u64 {
+        for record in rings.drain() {
             if let Fact::Latency { task, latency } = record.fact {
                 self.latencies[task].record(latency.0).expect("the histogram grows");
                 continue;
@@ -120,6 +145,15 @@ impl Recorder {
                      until a step that was cut off returns; `spare-threads` gives more"
                 );
             }
+            Fact::Device { handler, trouble } if self.faults.allows() => {
+                let name = shared.layout.name(BodyId::Alarm(handler));
+                match trouble.map(Trouble::describe) {
+                    Some(trouble) => tracing::warn!(
+                        "{at}: the device of \"{name}\" is down: {trouble}; its step runs once for that"
+                    ),
+                    None => tracing::info!("{at}: the device of \"{name}\" is back"),
+                }
+            }
             Fact::Stall(length) if !shared.best_effort && self.stalls.allows() => {
                 let fork = recent_fork(shared, length, at).unwrap_or_default();
                 tracing::warn!(
@@ -148,6 +182,7 @@ fn describe(shared: &Shared, handler: HandlerId, wcet: Nanos, source: Source) ->
     };
     match source {
         Source::User(uid) => format!("{what} from uid {uid}"),
+        Source::Device => format!("{what} from its device"),
         Source::Body(body) => format!("{what} raised by \"{}\"", shared.layout.name(body)),
     }
 }

@@ -12,8 +12,9 @@ use rtsched_protocol::{
     DetailedStatus, ErrorCode, Event, EventKind, Failure, Request, Submit, Text,
 };
 
+use super::drift::Drift;
 use super::launch::Wiring;
-use super::recorder::Recorder;
+use super::recorder::{Recorder, Records};
 use super::session::{Purpose, Session, line};
 use super::{history, status, turn};
 use crate::rt::linux::Runtime;
@@ -34,6 +35,8 @@ pub struct Responder {
     runtime: Runtime,
     cpu: usize,
     recorder: Recorder,
+    records: Records,
+    drift: Drift,
     from_server: rtrb::Consumer<Box<Connection>>,
     to_server: rtrb::Producer<Box<Connection>>,
     checkpoints: triple_buffer::Output<Checkpoint>,
@@ -48,11 +51,13 @@ pub struct Responder {
 impl Responder {
     pub fn new(runtime: Runtime, wiring: Wiring, notices: Receiver<EventKind>, cpu: usize) -> Self {
         let Wiring { from_server, to_server, checkpoints, snapshot, records } = wiring;
-        let recorder = Recorder::new(runtime.shared, records);
+        let recorder = Recorder::new(runtime.shared);
         Self {
             runtime,
             cpu,
             recorder,
+            records,
+            drift: Drift::default(),
             from_server,
             to_server,
             checkpoints,
@@ -69,6 +74,7 @@ impl Responder {
         std::thread::sleep((self.rests_until - sys::monotonic()).into());
         let start = sys::monotonic();
         turn::begin();
+        self.drift.sample(&self.runtime.shared.clock);
         self.work();
         let end = sys::monotonic();
         self.rests_until = end + ((end - start) * REST).min(Nanos::millis(PAUSE.into()));
@@ -92,7 +98,7 @@ impl Responder {
         self.snapshot.restore(self.checkpoints.read(), now.unwrap_or_default());
         // An alarm that is in the checkpoint has its name in the records by now.
         self.read_records();
-        status::gather(shared, self.cpu, &self.snapshot, &self.recorder)
+        status::gather(shared, self.cpu, &self.snapshot, &self.recorder, &self.drift)
     }
 
     fn wait(&mut self) {
@@ -137,7 +143,7 @@ impl Responder {
         let (shared, sessions) = (self.runtime.shared, &mut self.sessions);
         let subscribed =
             sessions.iter().any(|session| matches!(session.purpose, Purpose::Events { .. }));
-        let dropped = self.recorder.drain(|record| {
+        let dropped = self.recorder.drain(&mut self.records, |record| {
             turn::offer();
             let event = subscribed.then(|| history::event(shared, record)).flatten();
             for session in sessions.iter_mut() {

@@ -6,14 +6,16 @@ use nix::unistd::Pid;
 use rtsched_core::Nanos;
 use rtsched_core::scheduler::Snapshot;
 use rtsched_protocol::{
-    AlarmCounts, DetailedStatus, Latency, MissCounts, QueuedAlarm, TaskDetails, TaskStatus,
+    AlarmCounts, DetailedStatus, Latency, MissCounts, QueuedAlarm, ReservedStatus, StatusOf,
+    TaskDetails, TaskStatus,
 };
 
+use super::drift::Drift;
 use super::history::alarm_name;
 use super::recorder::Recorder;
 use super::turn;
 use crate::executive::counters::Counter;
-use crate::executive::ids::{BodyId, TaskId};
+use crate::executive::ids::{BodyId, ReservedId, TaskId};
 use crate::rt::allocator;
 use crate::rt::shared::Shared;
 use crate::sys;
@@ -23,6 +25,7 @@ pub fn gather(
     cpu: usize,
     snapshot: &Snapshot,
     recorder: &Recorder,
+    drift: &Drift,
 ) -> DetailedStatus {
     let counters = &shared.counters;
     let queue = snapshot.queue.iter().enumerate().map(|(place, alarm)| QueuedAlarm {
@@ -32,9 +35,9 @@ pub fn gather(
         finish_by_ns: alarm.finish_by,
         on_top: place == 0 && snapshot.on_top,
     });
-    DetailedStatus {
+    let mut status = DetailedStatus::from(StatusOf {
         now_ns: snapshot.now,
-        epoch_ns: shared.clock.epoch().0,
+        epoch_ns: shared.clock.first_epoch().0,
         pid: std::process::id(),
         cpu,
         best_effort: shared.best_effort,
@@ -56,7 +59,25 @@ pub fn gather(
         longest_stall_ns: Nanos(counters.longest_stall.get()),
         dropped_records: counters.dropped_records.get(),
         rt_allocations: allocator::calls(),
-    }
+    });
+    status.reserved = shared.layout.reserved().map(|id| reserved_status(shared, id)).collect();
+    status.clock = drift.status(&shared.clock);
+    status
+}
+
+fn reserved_status(shared: &Shared, id: ReservedId) -> ReservedStatus {
+    let (terms, counters) = (shared.layout.terms(id), &shared.counters.reserved[id]);
+    let mut status = ReservedStatus::default();
+    status.name.clone_from(&terms.alarm.name);
+    (status.wcet_ns, status.deadline_ns) = (terms.alarm.wcet, terms.deadline);
+    status.min_interval_ns = terms.alarm.min_interval.unwrap_or_default();
+    (status.accepted, status.rejected) = (counters.accepted.get(), counters.rejected.get());
+    (status.late, status.aborted) = (counters.late.get(), counters.aborted.get());
+    status.max_response_ns = Some(Nanos(counters.max_response.get())).filter(|it| !it.is_zero());
+    let has_device = shared.reservations[id].device.is_some();
+    status.device_up = has_device.then(|| !counters.is_device_down.load(Relaxed));
+    status.device_faults = counters.device_faults.get();
+    status
 }
 
 fn task_status(shared: &Shared, id: TaskId, recorder: &Recorder) -> TaskDetails {
@@ -92,6 +113,7 @@ fn task_status(shared: &Shared, id: TaskId, recorder: &Recorder) -> TaskDetails 
         max_execution_ns: measured(&counters.max_execution),
         latency_ns: Latency { p50: quantile(0.5), p99: quantile(0.99), max },
     };
+    (details.deadline_ns, details.punctual) = (Some(task.due()), task.punctual);
     details.last_blocked_ns = measured(&counters.last_blocked);
     // A job that was cut off may never end.
     details.max_blocked_ns =

@@ -5,9 +5,10 @@
 
 use index_vec::IndexVec;
 use rtsched_core::plan::KERNEL_WINDOW;
-use rtsched_core::{Instant, Nanos};
+use rtsched_core::{Instant, Nanos, Share};
 
-use crate::executive::ids::ThreadId;
+use crate::executive::gate::Gate;
+use crate::executive::ids::{ReservedId, ThreadId};
 use crate::executive::kernel::{Kernel, Priority};
 
 const SWITCH: Nanos = Nanos::micros(7);
@@ -72,6 +73,9 @@ pub struct Cpu {
     has_busy_process: bool,
     /// Whether the server is on another CPU. If not, it is the decider.
     pub has_other_cpu: bool,
+    pub gates: IndexVec<ReservedId, Gate>,
+    /// How much faster than the CPU's own clocks the time base goes.
+    pub drift: Share,
     /// Computing that the call under way has still to be charged for.
     deferred: Nanos,
     supervisor_met_the_lock: bool,
@@ -169,13 +173,19 @@ impl Cpu {
 
     /// Has the current thread compute toward a step time of `goal`, up to `horizon`.
     pub fn run_to(&mut self, goal: Nanos, horizon: Instant) {
-        let length = (goal - self.step_time()).min(horizon - self.now);
+        let most = self.drift.rest().of(horizon - self.now).max(Nanos(1));
+        let length = (goal - self.step_time()).min(most);
         self.me().goal = goal;
         self.spend(length);
     }
 
     pub fn set_step_time(&mut self, time: Option<Nanos>) {
         (self.me().step_time, self.me().goal) = (time, Nanos::ZERO);
+    }
+
+    /// The current thread has woken a guard, which waits for the lock of its gate.
+    pub fn meet_at_gate(&mut self) {
+        self.spend_in_kernel(INHERIT + CONTENDED_UNLOCK);
     }
 
     pub fn take_switch(&mut self) -> bool {
@@ -268,7 +278,8 @@ impl Cpu {
         if self.current == Some(ThreadId::DECIDER) { self.spend(length) } else { self.pass(length) }
     }
 
-    fn pass(&mut self, mut length: Nanos) {
+    fn pass(&mut self, length: Nanos) {
+        let mut length = self.drift.rest().stretch(length);
         while !length.is_zero() {
             self.take_bursts();
             let part = length.min(self.next_burst() - self.now);
@@ -327,6 +338,10 @@ impl Kernel for Cpu {
         if self.current == Some(thread) && priority == Priority::Ordinary && self.has_busy_process {
             self.lose_the_core();
         }
+    }
+
+    fn with_gate<T>(&mut self, id: ReservedId, action: impl FnOnce(&mut Gate) -> T) -> T {
+        action(&mut self.gates[id])
     }
 
     fn notify_server(&mut self) {

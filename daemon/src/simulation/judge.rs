@@ -4,13 +4,16 @@ use std::collections::HashMap;
 
 use rtsched_core::model::Body;
 use rtsched_core::plan::KERNEL_WINDOW;
+use rtsched_core::scheduler::Level;
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::Outcome;
+use rtsched_protocol::{Outcome, Reason};
 
 use super::run::{Evidence, Step};
 use super::scenario::Scenario;
-use crate::executive::ids::{BodyId, TaskId};
-use crate::executive::record::Fact;
+use crate::executive::ids::{BodyId, HandlerId, ReservedId, TaskId};
+use crate::executive::kernel::Priority;
+use crate::executive::layout::Role;
+use crate::executive::record::{Fact, Source};
 
 /// What ends this close to the stop may not have been counted.
 const LAST_MOMENTS: Nanos = Nanos::millis(1);
@@ -41,6 +44,8 @@ pub fn judge(scenario: &Scenario, evidence: &Evidence) -> Result<(), String> {
     }
     require!(evidence.cpu.now >= scenario.end, "stop: at {}", evidence.cpu.now);
     judge.alarms()?;
+    scenario.layout.reserved().try_for_each(|id| judge.reservation(id))?;
+    judge.shield()?;
     for task in scenario.layout.tasks() {
         judge.reads(task)?;
         judge.counters(task)?;
@@ -169,37 +174,104 @@ impl Judge<'_> {
         Ok(())
     }
 
+    /// One that keeps its distance is accepted and in time, and none gets more than its reservation.
+    fn reservation(&self, id: ReservedId) -> Result<(), String> {
+        let layout = &self.scenario.layout;
+        let (terms, handler) = (layout.terms(id), layout.handler_of(id).0);
+        let steps = self.steps(BodyId::Alarm(handler));
+        let most = self.evidence.cpu.now.0 / terms.interval.0 + 1;
+        require!(steps.len() as u64 <= most, "babble: {id:?} had {} steps", steps.len());
+        if self.scenario.handlers[handler].fault.is_some() {
+            return Ok(());
+        }
+        let verdicts = self.evidence.verdicts.iter().filter(|(of, ..)| *of == handler);
+        let triggers = self.evidence.triggers[id].iter().map(|&at| (at, None));
+        let mut arrivals: Vec<_> =
+            verdicts.map(|it| (it.2.at_ns, it.2.reason)).chain(triggers).collect();
+        arrivals.sort_by_key(|&(at, _)| at);
+        let mut free_from = Instant::START;
+        for (at, reason) in arrivals.into_iter().filter(|&(at, _)| at + terms.deadline < self.end) {
+            let is_served = steps[steps.partition_point(|step| step.start < at)..]
+                .first()
+                .is_some_and(|step| step.end.is_some_and(|end| end <= at + terms.deadline));
+            require!(
+                at < free_from || reason.is_none() && is_served,
+                "reserved: {id:?} at {at}: {reason:?}"
+            );
+            require!(reason.is_none_or(|it| it == Reason::TooSoon), "reserved: {reason:?}");
+            if reason.is_none() {
+                free_from = free_from.max(at) + terms.interval;
+            }
+        }
+        Ok(())
+    }
+
+    /// No admitted alarm ever runs at the priority of a punctual task, or above it.
+    fn shield(&self) -> Result<(), String> {
+        let layout = &self.scenario.layout;
+        let punctual = layout.tasks().filter(|&task| layout.task(task).task.punctual).last();
+        let Some(thread) = punctual.map(|task| layout.thread_of(BodyId::Task(task))) else {
+            return Ok(());
+        };
+        let limit: Priority = layout.priority(thread, Level::Top);
+        for &(at, switch) in &self.evidence.cpu.switches {
+            if let Some((thread, priority)) = switch
+                && let Role::Handler(handler) = layout.roles[thread]
+            {
+                let is_reserved = layout.reservation_of(handler).is_some();
+                require!(is_reserved || priority < limit, "punctual: an alarm is above it at {at}");
+            }
+        }
+        Ok(())
+    }
+
     fn alarms(&self) -> Result<(), String> {
         let ends = self.evidence.records.iter().filter_map(|record| match record.fact {
             Fact::Completion { id, outcome, late, .. } => Some((id, (outcome, late))),
             _ => None,
         });
         let (ends, mut accepted): (HashMap<_, _>, _) = (ends.collect(), 0);
+        let kept = |handler: HandlerId, id: u64, promise: Instant| {
+            let (step, end) = (self.step(BodyId::Alarm(handler), id), ends.get(&id));
+            let in_time = step.and_then(|step| step.end).is_some_and(|end| end <= promise);
+            let is_kept = in_time && end == Some(&(Outcome::Completed, false));
+            let is_faulty = self.scenario.handlers[handler].fault.is_some();
+            let is_excused = match (step.map(|step| step.fault), end) {
+                (Some(Some(_)), _) => true,
+                (None, Some((Outcome::Cancelled | Outcome::Crashed, _))) => is_faulty,
+                // It may have had to wait for its own last step.
+                _ => is_faulty && self.scenario.layout.reservation_of(handler).is_some(),
+            };
+            require!(is_kept || is_excused || promise > self.end, "alarm: {end:?}: {step:?}");
+            Ok(())
+        };
         for (handler, ask, verdict) in &self.evidence.verdicts {
             let Some((id, promise)) = verdict.id.zip(verdict.finish_by_ns) else { continue };
             accepted += 1;
             let due = ask.deadline.map_or(Instant::NEVER, |deadline| verdict.at_ns + deadline);
-            require!(promise <= due, "promise: {verdict:?} is past the deadline of {ask:?}");
-            let (step, end) = (self.step(BodyId::Alarm(*handler), id), ends.get(&id));
-            let in_time = step.and_then(|step| step.end).is_some_and(|end| end <= promise);
-            let is_kept = in_time && end == Some(&(Outcome::Completed, false));
-            let is_excused = match (step.map(|step| step.fault), end) {
-                (Some(Some(_)), _) => true,
-                (None, Some((Outcome::Cancelled | Outcome::Crashed, _))) => {
-                    self.scenario.handlers[*handler].fault.is_some()
-                }
-                _ => false,
-            };
+            let is_held_up = self.scenario.layout.reservation_of(*handler).is_some()
+                && self.scenario.handlers[*handler].fault.is_some();
             require!(
-                is_kept || is_excused || promise > self.end,
-                "alarm: {end:?}: {step:?}, {verdict:?}, {ask:?}"
+                promise <= due || is_held_up,
+                "promise: {verdict:?} is past the deadline of {ask:?}"
             );
+            kept(*handler, id, promise).map_err(|why| format!("{why}, {verdict:?}, {ask:?}"))?;
         }
+        let mut triggered = 0;
+        for record in &self.evidence.records {
+            if let Fact::Verdict { handler, verdict: Ok(promise), source: Source::Device, .. } =
+                record.fact
+            {
+                triggered += 1;
+                kept(handler, promise.id, promise.finish_by)?;
+            }
+        }
+        accepted += triggered;
         let counters = &self.evidence.counters;
         let ended = counters.completed.get() + counters.aborted.get();
         let verdicts = counters.accepted.get() + counters.rejected.get();
         let is_true = [counters.accepted.get(), ended] == [accepted; 2]
-            && verdicts == self.evidence.verdicts.len() as u64;
+            && verdicts == self.evidence.verdicts.len() as u64 + triggered;
         require!(is_true, "counter: {accepted} alarms were accepted: {counters:?}");
         Ok(())
     }

@@ -5,6 +5,7 @@
 
 mod cpu;
 mod judge;
+mod reservations;
 mod run;
 mod scenario;
 mod script;

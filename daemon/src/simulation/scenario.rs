@@ -12,8 +12,9 @@ use rtsched_core::scheduler::Ask;
 use rtsched_core::{Instant, Nanos, Plan, Task, TaskSet};
 
 use super::cpu::Burst;
+use super::reservations::{self, Outside};
 use super::script::{Behaviour, Fault};
-use crate::executive::ids::{BodyId, HandlerId, TaskId};
+use crate::executive::ids::{BodyId, HandlerId, ReservedId, TaskId};
 use crate::executive::layout::Layout;
 
 const US: Nanos = Nanos::micros(1);
@@ -30,6 +31,8 @@ const MIXED_US: &[u64] =
 const MANY_SETS_EVERY: u64 = 50;
 /// And one in so many has dozens of short tasks on one or two threads.
 const MANY_CALLS_EVERY: u64 = 10;
+/// So many in seven have deadlines, punctual tasks, reserved alarms or a fast time base.
+const RESERVING_OF_SEVEN: u64 = 3;
 /// What a 1 kHz cyclictest takes in the lab.
 const CYCLICTEST: Nanos = Nanos::micros(28);
 /// About how many jobs a run has, unless that would be too short for its slowest task.
@@ -50,6 +53,8 @@ pub struct Scenario {
     pub requests: Vec<(Instant, Request)>,
     /// The alarms of a client that is over its share, in the same order.
     pub excess: Vec<(Instant, Request)>,
+    /// What raises each reserved alarm, beside steps and those `requests`.
+    pub outside: IndexVec<ReservedId, Outside>,
     /// Whether the server has a CPU of its own, so that the core sees nothing but alarms.
     pub has_other_cpu: bool,
     pub bursts: Vec<Burst>,
@@ -76,6 +81,7 @@ impl Scenario {
                 .collect(),
             requests: requests(&mut random, &layout, end),
             excess: Vec::new(),
+            outside: IndexVec::new(),
             has_other_cpu: false,
             bursts: Vec::new(),
             has_busy_process: random.random_bool(0.3),
@@ -88,6 +94,9 @@ impl Scenario {
             scenario.add_faults();
         }
         scenario.add_load_from_above();
+        let Self { layout, random, .. } = &mut scenario;
+        let outside = |id| Outside::new(random, layout.terms(id), end, has_other_cpu);
+        scenario.outside = layout.reserved().map(outside).collect();
         if has_other_cpu {
             scenario.move_the_server_off();
         }
@@ -107,8 +116,12 @@ impl Scenario {
         if self.random.random_bool(0.5) {
             self.excess = requests(&mut self.random, &self.layout, self.end);
         }
+        let needs_the_core = |request: &Request| match *request {
+            Request::Submit { handler, .. } => self.layout.reservation_of(handler).is_none(),
+            Request::Status => false,
+        };
         for requests in [&mut self.requests, &mut self.excess] {
-            requests.retain(|(_, request)| matches!(request, Request::Submit { .. }));
+            requests.retain(|(_, request)| needs_the_core(request));
         }
     }
 
@@ -152,7 +165,9 @@ impl Scenario {
         add(CYCLICTEST * u64::from(tolerance >= CYCLICTEST), MS);
         let sleeps =
             |each: &Behaviour| matches!(each.fault, Some((Fault::Sleep(_) | Fault::Hang, ..)));
-        if !self.tasks.iter().any(sleeps) {
+        let reserved =
+            self.layout.reserved().map(|id| &self.handlers[self.layout.handler_of(id).0]);
+        if !self.tasks.iter().chain(reserved).any(sleeps) {
             let length = tolerance - CYCLICTEST;
             add(length, length * 500 + Nanos(1_234_567));
         }
@@ -174,6 +189,10 @@ fn layout(random: &mut StdRng, seed: u64) -> Layout {
             false => few_periods(random, count, is_harmonic),
         };
         let mut set = outline(random, &periods);
+        set.alarms.clone_from(&alarms);
+        if seed % 7 < RESERVING_OF_SEVEN && !has_many_sets {
+            reservations::add(random, &mut set);
+        }
         set.threads = if has_many_calls { Threads::PerSet } else { mode };
         for task in set.tasks.iter_mut().filter(|task| has_many_calls && task.body != Body::Burn) {
             (task.body, task.delayed_inputs) = (Body::Library("body".into()), Vec::new());
@@ -195,7 +214,7 @@ fn layout(random: &mut StdRng, seed: u64) -> Layout {
             *if plan(middle).is_some() { &mut low } else { &mut high } = middle;
         }
         if let Some(plan) = plan(low * ease) {
-            return Layout::new(Arc::new(plan), &alarms, 90);
+            return Layout::new(Arc::new(plan), &set.alarms, 90);
         }
     }
 }
@@ -248,7 +267,7 @@ fn outline(random: &mut StdRng, periods: &[Nanos]) -> TaskSet {
     set
 }
 
-fn code(random: &mut StdRng) -> Body {
+pub fn code(random: &mut StdRng) -> Body {
     if random.random_bool(0.1) { Body::Command(Vec::new()) } else { Body::Library("body".into()) }
 }
 
@@ -304,6 +323,7 @@ fn requests(random: &mut StdRng, layout: &Layout, end: Instant) -> Vec<(Instant,
         let handler = HandlerId::new(random.random_range(0..=layout.alarms.len()));
         let Ask { wcet, deadline } = ask(random);
         let wcet = layout.alarms.get(handler).map_or(wcet, |alarm| alarm.wcet);
+        let deadline = deadline.filter(|_| layout.reservation_of(handler).is_none());
         let submit = Request::Submit {
             handler,
             ask: Ask { wcet, deadline },
@@ -318,7 +338,7 @@ fn requests(random: &mut StdRng, layout: &Layout, end: Instant) -> Vec<(Instant,
 }
 
 /// A time from `least` to `most`, with every order of magnitude equally likely.
-fn spread(random: &mut StdRng, least: Nanos, most: Nanos) -> Nanos {
+pub fn spread(random: &mut StdRng, least: Nanos, most: Nanos) -> Nanos {
     Nanos((least.0 as f64 * most.ratio(least).powf(random.random())) as u64)
 }
 
@@ -332,10 +352,11 @@ impl std::fmt::Display for Scenario {
             "{bursts:?}, busy process: {has_busy_process}, other CPU: {has_other_cpu}, effort: {effort}"
         )?;
         for (id, behaviour) in self.tasks.iter_enumerated() {
-            let Task { period, wcet, inputs, body, on_overrun, .. } = &layout.task(id).task;
+            let Task { period, wcet, deadline, punctual, inputs, body, on_overrun, .. } =
+                &layout.task(id).task;
             writeln!(
                 f,
-                "{id:?}: {wcet}/{period} {inputs:?} {body:?} {on_overrun:?} {behaviour:?}"
+                "{id:?}: {wcet}/{period} {deadline:?} {punctual} {inputs:?} {body:?} {on_overrun:?} {behaviour:?}"
             )?;
         }
         let mut alarms = layout.alarms.iter().zip(&self.handlers);

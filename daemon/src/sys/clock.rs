@@ -6,7 +6,9 @@ use nix::errno::Errno;
 use nix::sys::time::TimeSpec;
 use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
 use nix::unistd::Pid;
-use rtsched_core::{Instant, Nanos};
+use rtsched_core::{Instant, Nanos, Share};
+
+use super::slew::Slew;
 
 #[inline]
 fn read(clock: ClockId) -> Nanos {
@@ -22,31 +24,87 @@ pub fn monotonic() -> Nanos {
     read(ClockId::CLOCK_MONOTONIC)
 }
 
-/// Turns the monotonic clock into [`Instant`]s and back.
-#[derive(Debug, Default)]
+/// A timer that the time base can move by no more than this is set once.
+const CLOSE_ENOUGH: Nanos = Nanos::micros(10);
+
+/// The time base: turns the monotonic clock into [`Instant`]s and back.
+#[derive(Default)]
 pub struct Clock {
-    epoch: AtomicU64,
+    first_epoch: AtomicU64,
+    slew: Option<Slew>,
 }
 
 impl Clock {
+    /// One that can be shifted by up to this share of the time.
+    pub fn new(slew: Share) -> Self {
+        Self { slew: (slew > Share::NONE).then(|| Slew::new(slew)), ..Self::default() }
+    }
+
     /// Fixes the first release, before any real-time thread reads the clock.
     pub fn start_at(&self, epoch: Nanos) {
-        self.epoch.store(epoch.0, Relaxed);
+        self.first_epoch.store(epoch.0, Relaxed);
+    }
+
+    /// The monotonic clock at the first release.
+    #[inline]
+    pub fn first_epoch(&self) -> Nanos {
+        Nanos(self.first_epoch.load(Relaxed))
+    }
+
+    /// That, with all that the time base has been shifted by.
+    #[inline]
+    pub fn epoch(&self) -> Nanos {
+        if self.can_shift() { self.read().1 } else { self.first_epoch() }
     }
 
     #[inline]
-    pub fn epoch(&self) -> Nanos {
-        Nanos(self.epoch.load(Relaxed))
+    pub fn can_shift(&self) -> bool {
+        self.slew.is_some()
+    }
+
+    /// Has all instants come `by` so many nanoseconds later, in place of what is left of the last shift.
+    pub fn shift(&self, by: i64) {
+        self.slew.iter().for_each(|slew| slew.shift(by));
+    }
+
+    /// The monotonic clock and the epoch.
+    #[inline]
+    fn read(&self) -> (Nanos, Nanos) {
+        let (now, first) = (monotonic(), self.first_epoch());
+        let shifted = |slew: &Slew| Nanos(first.0.wrapping_add_signed(slew.offset(now)));
+        (now, self.slew.as_ref().map_or(first, shifted))
     }
 
     /// The present, or the first release if that is still to come.
     #[inline]
     pub fn now(&self) -> Instant {
-        Instant((monotonic() - self.epoch()).0)
+        self.now_or_early().0
     }
 
-    pub(super) fn timespec(&self, at: Instant, early: Nanos) -> TimeSpec {
-        TimeSpec::from_duration((self.epoch() + at.since_start() - early).into())
+    /// Has `block` wait for `early` before `at`, until that has come or it returns `false`.
+    ///
+    /// A timer is never late for the fastest rate of the time base. It is then set again, or the last
+    /// moments are spun.
+    #[inline]
+    pub(super) fn wait(&self, at: Instant, early: Nanos, mut block: impl FnMut(&TimeSpec) -> bool) {
+        let timespec = |time: Nanos| TimeSpec::from_duration(time.into());
+        let Some(slew) = self.slew.as_ref().filter(|_| at != Instant::NEVER) else {
+            block(&timespec(self.first_epoch() + at.since_start() - early));
+            return;
+        };
+        loop {
+            let (now, epoch) = self.read();
+            let end = epoch + at.since_start() - early;
+            let doubt = slew.rate.of(end - now);
+            let is_last = doubt <= CLOSE_ENOUGH;
+            if !block(&timespec(end - doubt * u64::from(!is_last))) {
+                return;
+            }
+            if is_last {
+                while self.until(at) > early {}
+                return;
+            }
+        }
     }
 
     /// Sleeps to `at`. The timer is absolute, so lateness never adds up.
@@ -57,22 +115,26 @@ impl Clock {
     /// Sleeps to `early` before `at`, even if that is before the first release.
     #[inline]
     pub fn sleep_until_before(&self, at: Instant, early: Nanos) {
-        let (flags, wake) = (ClockNanosleepFlags::TIMER_ABSTIME, self.timespec(at, early));
-        while let Err(error) = clock_nanosleep(ClockId::CLOCK_MONOTONIC, flags, &wake) {
-            assert_eq!(error, Errno::EINTR, "clock_nanosleep failed");
-        }
+        self.wait(at, early, |wake| {
+            let flags = ClockNanosleepFlags::TIMER_ABSTIME;
+            while let Err(error) = clock_nanosleep(ClockId::CLOCK_MONOTONIC, flags, wake) {
+                assert_eq!(error, Errno::EINTR, "clock_nanosleep failed");
+            }
+            true
+        });
     }
 
     /// [`now`](Self::now), and how long it is until the first release.
     #[inline]
     pub fn now_or_early(&self) -> (Instant, Nanos) {
-        let now = monotonic();
-        (Instant((now - self.epoch()).0), self.epoch() - now)
+        let (now, epoch) = self.read();
+        (Instant((now - epoch).0), epoch - now)
     }
 
     /// How long it is until `at`, even before the first release.
     pub fn until(&self, at: Instant) -> Nanos {
-        self.epoch() + at.since_start() - monotonic()
+        let (now, epoch) = self.read();
+        epoch + at.since_start() - now
     }
 
     /// Spins to `at`, if that is still to come. Returns the present.
@@ -80,8 +142,8 @@ impl Clock {
     pub fn spin_until(&self, at: Instant) -> Instant {
         // No pause instruction: a hypervisor takes a run of them as its cue to deschedule the core.
         loop {
-            if let Some(now) = monotonic().0.checked_sub(self.epoch().0).filter(|&now| now >= at.0)
-            {
+            let (now, epoch) = self.read();
+            if let Some(now) = now.0.checked_sub(epoch.0).filter(|&now| now >= at.0) {
                 return Instant(now);
             }
         }

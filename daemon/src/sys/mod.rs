@@ -13,6 +13,7 @@ mod pi_mutex;
 pub mod process;
 mod region;
 pub mod signal;
+mod slew;
 pub mod stack;
 mod switches;
 pub mod thread;

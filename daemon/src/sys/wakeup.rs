@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use libc::{FUTEX_BITSET_MATCH_ANY, FUTEX_PRIVATE_FLAG, FUTEX_WAIT_BITSET, FUTEX_WAKE, timespec};
+use nix::errno::Errno;
 use rtsched_core::{Instant, Nanos};
 
 use super::Clock;
@@ -32,22 +33,22 @@ impl Wakeup {
     /// As [`wait`](Self::wait), but no later than `at`. On PREEMPT_RT this time-out expires in the
     /// hard interrupt, where a timerfd would wait for a thread at priority 1.
     pub fn wait_until(&self, clock: &Clock, at: Instant) {
-        self.block(clock.timespec(at, Nanos::ZERO).as_ref());
+        clock.wait(at, Nanos::ZERO, |wake| self.block(wake.as_ref()));
     }
 
-    fn block(&self, deadline: *const timespec) {
-        if self.0.compare_exchange(QUIET, AWAITED, AcqRel, Acquire).is_ok() {
-            self.futex(FUTEX_WAIT_BITSET, AWAITED, deadline);
-        }
-        self.0.swap(QUIET, AcqRel);
+    /// Says whether it timed out.
+    fn block(&self, deadline: *const timespec) -> bool {
+        let has_timed_out = self.0.compare_exchange(QUIET, AWAITED, AcqRel, Acquire).is_ok()
+            && self.futex(FUTEX_WAIT_BITSET, AWAITED, deadline) < 0
+            && Errno::last() == Errno::ETIMEDOUT;
+        self.0.swap(QUIET, AcqRel) != PENDING && has_timed_out
     }
 
-    /// A time-out, a signal and a changed word all mean "look again", so the result is not needed.
-    fn futex(&self, op: i32, value: u32, deadline: *const timespec) {
+    fn futex(&self, op: i32, value: u32, deadline: *const timespec) -> libc::c_long {
         let (word, op) = (self.0.as_ptr(), op | FUTEX_PRIVATE_FLAG);
         // SAFETY: `word` lives as long as `self`, and `deadline` is null or outlives the call.
         unsafe {
             libc::syscall(libc::SYS_futex, word, op, value, deadline, 0, FUTEX_BITSET_MATCH_ANY)
-        };
+        }
     }
 }

@@ -9,9 +9,10 @@ use rtsched_core::{Machine, Nanos, Plan, TaskSet};
 pub(super) struct Tolerance {
     length: Nanos,
     machine: Machine,
-    /// The least slack of any task.
+    /// The least slack of any task, and of any reserved alarm.
     slack: Nanos,
-    /// That task's name, unless it is longer than a task file allows.
+    alarm_slack: Nanos,
+    /// The name of the one that limits it, unless it is longer than a task file allows.
     name: Option<ArrayString<MAX_NAME_BYTES>>,
 }
 
@@ -21,14 +22,15 @@ impl Tolerance {
         let machine = set.machine;
         let plan = Plan::new(set).ok().filter(|plan| plan.verdict().is_ok());
         let of_tasks = plan.and_then(|plan| {
-            let (task, slack) = plan.tightest_task()?;
-            let name = ArrayString::from(&task.name).ok();
-            Some(Self { length: plan.latency_tolerance(), machine, slack, name })
+            let (name, slack, alarm_slack) = plan.tightest()?;
+            let name = ArrayString::from(name).ok();
+            Some(Self { length: plan.latency_tolerance(), machine, slack, alarm_slack, name })
         });
         of_tasks.unwrap_or(Self {
             length: machine.margin / 2,
             machine,
             slack: Nanos::MAX,
+            alarm_slack: Nanos::MAX,
             name: None,
         })
     }
@@ -46,11 +48,14 @@ impl Tolerance {
                 "make room: shorten wcets or lengthen periods until every task has {} of \
                  slack, where {} has {}",
                 needed.beside(self.slack),
-                self.task(),
+                if self.alarm_slack == self.length { "the tightest".into() } else { self.task() },
                 self.slack.beside(needed)
             )
         });
-        widen.into_iter().chain(make_room).collect::<Vec<_>>().join(" and ")
+        let lengthen = (self.alarm_slack < latency).then(|| {
+            format!("give each reserved alarm a deadline {latency} beyond its response in `check`")
+        });
+        widen.into_iter().chain(make_room).chain(lengthen).collect::<Vec<_>>().join(" and ")
     }
 
     fn task(&self) -> String {

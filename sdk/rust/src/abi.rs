@@ -1,6 +1,6 @@
 //! The C ABI of a `library` body. `sdk/include/rtsched.h` defines it; this is its mirror.
 
-use std::ffi::{CStr, c_char, c_void};
+use std::ffi::{CStr, c_char, c_int, c_void};
 
 /// The version of the ABI, as [`Body::abi_version`] must state it.
 pub const VERSION: u32 = 1;
@@ -39,6 +39,14 @@ pub struct Start {
     pub fail: unsafe extern "C" fn(start: *mut Start, why: *const c_char),
 }
 
+/// The field that follows a [`Start`] in the header: names the descriptor that triggers an alarm.
+#[doc(hidden)]
+pub type Trigger = unsafe extern "C" fn(start: *mut Start, fd: c_int);
+
+/// The field that follows a [`Step`] in the header: shifts the time base.
+#[doc(hidden)]
+pub type Shift = unsafe extern "C" fn(step: *const Step, ns: i64);
+
 /// One input of one job.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
@@ -63,7 +71,7 @@ pub struct Step {
     pub release_ns: u64,
     /// For an alarm, the finish that was promised.
     pub deadline_ns: u64,
-    /// `CLOCK_MONOTONIC` at the first release.
+    /// `CLOCK_MONOTONIC` at the first release, plus all shifts of the time base so far.
     pub epoch_ns: u64,
     /// Inputs, then delayed inputs, in the task file's order.
     pub inputs: *const Input,

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::inbox::{Inbox, SHARED_ABOVE};
 use crate::process::{self, StopClaim};
 use crate::start::Declarations;
+use crate::step::Message;
 use crate::task::{Guarded, edge_size};
 use crate::wire::{self, Hello, Ready, ReplyHeader};
 use crate::{Error, Failure, Params, Start, Task, abi};
@@ -103,12 +104,17 @@ fn serve<T: Task>(
     tells_start: bool,
 ) -> io::Result<()> {
     // A socket that fails here fails again on the step's last reply.
-    let raise = |alarm, payload: &[u8]| drop(reply(socket, &[], wire::RAISE, alarm, payload));
+    let tell = |message: Message| {
+        let _ = match message {
+            Message::Raise(alarm, payload) => reply(socket, &[], wire::RAISE, alarm, payload),
+            Message::Shift(by) => reply(socket, &[], wire::SHIFT, 0, &by.to_le_bytes()),
+        };
+    };
     let header =
         ReplyHeader { kind: wire::BEGAN, value: 0, size: size_of::<u64>() as u32 }.to_bytes();
     let mut began = [&header[..], &[0; size_of::<u64>()]].concat();
     while !task.has_panicked() {
-        let (step, output, is_sent) = inbox.next_step(&raise)?;
+        let (step, output, is_sent) = inbox.next_step(&tell)?;
         let now = Duration::from(ClockId::CLOCK_MONOTONIC.now()?).as_nanos() as u64;
         let code = task.step(&step, bytemuck::from_bytes_mut(output));
         began[header.len()..].copy_from_slice(&now.to_le_bytes());

@@ -10,6 +10,7 @@ use nix::errno::Errno;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 
+use crate::step::Message;
 use crate::task::ALIGNMENT;
 use crate::wire::{Hello, InputHeader, Ready, ShareHeader, StepHeader};
 use crate::{Step, abi};
@@ -73,7 +74,7 @@ impl<'a> Inbox<'a> {
     /// Also returns the output, and whether that must be sent.
     pub(crate) fn next_step<'s>(
         &'s mut self,
-        raise: &'s dyn Fn(i32, &[u8]),
+        tell: &'s dyn Fn(Message),
     ) -> io::Result<(Step<'s>, &'s mut [u8], bool)> {
         let header = StepHeader::from_bytes(&read_array(&mut self.reader)?);
         for (input, edge) in self.inputs.iter_mut().zip(&mut self.edges) {
@@ -87,7 +88,7 @@ impl<'a> Inbox<'a> {
         self.reader.read_exact(payload)?;
         let StepHeader { job, release_ns, deadline_ns, epoch_ns, .. } = header;
         let step =
-            Step { job, release_ns, deadline_ns, epoch_ns, inputs: &self.inputs, payload, raise };
+            Step { job, release_ns, deadline_ns, epoch_ns, inputs: &self.inputs, payload, tell };
         Ok((step, output, matches!(self.output.place, Place::Own(_))))
     }
 }

@@ -1,10 +1,11 @@
 //! A [`Task`] behind the C ABI. Each hook here relies on the daemon to keep to `rtsched.h`.
 
 use std::ffi::{CStr, CString, c_void};
+use std::os::fd::RawFd;
 use std::ptr::NonNull;
 
 use crate::start::Declarations;
-use crate::step::slice_at;
+use crate::step::{Message, slice_at};
 use crate::task::{Guarded, edge_size};
 use crate::{Start, Step, Task, abi};
 
@@ -55,9 +56,15 @@ unsafe extern "C" fn start<T: Task>(raw: *mut abi::Start, state: *mut *mut c_voi
 unsafe extern "C" fn step<T: Task>(state: *mut c_void, raw: *const abi::Step) -> i32 {
     // SAFETY: `state` came from `start::<T>`, and no other hook of it runs. `raw` is valid.
     let (task, job) = unsafe { (&mut *state.cast::<Guarded<T>>(), &*raw) };
-    // SAFETY: `raise` takes the very pointer that we were given, and copies the payload.
-    let raise = |alarm, payload: &[u8]| unsafe {
-        (job.raise)(raw, alarm, payload.as_ptr().cast(), payload.len());
+    // SAFETY: both take the very pointer that we were given, and `raise` copies the payload. The
+    // header has `shift` after the fields that `abi::Step` mirrors.
+    let tell = |message: Message| unsafe {
+        match message {
+            Message::Raise(alarm, data) => {
+                (job.raise)(raw, alarm, data.as_ptr().cast(), data.len())
+            }
+            Message::Shift(by) => raw.add(1).cast::<abi::Shift>().read()(raw, by),
+        }
     };
     let step = Step {
         job: job.job,
@@ -68,7 +75,7 @@ unsafe extern "C" fn step<T: Task>(state: *mut c_void, raw: *const abi::Step) ->
         inputs: unsafe { slice_at(job.inputs.cast(), job.input_count) },
         // SAFETY: so does the payload.
         payload: unsafe { slice_at(job.payload, job.payload_size) },
-        raise: &raise,
+        tell: &tell,
     };
     let empty = size_of::<T::Output>() == 0;
     let output = if empty { NonNull::dangling().as_ptr() } else { job.output.cast() };
@@ -118,5 +125,11 @@ impl Declarations for Callbacks {
         // SAFETY: as in `fail`.
         let handle = unsafe { ((*self.0).alarm)(self.0, name.as_ptr()) };
         (handle >= 0).then_some(handle)
+    }
+
+    fn trigger(&mut self, fd: RawFd) -> bool {
+        // SAFETY: as in `fail`. The header has `trigger` after the fields that `abi::Start` mirrors.
+        unsafe { self.0.add(1).cast::<abi::Trigger>().read()(self.0, fd) };
+        true
     }
 }

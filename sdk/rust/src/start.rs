@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::marker::PhantomData;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -14,6 +15,10 @@ pub(crate) trait Declarations {
     /// Declares an input's size, and returns its index in each step.
     fn input(&mut self, name: &str, size: usize) -> Option<usize>;
     fn alarm(&mut self, name: &str) -> Option<i32>;
+    /// `false` for a command.
+    fn trigger(&mut self, _fd: RawFd) -> bool {
+        false
+    }
 }
 
 /// The argument of [`Task::start`](crate::Task::start).
@@ -88,6 +93,17 @@ impl Start<'_> {
     pub fn alarm(&mut self, name: &str) -> Result<Alarm, Error> {
         let handle = self.file.alarm(name);
         handle.map(Alarm).ok_or_else(|| format!("needs {name:?} under alarms").into())
+    }
+
+    /// For a `library` whose alarm has a `min-interval`: has its step run whenever `device` is readable,
+    /// and once when that hangs up or reports an error.
+    ///
+    /// The task must keep the device open, and its step must read it without blocking.
+    pub fn trigger(&mut self, device: &impl AsFd) -> Result<(), Error> {
+        match self.file.trigger(device.as_fd().as_raw_fd()) {
+            true => Ok(()),
+            false => Err("only a `library` can be triggered by a descriptor".into()),
+        }
     }
 }
 

@@ -15,7 +15,13 @@ pub struct Step<'a> {
     /// Each points to bytes that stay valid and unchanged for `'a`.
     pub(crate) inputs: &'a [abi::Input],
     pub(crate) payload: &'a [u8],
-    pub(crate) raise: &'a dyn Fn(i32, &[u8]),
+    pub(crate) tell: &'a dyn Fn(Message),
+}
+
+/// What a step can ask of the daemon.
+pub(crate) enum Message<'a> {
+    Raise(i32, &'a [u8]),
+    Shift(i64),
 }
 
 impl Step<'_> {
@@ -34,7 +40,7 @@ impl Step<'_> {
         Duration::from_nanos(self.deadline_ns)
     }
 
-    /// `CLOCK_MONOTONIC` at the first release.
+    /// `CLOCK_MONOTONIC` at the first release, plus all shifts of the time base so far.
     pub fn epoch(&self) -> Duration {
         Duration::from_nanos(self.epoch_ns)
     }
@@ -63,7 +69,15 @@ impl Step<'_> {
     /// If `payload` is longer than [`abi::MAX_PAYLOAD`].
     pub fn raise(&self, alarm: Alarm, payload: &[u8]) {
         assert!(payload.len() <= abi::MAX_PAYLOAD, "an alarm's payload holds at most 1024 bytes");
-        (self.raise)(alarm.0, payload);
+        (self.tell)(Message::Raise(alarm.0, payload));
+    }
+
+    /// Has all releases come so many `nanoseconds` later, or earlier if that is negative, to follow a
+    /// device's clock. The time base moves there as fast as the task file's `clock-slew` allows.
+    ///
+    /// It takes the place of what is left of the last shift, and is 1 s at most.
+    pub fn shift(&self, nanoseconds: i64) {
+        (self.tell)(Message::Shift(nanoseconds));
     }
 }
 

@@ -4,7 +4,7 @@
 //! 2. The process runs its start hook and answers with a [`Ready`] as one line of JSON.
 //! 3. For each step the daemon sends a [`StepHeader`], then an [`InputHeader`] and its bytes for
 //!    each input, then the payload.
-//! 4. The process answers with any number of [`RAISE`] replies and one [`DONE`], each a
+//! 4. The process answers with any number of [`RAISE`] and [`SHIFT`] replies and one [`DONE`], each a
 //!    [`ReplyHeader`] and its bytes.
 //! 5. End of file means stop. A process that lingers gets `SIGTERM`, and `SIGKILL` once its
 //!    `stop-timeout` has passed.
@@ -30,6 +30,8 @@ pub const RAISE: u32 = 1;
 /// greeting has `shared_memory`.
 #[doc(hidden)]
 pub const BEGAN: u32 = 2;
+/// The reply that shifts the time base. Its 8 bytes are signed nanoseconds.
+pub const SHIFT: u32 = 3;
 
 /// What the start hook is told.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -112,7 +114,7 @@ header! {
         release_ns: u64,
         /// For an alarm, the finish that was promised.
         deadline_ns: u64,
-        /// `CLOCK_MONOTONIC` at the first release.
+        /// `CLOCK_MONOTONIC` at the first release, plus all shifts of the time base so far.
         epoch_ns: u64,
         /// The length of the payload, which comes last.
         payload_size: u32,
@@ -136,7 +138,7 @@ header! {
 header! {
     /// Comes before the bytes of one reply.
     ReplyHeader {
-        /// [`DONE`] or [`RAISE`].
+        /// [`DONE`], [`RAISE`] or [`SHIFT`].
         kind: u32,
         /// The step's code, or the alarm's handle.
         value: i32,

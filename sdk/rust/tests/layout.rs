@@ -12,9 +12,10 @@ fn size_of_field<T, F>(_: fn(&T) -> &F) -> usize {
 
 /// Pairs each C expression about a structure with the value that Rust gives it.
 macro_rules! layout {
-    ($rust:ty, $c:literal: $($field:ident)*) => {
+    ($rust:ty, $c:literal: $($field:ident)* $(; $later:ident: $type:ty)?) => {
         vec![
-            (format!("sizeof({})", $c), size_of::<$rust>()),
+            (format!("sizeof({})", $c), size_of::<$rust>() $(+ size_of::<$type>())?),
+            $((format!("offsetof({}, {})", $c, stringify!($later)), size_of::<$rust>()),)?
             (format!("_Alignof({})", $c), align_of::<$rust>()),
             $(
                 (format!("offsetof({}, {})", $c, stringify!($field)), offset_of!($rust, $field)),
@@ -30,10 +31,11 @@ macro_rules! layout {
 #[test]
 fn layouts_and_constants_match_the_header() {
     let facts = [
-        layout!(Start, "rtsched_start": name period_ns wcet_ns param output input alarm fail),
+        layout!(Start, "rtsched_start": name period_ns wcet_ns param output input alarm fail;
+            trigger: abi::Trigger),
         layout!(Input, "rtsched_input": data size job stale),
         layout!(Step, "rtsched_step": job release_ns deadline_ns epoch_ns inputs input_count
-            output output_size payload payload_size raise),
+            output output_size payload payload_size raise; shift: abi::Shift),
         layout!(Body, "rtsched_body": abi_version start step stop),
         vec![
             (format!("sizeof({})", abi::SYMBOL.to_str().unwrap()), size_of::<Body>()),

@@ -10,6 +10,7 @@ const LINE: f64 = 18.0;
 pub(super) enum Symbol {
     Load,
     Release,
+    Deadline,
     Accepted,
     Rejected,
     Waiting,
@@ -34,6 +35,7 @@ impl Symbol {
         match self {
             Self::Load => ("height: share of the core", "set0", "m-7 5v-4h5v-6h4v8h5v2z"),
             Self::Release => ("release and deadline", "release", "m0 6v-12m-2.5 3l2.5-3 2.5 3"),
+            Self::Deadline => ("earlier deadline", "release", "m0-6v12m-2.5-3l2.5 3 2.5-3"),
             Self::Accepted => ("alarm accepted", "ink", "m-5-4h10l-5 8z"),
             Self::Rejected => ("alarm rejected", "pen", "m-4-3.5h8l-4 6.5z"),
             Self::Waiting => ("alarm waits", "waiting", PATCH),
@@ -45,7 +47,7 @@ impl Symbol {
             Self::Overrun => ("overrun", "warm", "m-4-5l9 5-9 5z"),
             Self::Crash => ("crash", "bad", "m-4-4h8v8h-8z"),
             Self::Late => ("late alarm", "bad", DIAMOND),
-            Self::Window => ("period of the late job", "missed", PATCH),
+            Self::Window => ("time that the late job had", "missed", PATCH),
             Self::Miss => ("missed deadline", "cross", CROSS),
         }
     }

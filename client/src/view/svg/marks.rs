@@ -40,9 +40,9 @@ impl Mark<'_> {
 /// What an event puts on the panel, in view or not.
 fn symbols(panel: &Panel, event: &Event) -> Vec<(Symbol, Place, Range<Instant>)> {
     let now = event.at_ns;
-    let (place, period) = match subject(&event.kind).and_then(|name| panel.rows.find(name)) {
-        Some((row, lane)) => (Place::Tasks(row), lane.period_ns),
-        None => (Place::Alarms, Nanos::ZERO),
+    let (place, period, due) = match subject(&event.kind).and_then(|name| panel.rows.find(name)) {
+        Some((row, lane)) => (Place::Tasks(row), lane.period_ns, lane.deadline_ns),
+        None => (Place::Alarms, Nanos::ZERO, None),
     };
     let release = |job: u64, later: u64| Instant::START + period * job + period * later;
     let point = |symbol, at| (symbol, place, at..at);
@@ -58,7 +58,7 @@ fn symbols(panel: &Panel, event: &Event) -> Vec<(Symbol, Place, Range<Instant>)>
             [waiting].into_iter().chain(late.then(|| point(Symbol::Late, now))).collect()
         }
         EventKind::Miss { job, .. } => {
-            let deadline = release(job, 1);
+            let deadline = release(job, 0) + due.unwrap_or(period);
             vec![(Symbol::Window, place, release(job, 0)..deadline), point(Symbol::Miss, deadline)]
         }
         EventKind::Skip { job, count, .. } => {

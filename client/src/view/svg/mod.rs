@@ -18,7 +18,7 @@ use legend::Legend;
 use panel::{Detail, Panel};
 use rows::Rows;
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{EventKind, Timeline};
+use rtsched_protocol::{DetailedTimeline, EventKind};
 
 use super::event::summary;
 
@@ -38,7 +38,7 @@ pub(crate) enum Origin {
     Simulated,
 }
 
-pub(crate) fn render(timeline: &Timeline, origin: Origin) -> String {
+pub(crate) fn render(timeline: &DetailedTimeline, origin: Origin) -> String {
     let whole = timeline.start_ns..timeline.end_ns.max(timeline.start_ns);
     let (mut canvas, mut legend) = (Canvas::default(), Legend::default());
     let (rows, close_up) = (Rows::new(timeline, ROWS), close_up(timeline));
@@ -72,7 +72,7 @@ fn gutter(rows: &Rows) -> f64 {
 }
 
 /// The part to draw job by job, if the whole is too much.
-fn close_up(timeline: &Timeline) -> Option<Range<Instant>> {
+fn close_up(timeline: &DetailedTimeline) -> Option<Range<Instant>> {
     let whole = timeline.end_ns - timeline.start_ns;
     let shortest = timeline.tasks.iter().map(|lane| lane.period_ns).min().unwrap_or(Nanos::MAX);
     if whole <= shortest * MOST_PERIODS && timeline.slices.len() <= MOST_SLICES {
@@ -96,7 +96,7 @@ fn close_up(timeline: &Timeline) -> Option<Range<Instant>> {
 
 /// The instant that matters most, and how many quarters of the close-up come before it: a fault
 /// is explained by what went before, and an alarm by what follows.
-fn focus(timeline: &Timeline) -> (Instant, u64) {
+fn focus(timeline: &DetailedTimeline) -> (Instant, u64) {
     let events = || timeline.events.iter();
     let miss = events().rfind(|event| matches!(event.kind, EventKind::Miss { .. }));
     let fault = events().rfind(|event| {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{EventKind, Slice, Timeline};
+use rtsched_protocol::{DetailedTimeline, EventKind, Slice};
 
 use super::Origin;
 use super::canvas::{Canvas, PADDING, WIDTH, round, set_class, text_width};
@@ -35,7 +35,7 @@ pub(super) enum Place {
 }
 
 pub(super) struct Panel<'a> {
-    pub timeline: &'a Timeline,
+    pub timeline: &'a DetailedTimeline,
     pub rows: &'a Rows<'a>,
     pub scale: Scale,
     pub detail: Detail,
@@ -47,7 +47,7 @@ pub(super) struct Panel<'a> {
 
 impl<'a> Panel<'a> {
     pub fn new(
-        timeline: &'a Timeline,
+        timeline: &'a DetailedTimeline,
         rows: &'a Rows<'a>,
         part: Range<Instant>,
         left: f64,
@@ -170,6 +170,21 @@ impl<'a> Panel<'a> {
             |at| format!("M{} {foot}v-{length}m-2.5 3l2.5-3 2.5 3", round(self.scale.x(at)));
         canvas.path("release", &self.scale.multiples(period).map(arrow).collect::<String>());
         legend.add(Symbol::Release);
+        if let Some(deadline) = row.deadline {
+            let earlier = self.scale.part.start.0 / period.0 * period.0;
+            let dues = (0..).map(|job| Instant(earlier) + period * job + deadline);
+            let dues = dues.take_while(|&due| due <= self.scale.part.end);
+            let arrow = |at| {
+                format!(
+                    "M{} {}v{length}m-2.5-3l2.5 3 2.5-3",
+                    round(self.scale.x(at)),
+                    foot - length
+                )
+            };
+            let arrows: String = dues.filter(|&due| self.scale.shows(due)).map(arrow).collect();
+            canvas.path("release", &arrows);
+            legend.add(Symbol::Deadline);
+        }
     }
 
     fn place_of(&self, slice: &Slice) -> Option<Place> {

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 
 use rtsched_core::Nanos;
-use rtsched_protocol::{EventKind, Lane, Timeline};
+use rtsched_protocol::{DetailedTimeline, EventKind, Lane, LaneDetails};
 
 use crate::view::shorten;
 
@@ -19,17 +19,19 @@ pub(super) struct Row {
     pub set: usize,
     /// The period, if its tasks have the same.
     pub period: Option<Nanos>,
+    /// The deadline, if they have the same and it is not the period.
+    pub deadline: Option<Nanos>,
 }
 
 pub(super) struct Rows<'a> {
     pub rows: Vec<Row>,
     /// Each task's row.
-    places: HashMap<&'a str, (usize, &'a Lane)>,
+    places: HashMap<&'a str, (usize, &'a LaneDetails)>,
 }
 
 impl<'a> Rows<'a> {
     /// A row for each task if there are at most `room`, and otherwise about that many rows.
-    pub fn new(timeline: &'a Timeline, room: usize) -> Self {
+    pub fn new(timeline: &'a DetailedTimeline, room: usize) -> Self {
         let cuts: Vec<_> = cuts(timeline, room).into_iter().collect();
         let (mut rows, mut places) = (Vec::new(), HashMap::new());
         for ranks in cuts.windows(2).map(|pair| pair[0]..pair[1]) {
@@ -41,23 +43,24 @@ impl<'a> Rows<'a> {
     }
 
     /// The index of a task's row, and the task.
-    pub fn find(&self, name: &str) -> Option<(usize, &'a Lane)> {
+    pub fn find(&self, name: &str) -> Option<(usize, &'a LaneDetails)> {
         self.places.get(name).copied()
     }
 }
 
-fn row(ranks: Range<usize>, lanes: &[Lane]) -> Row {
-    let Lane { name, period_ns, set } = &lanes[0];
+fn row(ranks: Range<usize>, lanes: &[LaneDetails]) -> Row {
+    let Lane { name, period_ns, set } = &lanes[0].lane;
     let label = match lanes.len() {
         1 => shorten(name, LONGEST_NAME),
         _ => format!("priorities {}–{}", ranks.start + 1, ranks.end),
     };
     let period = lanes.iter().all(|lane| lane.period_ns == *period_ns).then_some(*period_ns);
-    Row { label, set: *set, period }
+    let is_shared = |&it: &Nanos| lanes.iter().all(|lane| lane.deadline_ns == Some(it));
+    Row { label, set: *set, period, deadline: lanes[0].deadline_ns.filter(is_shared) }
 }
 
 /// The ranks at which rows start, and the end of the last.
-fn cuts(timeline: &Timeline, room: usize) -> BTreeSet<usize> {
+fn cuts(timeline: &DetailedTimeline, room: usize) -> BTreeSet<usize> {
     let tasks = &timeline.tasks;
     if tasks.len() <= room {
         return (0..=tasks.len()).collect();
@@ -76,7 +79,7 @@ fn cuts(timeline: &Timeline, room: usize) -> BTreeSet<usize> {
     cuts
 }
 
-fn troubled(timeline: &Timeline) -> BTreeSet<usize> {
+fn troubled(timeline: &DetailedTimeline) -> BTreeSet<usize> {
     let mut ranks = BTreeSet::new();
     for event in timeline.events.iter().rev() {
         if let EventKind::Miss { task, .. } | EventKind::Overrun { task, .. } = &event.kind

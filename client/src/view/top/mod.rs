@@ -14,7 +14,7 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::text::{Line, Span, Text};
 use ratatui::widgets::{Paragraph, Wrap};
 use rtsched_core::printable;
-use rtsched_protocol::{AlarmCounts, DetailedStatus, TaskDetails};
+use rtsched_protocol::{AlarmCounts, DetailedStatus, StatusOf, TaskDetails};
 
 use crate::output::Colour;
 use crate::words::{count, percent};
@@ -125,10 +125,13 @@ impl Screen {
             return Line::styled(format!("STALE, retrying: {}", printable(trouble)), BAD)
                 .reversed();
         }
-        let DetailedStatus { pid, cpu, now_ns, .. } = status;
+        let StatusOf { pid, cpu, now_ns, .. } = **status;
         let up = figures::clock(now_ns.since_start());
         let mut line =
             Line::from_iter(["rtschedd".bold(), format!(" {pid} on CPU {cpu}, up {up}").into()]);
+        if let Some(clock) = status.clock {
+            line.push_span(format!(", drift {:+.1} ppm", clock.drift_ppm));
+        }
         if self.restarts > 0 {
             line.push_span(Span::styled(format!(", {}", count(self.restarts, "restart")), WARNING));
         }
@@ -161,9 +164,11 @@ fn faults(status: &DetailedStatus) -> Line<'static> {
         (sum(|task| task.overruns), "overran", WARNING),
         (status.stalls, if status.stalls > 0 { &longest } else { "stalled" }, WARNING),
     ];
+    let devices_down = status.reserved.iter().filter(|alarm| alarm.device_up == Some(false));
     let rare = [
         (sum(|task| task.crashes), "crashed", BAD),
         (sum(|task| task.failures), "failed", WARNING),
+        (devices_down.count() as u64, "devices down", BAD),
         (status.dropped_records, "records dropped", WARNING),
     ];
     counts.extend(rare.into_iter().filter(|&(number, ..)| number > 0));

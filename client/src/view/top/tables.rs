@@ -53,8 +53,8 @@ fn length(length: Option<Nanos>) -> Span<'static> {
 
 pub(super) fn tasks(frame: &mut Frame, area: Rect, tasks: &[&TaskDetails]) {
     // What the columns up to CAUSE leave of 80, and a share of any more.
-    let name_width = (18 + area.width.saturating_sub(126)).min(40);
-    let columns: [Column<&TaskDetails>; 16] = [
+    let name_width = (18 + area.width.saturating_sub(133)).min(40);
+    let columns: [Column<&TaskDetails>; 17] = [
         ("PRIO", 5, &|task| task.priority.to_string().into()),
         ("<TASK", name_width, &|task| shorten(&task.name, name_width.into()).into()),
         ("WCET", 6, &|task| length(Some(task.wcet_ns))),
@@ -66,6 +66,7 @@ pub(super) fn tasks(frame: &mut Frame, area: Rect, tasks: &[&TaskDetails]) {
         ("MISS", 5, &|task| counter(task.deadline_misses, BAD)),
         ("<CAUSE", 9, &|task| Span::styled(cause(task.miss_causes), BAD)),
         ("PERIOD", 6, &|task| length(Some(task.period_ns))),
+        ("DUE IN", 6, &|task| length(task.deadline_ns.or(Some(task.period_ns)))),
         ("OVERRUN", 7, &|task| counter(task.overruns, WARNING)),
         ("JOBS", 6, &|task| counter(task.jobs, Style::new())),
         ("LAT50", 6, &|task| length(task.latency_ns.p50)),

@@ -1,5 +1,7 @@
 //! What a step is told, and how it reaches back into the daemon.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use rtsched_core::scheduler::Ask;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::MAX_PAYLOAD;
@@ -8,13 +10,24 @@ use crate::executive::Submission;
 use crate::executive::ids::{BodyId, HandlerId, ThreadId};
 use crate::executive::record::Source;
 use crate::rt::linux::Runtime;
+use crate::rt::shared::Shared;
 
-pub struct Call<'a> {
+pub(super) struct Call<'a> {
     pub number: u64,
     pub release: Instant,
     pub deadline: Instant,
     pub epoch: Nanos,
     pub payload: &'a [u8],
+}
+
+/// An alarm's, aligned like an output.
+#[repr(align(64))]
+pub struct Payload(pub [u8; MAX_PAYLOAD]);
+
+impl Default for Payload {
+    fn default() -> Self {
+        Self([0; _])
+    }
 }
 
 /// The thread that is in a step.
@@ -36,7 +49,19 @@ impl Caller {
         let (caller, is_over_share, awaited) = (self.thread, false, false);
         let submission =
             Submission { handler, ask, payload, source, caller, is_over_share, awaited };
-        self.runtime.executive.with(|executive| executive.submit(submission));
+        match self.runtime.shared.layout.reservation_of(handler) {
+            Some(id) => self.runtime.shared.reserve(id, &submission, None),
+            None => self.runtime.executive.with(|executive| executive.submit(submission)),
+        };
         true
+    }
+
+    /// Has all releases come `by` so many nanoseconds later.
+    pub fn shift(self, body: BodyId, by: i64) {
+        let Shared { clock, counters, .. } = self.runtime.shared;
+        match clock.can_shift() {
+            true => clock.shift(by),
+            false => counters.process(body).wants_slew.store(true, Relaxed),
+        }
     }
 }

@@ -205,10 +205,13 @@ impl CommandStep {
                 wire::DONE if size == self.reply_size || size == 0 && value != 0 => {
                     return self.channel.read_exact(&mut output[..size]).map(|()| value);
                 }
-                wire::BEGAN if size == size_of::<u64>() => {
+                wire::BEGAN | wire::SHIFT if size == size_of::<u64>() => {
                     let mut bytes = [0; size_of::<u64>()];
                     self.channel.read_exact(&mut bytes)?;
-                    self.began = Some(Nanos(u64::from_le_bytes(bytes)));
+                    match kind {
+                        wire::BEGAN => self.began = Some(Nanos(u64::from_le_bytes(bytes))),
+                        _ => caller.shift(body, i64::from_le_bytes(bytes)),
+                    }
                 }
                 wire::RAISE if size <= MAX_PAYLOAD => {
                     self.frame.resize(size, 0);

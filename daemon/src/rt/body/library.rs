@@ -1,6 +1,7 @@
 //! The step of a `library` body, through the C ABI.
 
 use std::ffi::c_void;
+use std::os::fd::RawFd;
 use std::ptr;
 
 use rtsched_sdk::abi;
@@ -22,15 +23,18 @@ pub struct LibraryStep {
     /// The daemon's, and its own once it has changed any, which last from step to step.
     usual_modes: FloatModes,
     modes: Option<FloatModes>,
+    /// The descriptor that its start hook named.
+    pub device: Option<RawFd>,
 }
 
 // SAFETY: the ABI tells a library that its hooks run on different threads, one at a time.
 unsafe impl Send for LibraryStep {}
 
-/// What the library sees, followed by what `raise` needs. Little of it changes between steps.
+/// What the library sees, followed by what its callbacks need. Little of it changes between steps.
 #[repr(C)]
 struct Context {
     step: abi::Step,
+    shift: abi::Shift,
     body: BodyId,
     caller: *const Caller,
 }
@@ -59,8 +63,8 @@ impl LibraryStep {
             payload_size: 0,
             raise,
         };
-        let context = Context { step, body, caller: ptr::null() };
-        Self { hook, state, context, label, usual_modes, modes: None }
+        let context = Context { step, shift, body, caller: ptr::null() };
+        Self { hook, state, context, label, usual_modes, modes: None, device: None }
     }
 
     /// Gives it what every step is told.
@@ -107,4 +111,12 @@ unsafe extern "C" fn raise(
     };
     // SAFETY: the caller outlives the step.
     unsafe { *context.caller }.raise(context.body, alarm, payload);
+}
+
+unsafe extern "C" fn shift(step: *const abi::Step, by: i64) {
+    // SAFETY: as in `raise`.
+    unsafe {
+        let context = &*step.cast::<Context>();
+        (*context.caller).shift(context.body, by);
+    }
 }

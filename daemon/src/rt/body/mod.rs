@@ -9,8 +9,9 @@ mod page_faults;
 mod stepper;
 
 use std::cell::UnsafeCell;
+use std::os::fd::RawFd;
 
-pub use call::Call;
+pub use call::Payload;
 pub use command::{Arrivals, CommandStep, Link, News, Way, Ways};
 use index_vec::IndexVec;
 pub use library::LibraryStep;
@@ -49,6 +50,14 @@ impl Body {
         match &mut self.step {
             Step::Command(command) => command.process(),
             Step::Burn | Step::Library(_) => None,
+        }
+    }
+
+    /// The descriptor that triggers it.
+    pub fn device(&self) -> Option<RawFd> {
+        match &self.step {
+            Step::Library(library) => library.device,
+            Step::Burn | Step::Command(_) => None,
         }
     }
 

@@ -11,13 +11,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use rtsched_core::scheduler::Job;
 use rtsched_core::{Instant, Nanos};
 
-use super::call::{Call, Caller};
+use super::call::{Call, Caller, Payload};
 use super::cpu_time::CpuTime;
 use super::page_faults::PageFaults;
 use super::{Body, FEW_BYTES, Step, Task, Tasks};
 use crate::executive::ids::ThreadId;
 use crate::executive::progress::{Cursor, Run, Stamps};
-use crate::executive::{Ending, StepResult};
+use crate::executive::{AlarmStep, Ending, StepResult};
 use crate::rt::linux::Runtime;
 use crate::rt::shared::{Handle, Shared};
 use crate::sys::cycles::Cycles;
@@ -121,8 +121,8 @@ impl Stepper {
         begin: impl FnOnce(&mut Self, &Task, &Cursor) -> Result<Instant, Instant>,
     ) -> Ran {
         let Job { number, release, deadline, .. } = run.job;
-        let call =
-            Call { number, release, deadline, epoch: self.shared.clock.epoch(), payload: &[] };
+        let epoch = self.shared.clock.first_epoch();
+        let call = Call { number, release, deadline, epoch, payload: &[] };
         let place = self.shared.counters.progress.cursor(self.caller.thread, run);
         let tasks = tasks.of(run);
         let (first, last) = (tasks.as_ptr(), tasks.last().expect("a run has a job"));
@@ -131,6 +131,9 @@ impl Stepper {
         // Left to itself, the compiler would put off working that out, and then run out of registers.
         let (pass, mut next) = (black_box(&mut pass), first);
         pass.start = begin(self, &tasks[0], &pass.place)?;
+        if self.shared.clock.can_shift() {
+            pass.call.epoch = self.shared.clock.epoch();
+        }
         pass.due = pass.start;
         self.cycles.set(pass.start);
         loop {
@@ -185,8 +188,16 @@ impl Stepper {
         })
     }
 
-    /// Runs an alarm's step, which has this `wcet`.
-    pub fn handle(&mut self, body: &mut Body, call: &Call, wcet: Nanos) -> StepResult {
+    /// Runs an alarm's step.
+    pub fn handle(&mut self, body: &mut Body, alarm: &AlarmStep, payload: &Payload) -> StepResult {
+        let AlarmStep { promise, arrival, wcet, payload_size } = *alarm;
+        let call = &Call {
+            number: promise.id,
+            release: arrival,
+            deadline: promise.finish_by,
+            epoch: self.shared.clock.epoch(),
+            payload: &payload.0[..payload_size],
+        };
         if let Step::Library(library) = &mut body.step {
             library.give(call.payload);
         }

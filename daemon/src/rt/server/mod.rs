@@ -1,7 +1,8 @@
 //! The thread that listens to clients. It has the core decide on their alarms, and passes each
 //! connection that wants anything slower to the responder, an ordinary thread, until that is done.
 //!
-//! It runs off the real-time core, and hands parsed alarms to the [deciders](super::decider). With no
+//! It runs off the real-time core, and hands parsed alarms to the [deciders](super::decider), or a
+//! reserved one straight to its [guard](super::guard). With no
 //! other CPU it is the decider itself, and the executive says at what priority it runs.
 
 mod backlog;
@@ -32,6 +33,9 @@ use crate::executive::record::Completion;
 /// The longest that it spins for a verdict, which saves the core a system call and us a wake-up.
 const LONGEST_SPIN: Nanos = Nanos::micros(200);
 
+/// The longest that a request is ever thought to have waited unread.
+const LONGEST_DOUBT: Nanos = Nanos::millis(20);
+
 const TOO_LONG: &str = "the line is too long: a request is at most 8192 bytes";
 const STOPPING: &str = "the daemon is stopping";
 
@@ -52,6 +56,8 @@ pub struct Server {
     shares: Shares,
     /// How many completions are still to come.
     awaited: usize,
+    /// A request that has yet to be read was sent no earlier than this.
+    caught_up_at: Instant,
 }
 
 impl Server {
@@ -66,7 +72,8 @@ impl Server {
         let backlog = lines.map(|lines| Backlog::new(shared, lines));
         let duty = (backlog.is_some() && !shared.best_effort).then(Duty::default);
         let pool = Pool::new(listener, &shared.server_notifier)?;
-        Ok(Self { runtime, pool, rings, backlog, duty, shares: Shares::new(), awaited: 0 })
+        let (shares, caught_up_at) = (Shares::new(), Instant::START);
+        Ok(Self { runtime, pool, rings, backlog, duty, shares, awaited: 0, caught_up_at })
     }
 
     /// Serves clients until the executive stops, and then takes leave of them.
@@ -77,13 +84,16 @@ impl Server {
         shared.clock.sleep_until(Instant::START + shared.layout.plan.machine().margin);
         let decider = self.backlog.is_none().then(|| &shared.threads[ThreadId::DECIDER]);
         let decider = decider.map(|handle| (handle, handle.clock.read()));
+        let mut slept = shared.clock.now();
         while !shared.counters.has_stopped() {
             decider.inspect(|(handle, _)| handle.end_step());
             self.wait();
             decider.inspect(|(handle, began)| handle.begin_step(*began));
             let woke = shared.clock.now();
+            self.note_sleep(slept, woke);
             self.work();
-            self.duty.iter_mut().for_each(|duty| duty.book(woke, shared.clock.now()));
+            slept = shared.clock.now();
+            self.duty.iter_mut().for_each(|duty| duty.book(woke, slept));
         }
         while self.hear_from_core() || !self.rings.from_responder.is_empty() {
             self.take_back();
@@ -109,6 +119,21 @@ impl Server {
             || !self.rings.completions.is_empty() || backlog.is_some_and(Backlog::has_answer);
         if shared.server_wakeup.wait_unless(has_news, &self.pool, timeout) {
             self.pool.poll(PollTimeout::ZERO);
+        }
+    }
+
+    /// After a true sleep nothing has waited longer than the kernel's latency, unless others had the CPU.
+    fn note_sleep(&mut self, slept: Instant, woke: Instant) {
+        let shared = self.runtime.shared;
+        let latency = shared.layout.plan.machine().margin / 2;
+        let is_prompt = match &self.duty {
+            Some(duty) => duty.restored_at().is_none(),
+            None => {
+                shared.best_effort || shared.counters.last_call_on_top.get() == Instant::NEVER.0
+            }
+        };
+        if woke - slept > latency && !self.backlog.as_ref().is_some_and(Backlog::is_busy) {
+            self.caught_up_at = if is_prompt { woke - latency } else { slept };
         }
     }
 
@@ -234,10 +259,17 @@ impl Server {
         now: Instant,
     ) {
         let Some(connection) = self.pool.get(token) else { return };
-        let (excess, uid) = (self.shares.spend(token, connection.pid, now), connection.uid);
+        let (shared, uid) = (self.runtime.shared, connection.uid);
         connection.wait = Wait::Verdict { then_end: submit.wait };
-        let (data, awaited, is_over_share) = (submit.data, submit.wait, !excess.is_zero());
-        let question = Question { handler, ask, data, uid, awaited, is_over_share };
+        let (data, awaited) = (submit.data, submit.wait);
+        let mut question = Question { handler, ask, data, uid, awaited, is_over_share: false };
+        if let Some(id) = shared.layout.reservation_of(handler) {
+            let since = self.caught_up_at.max(now - LONGEST_DOUBT);
+            let verdict = shared.reserve(id, &question.submission(ThreadId::DECIDER), Some(since));
+            return self.report_verdict(token, verdict);
+        }
+        let excess = self.shares.spend(token, connection.pid, now);
+        question.is_over_share = !excess.is_zero();
         if let Some(backlog) = &mut self.backlog {
             return backlog.add(token, question, excess);
         }

@@ -1,7 +1,7 @@
 //! Loading a `library` body, and its start and stop hooks.
 
 use std::borrow::Cow;
-use std::ffi::{CStr, CString, c_char, c_void};
+use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::ptr;
@@ -133,6 +133,7 @@ fn warn_of_other_host(path: &Path) {
 #[repr(C)]
 struct Context<'a> {
     start: abi::Start,
+    trigger: abi::Trigger,
     hello: &'a wire::Hello,
     params: Params<'a>,
     /// All that it has been given of them.
@@ -155,6 +156,7 @@ fn run_start(
     let (params, values) = (Params::new(&hello.params), Vec::new());
     let mut context = Context {
         start,
+        trigger,
         hello,
         params,
         values,
@@ -172,8 +174,9 @@ fn run_start(
     }
     let library = Library { stop: body.stop, state, why: abi::STOP_CLEAN };
     // SAFETY: the library is never unloaded, and `state` is what its start hook gave.
-    let step =
+    let mut step =
         unsafe { LibraryStep::new(step, state, id, hook::label("step", &hello.name), modes) };
+    step.device = context.declared.device;
     Ok((library, step, context.flaw.map_or(Ok(context.declared), Err)))
 }
 
@@ -235,6 +238,15 @@ unsafe extern "C" fn alarm(start: *mut abi::Start, name: *const c_char) -> i32 {
         },
         |index| index as i32,
     )
+}
+
+unsafe extern "C" fn trigger(start: *mut abi::Start, fd: c_int) {
+    // SAFETY: the ABI asks this of the library.
+    let context = unsafe { arguments(start, ptr::null()) }.0;
+    if context.declared.device.replace(fd).is_some_and(|other| other != fd) {
+        let flaw = Diagnostic::new("names two descriptors as its trigger");
+        context.flaw = Some(flaw.help("give each device an alarm of its own"));
+    }
 }
 
 unsafe extern "C" fn fail(start: *mut abi::Start, why: *const c_char) {

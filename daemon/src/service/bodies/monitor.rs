@@ -359,7 +359,7 @@ fn read_answer(answer: &[u8]) -> Result<Declared, Diagnostic> {
         })?;
     match error {
         Some(why) => Err(Diagnostic::new(format!("failed to start: {why}"))),
-        None => Ok(Declared { output, inputs, shared_above }),
+        None => Ok(Declared { output, inputs, shared_above, device: None }),
     }
 }
 

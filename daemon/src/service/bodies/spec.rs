@@ -1,7 +1,9 @@
 //! What a body is told of the task file, and whether what it declares agrees with that.
 
 use std::collections::BTreeMap;
+use std::os::fd::{BorrowedFd, RawFd};
 
+use nix::sys::stat::{SFlag, fstat};
 use rtsched_core::{Diagnostic, Nanos, model};
 use rtsched_sdk::{abi, wire};
 
@@ -19,6 +21,7 @@ pub(super) struct Spec<'a> {
     pub needs: &'a model::Needs,
     /// The ranks of `hello.inputs`.
     pub producers: Vec<usize>,
+    pub is_reserved: bool,
     pub line: usize,
 }
 
@@ -29,6 +32,8 @@ pub(super) struct Declared {
     pub inputs: BTreeMap<String, usize>,
     /// A command maps what is larger than this, if it uses shared memory.
     pub shared_above: Option<usize>,
+    /// The descriptor that triggers it.
+    pub device: Option<RawFd>,
 }
 
 impl Declared {
@@ -75,13 +80,15 @@ pub(super) fn specs(config: &Config) -> BTreeMap<BodyId, Spec<'_>> {
             inputs: producers.iter().map(|&rank| tasks[rank].task.name.clone()).collect(),
             ..hello(&task.name, task.wcet, &task.params, &task.body)
         };
-        Spec { hello, body: &task.body, needs: &task.needs, producers, line: task.line }
+        let model::Task { body, needs, line, .. } = task;
+        Spec { hello, body, needs, producers, is_reserved: false, line: *line }
     });
     let of_alarms = alarms.iter().map(|alarm| Spec {
         hello: hello(&alarm.name, alarm.wcet, &alarm.params, &alarm.body),
         body: &alarm.body,
         needs: &alarm.needs,
         producers: Vec::new(),
+        is_reserved: alarm.min_interval.is_some(),
         line: alarm.line,
     });
     let of_tasks = (0..).map(TaskId::new).map(BodyId::Task).zip(of_tasks);
@@ -94,6 +101,7 @@ pub(super) fn check(spec: &Spec, declared: &Declared, outputs: &[usize]) -> Resu
         return Err(Diagnostic::new(format!("declares an output of {} bytes", declared.output))
             .help(format!("an output is at most {} bytes", abi::OUTPUT_LIMIT)));
     }
+    declared.device.map_or(Ok(()), |fd| check_device(spec, fd))?;
     for (name, &expected) in &declared.inputs {
         let Some(index) = spec.hello.inputs.iter().position(|input| input == name) else {
             return Err(Diagnostic::new(format!(
@@ -122,6 +130,24 @@ pub(super) fn check(spec: &Spec, declared: &Declared, outputs: &[usize]) -> Resu
         )));
     }
     Ok(())
+}
+
+fn check_device(spec: &Spec, fd: RawFd) -> Result<(), Diagnostic> {
+    if !spec.is_reserved {
+        return Err(Diagnostic::new("names a trigger, and is not a reserved alarm")
+            .help("only an alarm with a min-interval can be triggered by a descriptor"));
+    }
+    // SAFETY: it is not negative, and asking after one that is closed only fails.
+    let file = (fd >= 0).then(|| fstat(unsafe { BorrowedFd::borrow_raw(fd) }).ok()).flatten();
+    let cause = match file.map(|file| SFlag::from_bits_truncate(file.st_mode) & SFlag::S_IFMT) {
+        None => "is not open",
+        Some(SFlag::S_IFREG | SFlag::S_IFDIR | SFlag::S_IFBLK) => {
+            "is a file, and so always readable"
+        }
+        Some(_) => return Ok(()),
+    };
+    Err(Diagnostic::new(format!("names descriptor {fd} as its trigger, which {cause}"))
+        .help("name a socket, pipe, eventfd, serial port or GPIO line, and keep it open"))
 }
 
 pub(super) fn never_ready(limit: Nanos) -> Diagnostic {

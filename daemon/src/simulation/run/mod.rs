@@ -1,6 +1,7 @@
 //! The daemon's threads as state machines on the simulated core, around the real executive and the
 //! real edges. Each does what its loop in `rt` does.
 
+mod guards;
 mod steps;
 
 use std::sync::Arc;
@@ -15,7 +16,8 @@ use super::cpu::{Cpu, READ_CPU_CLOCK};
 use super::scenario::{Request, Scenario};
 use super::script::Op;
 use crate::executive::counters::Counters;
-use crate::executive::ids::{BodyId, HandlerId, TaskId, ThreadId};
+use crate::executive::gate::Gate;
+use crate::executive::ids::{BodyId, HandlerId, ReservedId, TaskId, ThreadId};
 use crate::executive::kernel::Kernel;
 use crate::executive::layout::Role;
 use crate::executive::progress;
@@ -46,6 +48,8 @@ const REPLY: Nanos = Nanos::micros(45);
 pub struct Evidence {
     pub steps: Vec<Step>,
     pub verdicts: Vec<(HandlerId, Ask, Verdict)>,
+    /// Since when each device had been readable, every time that its guard found it so.
+    pub triggers: IndexVec<ReservedId, Vec<Instant>>,
     pub counters: Arc<Counters>,
     pub records: Vec<Record>,
     pub cpu: Cpu,
@@ -85,6 +89,8 @@ struct Run<'a> {
     ports: IndexVec<TaskId, Ports>,
     completions: rtrb::Consumer<Completion>,
     watch: Option<Watch>,
+    /// What each guard sleeps for, unless it listens.
+    looks: IndexVec<ReservedId, Option<Instant>>,
     /// How often each thread has waited for a quiet moment.
     retries: IndexVec<ThreadId, u32>,
     /// The steps that each thread has done since it last took the lock.
@@ -103,7 +109,7 @@ pub fn run(scenario: &mut Scenario) -> Evidence {
         .alarms
         .indices()
         .for_each(|id| counters.process(BodyId::Alarm(id)).pid.store(1, Relaxed));
-    let ((recorder, mut records), (completed, completions)) =
+    let ((recorder, records), (completed, completions)) =
         (rtrb::RingBuffer::new(1024), rtrb::RingBuffer::new(512));
     let (checkpoints, _) = triple_buffer::triple_buffer(&Checkpoint::new(&layout.plan));
     let outputs = Outputs {
@@ -116,7 +122,16 @@ pub fn run(scenario: &mut Scenario) -> Evidence {
     let settings = Settings { end, effort, grace: Nanos::ZERO, has_other_cpu };
     let mut cpu = Cpu::new(layout.roles.len(), scenario.bursts.clone(), scenario.has_busy_process);
     cpu.has_other_cpu = has_other_cpu;
-    let (steps, verdicts) = (Vec::new(), Vec::new());
+    cpu.drift = layout.plan.machine().clock_slew;
+    let mut rings = Vec::new();
+    for id in layout.reserved() {
+        let (verdicts, ring) = rtrb::RingBuffer::new(1024);
+        cpu.gates.push(Gate::new(&layout, id, &counters, verdicts));
+        rings.push(ring);
+    }
+    rings.push(records);
+    let (steps, verdicts, triggers) =
+        (Vec::new(), Vec::new(), index_vec![Vec::new(); cpu.gates.len()]);
     let mut run = Run {
         executive: Executive::new(cpu, Arc::clone(&layout), settings, outputs),
         ports: Ports::connect(
@@ -127,11 +142,19 @@ pub fn run(scenario: &mut Scenario) -> Evidence {
         .into(),
         completions,
         watch: None,
+        looks: layout.reserved().map(|_| None).collect(),
         retries: index_vec![0; layout.roles.len()],
         unbooked: index_vec![0; layout.roles.len()],
         left: index_vec![Nanos::ZERO; layout.roles.len()],
         restarts: Vec::new(),
-        evidence: Evidence { steps, verdicts, counters, records: Vec::new(), cpu: Cpu::default() },
+        evidence: Evidence {
+            steps,
+            verdicts,
+            triggers,
+            counters,
+            records: Vec::new(),
+            cpu: Cpu::default(),
+        },
         scenario,
     };
     let mut threads: IndexVec<ThreadId, _> =
@@ -141,7 +164,9 @@ pub fn run(scenario: &mut Scenario) -> Evidence {
     {
         let next = std::mem::replace(&mut threads[thread], WAIT);
         threads[thread] = run.go_on(thread, next, horizon);
-        run.evidence.records.extend(std::iter::from_fn(|| records.pop().ok()));
+        for ring in &mut rings {
+            run.evidence.records.extend(std::iter::from_fn(|| ring.pop().ok()));
+        }
     }
     Evidence { cpu: std::mem::take(run.cpu()), ..run.evidence }
 }
@@ -163,6 +188,7 @@ impl Run<'_> {
                 _ => Instant::NEVER,
             },
             Role::Handler(_) => Instant::NEVER,
+            &Role::Guard(id) => self.scenario.outside[id].next(),
         };
         self.cpu().start(thread, priority, until);
         Next::Spin(Instant::START)
@@ -176,7 +202,11 @@ impl Run<'_> {
                 Role::Supervisor => self.supervise(),
                 Role::Decider | Role::IdleDecider => self.listen(thread),
                 Role::Worker(_) | Role::Spare => self.work(thread, result),
-                Role::Handler(handler) => self.handle(thread, handler, result),
+                Role::Handler(handler) => match self.scenario.layout.reservation_of(handler) {
+                    Some(id) => self.take_turn(id, result),
+                    None => self.handle(thread, handler, result),
+                },
+                Role::Guard(id) => self.guard(id),
             },
             Next::Block { until, is_wait, spin_to } => {
                 self.cpu().block(until, is_wait);
@@ -291,6 +321,9 @@ impl Run<'_> {
     /// Does `then` before it lets go of the lock.
     fn submit(&mut self, submission: Submission, then: impl FnOnce(&mut Executive<Cpu>)) {
         self.restart_commands();
+        if let Some(id) = self.scenario.layout.reservation_of(submission.handler) {
+            return self.reserve(id, &submission);
+        }
         let now = self.cpu().now();
         let looks_ahead =
             LOOK_AHEAD * self.executive.effort(&submission, now) / self.scenario.effort;

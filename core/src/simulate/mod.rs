@@ -1,7 +1,11 @@
 //! An event-driven run of the [`Scheduler`] on a core that does exactly what it is told.
 
+mod reserved;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
+
+use reserved::Reservation;
 
 use crate::plan::Plan;
 use crate::scheduler::{
@@ -57,6 +61,9 @@ pub struct AlarmRun {
     pub sets: Vec<SetStatus>,
     /// When it ended, if it did within the run.
     pub finish: Option<Instant>,
+    /// Its place among the task file's alarms, if it is one of those.
+    #[doc(hidden)]
+    pub named: Option<usize>,
 }
 
 /// An alarm dropped from the top, or came back to it.
@@ -103,9 +110,20 @@ pub fn simulate_with(
     until: Option<Instant>,
     needs: impl FnMut(Runner, Nanos) -> Nanos,
 ) -> Simulation {
-    let mut arrivals = arrivals.to_vec();
-    arrivals.retain(|arrival| until.is_none_or(|until| arrival.at <= until));
-    arrivals.sort_by_key(|arrival| arrival.at);
+    let arrivals = arrivals.iter().map(|&arrival| (arrival, None)).collect();
+    simulate_named(plan, arrivals, until, needs)
+}
+
+/// Like [`simulate_with`], for arrivals that may each be of the task file's alarm with this index.
+#[doc(hidden)]
+pub fn simulate_named(
+    plan: &Arc<Plan>,
+    mut arrivals: Vec<(Arrival, Option<usize>)>,
+    until: Option<Instant>,
+    needs: impl FnMut(Runner, Nanos) -> Nanos,
+) -> Simulation {
+    arrivals.retain(|(arrival, _)| until.is_none_or(|until| arrival.at <= until));
+    arrivals.sort_by_key(|(arrival, _)| arrival.at);
     let simulator = Simulator {
         plan,
         scheduler: Scheduler::new(Arc::clone(plan)),
@@ -114,6 +132,8 @@ pub fn simulate_with(
         arrivals: arrivals.into(),
         jobs: vec![None; plan.sets().len()],
         queue: VecDeque::new(),
+        reservations: plan.reserved().iter().map(|each| Reservation::new(plan, each)).collect(),
+        last_id: 0,
         placed: None,
         running: None,
         result: Simulation::default(),
@@ -133,10 +153,12 @@ struct Simulator<'a, F> {
     scheduler: Scheduler,
     snapshot: Option<Snapshot>,
     needs: F,
-    arrivals: VecDeque<Arrival>,
+    arrivals: VecDeque<(Arrival, Option<usize>)>,
     jobs: Vec<Option<Work>>,
     /// Each waiting alarm's id, its index in the result, and its work.
     queue: VecDeque<(u64, usize, Work)>,
+    reservations: Vec<Reservation>,
+    last_id: u64,
     /// The head of the queue when last placed, and whether that was on top.
     placed: Option<(u64, bool)>,
     /// Who ran up to now and has not finished.
@@ -150,7 +172,7 @@ impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
         for _ in 0..MAX_EVENTS {
             self.skip_lost();
             self.admit();
-            let quiet = self.arrivals.is_empty() && self.queue.is_empty();
+            let quiet = self.arrivals.is_empty() && !self.has_alarms();
             if quiet && end.is_none() {
                 end = Some(self.natural_end());
             }
@@ -175,6 +197,10 @@ impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
         end.min(now + MAX_TAIL)
     }
 
+    fn has_alarms(&self) -> bool {
+        !self.queue.is_empty() || self.reservations.iter().any(Reservation::is_busy)
+    }
+
     fn is_full(&self) -> bool {
         self.result.slices.len() >= MAX_SLICES
     }
@@ -183,7 +209,8 @@ impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
     /// there with nothing pending agrees with the whole run from the first idle instant on, and no
     /// busy period outlasts the lowest set's.
     fn leap(&mut self) {
-        let Some(next) = self.arrivals.front().filter(|_| self.is_full() && self.queue.is_empty())
+        let Some(&(next, _)) =
+            self.arrivals.front().filter(|_| self.is_full() && !self.has_alarms())
         else {
             return;
         };
@@ -205,19 +232,34 @@ impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
     }
 
     fn admit(&mut self) {
-        while let Some(&arrival) = self.arrivals.front().filter(|a| a.at <= self.scheduler.now()) {
+        let now = self.scheduler.now();
+        while let Some(&(arrival, named)) = self.arrivals.front().filter(|(it, _)| it.at <= now) {
             self.arrivals.pop_front();
             let snapshot = self.snapshot.get_or_insert_with(|| Snapshot::new(self.plan));
             snapshot.take(&self.scheduler);
-            let (sets, admission) =
-                (snapshot.sets(), self.scheduler.admit(arrival.ask, Sender::default(), ()));
-            if let Ok(promise) = admission.verdict {
-                let budget = self.plan.machine().alarm_budget(arrival.ask.wcet);
-                let work = self.begin(Runner::Alarm(promise.id), budget);
-                self.queue.push_back((promise.id, self.result.alarms.len(), work));
-            }
-            self.result.alarms.push(AlarmRun { arrival, admission, sets, finish: None });
+            let sets = snapshot.sets();
+            let admission = match self.plan.reserved().iter().position(|it| Some(it.index) == named)
+            {
+                Some(place) => self.reserve(place, arrival.ask),
+                None => self.enqueue(arrival.ask),
+            };
+            self.result.alarms.push(AlarmRun { arrival, admission, sets, finish: None, named });
+            self.begin_turns();
         }
+        self.begin_turns();
+    }
+
+    fn enqueue(&mut self, ask: Ask) -> Admission {
+        let mut admission = self.scheduler.admit(ask, Sender::default(), ());
+        if let Ok(promise) = &mut admission.verdict {
+            self.last_id += 1;
+            promise.id = self.last_id;
+            self.scheduler.renumber(promise.id);
+            let budget = self.plan.machine().alarm_budget(ask.wcet);
+            let work = self.begin(Runner::Alarm(promise.id), budget);
+            self.queue.push_back((promise.id, self.result.alarms.len(), work));
+        }
+        admission
     }
 
     fn begin(&mut self, runner: Runner, budget: Nanos) -> Work {
@@ -226,11 +268,15 @@ impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
 
     /// Runs whoever should until the next event.
     fn step(&mut self, end: Instant) {
+        let next_arrival = self.arrivals.front().map_or(Instant::NEVER, |(arrival, _)| arrival.at);
+        let limit = end.min(next_arrival).min(self.next_turn());
+        if let Some(place) = self.scheduler.front_turn() {
+            return self.run_turn(place, limit);
+        }
         let placement = self.place();
-        let next_arrival = self.arrivals.front().map_or(Instant::NEVER, |arrival| arrival.at);
-        let limit = end.min(next_arrival).min(placement.expiry());
-        if placement.is_top() {
-            return self.run_alarm(limit);
+        let limit = limit.min(placement.expiry());
+        if placement.is_top() && self.scheduler.entitled_set().is_none() {
+            return self.run_alarm(limit.min(self.scheduler.next_shielded_release()));
         }
         let limit = limit.min(self.scheduler.next_preemption());
         match self.scheduler.front() {

@@ -1,0 +1,76 @@
+//! When a reserved alarm's arrivals have their turns, which are at least its interval apart.
+
+use super::{Reason, Rejection};
+use crate::plan::{Plan, Reserved};
+use crate::time::{Instant, Nanos};
+
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+pub struct Turns {
+    interval: Nanos,
+    deadline: Nanos,
+    response: Nanos,
+    /// The latency that a promise allows for, and the least that it must.
+    latency: Nanos,
+    tolerance: Nanos,
+    /// The earliest turn that has not been given.
+    next: Instant,
+    /// When a sender that keeps its distance could next have sent one.
+    in_order_from: Instant,
+}
+
+/// One arrival's.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Turn {
+    pub begins: Instant,
+    pub finish_by: Instant,
+}
+
+impl Turns {
+    pub fn new(plan: &Plan, &Reserved { interval, deadline, response, .. }: &Reserved) -> Self {
+        Self {
+            interval,
+            deadline,
+            response: response.unwrap_or(deadline),
+            latency: plan.machine().margin / 2,
+            tolerance: plan.latency_tolerance(),
+            next: Instant::START,
+            in_order_from: Instant::START,
+        }
+    }
+
+    /// Whether to accept an arrival that is seen `now`, and was sent no earlier than `since`. One that
+    /// may have kept its distance is always accepted, and any other if its turn is in time.
+    pub fn judge(
+        &self,
+        (since, now): (Instant, Instant),
+        deadline: Option<Nanos>,
+    ) -> Result<(), Rejection> {
+        let wait = self.next - now;
+        let needed = wait + self.response + self.tolerance * u64::from(!wait.is_zero());
+        let reason = match deadline.unwrap_or(self.deadline) {
+            deadline if deadline >= needed => return Ok(()),
+            deadline if deadline < self.response => Reason::Deadline,
+            _ if self.in_order_from.max(since) <= now => return Ok(()),
+            _ => Reason::TooSoon,
+        };
+        Err(Rejection { min_deadline: Some(needed), ..reason.into() })
+    }
+
+    /// Gives that arrival the next turn.
+    pub fn give(&mut self, (since, now): (Instant, Instant), deadline: Option<Nanos>) -> Turn {
+        let (begins, deadline) = (self.next.max(now), deadline.unwrap_or(self.deadline));
+        self.next = begins + self.interval;
+        self.in_order_from = self.in_order_from.max(since) + self.interval;
+        let (earliest, due) = (begins + self.response, now + deadline);
+        let due = if earliest <= due { due } else { begins + deadline };
+        Turn { begins, finish_by: due.min(earliest + self.latency) }
+    }
+
+    /// A turn has been held up, and begins only `at` this instant. Returns when the next may.
+    pub fn put_off(&mut self, at: Instant) -> Instant {
+        self.next = self.next.max(at + self.interval);
+        at + self.interval
+    }
+}
