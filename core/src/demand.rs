@@ -43,19 +43,26 @@ pub(crate) struct Peak {
     pub at: Instant,
 }
 
-/// Finds the [`Peak`] in `(from, to]`, beside `sporadic` loads that are first released at `from`. If
+/// Finds the [`Peak`] in `(from, to]`, beside `sporadic` loads that each have a first release. If
 /// `steps` run out, the result is a lower bound.
 ///
 /// The surplus peaks only at releases and at `to`. Rather than visit each, this leaps to the first
 /// instant that could match the best so far, as a response-time iteration does.
 pub(crate) fn peak(
-    (sporadic, loads): (&[Load], &[Load]),
+    (sporadic, loads): (impl Iterator<Item = (Load, Instant)> + Clone, &[Load]),
     from: Instant,
     to: Instant,
     steps: usize,
 ) -> Peak {
-    let shifted = |x: Instant| x - from.since_start();
-    let released = |x| signed(released_before(loads, x) + released_before(sporadic, shifted(x)));
+    let arrivals = |x: Instant| {
+        sporadic
+            .clone()
+            .map(move |(load, first)| (load, first, (x - first).0.div_ceil(load.period.0)))
+    };
+    let released = |x| {
+        let arrived: Nanos = arrivals(x).map(|(load, _, count)| load.work * count).sum();
+        signed(released_before(loads, x) + arrived)
+    };
     let mut best = Peak { surplus: signed(to.since_start()) - released(to), at: to };
     let mut x = from + Nanos(1);
     for _ in 0..steps {
@@ -68,9 +75,9 @@ pub(crate) fn peak(
             x = could_match;
             continue;
         }
-        let next = |x: Instant, load: &Load| Instant(x.0.next_multiple_of(load.period.0));
-        let arrivals = sporadic.iter().map(|load| next(shifted(x), load) + from.since_start());
-        let at = loads.iter().map(|load| next(x, load)).chain(arrivals).fold(to, Instant::min);
+        let releases = loads.iter().map(|load| Instant(x.0.next_multiple_of(load.period.0)));
+        let turns = arrivals(x).map(|(load, first, count)| first + load.period * count);
+        let at = releases.chain(turns).fold(to, Instant::min);
         best = Peak { surplus: signed(at.since_start()) - released, at };
         x = at + Nanos(1);
     }
@@ -102,15 +109,16 @@ mod tests {
             loads in prop::collection::vec((1..40u64, 1..9u64), 1..5),
             from in 0..500u64,
             length in 1..200u64,
-            sporadic in 0..2usize,
+            (sporadic, first) in (0..2usize, 0..600u64),
         ) {
             let loads: Vec<_> =
                 loads.iter().map(|&(t, e)| Load { period: Nanos(t), work: Nanos(e) }).collect();
             let (sporadic, loads) = loads.split_at(sporadic);
-            let arrived = |x| signed(released_before(sporadic, Instant(x - from)));
+            let arrived = |x| signed(released_before(sporadic, Instant(x) - Nanos(first)));
             let visited = (from + 1..=from + length)
                 .map(|x| Peak { surplus: surplus(loads, Instant(x)) - arrived(x), at: Instant(x) })
                 .max_by_key(|peak| peak.surplus);
+            let sporadic = sporadic.iter().map(|&load| (load, Instant(first)));
             let found = peak((sporadic, loads), Instant(from), Instant(from + length), usize::MAX);
             prop_assert_eq!(Some(found), visited);
         }

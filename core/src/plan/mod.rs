@@ -369,11 +369,16 @@ impl Plan {
         self.machine.wake_ahead * self.sets.iter().filter(|set| set.leads).count() as u64
     }
 
-    /// What can delay a busy period once, besides its jobs: the spins, and a lower thread that holds
-    /// the lock. No slack is kept for a punctual task, so a round that moves an alarm can too.
+    /// What can delay a busy period once, besides its jobs: the spins, a lower thread that holds the
+    /// lock, and the [`strays`](Self::strays).
     fn blocking(&self) -> Nanos {
-        let round = self.machine.job_overhead * u64::from(self.shielded > 0);
-        self.spin() + self.machine.lock_wait() + round
+        self.spin() + self.machine.lock_wait() + self.strays()
+    }
+
+    /// Each guard can wake between two turns, in time that the first has paid for and given back. No slack
+    /// is kept for a punctual task, so a round that moves an alarm can hold that up.
+    pub(crate) fn strays(&self) -> Nanos {
+        self.machine.job_overhead * (self.reserved.len() as u64 + u64::from(self.shielded > 0))
     }
 
     fn fits(&self) -> bool {

@@ -82,13 +82,16 @@ impl Plan {
         self.reserved.iter().min_by_key(|each| each.slack())
     }
 
-    /// Each can be held up once, by a round of the supervisor's that has waited for the lock.
+    /// Each can be held up by a round of the supervisor's that has waited for the lock, and by the guard
+    /// of every alarm below it, which has the supervisor's priority.
     pub(super) fn analyse_reserved(&mut self, analyst: &mut Analyst) -> Result<(), Exhausted> {
-        let machine = self.machine;
-        self.reserved.iter_mut().for_each(|each| each.charge(&machine));
-        let loads: Vec<_> = self.reserved.iter().map(|each| (each.load(), each.interval)).collect();
-        let ends = analyst.responses(&loads, machine.lock_wait() + machine.job_overhead)?;
-        for (each, end) in self.reserved.iter_mut().zip(ends) {
+        let (machine, count) = (self.machine, self.reserved.len());
+        let mut loads = Vec::new();
+        for (each, below) in self.reserved.iter_mut().zip((0..count as u64).rev()) {
+            each.charge(&machine);
+            loads.push((each.load(), each.interval));
+            let blocking = machine.lock_wait() + machine.job_overhead * (1 + 2 * below);
+            let end = analyst.responses(&loads, blocking)?.pop().flatten();
             each.response = end.map(|end| end - (each.budget - each.length));
         }
         Ok(())

@@ -219,6 +219,9 @@ impl<T> Scheduler<T> {
             let meter = &self.cursors[set].meter;
             if meter.used() > meter.ran() {
                 let is_at_stake = meter.used() >= meter.limit();
+                if is_at_stake {
+                    self.table.refine(now, costs.floor + costs.cuts);
+                }
                 let has_slept = meter.lost() > excusable(meter);
                 // What the tasks were never said to bear must leave the time to cut others off.
                 let is_a_favour =

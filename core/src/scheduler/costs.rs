@@ -43,7 +43,7 @@ impl Costs {
         let promotion = overhead * 3;
         let serves_requests_on_top = request_cost + tolerance * 2 <= plan.least_unshielded_slack();
         let request = request_cost * u64::from(serves_requests_on_top);
-        let kept = machine.lock_wait() + spin;
+        let kept = machine.lock_wait() + spin + plan.strays();
         Self {
             headroom: machine.pace().rest(),
             latency: machine.margin / 2,
@@ -58,7 +58,7 @@ impl Costs {
             serves_requests_on_top,
             kept,
             floor: kept + tolerance * 3 / 2 + request,
-            reserve: machine.margin * 5 / 4 + spin + request + promotion,
+            reserve: machine.margin * 5 / 4 + spin + plan.strays() + request + promotion,
         }
     }
 

@@ -96,7 +96,7 @@ impl<T> Scheduler<T> {
     ///
     /// Past its time it has what a job would: an excuse for time in which it did not run, or a loan from
     /// the credit. Either comes out of the slack of every set and of every reserved alarm below it.
-    pub fn next_look(&self, place: usize) -> Option<Instant> {
+    pub fn next_look(&mut self, place: usize) -> Option<Instant> {
         let Some(meter) = &self.turns[place] else { return Some(Instant::NEVER) };
         let (costs, overhead) = (&self.costs, self.plan.machine().job_overhead);
         let own = meter.limit() + costs.switch + self.grace;
@@ -107,9 +107,14 @@ impl<T> Scheduler<T> {
         }
         let below = self.plan.reserved().iter().zip(0..).skip(place + 1);
         let of_alarms = below.map(|(each, above)| each.slack() / above).min().unwrap_or(Nanos::MAX);
+        self.table.refine(self.now, costs.floor + costs.cuts);
         let (over, slack) = (taken - own, positive(self.table.slack_from(0, self.now)));
+        let excuse =
+            |most: Nanos, kept| (most.min(of_alarms) - over).min(slack - costs.kept - kept);
+        // What nobody was said to bear must leave the time to cut others off.
+        let favour = excuse(costs.excuse(), costs.tolerance / 2 + costs.cuts);
         let left = match meter.ran() + overhead <= own + costs.interrupts {
-            true => (costs.excuse().min(of_alarms) - over).min(slack - costs.kept),
+            true => excuse(costs.tolerance + costs.lock_wait, Nanos::ZERO).max(favour),
             false => Nanos::ZERO,
         };
         let loan = (of_alarms - costs.tolerance - over).min(slack - costs.floor - costs.cuts);

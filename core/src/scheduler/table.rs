@@ -15,6 +15,7 @@ use crate::time::{Instant, Nanos};
 /// the slack, and by the same amount in a projection as in the run that follows it.
 const PEAK_STEPS: usize = 512;
 
+const REFINING_STEPS: usize = 32;
 /// The most rounds, and the longest time, for which a way past the shielded sets is worked out.
 const SHIELD_ROUNDS: usize = 32;
 const LONGEST_BENEATH: Nanos = Nanos::secs(1);
@@ -35,6 +36,8 @@ pub(super) struct Row {
     /// Without what reserved alarms take.
     peak: Peak,
     surplus_at_deadline: i64,
+    /// Another, for the turns that reserved alarms have turned out to take.
+    refined: Option<Peak>,
     /// If every period above divides this one, the surplus that each period adds.
     surplus_a_period: Option<i64>,
     /// Whether its peak is the end of its period, and no job above is ever under way then.
@@ -46,10 +49,10 @@ pub(super) struct Row {
 impl Row {
     /// The peak is where it would be if the `sporadic` loads arrived from the release on.
     fn find_peak(&mut self, sporadic: &[Load], level: &[Load]) {
-        let Peak { surplus, at } =
-            demand::peak((sporadic, level), self.release, self.deadline, PEAK_STEPS);
-        let reserved = demand::released_before(sporadic, at - self.release.since_start());
-        self.peak = Peak { surplus: surplus + signed(reserved), at };
+        let arrivals = sporadic.iter().map(|&load| (load, self.release));
+        self.peak = demand::peak((arrivals, level), self.release, self.deadline, PEAK_STEPS);
+        let span = self.peak.at - self.release.since_start();
+        self.peak.surplus += signed(demand::released_before(sporadic, span));
         self.surplus_at_deadline = demand::surplus(level, self.deadline);
     }
 }
@@ -82,6 +85,7 @@ impl Table {
                 due: load.work,
                 peak: Peak { surplus: demand::surplus(level, end), at: end },
                 surplus_at_deadline: demand::surplus(level, end),
+                refined: None,
                 binds_until: None,
                 surplus_a_period,
                 ends_clean,
@@ -129,7 +133,7 @@ impl Table {
         let (load, row) = (loads[set], &mut self.rows[set]);
         let (jobs, before) = (job.wrapping_sub(row.job) as i64, load.period * row.job);
         let later = |at: Instant| at - before + load.period * job;
-        (row.job, row.binds_until) = (job, None);
+        (row.job, row.refined, row.binds_until) = (job, None, None);
         (row.release, row.deadline) = (Instant::START + load.period * job, later(row.deadline));
         row.left = load.work;
         row.due = load.work * (job + 1);
@@ -163,10 +167,17 @@ impl Table {
         self.sporadic.iter().map(|each| each.before(now, x).0).sum()
     }
 
-    /// The slack that `row` has by ending at `x`, where the `surplus` is this. It can also end just
-    /// before an alarm's last arrival, where the surplus is less by no more than the time between.
     #[inline(never)]
-    fn beside_reserved(&self, row: &Row, now: Instant, (x, surplus): (Instant, i64)) -> i64 {
+    fn best_beside_reserved(&self, row: &Row, now: Instant) -> i64 {
+        let end = Peak { surplus: row.surplus_at_deadline, at: row.deadline };
+        let peaks = [Some(row.peak), row.refined].into_iter().flatten();
+        let peaks = peaks.filter(|peak| now < peak.at && peak.at < row.deadline);
+        peaks.chain([end]).map(|peak| self.beside_reserved(row, now, peak)).fold(i64::MIN, i64::max)
+    }
+
+    /// What reserved alarms leave of the surplus at a peak. The job can also end just before an alarm's
+    /// last turn, where the surplus is less by no more than the time between.
+    fn beside_reserved(&self, row: &Row, now: Instant, Peak { surplus, at: x }: Peak) -> i64 {
         let (mut taken, mut spared) = (Nanos::ZERO, Nanos::ZERO);
         for each in &self.sporadic {
             let (work, last) = each.before(now, x);
@@ -184,18 +195,28 @@ impl Table {
         self.rows.iter().scan(Nanos::ZERO, move |retired, row| {
             *retired += row.due - row.left;
             // Only a stall leaves a job unfinished past its peak.
-            let (peak, end) =
-                ((row.peak.at, row.peak.surplus), (row.deadline, row.surplus_at_deadline));
-            let best = if now < row.peak.at { peak } else { end };
             let surplus = match self.sporadic.is_empty() {
-                true => best.1,
-                false if best == end => self.beside_reserved(row, now, end),
-                false => {
-                    self.beside_reserved(row, now, peak).max(self.beside_reserved(row, now, end))
-                }
+                true if now < row.peak.at => row.peak.surplus,
+                true => row.surplus_at_deadline,
+                false => self.best_beside_reserved(row, now),
             };
             Some(surplus - signed(now.since_start()) + signed(*retired))
         })
+    }
+
+    /// Looks for better peaks, by the reserved alarms' true turns, for the sets with less than `enough`
+    /// slack. It is for a step that may otherwise be cut off.
+    pub fn refine(&mut self, now: Instant, enough: Nanos) {
+        for set in 0..self.rows.len() * usize::from(!self.sporadic.is_empty()) {
+            let (row, level) = (&self.rows[set], &self.loads()[..=set]);
+            if now >= row.deadline || self.slacks(now).nth(set) >= Some(signed(enough)) {
+                continue;
+            }
+            let turns = self.sporadic.iter().map(|each| (each.load, each.next.max(now)));
+            let at =
+                demand::peak((turns, level), row.release.max(now), row.deadline, REFINING_STEPS).at;
+            self.rows[set].refined = Some(Peak { surplus: demand::surplus(level, at), at });
+        }
     }
 
     /// What alarms may have of each set's slack.

@@ -47,8 +47,7 @@ impl Turns {
         (since, now): (Instant, Instant),
         deadline: Option<Nanos>,
     ) -> Result<(), Rejection> {
-        let wait = self.next - now;
-        let needed = wait + self.response + self.tolerance * u64::from(!wait.is_zero());
+        let needed = self.needed(now);
         let reason = match deadline.unwrap_or(self.deadline) {
             deadline if deadline >= needed => return Ok(()),
             deadline if deadline < self.response => Reason::Deadline,
@@ -61,11 +60,17 @@ impl Turns {
     /// Gives that arrival the next turn.
     pub fn give(&mut self, (since, now): (Instant, Instant), deadline: Option<Nanos>) -> Turn {
         let (begins, deadline) = (self.next.max(now), deadline.unwrap_or(self.deadline));
+        let due = if self.needed(now) <= deadline { now } else { begins } + deadline;
         self.next = begins + self.interval;
         self.in_order_from = self.in_order_from.max(since) + self.interval;
-        let (earliest, due) = (begins + self.response, now + deadline);
-        let due = if earliest <= due { due } else { begins + deadline };
-        Turn { begins, finish_by: due.min(earliest + self.latency) }
+        Turn { begins, finish_by: due.min(begins + self.response + self.latency) }
+    }
+
+    /// The shortest deadline that an arrival could have `now`. `check` has allowed for the latency of one
+    /// that need not wait.
+    fn needed(&self, now: Instant) -> Nanos {
+        let wait = self.next - now;
+        wait + self.response + self.tolerance * u64::from(!wait.is_zero())
     }
 
     /// A turn has been held up, and begins only `at` this instant. Returns when the next may.

@@ -1,10 +1,11 @@
 //! Exact counts, which ordinary threads read without the lock.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 
 use index_vec::IndexVec;
-use rtsched_core::Instant;
+use rtsched_core::{Instant, Nanos};
 
 use super::ids::{BodyId, HandlerId, ReservedId, TaskId, ThreadId};
 use super::layout::Layout;
@@ -70,6 +71,9 @@ pub struct Counters {
     /// How often it or a guard has woken and done without the lock.
     pub glances: Counter,
     pub last_glance: Counter,
+    /// The last stretch in which the supervisor or a guard kept the other guards from the core.
+    top_from: Counter,
+    top_until: Counter,
     /// Set for good when no more jobs or alarms will begin.
     pub stopped: AtomicBool,
 }
@@ -85,9 +89,21 @@ impl Counters {
         }
     }
 
-    pub(super) fn note_glances(&self, count: u64, now: Instant) {
+    pub(super) fn note_glances(&self, count: u64, now: Instant, switch: Nanos) {
         self.last_glance.set(now.0);
         self.glances.add(count);
+        self.note_top(now..now, switch);
+    }
+
+    /// Says that the supervisor or a guard has had the core for this `span`, and a `switch` either side.
+    pub fn note_top(&self, span: Range<Instant>, switch: Nanos) {
+        self.top_from.set(self.held_up_since(span.start - switch).0);
+        self.top_until.set((span.end + switch * 2).0);
+    }
+
+    /// Since when a guard that has got the core `now` may have been waiting for it.
+    pub(super) fn held_up_since(&self, now: Instant) -> Instant {
+        if now.0 <= self.top_until.get() { now.min(Instant(self.top_from.get())) } else { now }
     }
 
     pub fn process(&self, body: BodyId) -> &ProcessCounters {

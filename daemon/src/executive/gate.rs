@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use rtsched_core::scheduler::{Promise, Reason, Rejection, Turn, Turns};
-use rtsched_core::{Instant, Nanos};
+use rtsched_core::{Instant, Machine, Nanos};
 use rtsched_protocol::{MAX_PAYLOAD, Verdict};
 
 use super::alarms::{AlarmStep, Submission, Ticket, verdict_of};
@@ -61,10 +61,9 @@ pub struct Gate {
     handler: HandlerId,
     wcet: Nanos,
     is_command: bool,
-    /// How long after a turn begins its step should have ended, and how late it may begin and still
-    /// count from when it was due.
-    watch: Nanos,
-    margin: Nanos,
+    /// From the start of a turn to the end of its step.
+    length: Nanos,
+    machine: Machine,
     counters: Arc<Counters>,
     records: rtrb::Producer<Record>,
     state: State,
@@ -85,14 +84,14 @@ impl Gate {
         counters: &Arc<Counters>,
         records: rtrb::Producer<Record>,
     ) -> Self {
-        let (terms, machine) = (layout.terms(id), layout.plan.machine());
+        let (terms, machine) = (layout.terms(id), *layout.plan.machine());
         Self {
             id,
             handler: layout.handler_of(id).0,
             wcet: terms.alarm.wcet,
             is_command: terms.alarm.body.is_command(),
-            watch: terms.length + machine.switch(),
-            margin: machine.margin,
+            length: terms.length,
+            machine,
             counters: Arc::clone(counters),
             records,
             state: State::Listening,
@@ -175,16 +174,20 @@ impl Gate {
             State::Listening | State::Busy => {}
         }
         if is_triggered && self.queue.is_empty() {
-            let turn = self.turns.give((now, now), None);
-            let promise = self.accept(turn, now, &[], false);
+            // Or one delay would put off every later turn of a device that keeps just its distance.
+            let arrival = self.counters.held_up_since(now).max(now - self.machine.job_overhead * 2);
+            let turn = self.turns.give((arrival, arrival), None);
+            let promise = self.accept(turn, arrival, &[], false);
             self.report(Ok(promise), Source::Device, now);
         }
         let turn = self.queue.front().map(|first| first.turn.max(self.free_from));
-        if let Some(turn) = turn.filter(|&turn| turn <= now) {
-            return self.begin(turn.max(now - self.margin), now);
+        let switch = self.machine.switch();
+        // Sleeping for less than that would take longer.
+        if let Some(turn) = turn.filter(|&turn| turn <= now + switch) {
+            return self.begin(turn.max(now - self.machine.margin), now);
         }
         // It has taken the core from whoever is entitled to it, and will again to sleep.
-        self.counters.note_glances(2, now);
+        self.counters.note_glances(2, now, switch);
         self.state = if turn.is_some() { State::Busy } else { State::Listening };
         turn.map_or(Duty::Listen, Duty::Await)
     }
@@ -194,7 +197,8 @@ impl Gate {
         self.free_from = self.turns.put_off(turn);
         self.own().turn_at.set(turn.0);
         self.own().turn_of.store(self.current.map_or(0, |it| it.promise.id), Release);
-        Duty::Begin(now + self.watch)
+        self.counters.note_top(now..now, self.machine.switch());
+        Duty::Begin(now + self.length + self.machine.switch())
     }
 
     /// For the handler: the alarm whose turn has begun, with its `payload` copied out.

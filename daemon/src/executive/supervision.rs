@@ -42,9 +42,15 @@ impl<K: Kernel> Executive<K> {
         self.place_alarm(ThreadId::SUPERVISOR);
         self.note_runner();
         let now = self.kernel.now();
-        self.scheduler.yield_at(now);
+        self.yield_top(self.next_round().min(self.now()), now);
         self.renew(watch, now + SHORTEST_PAUSE);
         true
+    }
+
+    /// Says that the supervisor or a guard has had the core `since` an instant, and gives it up `now`.
+    pub(super) fn yield_top(&mut self, since: Instant, now: Instant) {
+        self.scheduler.yield_at(now);
+        self.outputs.counters.note_top(since..now, self.layout.plan.machine().switch());
     }
 
     /// Has `watch` last until something is due, and at least until `earliest`.

@@ -25,19 +25,21 @@ impl<K: Kernel> Executive<K> {
     /// Books, in order of time, the turns that have begun by `now`.
     #[inline(never)]
     pub(super) fn book_turns(&mut self, now: Instant) {
+        // The interrupt and the switch to its guard come first.
+        let switch = self.layout.plan.machine().switch();
         let unbooked = |executive: &Self| {
             let all = executive.outputs.counters.reserved.iter_enumerated().zip(&executive.turns);
             all.filter_map(|((id, counters), booked)| {
                 let alarm = Some(counters.turn_of.load(Acquire)).filter(|&it| it != booked.id)?;
-                Some((Instant(counters.turn_at.get()), id, alarm)).filter(|&(at, ..)| at <= now)
+                Some((Instant(counters.turn_at.get()), id, alarm))
+                    .filter(|&(at, ..)| at - switch <= now)
             })
             .min()
         };
         while let Some((at, id, alarm)) = unbooked(self) {
             let (handler, thread) = self.layout.handler_of(id);
-            // The interrupt and the switch to its guard came first.
-            self.excuse_glances(at);
-            self.scheduler.advance(at - self.layout.plan.machine().switch());
+            self.excuse_glances(at - switch);
+            self.scheduler.advance(at - switch);
             self.scheduler.begin_turn(id.index(), at);
             self.turns[id] = Booked { id: alarm, is_watched: false };
             self.threads[thread].begin(State::Alarm);
@@ -104,12 +106,13 @@ impl<K: Kernel> Executive<K> {
         self.turns[id].is_watched = true;
         let cpu_time = self.newly_used(thread);
         self.scheduler.charge_turn(id.index(), cpu_time);
-        self.scheduler.yield_at(self.kernel.now());
+        let now = self.kernel.now();
+        self.yield_top(due, now);
         match self.scheduler.next_look(id.index()) {
             Some(look) => look,
             // One that has yet to reach its step, or has just left it, is not at fault.
             None if !self.kernel.is_in_step(thread) => {
-                self.kernel.now() + self.layout.plan.machine().job_overhead.max(Nanos::micros(40))
+                now + self.layout.plan.machine().job_overhead.max(Nanos::micros(40))
             }
             None => {
                 self.cut_turn(id, thread);
@@ -124,7 +127,8 @@ impl<K: Kernel> Executive<K> {
         self.scheduler.end_turn(id.index());
         self.abort_turns(id, Gate::cut, Outcome::Overrun);
         self.note_runner();
-        self.scheduler.yield_at(self.kernel.now());
+        let now = self.kernel.now();
+        self.yield_top(self.now(), now);
     }
 
     /// Ends the alarm that `shut` gives up with this `outcome`, and cancels those that wait.

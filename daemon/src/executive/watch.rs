@@ -87,7 +87,7 @@ impl Watch {
             return false;
         }
         self.until = look.max(now + SHORTEST_PAUSE);
-        counters.note_glances(1, now);
+        counters.note_glances(1, now, layout.plan.machine().switch());
         counters.next_round.set(self.until.0);
         true
     }

@@ -1,6 +1,7 @@
 //! Holds a run to the promise by the bodies' own records, and the daemon's counters to those.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::mem::discriminant;
 
 use rtsched_core::model::Body;
 use rtsched_core::plan::KERNEL_WINDOW;
@@ -13,7 +14,7 @@ use super::scenario::Scenario;
 use crate::executive::ids::{BodyId, HandlerId, ReservedId, TaskId};
 use crate::executive::kernel::Priority;
 use crate::executive::layout::Role;
-use crate::executive::record::{Fact, Source};
+use crate::executive::record::{Fact, Record, Source};
 
 /// What ends this close to the stop may not have been counted.
 const LAST_MOMENTS: Nanos = Nanos::millis(1);
@@ -189,13 +190,23 @@ impl Judge<'_> {
         let mut arrivals: Vec<_> =
             verdicts.map(|it| (it.2.at_ns, it.2.reason)).chain(triggers).collect();
         arrivals.sort_by_key(|&(at, _)| at);
-        let mut free_from = Instant::START;
-        for (at, reason) in arrivals.into_iter().filter(|&(at, _)| at + terms.deadline < self.end) {
+        // Arrivals by two ways are put in order when they are seen, which can be a moment later.
+        let source = |record: &Record| match record.fact {
+            Fact::Verdict { handler: of, source, .. } if of == handler => {
+                Some(discriminant(&source))
+            }
+            _ => None,
+        };
+        let ways: HashSet<_> = self.evidence.records.iter().filter_map(source).collect();
+        let doubt = layout.plan.machine().margin * u64::from(ways.len() > 1);
+        let (mut free_from, mut later) = (Instant::START, arrivals.iter().skip(1));
+        for &(at, reason) in arrivals.iter().filter(|&&(at, _)| at + terms.deadline < self.end) {
+            let is_alone = later.next().is_none_or(|&(next, _)| next >= at + doubt);
             let is_served = steps[steps.partition_point(|step| step.start < at)..]
                 .first()
                 .is_some_and(|step| step.end.is_some_and(|end| end <= at + terms.deadline));
             require!(
-                at < free_from || reason.is_none() && is_served,
+                at < free_from + doubt || !is_alone || reason.is_none() && is_served,
                 "reserved: {id:?} at {at}: {reason:?}"
             );
             require!(reason.is_none_or(|it| it == Reason::TooSoon), "reserved: {reason:?}");
@@ -249,8 +260,11 @@ impl Judge<'_> {
             let Some((id, promise)) = verdict.id.zip(verdict.finish_by_ns) else { continue };
             accepted += 1;
             let due = ask.deadline.map_or(Instant::NEVER, |deadline| verdict.at_ns + deadline);
-            let is_held_up = self.scenario.layout.reservation_of(*handler).is_some()
-                && self.scenario.handlers[*handler].fault.is_some();
+            // A step's arrival counts from when it has woken the guard, and its distance from before.
+            let is_reserved = self.scenario.layout.reservation_of(*handler).is_some();
+            let due =
+                due + self.scenario.layout.plan.machine().job_overhead * u64::from(is_reserved);
+            let is_held_up = is_reserved && self.scenario.handlers[*handler].fault.is_some();
             require!(
                 promise <= due || is_held_up,
                 "promise: {verdict:?} is past the deadline of {ask:?}"

@@ -249,8 +249,13 @@ impl Run<'_> {
     }
 
     fn call<T>(&mut self, action: impl FnOnce(&mut Executive<Cpu>) -> T) -> T {
-        let (result, sets) = (action(&mut self.executive), self.scenario.layout.plan.sets().len());
-        self.cpu().unlock(CALL + CALL_A_SET * sets as u64);
+        let (since, plan) = (self.cpu().now(), Arc::clone(&self.scenario.layout.plan));
+        let result = action(&mut self.executive);
+        let rows = plan.sets().len() + plan.sets().len() * plan.reserved().len() / 4;
+        self.cpu().unlock(CALL + CALL_A_SET * rows as u64);
+        // Here alone, a call keeps the core from the guards.
+        let now = self.cpu().now();
+        self.evidence.counters.note_top(since..now, plan.machine().switch());
         result
     }
 
