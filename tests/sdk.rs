@@ -205,6 +205,29 @@ fn a_python_handler_stuck_in_its_step_still_runs_its_stop_hook_once() {
 }
 
 #[test]
+fn a_python_task_shifts_the_time_base_by_what_it_asks() {
+    let Some(_) = bodies() else { return };
+    let script = "
+import rtsched
+
+class Follower(rtsched.Task):
+    def __init__(self, start):
+        self.to_go = 2_000_000
+
+    def step(self, step):
+        if self.to_go:
+            step.shift(self.to_go)
+            self.to_go = 0
+
+rtsched.run(Follower)";
+    let tasks = "
+clock-slew: 1%
+tasks: [{name: follower, period: 500ms, wcet: 200ms, command: [python3, body.py]}]";
+    let daemon = Daemon::with_script(tasks, script);
+    daemon.wait_until(|| daemon.ctl(&["status"])["clock"]["shift_ns"] == 2_000_000);
+}
+
+#[test]
 fn a_rust_input_of_the_wrong_size_stops_start_up_after_the_stop_hooks() {
     let Some(bodies) = bodies() else { return };
     let square = bodies.join("first/libsquare.so");

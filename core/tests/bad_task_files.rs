@@ -44,6 +44,20 @@ fn a_near_name_is_suggested() {
 }
 
 #[test]
+fn deadlines_intervals_and_slews_that_cannot_be_kept_are_refused() {
+    refused(with_key("deadline: 11ms"), 6, "is past its 10 ms period");
+    refused(with_key("deadline: 900us"), 6, "can never finish within 900 us");
+    let alarms = |keys: &str, count| {
+        let alarm = |index| format!("\n- {{name: a{index}, wcet: 1ms, {keys}}}");
+        format!("{}\nalarms:{}", with_key("").trim_end(), String::from_iter((0..count).map(alarm)))
+    };
+    refused(alarms("min-interval: 500us", 1), 7, "lengthen its min-interval");
+    refused(alarms("min-interval: 5ms, deadline: 6ms", 1), 7, "is past its min-interval of 5 ms");
+    refused(alarms("min-interval: 1s", 17), 23, "more than 16 alarms are reserved");
+    refused(format!("clock-slew: 1.1%\n{}", with_key("")), 1, "1%");
+}
+
+#[test]
 fn bad_durations_say_what_is_wrong() {
     for (period, cause) in [
         ("10", "period \"10\" has no unit"),

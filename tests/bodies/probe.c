@@ -13,6 +13,8 @@
  *   raise-code   the digit that is its payload; by default 7
  *   raise-odds   in how many steps of a thousand; by default all
  *   raise-at     after how many thousandths of the CPU time; by default 0, and -1 is at random
+ *   device       a FIFO that triggers it. Each step reads one CLOCK_MONOTONIC from there, and notes it
+ *   shift        of the time base, in every step
  *   seed         for all that is random
  *   start        "fail" or "hang"
  *   stop         "hang"
@@ -51,10 +53,10 @@ typedef struct {
 } step_row;
 
 typedef struct {
-    int64_t burn, burn_least, sleep, sleep_at, raise_odds, raise_at, seed;
+    int64_t burn, burn_least, sleep, sleep_at, raise_odds, raise_at, seed, shift;
     int64_t fault_time, fault_job, fault_every;
     fault fault;
-    int32_t alarm, stop_hangs;
+    int32_t alarm, stop_hangs, device;
     char payload;
     account *account;
 } probe;
@@ -138,6 +140,14 @@ static void exchange_data(const rtsched_step *step, step_row *row) {
     for (int64_t i = count - 1, value = row->job + 1; i >= 0; i -= stride(count)) words[i] = value;
 }
 
+/* What a device sent gets a row: job, time. */
+static void keep_time(const probe *self, const rtsched_step *step) {
+    int64_t sent[] = {(int64_t)step->job, 0};
+    if (self->device >= 0 && read(self->device, &sent[1], sizeof *sent) == sizeof *sent)
+        memcpy(add_row(self->account, sizeof sent), sent, sizeof sent);
+    if (self->shift) step->shift(step, self->shift);
+}
+
 static fault fault_of(const probe *self, int64_t job) {
     int64_t since = job - self->fault_job;
     int is_due = self->fault_every ? since >= 0 && since % self->fault_every == 0 : since == 0;
@@ -188,6 +198,7 @@ static int32_t step(void *state, const rtsched_step *step) {
     *row = (step_row){job, (int64_t)step->release_ns, (int64_t)step->deadline_ns, start, NOT_ENDED, 0, 0, fault != NONE, 0};
     run self = {probe, step, row, cpu, (uint64_t)(probe->seed + job) * UINT64_C(0x9e3779b97f4a7c15)};
     exchange_data(step, row);
+    keep_time(probe, step);
     if (fault) misbehave(&self, fault);
     else work(&self, probe->burn - random_up_to(&self, probe->burn - probe->burn_least));
     int32_t code = fault == FAIL;
@@ -227,6 +238,7 @@ static void read_params(probe *self, rtsched_start *start) {
     self->raise_at = number(start, "raise-at", 0);
     self->payload = (char)('0' + number(start, "raise-code", 7));
     self->seed = number(start, "seed", 0);
+    self->shift = number(start, "shift", 0);
     self->fault_time = number(start, "fault-time", 0);
     self->fault_job = number(start, "fault-job", -1);
     self->fault_every = number(start, "fault-every", 0);
@@ -245,6 +257,8 @@ static int32_t start(rtsched_start *start, void **state) {
     read_params(self, start);
     read_clock(CLOCK_MONOTONIC); /* The first reading binds a symbol and maps the kernel's page. */
     self->alarm = *text(start, "raise") ? start->alarm(start, text(start, "raise")) : -1;
+    self->device = *text(start, "device") ? open(text(start, "device"), O_RDONLY | O_NONBLOCK | O_CLOEXEC) : -1;
+    if (*text(start, "device")) start->trigger(start, self->device);
     start->output(start, (size_t)number(start, "size", 64));
     if (*text(start, "expect")) start->input(start, text(start, "expect"), (size_t)number(start, "expect-size", 64));
     return 0;

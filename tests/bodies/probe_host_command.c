@@ -90,7 +90,7 @@ static int answer_step(void *state) {
         inputs[count++] = (rtsched_input){next + sizeof input, input.size, input.job, input.stale};
     }
     int32_t code = step(state, &(rtsched_step){header->job, header->release, header->deadline, header->epoch, inputs,
-                                               count, reply.output, output_size, payload, header->payload_size, send_raise});
+                                               count, reply.output, output_size, payload, header->payload_size, send_raise, NULL});
     reply.header = (reply_header){DONE, code, code ? 0 : (uint32_t)output_size};
     return write(SOCKET, &reply.header, sizeof reply.header + reply.header.size) > 0;
 }

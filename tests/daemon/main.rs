@@ -8,6 +8,7 @@ mod alarms;
 mod bodies;
 mod clients;
 mod commands;
+mod devices;
 mod frames;
 mod hooks;
 mod libraries;

@@ -255,6 +255,10 @@ impl Client {
         serde_json::from_value(self.ask_well(json!({"op": "status"}))).unwrap()
     }
 
+    pub fn details(&mut self) -> DetailedStatus {
+        serde_json::from_value(self.ask_well(json!({"op": "status"}))).unwrap()
+    }
+
     pub fn last_miss(&mut self) -> Timeline {
         serde_json::from_value(self.ask_well(json!({"op": "last-miss"}))).unwrap()
     }

@@ -1,16 +1,19 @@
 //! Task files made of the probe in `tests/bodies`, and what the probe saw, checked against the rules.
 
-use std::io::Read;
+use std::fs::File;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::OnceLock;
 
+use nix::sys::stat::Mode;
+use nix::unistd::mkfifo;
 use rand::Rng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rtsched_core::{TaskSet, file};
 use serde_json::{Value, json};
 
-use super::{Site, US, core, in_lab};
+use super::{Site, US, core, in_lab, monotonic};
 
 /// What a step must leave of its wcet, so that an interrupt at its very end does not carry it past.
 pub fn interrupt_room() -> u64 {
@@ -178,6 +181,8 @@ pub struct Account {
     pub steps: Vec<Step>,
     /// Each long wait for the core within a step: from, to.
     pub gaps: Vec<(i64, i64)>,
+    /// Each step that read its device, and the monotonic time that it found there.
+    pub sent: Vec<(i64, i64)>,
     /// The reason that each call of the stop hook was given.
     pub stops: Vec<i64>,
 }
@@ -194,14 +199,30 @@ impl Account {
 
 /// The part of a probe's log that is in use. Its first number says how many follow.
 fn read_numbers(path: &Path) -> std::io::Result<Vec<i64>> {
-    let (mut file, mut count) = (std::fs::File::open(path)?, [0; 8]);
+    let (mut file, mut count) = (File::open(path)?, [0; 8]);
     file.read_exact(&mut count)?;
     let mut bytes = vec![0; 8 * i64::from_ne_bytes(count) as usize];
     file.read_exact(&mut bytes)?;
     Ok(bytes.as_chunks().0.iter().map(|word| i64::from_ne_bytes(*word)).collect())
 }
 
+/// The writing end of the FIFO that triggers a probe.
+pub struct Device(File);
+
+impl Device {
+    /// Sends the time.
+    pub fn fire(&mut self) {
+        self.0.write_all(&monotonic().to_ne_bytes()).unwrap();
+    }
+}
+
 impl Site {
+    /// Opens the FIFO of this name, which it makes if there is none.
+    pub fn device(&self, name: &str) -> Device {
+        let _ = mkfifo(&self.path(name), Mode::S_IRWXU);
+        Device(File::options().read(true).write(true).open(self.path(name)).unwrap())
+    }
+
     pub fn task_set(&self) -> TaskSet {
         file::parse(&std::fs::read(self.path("tasks.yaml")).unwrap()).unwrap()
     }
@@ -214,6 +235,7 @@ impl Site {
             (row, rest) = tail.split_at(*length as usize);
             match *row {
                 [why] => account.stops.push(why),
+                [job, time] => account.sent.push((job, time)),
                 [_, from, to] => account.gaps.push((from, to)),
                 _ => account.steps.push(Step::from_row(row)),
             }
@@ -224,15 +246,15 @@ impl Site {
     /// By its own clock readings, every job of `name` due by `until` ran between release and deadline.
     #[track_caller]
     pub fn assert_on_time(&self, name: &str, until: u64) {
-        let period =
-            self.task_set().tasks.iter().find(|task| task.name == name).unwrap().period.0 as i64;
+        let task = self.task_set().tasks.into_iter().find(|task| task.name == name).unwrap();
+        let (period, due) = (task.period.0 as i64, task.due().0 as i64);
         let account = self.account(name);
         for job in 0..until as i64 / period {
             let step = account
                 .step(job)
                 .unwrap_or_else(|| panic!("{name} lost job {job}\n{}", self.log()));
             let in_time =
-                job * period <= step.start && step.end.is_some_and(|end| end <= (job + 1) * period);
+                job * period <= step.start && step.end.is_some_and(|end| end <= job * period + due);
             assert!(in_time, "{name} missed: {step:?}\n{}", self.log());
         }
     }

@@ -8,6 +8,7 @@ mod clients;
 mod costs;
 mod data;
 mod demotion;
+mod devices;
 mod edge;
 mod faults;
 mod generator;

@@ -38,10 +38,11 @@ fn try_seed(seed: u64, in_full: bool) -> (Judgement, Nanos) {
 }
 
 fn describe(trial: &Trial, site: &Site) {
-    let Trial { file, length, clients, busy_process, cyclictest } = trial;
+    let Trial { file, length, clients, devices, busy_process, cyclictest } = trial;
     println!("\nthe task file:\n{}", file.to_string().replace("},{", "},\n {"));
     println!("for {length} ns; busy process: {busy_process}; cyclictest: {cyclictest}");
     clients.iter().for_each(|client| println!("a client: {client:?}"));
+    devices.iter().for_each(|device| println!("a device: {device:?}"));
     describe_steps(site);
     println!("the daemon's log:\n{}", site.log());
     println!("its report:\n{}", std::fs::read_to_string(site.path("report")).unwrap_or_default());

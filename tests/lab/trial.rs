@@ -26,6 +26,7 @@ pub struct Trial {
     pub file: Value,
     pub length: u64,
     pub clients: Vec<Script>,
+    pub devices: Vec<Babbler>,
     pub busy_process: bool,
     pub cyclictest: bool,
 }
@@ -39,6 +40,13 @@ pub struct Script {
     /// Whether it is a [`LightClient`] rather than an ordinary thread.
     pub real_time: bool,
     pub seed: u64,
+}
+
+/// A device that fires after each pause, whatever its alarm's interval.
+#[derive(Debug)]
+pub struct Babbler {
+    pub line: String,
+    pub pause: RangeInclusive<u64>,
 }
 
 /// A verdict, and by the client's own clock when it asked and when it heard.
@@ -81,6 +89,7 @@ impl Trial {
         rest();
         let _busy_process = self.busy_process.then(load::busy_process);
         let cyclictest = self.cyclictest.then(load::cyclictest);
+        let _lines = Vec::from_iter(self.devices.iter().map(|device| site.device(&device.line)));
         let mut daemon = site.spawn(&format!("{}ns", self.length));
         let mut evidence = match connect(&mut daemon) {
             Some(watcher) => self.attend(site, watcher, cyclictest.as_ref()),
@@ -102,6 +111,9 @@ impl Trial {
         let (events, transcripts) = scope(|scope| {
             let clients: Vec<_> =
                 self.clients.iter().map(|script| scope.spawn(|| script.play(site))).collect();
+            for device in &self.devices {
+                scope.spawn(move || device.babble(site, start + Duration::from_nanos(self.length)));
+            }
             let events = follow_events(watcher);
             (events, Vec::from_iter(clients.into_iter().map(|client| client.join().unwrap())))
         });
@@ -112,6 +124,16 @@ impl Trial {
             verdicts: transcripts.into_iter().flat_map(|each| each.verdicts).collect(),
             events: events.lines().filter_map(|line| serde_json::from_str(line).ok()).collect(),
             ..Evidence::default()
+        }
+    }
+}
+
+impl Babbler {
+    fn babble(&self, site: &Site, until: Instant) {
+        let (mut line, mut random) = (site.device(&self.line), StdRng::seed_from_u64(1));
+        while Instant::now() < until {
+            line.fire();
+            sleep(Duration::from_nanos(random.random_range(self.pause.clone())));
         }
     }
 }

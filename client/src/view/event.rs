@@ -51,7 +51,6 @@ pub(super) fn sentence(Event { at_ns, kind }: &Event) -> String {
     match kind {
         EventKind::Verdict { id, name, wcet_ns, reason, finish_by_ns, uid, raised_by, .. } => {
             let sender = raised_by.clone().or(uid.map(|uid| format!("uid {uid}")));
-            // A simulated alarm has no sender either, so a device goes unnamed.
             let sender = sender.map(|sender| format!(" from {sender}")).unwrap_or_default();
             let verdict = match finish_by_ns {
                 Some(finish) => format!(" will finish within {}", *finish - *at_ns),

@@ -82,15 +82,15 @@ impl Plan {
         self.reserved.iter().min_by_key(|each| each.slack())
     }
 
-    /// Each can be held up by a round of the supervisor's that has waited for the lock, and by the guard
-    /// of every alarm below it, which has the supervisor's priority.
+    /// Each can be held up by a round of the supervisor's that has waited for the lock, by the look that
+    /// its own guard then takes, and by the guard of every alarm below it.
     pub(super) fn analyse_reserved(&mut self, analyst: &mut Analyst) -> Result<(), Exhausted> {
         let (machine, count) = (self.machine, self.reserved.len());
         let mut loads = Vec::new();
         for (each, below) in self.reserved.iter_mut().zip((0..count as u64).rev()) {
             each.charge(&machine);
             loads.push((each.load(), each.interval));
-            let blocking = machine.lock_wait() + machine.job_overhead * (1 + 2 * below);
+            let blocking = machine.lock_wait() + machine.job_overhead * (2 + 2 * below);
             let end = analyst.responses(&loads, blocking)?.pop().flatten();
             each.response = end.map(|end| end - (each.budget - each.length));
         }

@@ -40,7 +40,7 @@ impl Projection {
         Self {
             plan: Arc::clone(plan),
             costs,
-            cautious: *plan.machine() != Machine::IDEAL,
+            cautious: *plan.machine() != Machine::IDEAL || !plan.sporadic().is_empty(),
             table: table.clone(),
             ledger: ledger.clone(),
             now: Instant::START,

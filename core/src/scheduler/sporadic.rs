@@ -95,7 +95,7 @@ impl<T> Scheduler<T> {
     /// When to look at its step again; `None` if that must be cut off now. Its CPU time must be charged.
     ///
     /// Past its time it has what a job would: an excuse for time in which it did not run, or a loan from
-    /// the credit. Either comes out of the slack of every set and of every reserved alarm below it.
+    /// the credit. Neither may make a reserved alarm below it late.
     pub fn next_look(&mut self, place: usize) -> Option<Instant> {
         let Some(meter) = &self.turns[place] else { return Some(Instant::NEVER) };
         let (costs, overhead) = (&self.costs, self.plan.machine().job_overhead);
@@ -109,14 +109,15 @@ impl<T> Scheduler<T> {
         let of_alarms = below.map(|(each, above)| each.slack() / above).min().unwrap_or(Nanos::MAX);
         self.table.refine(self.now, costs.floor + costs.cuts);
         let (over, slack) = (taken - own, positive(self.table.slack_from(0, self.now)));
-        let excuse =
-            |most: Nanos, kept| (most.min(of_alarms) - over).min(slack - costs.kept - kept);
+        let excuse = |most: Nanos| most.min(of_alarms) - over;
         // What nobody was said to bear must leave the time to cut others off.
-        let favour = excuse(costs.excuse(), costs.tolerance / 2 + costs.cuts);
-        let left = match meter.ran() + overhead <= own + costs.interrupts {
-            true => excuse(costs.tolerance + costs.lock_wait, Nanos::ZERO).max(favour),
-            false => Nanos::ZERO,
-        };
+        let spare = slack - costs.kept - costs.tolerance / 2 - costs.cuts;
+        let favour = excuse(costs.excuse()).min(spare);
+        let borne = excuse(costs.tolerance + costs.lock_wait).min(slack - costs.kept);
+        // Latency has cost the tasks what it has, and the rest of its CPU time is still its own.
+        let unused = own + costs.interrupts - meter.ran();
+        let left = excuse(costs.tolerance).min(unused).max(borne).max(favour);
+        let left = left * u64::from(unused >= overhead);
         let loan = (of_alarms - costs.tolerance - over).min(slack - costs.floor - costs.cuts);
         let left = left.max(loan.min(self.credit.available()));
         (left > costs.switch).then(|| now + left)

@@ -305,8 +305,10 @@ impl Table {
         row.left -= end - now;
         if row.left.is_zero() {
             let binds = cautious && !row.ends_clean && set >= self.shielded;
+            // Beside reserved alarms, the deadline may turn out to be the peak.
+            let peak = if self.sporadic.is_empty() { row.peak.at } else { row.deadline };
             (row.release, row.binds_until) =
-                (row.release + period, Some(if binds { row.peak.at - row.reserve } else { end }));
+                (row.release + period, Some(if binds { peak - row.reserve } else { end }));
         }
         end
     }

@@ -5,6 +5,7 @@ mod brute_force;
 mod charges;
 mod clients;
 mod containment;
+mod devices;
 mod holes;
 mod paper;
 mod properties;

@@ -143,6 +143,15 @@ fn a_failed_step_delivers_nothing_and_the_next_can_raise_an_alarm() {
 }
 
 #[test]
+fn a_step_can_shift_the_time_base() {
+    for language in languages() {
+        let (mut probe, by) = (Probe::start(language), (-1_500_i64).to_le_bytes());
+        assert_eq!(probe.step(b"shift"), (wire::SHIFT, 0, by.into()), "{language:?}");
+        assert!(matches!(probe.reply(), (DONE, 0, _)), "{language:?}");
+    }
+}
+
+#[test]
 fn the_rust_glue_allocates_nothing_from_step_to_step() {
     let mut probe = Probe::start(Language::Rust);
     let before = probe.step(b"allocations").1;

@@ -8,7 +8,7 @@ use rtsched_core::{Nanos, Plan, Task, TaskSet, file};
 use rtsched_sdk::wire::InputHeader;
 use serde_json::{Value, json};
 
-use super::least_wcet;
+use super::{devices, least_wcet};
 use crate::harness::{US, probe};
 
 const HARMONIC_US: [&[u64]; 3] = [
@@ -26,14 +26,18 @@ pub struct Timing {
     pub wcet: u64,
 }
 
-/// A task file that bears this `latency`, and the timing of each task in it. It has no alarms, and no
-/// params but the outputs' sizes. Each body is a placeholder, since the analysis charges by its kind.
-pub fn draw(random: &mut StdRng, latency: Nanos) -> (Value, Vec<Timing>) {
+/// A task file that bears this `latency`, and the timing of each task in it. It has alarms only if it
+/// `has_devices`, and its tasks have no params but the outputs' sizes. Each task's body is a placeholder,
+/// since the analysis charges by its kind.
+pub fn draw(random: &mut StdRng, latency: Nanos, has_devices: bool) -> (Value, Vec<Timing>) {
     let (count, is_harmonic) = (random.random_range(1..=14), random.random_bool(0.5));
     let ease = if random.random_ratio(1, 3) { random.random_range(0.6..0.95) } else { 1.0 };
     loop {
         let periods = periods(random, count, is_harmonic);
         let mut file = outline(random, &periods);
+        if has_devices {
+            devices::add(random, &mut file, &periods);
+        }
         let weights: Vec<f64> =
             (0..count).map(|_| random.random_range(0.2..1.0_f64).powi(3)).collect();
         let mut set = file::parse(file.to_string().as_bytes()).unwrap();

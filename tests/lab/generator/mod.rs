@@ -1,6 +1,7 @@
 //! Makes a trial from a seed: a task set at the edge of what `check` accepts, and its surroundings.
 
 mod bodies;
+mod devices;
 mod graph;
 
 use rand::rngs::StdRng;
@@ -25,19 +26,27 @@ pub fn trial(seed: u64) -> Trial {
         [0.3, 0.3, 0.4].map(|odds| random.random_bool(odds));
     let latency =
         CYCLICTEST * u64::from(cyclictest) + CLIENT * u64::from(real_time_client && !is_isolated());
-    let (mut file, timings) = graph::draw(random, Nanos(latency));
+    let (mut file, timings) = graph::draw(random, Nanos(latency), seed % 3 == 2);
     let length = random.random_range(500..=1_200) * MS;
     let count = *[0, 1, 1, 2, 2, 2, 3, 3, 4, 4].choose(random).unwrap();
-    let names: Vec<_> = (0..count).map(|index| format!("a{index}")).collect();
+    let mut names: Vec<_> = (0..count).map(|index| format!("a{index}")).collect();
     let has_faults = random.random_bool(0.5);
-    file["alarms"] = alarms(random, &names, has_faults).into();
+    let (reserved, devices) = devices::connect(random, &file);
+    let mut alarms = alarms(random, &names, has_faults);
+    alarms.extend(file["alarms"].as_array().into_iter().flatten().cloned());
+    names.extend(reserved);
+    file["alarms"] = alarms.into();
+    let may_shift = file.get("clock-slew").is_some();
     let tasks = file["tasks"].as_array_mut().unwrap();
     bodies::make_healthy(random, tasks, &timings, &names);
+    if may_shift {
+        devices::hurry(tasks);
+    }
     if has_faults {
         bodies::add_faults(random, tasks, &timings, length);
     }
     let clients = clients(random, names, real_time_client);
-    Trial { file, length, clients, busy_process, cyclictest }
+    Trial { file, length, clients, devices, busy_process, cyclictest }
 }
 
 fn alarms(random: &mut StdRng, names: &[String], has_faults: bool) -> Vec<Value> {

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use rtsched_core::TaskSet;
 use rtsched_core::model::Alarm;
-use rtsched_protocol::{Event, EventKind, Outcome, Status};
+use rtsched_core::{Share, TaskSet};
+use rtsched_protocol::{Event, EventKind, Outcome, Reason, Status};
 
 use super::{Judgement, TaskRecord, fault, is_within};
 use crate::harness::probe::Step;
@@ -30,7 +30,7 @@ pub(super) fn judge(
     handlers: &[HandlerRecord],
     evidence: &Evidence,
     report: &Status,
-    end: i64,
+    (end, slew): (i64, Share),
     judgement: &mut Judgement,
 ) {
     for handler in handlers {
@@ -38,15 +38,19 @@ pub(super) fn judge(
         judgement.tally(&handler.steps, handler.alarm.wcet.0);
         handler.judge_runs(&evidence.events, end, judgement);
         handler.judge_promises(evidence, end, judgement);
+        handler.judge_reservation(&evidence.verdicts, judgement);
     }
     judge_counters(handlers, report, end, judgement);
-    judge_answers(&evidence.verdicts, report.epoch_ns, judgement);
+    judge_answers(&evidence.verdicts, report.epoch_ns, slew, judgement);
 }
 
 /// A verdict is made between the asking and the hearing. Off the core, nothing there holds it up.
-fn judge_answers(answers: &[Answer], epoch: u64, judgement: &mut Judgement) {
+/// With a `slew`, the time base may have run ahead.
+fn judge_answers(answers: &[Answer], epoch: u64, slew: Share, judgement: &mut Judgement) {
     let made = |answer: &Answer| epoch + answer.verdict.at_ns.0;
-    let misdated = answers.iter().filter(|it| !(it.asked..=it.heard).contains(&made(it)));
+    let ahead = |answer: &Answer| slew.of(answer.verdict.at_ns.since_start()).0;
+    let misdated =
+        answers.iter().filter(|it| !(it.asked..=it.heard + ahead(it)).contains(&made(it)));
     judgement.list("clients", "verdicts were not made when they say", misdated);
     let held_up = answers
         .iter()
@@ -80,7 +84,15 @@ impl HandlerRecord<'_> {
     fn judge_promises(&self, evidence: &Evidence, end: i64, judgement: &mut Judgement) {
         let (name, promises) = (&self.alarm.name, self.promises(evidence));
         let deadline = self.alarm.deadline.map_or(i64::MAX, |deadline| deadline.0 as i64);
-        let too_far = self.steps.iter().filter(|step| step.deadline - step.release > deadline);
+        // A reserved alarm's deadline counts from its turn, if it may have been sent in good time.
+        let interval = self.alarm.min_interval.map(|interval| interval.0 as i64);
+        let mut turn = i64::MIN;
+        let too_far = self.steps.iter().filter(|step| {
+            turn = interval.map_or(step.release, |it| step.release.max(turn + it));
+            let promised = step.deadline - turn;
+            turn = turn.max(step.start);
+            promised > deadline
+        });
         judgement.list(name, "promises lay beyond the deadline", too_far);
         let changed = promises
             .iter()
@@ -93,6 +105,19 @@ impl HandlerRecord<'_> {
                 .filter(|&(&id, &promise)| promise <= end && self.step(id).is_none());
             judgement.list(name, "alarms (id, promise) never ran", lost);
         }
+    }
+
+    /// A reserved alarm is only ever too soon, and has no more steps than its interval allows.
+    fn judge_reservation(&self, answers: &[Answer], judgement: &mut Judgement) {
+        let (name, Some(interval)) = (&self.alarm.name, self.alarm.min_interval) else { return };
+        let is_refused = |it: &&Answer| it.verdict.reason.is_some_and(|why| why != Reason::TooSoon);
+        let refused = answers.iter().filter(|it| it.alarm == *name).filter(is_refused);
+        judgement.list(name, "reserved alarms were refused", refused);
+        // The slowest time base shows 99% of it.
+        let turn = |number: usize| number as i64 * interval.0 as i64 * 99 / 100;
+        let early =
+            self.steps.iter().enumerate().filter(|(number, step)| step.start < turn(*number));
+        judgement.list(name, "steps were beyond the reservation", early);
     }
 
     /// By id, as clients were told them and as the events give them.
@@ -134,7 +159,7 @@ fn judge_counters(handlers: &[HandlerRecord], report: &Status, end: i64, into: &
 
 /// Every raise and every submission got a verdict, unless the daemon was stopping.
 pub(super) fn judge_verdict_count(
-    tasks: &[TaskRecord],
+    (tasks, handlers): (&[TaskRecord], &[HandlerRecord]),
     trial: &Trial,
     evidence: &Evidence,
     report: &Status,
@@ -144,8 +169,10 @@ pub(super) fn judge_verdict_count(
     let steps = || tasks.iter().flat_map(|it| it.account.steps.iter().map(move |step| (it, step)));
     let raises = || steps().filter(|(_, step)| step.raised);
     let settled = raises().filter(|(task, step)| task.is_settled(step, end)).count();
-    let answered = evidence.verdicts.len();
-    let asked = settled + answered..=raises().count() + answered + trial.clients.len();
+    let triggered = handlers.iter().filter(|it| it.alarm.params.contains_key("device"));
+    let answered = evidence.verdicts.len() + triggered.map(|it| it.steps.len()).sum::<usize>();
+    let under_way = trial.clients.len() + trial.devices.len();
+    let asked = settled + answered..=raises().count() + answered + under_way;
     let counted = report.alarms.accepted + report.alarms.rejected;
     judgement.counter("alarms", "accepted + rejected", counted, asked);
 }

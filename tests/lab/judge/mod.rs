@@ -76,8 +76,16 @@ pub fn judge(trial: &Trial, site: &Site, evidence: &Evidence) -> Judgement {
         tasks::judge(record, report, end, &mut judgement);
         reads::judge(record, &records, &mut judgement);
     }
-    alarms::judge(&alarms::records(site, &set), evidence, report, end, &mut judgement);
-    alarms::judge_verdict_count(&records, trial, evidence, report, end, &mut judgement);
+    let handlers = alarms::records(site, &set);
+    alarms::judge(&handlers, evidence, report, (end, set.machine.clock_slew), &mut judgement);
+    alarms::judge_verdict_count(
+        (&records, &handlers),
+        trial,
+        evidence,
+        report,
+        end,
+        &mut judgement,
+    );
     judge_daemon(report, &mut judgement);
     judgement.totals.load_from_above = evidence.load_from_above;
     judgement

@@ -68,9 +68,9 @@ impl TaskRecord<'_> {
 
     /// Those that began early, twice or out of order, or were told the wrong period.
     fn out_of_turn(&self) -> impl Iterator<Item = &Step> {
-        let (steps, period) = (&self.account.steps, self.period());
+        let (steps, period, due) = (&self.account.steps, self.period(), self.task.due().0 as i64);
         let misplaced = move |step: &&Step| {
-            (step.release, step.deadline) != (step.job * period, (step.job + 1) * period)
+            (step.release, step.deadline - step.release) != (step.job * period, due)
                 || step.start < step.release
         };
         let repeated = steps.windows(2).filter(|pair| pair[1].job <= pair[0].job);

@@ -56,6 +56,7 @@ impl Task for Probe {
     fn step(&mut self, step: &Step, output: &mut [u64; 7]) -> Result<(), Failure> {
         match step.payload() {
             b"raise" => step.raise(self.bell, b"ding"),
+            b"shift" => step.shift(-1_500),
             b"fail" => return Err(Failure::new(7)),
             b"crash" => panic!("told to crash"),
             b"allocations" => return Err(Failure::new(ALLOCATIONS.get() as i32)),

@@ -16,6 +16,8 @@ class Probe(rtsched.Task):
     def step(self, step: rtsched.Step) -> None:
         if step.payload == b"raise":
             step.raise_alarm(self.bell, b"ding")
+        elif step.payload == b"shift":
+            step.shift(-1500)
         elif step.payload == b"fail":
             raise rtsched.Failure(7)
         elif step.payload == b"crash":

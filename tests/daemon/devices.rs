@@ -1,0 +1,116 @@
+//! Reserved alarms, the descriptors that trigger them, and a time base that follows a device.
+
+use rtsched_protocol::{DetailedStatus, Outcome, Reason};
+use serde_json::{Value, json};
+
+use crate::harness::{MS, Site, eventually, monotonic, probe, task};
+
+fn with_stop(keys: Value, mut params: Value) -> Site {
+    params["burn"] = 0.into();
+    let mut stop = probe::alarm("stop", "2ms", params);
+    stop.as_object_mut().unwrap().extend(keys.as_object().unwrap().clone());
+    let tick = json!({"name": "tick", "period": "1s", "wcet": "50us"});
+    Site::new(json!({"tasks": [tick], "alarms": [stop]}))
+}
+
+fn with_device() -> Site {
+    with_stop(json!({"min-interval": "50ms"}), json!({"device": "line"}))
+}
+
+#[track_caller]
+fn await_details(site: &Site, holds: impl Fn(&DetailedStatus) -> bool) -> DetailedStatus {
+    let mut client = site.connect();
+    eventually("a status", || Some(client.details()).filter(&holds))
+}
+
+#[test]
+fn a_reserved_alarm_passes_a_full_queue_and_the_next_is_too_soon() {
+    let site = with_stop(json!({"min-interval": "100s", "deadline": "9s"}), json!({}));
+    let (daemon, mut client) = (site.start(), site.connect());
+    let bulk = json!({"wcet_ns": 900 * MS, "deadline_ns": 80_000_000 * MS});
+    while client.submit(bulk.clone()).reason != Some(Reason::QueueFull) {}
+    let first = client.submit(json!({"name": "stop", "data": "42", "wait": true}));
+    assert_eq!((first.outcome, first.code), (Some(Outcome::Failed), Some(42)));
+    let second = client.submit(json!({"name": "stop"}));
+    assert_eq!(second.reason, Some(Reason::TooSoon));
+    assert!(second.min_deadline_ns.unwrap().0 > 9_000 * MS);
+    assert!(daemon.stop().queue.len() > 200);
+    let stop = &site.details().reserved[0];
+    assert_eq!((stop.accepted, stop.rejected, stop.device_up), (1, 1, None));
+}
+
+#[test]
+fn a_device_that_babbles_is_read_whole_and_no_faster_than_its_reservation() {
+    let site = with_device();
+    let (mut line, daemon) = (site.device("line"), site.start());
+    let began = monotonic();
+    (0..10).for_each(|_| line.fire());
+    eventually("ten steps", || (site.account("stop").sent.len() == 10).then_some(()));
+    assert!(monotonic() - began > 9 * 49 * MS);
+    daemon.stop();
+    assert_eq!(site.account("stop").steps.len(), 10);
+}
+
+#[test]
+fn a_device_that_hangs_up_runs_the_step_once_is_reported_and_may_come_back() {
+    let site = with_device();
+    let (line, daemon) = (site.device("line"), site.start());
+    drop(line);
+    await_details(&site, |status| status.alarms.completed == 1);
+    site.await_logged("hung up");
+    let jobs = task(&daemon.status(), "tick").jobs;
+    let down = await_details(&site, |status| status.tasks[0].jobs > jobs + 1);
+    assert_eq!((down.reserved[0].device_up, down.reserved[0].accepted), (Some(false), 1));
+    assert!(site.connect().submit(json!({"name": "stop", "wait": true})).accepted);
+
+    let mut line = site.device("line");
+    line.fire();
+    let up = await_details(&site, |status| status.alarms.completed == 3);
+    assert_eq!((up.reserved[0].device_up, up.reserved[0].device_faults), (Some(true), 1));
+    daemon.stop();
+}
+
+#[test]
+fn a_trigger_that_cannot_work_is_refused_at_the_start() {
+    let reserved = || json!({"min-interval": "50ms"});
+    for (keys, device, words) in [
+        (json!({}), "line", "is not a reserved alarm"),
+        (reserved(), "missing", "is not open"),
+        (reserved(), "tasks.yaml", "always readable"),
+    ] {
+        let site = with_stop(keys, json!({"device": device}));
+        let _line = site.device("line");
+        site.spawn("200s").exits(2);
+        site.assert_logged(words);
+    }
+}
+
+#[test]
+fn shifts_move_the_time_base_no_faster_than_the_slew_and_change_no_reading() {
+    for (shift, sign) in [(-1_000_000_000, 1.0), (1_000_000_000, -1.0)] {
+        let tasks = [
+            probe::faulty("bus", "20ms", "5ms", &[], json!({"burn": 0, "shift": shift})),
+            probe::faulty("law", "40ms", "5ms", &["bus"], json!({"burn": 0})),
+        ];
+        let site = Site::new(json!({"clock-slew": "1%", "tasks": tasks}));
+        let daemon = site.start();
+        let status = await_details(&site, |status| {
+            status.clock.is_some_and(|clock| clock.drift_ppm * sign > 5_000.0)
+        });
+        let (clock, elapsed) = (status.clock.unwrap(), monotonic() - status.epoch_ns);
+        assert!(clock.drift_ppm.abs() < 10_100.0, "{clock:?}");
+        assert!((1.0..=elapsed as f64 / 100.0).contains(&(-clock.shift_ns as f64 * sign)));
+        daemon.stop();
+        assert!(site.assert_data_flow().0 > 0);
+    }
+}
+
+#[test]
+fn without_a_slew_a_shift_does_nothing_and_the_log_says_so() {
+    let bus = probe::faulty("bus", "20ms", "5ms", &[], json!({"burn": 0, "shift": 1_000}));
+    let site = Site::new(json!({"tasks": [bus]}));
+    let daemon = site.start();
+    site.await_logged("\"bus\" asks to shift the time base");
+    daemon.stop();
+    assert_eq!(site.details().clock, None);
+}

@@ -1,0 +1,169 @@
+//! Reserved alarms and punctual tasks beside the worst that clients can do, and the rover.
+
+use std::process::{Command, Stdio};
+use std::sync::atomic::AtomicBool;
+use std::thread::sleep;
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+use rtsched_protocol::Verdict;
+use serde_json::{Value, json};
+
+use crate::harness::probe::{self, Step};
+use crate::harness::{Daemon, MS, Site, US, eventually};
+use crate::load::{Forked, LightClient, hammer};
+use crate::{assert_promise_kept, is_isolated};
+
+const INTERVAL: u64 = 800 * US;
+const DEADLINE: u64 = 500 * US;
+
+fn with_stop(mut params: Value) -> Site {
+    params["burn"] = (25 * US).into();
+    let stop =
+        json!({"name": "stop", "wcet": "50us", "min-interval": "800us", "deadline": "500us"});
+    let tasks = [probe::task("servo", "2ms", "200us", &[])];
+    Site::new(json!({"tasks": tasks, "alarms": [probe::probed(stop, params)]}))
+}
+
+/// One client keeps the core full of long alarms, and the other asks without a pause.
+fn floods(site: &Site) -> [Forked; 2] {
+    static NEVER: AtomicBool = AtomicBool::new(false);
+    let bulk = || {
+        let mut client = site.connect();
+        loop {
+            client.submit(json!({"wcet_ns": 10 * MS, "deadline_ns": 500 * MS}));
+            sleep(Duration::from_millis(30));
+        }
+    };
+    let request = r#"{"op": "submit", "wcet_ns": 3000000, "deadline_ns": 60000000}"#;
+    [Forked::run(bulk), Forked::run(|| _ = hammer(site, request, &NEVER))]
+}
+
+/// Calls `arrive` so many times, at random phases and at least the interval apart.
+fn keep_distance<T>(
+    site: &Site,
+    count: usize,
+    mut arrive: impl FnMut(&mut LightClient) -> T,
+) -> Vec<T> {
+    let (mut light, mut random) = (LightClient::connect(site), StdRng::seed_from_u64(1));
+    let mut last = light.now();
+    let one = |_| {
+        light.sleep_until(last + INTERVAL + random.random_range(0..60 * US));
+        last = light.now();
+        arrive(&mut light)
+    };
+    (0..count).map(one).collect()
+}
+
+fn finish(daemon: Daemon, floods: [Forked; 2]) -> u64 {
+    sleep(Duration::from_millis(5));
+    floods.into_iter().for_each(Forked::end);
+    let (site, status) = (daemon.site, daemon.stop());
+    assert_promise_kept(site, &status);
+    site.assert_on_time("servo", status.now_ns.0);
+    let reserved: u64 = site.details().reserved.iter().map(|each| each.accepted).sum();
+    assert!(status.alarms.completed > reserved + 5, "no bulk alarms ran: {status:?}");
+    status.epoch_ns
+}
+
+fn end(step: &Step) -> u64 {
+    step.end.unwrap() as u64
+}
+
+/// With one CPU the server has only the slack, so the same arrivals would take minutes.
+#[test]
+fn ten_thousand_arrivals_through_a_flooded_socket_are_all_accepted_and_in_time() {
+    let site = with_stop(json!({}));
+    let (daemon, floods) = (site.start(), floods(&site));
+    let replies = keep_distance(&site, if is_isolated() { 10_000 } else { 100 }, |light| {
+        let sent = light.now();
+        assert!(light.client.send("{\"op\":\"submit\",\"name\":\"stop\"}\n"));
+        (sent, light.client.line().unwrap())
+    });
+    finish(daemon, floods);
+    let (account, mut worst) = (site.account("stop"), (0, 0));
+    for (sent, reply) in replies {
+        let verdict: Verdict = serde_json::from_str(&reply).unwrap();
+        assert!(verdict.accepted, "{reply}");
+        let ended = end(account.step(verdict.id.unwrap() as i64).unwrap());
+        assert!(ended <= verdict.finish_by_ns.unwrap().0, "{reply} ended at {ended}");
+        worst = (worst.0.max(ended - verdict.at_ns.0), worst.1.max(ended - sent));
+    }
+    println!(
+        "at most {} us from the verdict, and {} us from the sending",
+        worst.0 / US,
+        worst.1 / US
+    );
+    assert!(!is_isolated() || worst.1 <= DEADLINE);
+}
+
+#[test]
+fn a_device_is_served_within_the_deadline_of_its_sending_beside_floods() {
+    let site = with_stop(json!({"device": "line"}));
+    let mut line = site.device("line");
+    let (daemon, floods) = (site.start(), floods(&site));
+    keep_distance(&site, 1_000, |_| line.fire());
+    let (epoch, account) = (finish(daemon, floods), site.account("stop"));
+    let taken = |&(job, sent): &(i64, i64)| epoch + end(account.step(job).unwrap()) - sent as u64;
+    let worst = account.sent.iter().map(taken).max().unwrap();
+    println!("at most {} us from the sending", worst / US);
+    assert!(account.sent.len() == 1_000 && worst <= DEADLINE);
+}
+
+#[test]
+fn a_babbling_device_gets_its_reservation_and_no_more() {
+    let site = with_stop(json!({"device": "/dev/zero"}));
+    let (daemon, floods) = (site.start(), floods(&site));
+    sleep(Duration::from_millis(700));
+    finish(daemon, floods);
+    let (steps, turns) =
+        (site.account("stop").steps.len() as u64, site.details().now_ns.0 / INTERVAL);
+    assert!((turns * 9 / 10..=turns + 1).contains(&steps), "{steps} steps in {turns} turns");
+}
+
+#[test]
+fn under_bulk_alarms_a_punctual_task_starts_within_40_us_and_another_does_not() {
+    let latest_start = |punctual: bool| {
+        let mut servo = probe::task("servo", "1ms", "200us", &[]);
+        servo["punctual"] = punctual.into();
+        let tasks = [servo, probe::task("planner", "10ms", "2ms", &["servo"])];
+        let site = Site::new(json!({"wake-ahead": "150us", "tasks": tasks}));
+        let (daemon, floods) = (site.start(), floods(&site));
+        sleep(Duration::from_millis(if punctual { 2_000 } else { 500 }));
+        finish(daemon, floods);
+        let mut steps = site.account("servo").steps;
+        // The last may have been let go by the stop.
+        steps.pop();
+        steps.iter().map(|step| (step.start - step.release) as u64).max().unwrap()
+    };
+    let (punctual, other) = (latest_start(true), latest_start(false));
+    println!("the latest start was {punctual} ns if punctual, and else {other} ns");
+    assert!(!is_isolated() || punctual <= 40 * US && other > 40 * US);
+}
+
+/// A minute of two CPUs would take the host several, so there it has five seconds.
+#[test]
+fn the_rover_stays_locked_for_a_minute_to_a_fast_drive_and_to_a_slow_one() {
+    let seconds = if is_isolated() { 5 } else { 60 };
+    for ppm in [200.0, -200.0] {
+        let file = std::fs::read_to_string(probe::body("rover/rover.yaml")).unwrap();
+        let site = Site::new(file.replace("vcan0", "./bus").replace("./lib", "/bodies/rover/lib"));
+        let mut drive = Command::new(probe::body("rover/drive"));
+        drive.arg(site.path("bus")).args([ppm.to_string(), (seconds + 1).to_string()]);
+        let drive = drive.stdout(Stdio::piped()).spawn().unwrap();
+        eventually("the drive", || site.path("bus").exists().then_some(()));
+        let daemon = site.start();
+        sleep(Duration::from_millis(seconds * 1_000 + 800));
+        let status = site.connect().details();
+        let told = String::from_utf8(drive.wait_with_output().unwrap().stdout).unwrap();
+        assert_promise_kept(&site, &daemon.stop());
+        let drift = status.clock.unwrap().drift_ppm;
+        println!("{told}following {drift:.1} ppm");
+        let (before, after) = told.split_once(" cycles locked, ").unwrap();
+        let locked: u64 = before.rsplit(' ').next().unwrap().parse().unwrap();
+        assert!(
+            locked >= seconds * 250 && after.starts_with("0 lost") && (drift - ppm).abs() < 10.0
+        );
+    }
+}
