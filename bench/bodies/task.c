@@ -1,12 +1,16 @@
 /* A `library` body. With no parameters it is empty. With `log` and `jobs` it reads the clock in each
- * step, after using `burn_ns` of CPU time if that is given. `size` is that of its output. */
+ * step, after using `burn_ns` of CPU time if that is given. `size` is that of its output, and `device`
+ * a FIFO that triggers it. */
+#include <fcntl.h>
 #include <rtsched.h>
+#include <unistd.h>
 
 #include "stamps.h"
 
 struct task {
     struct stamps *stamps;
     uint64_t burn_ns;
+    int device;
 };
 
 static int32_t start(rtsched_start *start, void **state) {
@@ -22,6 +26,9 @@ static int32_t start(rtsched_start *start, void **state) {
         return 1;
     }
     task->burn_ns = burn_ns ? strtoull(burn_ns, NULL, 10) : 0;
+    const char *device = start->param(start, "device");
+    task->device = device ? open(device, O_RDWR | O_NONBLOCK) : -1;
+    if (device) start->trigger(start, task->device);
     *state = task;
     return 0;
 }
@@ -39,7 +46,7 @@ static int32_t step(void *state, const rtsched_step *step) {
     if (task->burn_ns) burn(task->burn_ns);
     uint64_t seen = read_clock(CLOCK_MONOTONIC);
     stamps_add(task->stamps, step->epoch_ns + step->release_ns, seen);
-    return 0;
+    return task->device >= 0 && read(task->device, &seen, 1) != 1;
 }
 
 static void stop(void *state, uint32_t why) {

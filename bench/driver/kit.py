@@ -12,6 +12,7 @@ from .peers import HAL_STOCK
 from .rig import Settings
 
 REPOSITORY = Path(__file__).resolve().parents[2]
+ON_TWO_CPUS = ("socket", "trigger")
 
 
 def build(kit: Path) -> None:
@@ -33,12 +34,12 @@ def build(kit: Path) -> None:
 
 
 def collect_in_lab(settings: Settings, kit: Path, kernel: str) -> Results:
-    """The socket is measured on two CPUs. The rest needs only one, which is quicker to emulate."""
+    """The socket and triggers are measured on two CPUs. The rest needs only one, which is quicker to emulate."""
     shutil.copytree(
         Path(__file__).parent, kit / "driver", ignore=shutil.ignore_patterns("__pycache__")
     )
-    on_one = settings._replace(measures=[it for it in settings.measures if it != "socket"])
-    on_two = settings._replace(measures=[it for it in settings.measures if it == "socket"], cpu=1)
+    on_one = settings._replace(measures=[it for it in settings.measures if it not in ON_TWO_CPUS])
+    on_two = settings._replace(measures=[it for it in settings.measures if it in ON_TWO_CPUS], cpu=1)
     results, *more = [collect_in_guest(it, kit, kernel) for it in (on_one, on_two) if it.measures]
     for other in more:
         results["samples"] |= other["samples"]

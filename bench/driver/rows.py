@@ -62,6 +62,8 @@ PEERS = {
     "socket.echo": "echo from the core",
     "socket.near-echo": "echo from the client's CPU",
     "one-cpu.echo": "echo",
+    "descriptor.plain": "a plain thread",
+    "reserved.plain": "a plain thread",
     "decide-8.cost": "8 tasks",
     "hand-off.cost": "futex hand-off",
 }
@@ -136,6 +138,10 @@ MEASURES: dict[str, list[Row]] = {
         row(VERDICT["rejected"], "median", "socket.echo", 2),
         row(VERDICT["accepted"], "median", "socket.near-echo"),
         row(("Submit to verdict on one CPU, accepted", "one-cpu.accepted"), "median", "one-cpu.echo"),
+    ],
+    "trigger": [
+        Row("Descriptor to a reserved alarm's step", "median", "descriptor.handler", "descriptor.plain", 1.5),
+        Row("Socket to a reserved alarm's step", "median", "reserved.handler", "reserved.plain", 3),
     ],
     "decision": [
         row(THOUSAND, "median", "decide-8.cost", 1.2),

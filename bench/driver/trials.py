@@ -1,6 +1,7 @@
 """The trials. Each runs one contender once, and returns its samples."""
 
 import json
+import os
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -182,6 +183,40 @@ def round_trips_across(rig: Rig) -> Series:
     return round_trips(rig)
 
 
+def triggers(rig: Rig, through_socket: bool) -> Series:
+    """From an event on another CPU to the first instruction of a reserved alarm, and of a plain thread."""
+    if rig.settings.client_cpu == rig.settings.cpu:
+        raise Absent("it needs two CPUs")
+    pause, fifo = 7_300 * US, rig.scratch / "fifo"
+    line = request(rig.socket, ACCEPTED, name="stop")["line"] if through_socket else None
+    count = rig.count(2 * pause)
+    seconds, events = count * pause / SECOND, {"line": line, "count": count, "pause_ns": pause}
+    os.mkfifo(fifo)
+
+    def fire(socket: Path) -> list[int]:
+        return rig.for_clients().probe("fire", seconds, path=socket if line else fifo, **events)["sent"]
+
+    body = workloads.stamping_body(rig, count, **({} if line else {"device": str(fifo)}))
+    stop = {"name": "stop", "wcet": "50us", "min-interval": "5ms", **body}
+    file = json.dumps({"tasks": [{"name": "idle", "period": "1s", "wcet": "10us"}], "alarms": [stop]})
+    with rig.daemon(rig.write("stop.yaml", file), seconds):
+        ours = fire(rig.socket)
+    handled = [seen for _, seen in workloads.read_stamps(rig)]
+    if len(handled) != count:
+        raise Failed(f"{len(handled)} of {count} events were handled")
+    socket = rig.scratch / "plain"
+    with rig.start(rig.probe_command("wait", path=socket if line else fifo, **events)) as plain:
+        assert plain.stdout
+        if not plain.stdout.readline():
+            rig.finish(plain)
+        theirs = fire(socket)
+        woken = json.loads(rig.finish(plain))["seen"]
+    return {
+        "handler": parse.latencies(list(zip(ours, handled, strict=True))),
+        "plain": parse.latencies(list(zip(theirs, woken, strict=True))),
+    }
+
+
 def hardest_verdict(rig: Rig) -> Series:
     """An alarm so long that the daemon spends all the effort that it allows one admission."""
     day = 24 * 3600 * SECOND
@@ -278,6 +313,8 @@ TRIALS: dict[str, Trial] = {
     "reservation-100ms": partial(reservation, period_ns=100 * MS),
     "background": partial(served_by_kernel, policy={"fifo": 1}),
     "socket": round_trips_across,
+    "descriptor": partial(triggers, through_socket=False),
+    "reserved": partial(triggers, through_socket=True),
     "one-cpu": lambda rig: round_trips(rig.on_one_cpu()),
     **{f"decide-{tasks}": partial(harmonic_decisions, tasks=tasks) for tasks in (8, 1000)},
     "hand-off": lambda rig: rig.probe("hand-off", samples=min(rig.count(5 * MS), 2000)),

@@ -8,6 +8,7 @@ mod handoff;
 mod server;
 mod socket;
 mod thread;
+mod trigger;
 
 use std::collections::BTreeMap;
 use std::error::Error;
@@ -29,6 +30,8 @@ enum Job {
     Serve(server::Serve),
     Decide(decision::Decide),
     HandOff(handoff::HandOff),
+    Fire(trigger::Events),
+    Wait(trigger::Events),
 }
 
 fn main() -> ExitCode {
@@ -57,6 +60,8 @@ fn run() -> Result<Series> {
         Job::Serve(job) => job.run(),
         Job::Decide(job) => job.run(),
         Job::HandOff(job) => job.run(),
+        Job::Fire(events) => events.fire(),
+        Job::Wait(events) => events.wait(),
     }
 }
 

@@ -34,7 +34,8 @@ fn a_reserved_alarm_passes_a_full_queue_and_the_next_is_too_soon() {
     let second = client.submit(json!({"name": "stop"}));
     assert_eq!(second.reason, Some(Reason::TooSoon));
     assert!(second.min_deadline_ns.unwrap().0 > 9_000 * MS);
-    assert!(daemon.stop().queue.len() > 200);
+    assert!(client.status().queue.len() > 200);
+    daemon.stop();
     let stop = &site.details().reserved[0];
     assert_eq!((stop.accepted, stop.rejected, stop.device_up), (1, 1, None));
 }
