@@ -20,7 +20,7 @@ time_shift() {
 # host, so that the same files give the same run.
 start_guest() {
     local kernel=$1 home=$work/$1 image qemu label=''
-    image=$(kernel_image "$kernel")
+    image=$(kernel_files "$kernel")/vmlinux
     qemu=$(qemu_root)/usr
     ((${#kernels[@]} == 1)) || label="[$kernel] "
     mkdir "$home"

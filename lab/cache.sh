@@ -70,23 +70,29 @@ fetch_qemu() {
     for package in ./*.deb; do dpkg-deb --extract "$package" made; done
 }
 
-kernel_image() { cached "vmlinux-$1" fetch_kernel "$1"; }
+# Prints a directory with `vmlinux`, and under `can` the modules for a virtual CAN bus.
+kernel_files() { cached "kernel-$1" fetch_kernel "$1"; }
 
 fetch_kernel() {
-    local package offset
+    local package offset module
     need apt-get:apt dpkg-deb:dpkg
     package=$(apt-cache search --names-only "^linux-image-${1/./\\.}\..*-rt-amd64-unsigned$" |
         cut -d ' ' -f 1 | sort -V | tail -n 1)
     [[ $package ]] || die "apt knows no PREEMPT_RT kernel $1: it is in Debian 12 and its security" \
-        "updates; run apt-get update, or put such a kernel at $cache/vmlinux-$1"
+        "updates; run apt-get update, or put such a kernel at $cache/kernel-$1/vmlinux"
     say "fetching $package"
     timeout 600 apt-get -qq -o APT::Sandbox::User="$(id -un)" download "$package" ||
         die "cannot download $package; run apt-get update and try again"
-    dpkg-deb --fsys-tarfile ./*.deb | tar -xO --wildcards './boot/vmlinuz-*' >vmlinuz
+    dpkg-deb --fsys-tarfile ./*.deb | tar -x --wildcards './boot/vmlinuz-*' '*/'{can,can-raw,can-dev,vcan}'.ko*'
+    mv boot/vmlinuz-* vmlinuz
+    mkdir -p made/can
+    find . -name '*.ko*' -not -path './made/*' | while read -r module; do
+        xz -dcf "$module" >"made/can/$(basename "$module" .xz)"
+    done
     # Unpacking itself would take the emulated kernel seconds at each boot. QEMU starts a bare one
     # through its PVH entry. The header's fields are in the kernel's Documentation/arch/x86/boot.rst.
     offset=$((($(od -An -tu1 -j 0x1f1 -N 1 vmlinuz) + 1) * 512 + $(od -An -tu4 -j 0x248 -N 4 vmlinuz)))
     dd if=vmlinuz of=payload status=none bs=1M iflag=skip_bytes,count_bytes skip="$offset" \
         count=$(($(od -An -tu4 -j 0x24c -N 4 vmlinuz) - 4))
-    xz -dc payload >made 2>/dev/null || zstd -qdc payload >made || cp vmlinuz made
+    xz -dc payload >made/vmlinux 2>/dev/null || zstd -qdc payload >made/vmlinux || cp vmlinuz made/vmlinux
 }
