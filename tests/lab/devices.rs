@@ -125,7 +125,7 @@ fn a_babbling_device_gets_its_reservation_and_no_more() {
 #[test]
 fn under_bulk_alarms_a_punctual_task_starts_within_40_us_and_another_does_not() {
     let latest_start = |punctual: bool| {
-        let mut servo = probe::task("servo", "1ms", "200us", &[]);
+        let mut servo = probe::task("servo", "2ms", "100us", &[]);
         servo["punctual"] = punctual.into();
         let tasks = [servo, probe::task("planner", "10ms", "2ms", &["servo"])];
         let site = Site::new(json!({"wake-ahead": "150us", "tasks": tasks}));

@@ -1,5 +1,6 @@
 //! The views of `rtsched-ctl`, read back by programs that we did not write.
 
+mod devices;
 mod dot;
 mod events;
 mod live;

@@ -78,6 +78,14 @@ fn tasks_sets_and_queue_fit_80_by_24_and_a_hostile_name_stays_text() {
 }
 
 #[test]
+fn the_drift_and_a_device_that_is_down_are_in_the_heading() {
+    let Some(top) = Terminal::with_top(&names(1), "") else { return };
+    top.daemon.say([crate::devices::status("stop")]);
+    top.shows("drift +200.0 ppm");
+    top.shows("1 devices down");
+}
+
+#[test]
 fn a_thousand_tasks_scroll_and_the_worst_can_come_first() {
     let Some(top) = Terminal::with_top(&names(1_000), "") else { return };
     for (key, words) in [

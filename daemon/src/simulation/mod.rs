@@ -33,9 +33,9 @@ struct Totals {
     alarms: AtomicU64,
 }
 
-/// One machine in three has a single CPU.
+/// One machine in three has a single CPU, and three in seven have devices.
 fn try_seed(seed: u64, totals: &Totals, in_full: bool) -> Result<(), String> {
-    try_scenario(Scenario::new(seed, !seed.is_multiple_of(3)), totals, in_full)
+    try_scenario(Scenario::new(seed, !seed.is_multiple_of(3), seed % 7 < 3), totals, in_full)
 }
 
 fn try_scenario(mut scenario: Scenario, totals: &Totals, in_full: bool) -> Result<(), String> {
@@ -86,7 +86,7 @@ fn rare_faults_beside_an_accepted_alarm_break_no_promise() {
     for seed in [3_872, 51_320, 68_437, 110_965, 7_189, 8_536, 9_046] {
         for has_other_cpu in [false, true] {
             let result =
-                try_scenario(Scenario::new(seed, has_other_cpu), &Totals::default(), false);
+                try_scenario(Scenario::new(seed, has_other_cpu, false), &Totals::default(), false);
             assert_eq!(result, Ok(()), "seed {seed}");
         }
     }

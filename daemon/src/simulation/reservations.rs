@@ -19,7 +19,7 @@ pub fn add(random: &mut StdRng, set: &mut TaskSet) {
     for task in &mut set.tasks {
         let share = if random.random_bool(0.5) { share } else { random.random_range(0.3..1.0) };
         task.deadline =
-            random.random_bool(odds).then(|| Nanos((task.period.0 as f64 * share) as u64));
+            random.random_bool(odds).then_some(Nanos((task.period.0 as f64 * share) as u64));
     }
     if random.random_bool(0.6) {
         let fastest = (0..set.tasks.len()).min_by_key(|&index| set.tasks[index].due()).unwrap();

@@ -31,8 +31,6 @@ const MIXED_US: &[u64] =
 const MANY_SETS_EVERY: u64 = 50;
 /// And one in so many has dozens of short tasks on one or two threads.
 const MANY_CALLS_EVERY: u64 = 10;
-/// So many in seven have deadlines, punctual tasks, reserved alarms or a fast time base.
-const RESERVING_OF_SEVEN: u64 = 3;
 /// What a 1 kHz cyclictest takes in the lab.
 const CYCLICTEST: Nanos = Nanos::micros(28);
 /// About how many jobs a run has, unless that would be too short for its slowest task.
@@ -65,9 +63,10 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    pub fn new(seed: u64, has_other_cpu: bool) -> Self {
+    /// One that `has_devices` has deadlines, punctual tasks, reserved alarms or a fast time base.
+    pub fn new(seed: u64, has_other_cpu: bool, has_devices: bool) -> Self {
         let mut random = StdRng::seed_from_u64(seed);
-        let layout = Arc::new(layout(&mut random, seed));
+        let layout = Arc::new(layout(&mut random, seed, has_devices));
         let end = Instant::START + length(&mut random, &layout.plan);
         let all_at_most = random.random_bool(0.5);
         let mut healthy = |period| behaviour(&mut random, &layout, period, all_at_most);
@@ -174,7 +173,7 @@ impl Scenario {
     }
 }
 
-fn layout(random: &mut StdRng, seed: u64) -> Layout {
+fn layout(random: &mut StdRng, seed: u64, has_devices: bool) -> Layout {
     let has_many_sets = seed % MANY_SETS_EVERY == MANY_SETS_EVERY - 1;
     let has_many_calls = seed % MANY_CALLS_EVERY == 4;
     let count = random.random_range(if has_many_sets || has_many_calls { 8..=80 } else { 1..=14 });
@@ -190,7 +189,7 @@ fn layout(random: &mut StdRng, seed: u64) -> Layout {
         };
         let mut set = outline(random, &periods);
         set.alarms.clone_from(&alarms);
-        if seed % 7 < RESERVING_OF_SEVEN && !has_many_sets {
+        if has_devices && !has_many_sets {
             reservations::add(random, &mut set);
         }
         set.threads = if has_many_calls { Threads::PerSet } else { mode };

@@ -66,7 +66,7 @@ pub(super) fn tasks(frame: &mut Frame, area: Rect, tasks: &[&TaskDetails]) {
         ("MISS", 5, &|task| counter(task.deadline_misses, BAD)),
         ("<CAUSE", 9, &|task| Span::styled(cause(task.miss_causes), BAD)),
         ("PERIOD", 6, &|task| length(Some(task.period_ns))),
-        ("DUE IN", 6, &|task| length(task.deadline_ns.or(Some(task.period_ns)))),
+        ("DUE", 6, &|task| length(task.deadline_ns.or(Some(task.period_ns)))),
         ("OVERRUN", 7, &|task| counter(task.overruns, WARNING)),
         ("JOBS", 6, &|task| counter(task.jobs, Style::new())),
         ("LAT50", 6, &|task| length(task.latency_ns.p50)),
