@@ -54,6 +54,8 @@ fn deadlines_intervals_and_slews_that_cannot_be_kept_are_refused() {
     refused(alarms("min-interval: 500us", 1), 7, "lengthen its min-interval");
     refused(alarms("min-interval: 5ms, deadline: 6ms", 1), 7, "is past its min-interval of 5 ms");
     refused(alarms("min-interval: 1s", 17), 23, "more than 16 alarms are reserved");
+    refused(alarms("min-interval: ", 1), 7, "is empty");
+    refused(format!("clock-slew: 0.00001%\n{}", with_key("")), 1, "too slow");
     refused(format!("clock-slew: 1.1%\n{}", with_key("")), 1, "1%");
 }
 

@@ -133,6 +133,7 @@ int main(int count, char **words) {
         if (is_ended) break;
         run_cycle(at);
     }
+    sched_setscheduler(0, SCHED_OTHER, &(struct sched_param){0});
     printf("drive: %" PRId64 " cycles locked, %" PRId64 " lost, commands within %" PRId64 " us of the middle\n",
            drive.locked, drive.lost, drive.worst_us);
     printf("drive: the wheels turn at %.0f and %.0f mm/s\n", drive.speed[0], drive.speed[1]);

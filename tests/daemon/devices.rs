@@ -72,6 +72,36 @@ fn a_device_that_hangs_up_runs_the_step_once_is_reported_and_may_come_back() {
 }
 
 #[test]
+fn all_that_a_device_sent_before_it_hung_up_is_read() {
+    let site = with_device();
+    let (mut line, daemon) = (site.device("line"), site.start());
+    (0..5).for_each(|_| line.fire());
+    drop(line);
+    eventually("five readings", || (site.account("stop").sent.len() == 5).then_some(()));
+    site.await_logged("hung up");
+    daemon.stop();
+}
+
+#[test]
+fn a_quiet_descriptor_that_is_replaced_or_closed_is_noticed() {
+    for (data, is_up) in [("swap", true), ("close", false)] {
+        let site = with_stop(
+            json!({"min-interval": "900ms", "wcet": "200ms", "library": probe::body("libswap.so")}),
+            json!({}),
+        );
+        let daemon = site.start();
+        // The step ends long before its thread does anything.
+        assert_eq!(
+            site.connect().submit(json!({"name": "stop", "data": data, "wait": true})).code,
+            Some(0)
+        );
+        let status = await_details(&site, |status| status.alarms.completed == 2);
+        assert_eq!(status.reserved[0].device_up, Some(is_up));
+        daemon.stop();
+    }
+}
+
+#[test]
 fn a_trigger_that_cannot_work_is_refused_at_the_start() {
     let reserved = || json!({"min-interval": "50ms"});
     for (keys, device, words) in [

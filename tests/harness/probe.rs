@@ -38,7 +38,7 @@ fn compile() -> PathBuf {
     let built = super::build_directory().join("test-bodies");
     std::fs::create_dir_all(&built).unwrap();
     let libraries =
-        ["probe", "future", "vendor", "plugin"].map(|name| (name, format!("lib{name}.so")));
+        ["probe", "future", "vendor", "plugin", "swap"].map(|name| (name, format!("lib{name}.so")));
     for (source, product) in
         libraries.into_iter().chain([("probe_command", "probe_command".into())])
     {

@@ -30,7 +30,7 @@ pub fn status(name: &str) -> Value {
 fn status_and_metrics_show_them_and_a_hostile_name_stays_text() {
     let mock = Mock::saying([status(HOSTILE)]);
     let text = squeezed(&stdout(&mut mock.ctl("status"), 0));
-    let phrases = ["50 ms 20 ms 10 ms", "punctual", "+200.0 ppm", "3 ms earlier", TAMED];
+    let phrases = ["bus 20 ms 10 ms", "punctual", "+200.0 ppm", "3 ms earlier", TAMED];
     for words in phrases.into_iter().chain(["50 us 10 ms 1 ms 80 us 9 2 0 0 down"]) {
         assert!(text.contains(words) && !text.contains('\x1b'), "{words} is not in {text}");
     }

@@ -262,7 +262,10 @@ impl<'a> Report<'a> {
         }
         if self.job_overhead_ns > machine.job_overhead {
             let (overhead, sets) = (self.job_overhead_ns, self.sets.len());
-            text += &format!("job-overhead   counts as {overhead}, since there are {sets} sets\n");
+            let is_reserving = self.alarms.iter().any(|alarm| alarm.reserved);
+            let and = if is_reserving { " beside reserved alarms" } else { "" };
+            text +=
+                &format!("job-overhead   counts as {overhead}, since there are {sets} sets{and}\n");
         }
         if self.fallback_order {
             text += "priorities     the fallback order, since the paper's misses a deadline\n";

@@ -28,6 +28,10 @@ pub(super) fn of_alarm(
     wcet: Nanos,
     at: &Node,
 ) -> Result<(Option<Nanos>, Option<Nanos>)> {
+    if let Some(empty) = at.get("min-interval").filter(|node| node.is_null()) {
+        let fault = empty.fault(format!("the min-interval of {:?} is empty", raw.name.0));
+        return Err(fault.help("give the least time between two arrivals, or leave the key out"));
+    }
     let read = |given: &Option<Duration>, key| {
         let length = given.as_ref().map(|text| positive(text, key, at)).transpose()?;
         length.map_or(Ok(()), |length| refuse_hopeless(&raw.name.0, wcet, length, key, at))?;

@@ -71,10 +71,14 @@ pub(super) fn origin(root: &Node) -> Result<Origin> {
 
 fn clock_slew(root: &Node) -> Result<Share> {
     const KEY: &str = "clock-slew";
-    const HELP: &str = "give 0.0001% to 1%; crystals differ by about 0.01%";
+    const HELP: &str =
+        "give 0.0001% to 1%, or leave it out; crystals differ by about 0.01%, which is 100 ppm";
     let Some(text) = text(root, KEY) else { return Ok(Share::NONE) };
     let slew = parse_percent(text).map_err(|error| QuantityError { help: HELP, ..error });
     match blame(slew, KEY, root)? {
+        Share::NONE => {
+            Err(root.key(KEY).fault(format!("{KEY} is too slow to follow a clock")).help(HELP))
+        }
         slew if slew <= Share::percent(1) => Ok(slew),
         slew => Err(root.key(KEY).fault(format!("{KEY} of {slew} is too fast")).help(HELP)),
     }

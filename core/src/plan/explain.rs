@@ -1,6 +1,6 @@
 //! Whether a plan fits, and if it does not, why and what to change.
 
-use super::{KERNEL_WINDOW, Plan};
+use super::{KERNEL_WINDOW, Plan, Reserved};
 use crate::Diagnostic;
 use crate::demand::positive;
 use crate::model::COVERED_SETS;
@@ -39,11 +39,13 @@ impl Plan {
             diagnostic = diagnostic.note(self.describe_load());
         }
         if !self.reserved.is_empty() {
-            let each = self
-                .reserved
-                .iter()
-                .map(|it| format!("\"{}\" ({} every {})", it.alarm.name, it.budget, it.interval));
-            let all = each.collect::<Vec<_>>().join(", ");
+            let describe = |it: &Reserved| {
+                format!("\"{}\" ({} every {})", it.alarm.name, it.budget, it.interval)
+            };
+            let mut all = Vec::from_iter(self.reserved.iter().take(3).map(describe)).join(", ");
+            if let Some(more @ 1..) = self.reserved.len().checked_sub(3) {
+                all += &format!(" and {more} more");
+            }
             diagnostic = diagnostic.note(format!("reserved alarms run above it: {all}"));
         }
         match self.slow_producer(rank) {
@@ -61,7 +63,9 @@ impl Plan {
             }
             None => diagnostic.help(match self.shorter(rank) {
                 Some(to) => format!("shorten its wcet to {to}, or lengthen its {limit}"),
-                None => "shorten wcets or lengthen periods, or move tasks to another core".into(),
+                None => {
+                    format!("shorten wcets or lengthen {limit}s, or move tasks to another core")
+                }
             }),
         }
     }

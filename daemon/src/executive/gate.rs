@@ -120,7 +120,7 @@ impl Gate {
         let verdict = match self.state {
             State::Closed => return None,
             _ if is_down || self.state == State::Stuck => Err(Reason::HandlerUnavailable.into()),
-            _ => self.turns.judge((since, now), ask.deadline).and_then(|()| self.find_room()),
+            _ => self.find_room().and_then(|()| self.turns.judge((since, now), ask.deadline)),
         };
         let verdict = verdict.map(|()| {
             if self.state == State::Listening {

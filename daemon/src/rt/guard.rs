@@ -1,6 +1,6 @@
 //! A reserved alarm's two threads, and the way to its [gate](crate::executive::gate).
 
-use std::os::fd::{AsFd, BorrowedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rtsched_core::{Instant, Nanos};
@@ -149,6 +149,14 @@ impl<'a> Device<'a> {
         if has_looked { self.judge(fds[1].revents(), shared) } else { News::default() }
     }
 
+    fn has_bytes_left(&self) -> bool {
+        let mut count: libc::c_int = 0;
+        // SAFETY: this request writes one int, which outlives the call.
+        unsafe {
+            libc::ioctl(self.fd.as_raw_fd(), libc::FIONREAD, &raw mut count) == 0 && count > 0
+        }
+    }
+
     /// `seen` is `None` if the socket is half closed.
     fn judge(&mut self, seen: Option<PollFlags>, shared: &Shared) -> News {
         let has = |flag| seen.is_some_and(|seen| seen.contains(flag));
@@ -158,10 +166,13 @@ impl<'a> Device<'a> {
             _ => has(PollFlags::POLLERR).then_some(Trouble::Error),
         };
         let before = self.trouble.take().map(|(trouble, _)| trouble);
-        // The step gets one chance to clear it before the first pause.
-        let pause = Nanos::millis(RECHECK.into()) * u64::from(trouble == before);
+        // The end of a stream counts as readable too.
+        let is_over = trouble == Some(Trouble::HangUp);
+        let has_data = if is_over { self.has_bytes_left() } else { has(PollFlags::POLLIN) };
+        // The step gets one chance to clear it before the first pause, and all that came before a hang-up.
+        let pause =
+            Nanos::millis(RECHECK.into()) * u64::from(trouble == before && !(is_over && has_data));
         self.trouble = trouble.map(|trouble| (trouble, shared.clock.now() + pause));
-        let has_data = has(PollFlags::POLLIN) && trouble != Some(Trouble::HangUp);
         News {
             is_triggered: has_data || trouble.is_some() && trouble != before,
             change: (trouble != before).then_some(trouble),

@@ -12,6 +12,7 @@ use super::bodies::Bodies;
 use super::grant::Grant;
 use super::log::Limiter;
 use super::signals::Signals;
+use super::triggers::TriggerWatch;
 use crate::executive::ids::{BodyId, TaskId, ThreadId};
 use crate::executive::kernel::Kernel;
 use crate::rt::linux::Runtime;
@@ -37,6 +38,7 @@ pub struct ConductWatch<'a> {
     fork_unheeded_until: Nanos,
     has_taken_signals_back: bool,
     has_refused_shifts: bool,
+    triggers: TriggerWatch,
     /// The tasks that have been said to lack a buffer.
     starved: HashSet<TaskId>,
     limiter: Limiter,
@@ -78,6 +80,7 @@ impl<'a> ConductWatch<'a> {
             fork_unheeded_until: runtime.shared.clock.epoch(),
             has_taken_signals_back: false,
             has_refused_shifts: false,
+            triggers: TriggerWatch::new(runtime.shared),
             starved: HashSet::new(),
             limiter: Limiter::new("what bodies do to threads"),
         }
@@ -98,6 +101,7 @@ impl<'a> ConductWatch<'a> {
         }
         self.check_buffers();
         self.check_shifts();
+        self.triggers.check(self.runtime.shared);
         let commands: HashMap<_, _> = self.bodies.processes().map(|(id, pid)| (pid, id)).collect();
         self.processes.retain(|pid, _| *pid == getpid() || commands.contains_key(pid));
         for (pid, id) in commands {

@@ -21,6 +21,7 @@ mod socket;
 mod status;
 mod systemd;
 mod threads;
+mod triggers;
 mod tty;
 mod turn;
 

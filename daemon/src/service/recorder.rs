@@ -112,12 +112,14 @@ impl Recorder {
                 let alarm = describe(shared, handler, wcet, source);
                 tracing::info!("{at}: rejected an alarm, {alarm}: {}", word(reason));
             }
-            Fact::Completion { id, outcome, late, response, .. } => {
+            Fact::Completion { id, handler, outcome, late, response, .. } => {
                 self.handlers.remove(&id);
                 if (late || outcome != Outcome::Completed) && self.faults.allows() {
                     let late = if late { ", later than promised" } else { "" };
+                    let named = shared.layout.alarms.get(handler);
+                    let name = named.map(|it| format!(", \"{}\",", it.name)).unwrap_or_default();
                     tracing::warn!(
-                        "{at}: alarm {id} ended after {response}: {}{late}",
+                        "{at}: alarm {id}{name} ended after {response}: {}{late}",
                         word(outcome)
                     );
                 }

@@ -1,0 +1,47 @@
+//! Noticing that a library has closed or replaced the descriptor that triggers it. A guard that
+//! waits for the old file would never hear of that.
+
+use std::os::fd::{BorrowedFd, RawFd};
+use std::sync::atomic::Ordering::Relaxed;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::stat::fstat;
+
+use crate::rt::shared::Shared;
+
+/// What was last seen of each reserved alarm: its file, and how often it had been accepted.
+pub struct TriggerWatch(Vec<(Option<(u64, u64)>, u64)>);
+
+impl TriggerWatch {
+    pub fn new(shared: &Shared) -> Self {
+        let files = shared.reservations.iter().map(|each| file(each.device.as_ref()?.0));
+        Self(files.map(|file| (file, 0)).collect())
+    }
+
+    /// Has a guard look again if the file is another. All eventfds look alike, so it also does if
+    /// there is something to read and no step has come of it.
+    pub fn check(&mut self, shared: &Shared) {
+        let alarms = shared.reservations.iter().zip(&shared.counters.reserved);
+        for ((reservation, counters), seen) in alarms.zip(&mut self.0) {
+            let Some((fd, guard)) = &reservation.device else { continue };
+            let before = std::mem::replace(seen, (file(*fd), counters.accepted.get()));
+            let is_unserved = seen.1 == before.1 && !counters.is_device_down.load(Relaxed);
+            if seen.0 != before.0 || is_unserved && is_ready(*fd) {
+                guard.notify();
+            }
+        }
+    }
+}
+
+fn borrow(fd: RawFd) -> BorrowedFd<'static> {
+    // SAFETY: it is not negative, and asking after one that is closed only fails.
+    unsafe { BorrowedFd::borrow_raw(fd) }
+}
+
+fn file(fd: RawFd) -> Option<(u64, u64)> {
+    fstat(borrow(fd)).ok().map(|file| (file.st_dev, file.st_ino))
+}
+
+fn is_ready(fd: RawFd) -> bool {
+    poll(&mut [PollFd::new(borrow(fd), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
+}
