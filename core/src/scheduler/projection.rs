@@ -149,8 +149,8 @@ impl Projection {
     /// How long the work can run from now, once any promotion has been paid for.
     fn available(&mut self) -> Nanos {
         let gap = self.table.gap(self.now);
-        let clear = self.table.shield_gap(self.now);
-        if !self.steals || clear.is_zero() {
+        let clear = if self.steals { self.table.shield_gap(self.now) } else { Nanos::ZERO };
+        if clear.is_zero() {
             return gap;
         }
         let room = self.table.room(self.now).0;

@@ -29,6 +29,9 @@ pub(super) struct Row {
     pub deadline: Instant,
     /// What is left of the budgets of the job's tasks.
     pub left: Nanos,
+    /// From the first job's release to its deadline, and to its peak.
+    within: Nanos,
+    to_peak: Nanos,
     /// What alarms leave of its slack.
     reserve: Nanos,
     /// The work of the set that is released before `deadline`.
@@ -47,6 +50,12 @@ pub(super) struct Row {
 }
 
 impl Row {
+    /// Only a stall leaves a job unfinished past its peak.
+    #[inline]
+    fn best(&self, now: Instant) -> i64 {
+        if now < self.peak.at { self.peak.surplus } else { self.surplus_at_deadline }
+    }
+
     /// The peak is where it would be if the `sporadic` loads arrived from the release on.
     fn find_peak(&mut self, sporadic: &[Load], level: &[Load]) {
         let arrivals = sporadic.iter().map(|&load| (load, self.release));
@@ -81,6 +90,8 @@ impl Table {
                 release: Instant::START,
                 deadline,
                 left: load.work,
+                within: deadline.since_start(),
+                to_peak: Nanos::ZERO,
                 reserve: Nanos::ZERO,
                 due: load.work,
                 peak: Peak { surplus: demand::surplus(level, end), at: end },
@@ -93,7 +104,7 @@ impl Table {
             if !ends_clean {
                 row.find_peak(sporadic, level);
             }
-            row
+            Row { to_peak: row.peak.at.since_start(), ..row }
         };
         let mut table = Self {
             demand: [sporadic, loads].concat(),
@@ -129,19 +140,20 @@ impl Table {
     /// Retires all of `set`'s work before `job`, and none of that job's.
     #[inline]
     pub fn open(&mut self, set: usize, job: u64) {
-        let (sporadic, loads) = self.demand.split_at(self.sporadic.len());
-        let (load, row) = (loads[set], &mut self.rows[set]);
-        let (jobs, before) = (job.wrapping_sub(row.job) as i64, load.period * row.job);
-        let later = |at: Instant| at - before + load.period * job;
+        let first = self.sporadic.len();
+        let (load, row) = (self.demand[first + set], &mut self.rows[set]);
+        let (jobs, release) =
+            (job.wrapping_sub(row.job) as i64, Instant::START + load.period * job);
         (row.job, row.refined, row.binds_until) = (job, None, None);
-        (row.release, row.deadline) = (Instant::START + load.period * job, later(row.deadline));
+        (row.release, row.deadline) = (release, release + row.within);
         row.left = load.work;
         row.due = load.work * (job + 1);
         if let Some(surplus) = row.surplus_a_period {
             row.surplus_at_deadline += surplus * jobs;
-            row.peak = Peak { surplus: row.peak.surplus + surplus * jobs, at: later(row.peak.at) };
+            row.peak =
+                Peak { surplus: row.peak.surplus + surplus * jobs, at: release + row.to_peak };
         } else {
-            row.find_peak(sporadic, &loads[..=set]);
+            row.find_peak(&self.demand[..first], &self.demand[first..=first + set]);
         }
     }
 
@@ -192,15 +204,18 @@ impl Table {
     /// Each set's slack, from the highest priority down. Negative if a deadline may be lost.
     #[inline]
     pub fn slacks(&self, now: Instant) -> impl Iterator<Item = i64> {
+        self.slacks_by(now, move |row| match self.sporadic.is_empty() {
+            true => row.best(now),
+            false => self.best_beside_reserved(row, now),
+        })
+    }
+
+    /// The same, with the `best` surplus that each row can count on.
+    #[inline]
+    fn slacks_by(&self, now: Instant, best: impl Fn(&Row) -> i64) -> impl Iterator<Item = i64> {
         self.rows.iter().scan(Nanos::ZERO, move |retired, row| {
             *retired += row.due - row.left;
-            // Only a stall leaves a job unfinished past its peak.
-            let surplus = match self.sporadic.is_empty() {
-                true if now < row.peak.at => row.peak.surplus,
-                true => row.surplus_at_deadline,
-                false => self.best_beside_reserved(row, now),
-            };
-            Some(surplus - signed(now.since_start()) + signed(*retired))
+            Some(best(row) - signed(now.since_start()) + signed(*retired))
         })
     }
 
@@ -221,13 +236,21 @@ impl Table {
 
     /// What alarms may have of each set's slack.
     pub fn rooms(&self, now: Instant) -> impl Iterator<Item = i64> {
-        self.slacks(now).zip(&self.rows).map(|(slack, row)| slack - signed(row.reserve))
+        self.less_reserves(self.slacks(now))
+    }
+
+    fn less_reserves(&self, slacks: impl Iterator<Item = i64>) -> impl Iterator<Item = i64> {
+        slacks.zip(&self.rows).map(|(slack, row)| slack - signed(row.reserve))
     }
 
     /// How long an alarm may be on top from `now`, and the first set that allows it no longer.
     pub fn room(&self, now: Instant) -> (Nanos, usize) {
-        let rooms = self.rooms(now).zip(0..).skip(self.shielded);
-        let (room, set) = rooms.min().unwrap_or((i64::MAX, self.rows.len() - 1));
+        // A projection spends much of its time here, and most files have neither.
+        let least = match self.sporadic.len() + self.shielded {
+            0 => self.less_reserves(self.slacks_by(now, |row| row.best(now))).zip(0..).min(),
+            _ => self.rooms(now).zip(0..).skip(self.shielded).min(),
+        };
+        let (room, set) = least.unwrap_or((i64::MAX, self.rows.len() - 1));
         (positive(room), set)
     }
 
