@@ -16,6 +16,8 @@ Examples:
   rtsched-ctl check robot.yaml
   rtsched-ctl simulate --example paper --ideal --alarm at=110ms,wcet=30ms
   rtsched-ctl submit overcurrent --wait
+  rtsched-ctl set target speed=0.5
+  rtsched-ctl watch controller --plot
   rtsched-ctl status --json
 
 Exit status:
@@ -24,7 +26,7 @@ Exit status:
   2  bad usage or input
   3  the daemon cannot be reached, or the host refuses what is needed";
 
-/// Check and simulate task files, submit alarms to rtschedd, and watch it run.
+/// Check and simulate task files, give rtschedd alarms and setpoints, and watch it run.
 #[derive(Parser)]
 #[command(name = "rtsched-ctl", version, after_help = AFTER_HELP)]
 struct Cli {
@@ -44,12 +46,17 @@ enum Command {
     Check(commands::check::Args),
     Simulate(commands::simulate::Args),
     Submit(commands::submit::Args),
+    Get(commands::get::Args),
+    Set(commands::set::Args),
+    Watch(commands::watch::Args),
+    Record(commands::record::Args),
     Status(commands::status::Args),
     Top(commands::top::Args),
     Events(commands::events::Args),
     Trace(commands::trace::Args),
     Metrics(commands::metrics::Args),
     Doctor(commands::doctor::Args),
+    Types(commands::types::Args),
     Schema(commands::schema::Args),
 }
 
@@ -59,12 +66,17 @@ impl Command {
             Self::Check(args) => args.run(context),
             Self::Simulate(args) => args.run(context),
             Self::Submit(args) => args.run(context),
+            Self::Get(args) => args.run(context),
+            Self::Set(args) => args.run(context),
+            Self::Watch(args) => args.run(context),
+            Self::Record(args) => args.run(context),
             Self::Status(args) => args.run(context),
             Self::Top(args) => args.run(context),
             Self::Events(args) => args.run(context),
             Self::Trace(args) => args.run(context),
             Self::Metrics(args) => args.run(context),
             Self::Doctor(args) => args.run(context),
+            Self::Types(args) => args.run(context),
             Self::Schema(args) => args.run(context),
         }
     }

@@ -9,10 +9,13 @@ use std::time::Duration;
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 use rtsched_core::Nanos;
 use rtsched_protocol::{
-    DetailedStatus, DetailedTimeline, ErrorReply, Event, Failure, Request, Status, Submit,
-    Timeline, Verdict,
+    DetailedStatus, DetailedTimeline, ErrorReply, Event, Failure, Receipt, Request, Sample, Signal,
+    SignalRequest, Signals, Status, Submit, Timeline, Verdict,
 };
+use rtsched_recording::{Item, Manifest};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 /// How long the daemon may be silent when an answer is due.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -117,6 +120,42 @@ impl Client {
         Ok(Events(Some(self)))
     }
 
+    /// The setpoints, and the outputs that can be read.
+    pub fn signals(&mut self) -> Result<Vec<Signal>> {
+        self.call(&SignalRequest::Signals {}, Due::Now).map(|Signals { signals }| signals)
+    }
+
+    /// A task's latest output, or a setpoint.
+    pub fn get(&mut self, name: &str) -> Result<Sample> {
+        self.call(&SignalRequest::Get { name: name.into() }, Due::Now)
+    }
+
+    /// Writes these `fields` of a setpoint, all at one instant or not at all. The others keep their values.
+    pub fn set(
+        &mut self,
+        name: &str,
+        fields: impl IntoIterator<Item = (impl Into<String>, impl Into<Value>)>,
+    ) -> Result<Receipt> {
+        let value = fields.into_iter().map(|(field, value)| (field.into(), value.into())).collect();
+        self.call(&SignalRequest::Set { name: name.into(), value }, Due::Now)
+    }
+
+    /// Turns the connection into a stream of these signals: how each stands, and then every job or write.
+    pub fn watch(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Result<Samples> {
+        let names = names.into_iter().map(Into::into).collect();
+        let first = Some(self.call(&SignalRequest::Watch { names }, Due::Now)?);
+        Ok(Samples { first, client: Some(self) })
+    }
+
+    pub(crate) fn record(
+        mut self,
+        names: Vec<String>,
+    ) -> Result<(Manifest, impl Iterator<Item = Result<Item>> + use<>)> {
+        let (manifest, mut client) =
+            (self.call(&SignalRequest::Record { names }, Due::Now)?, Some(self));
+        Ok((manifest, std::iter::from_fn(move || next_of(&mut client))))
+    }
+
     /// As [`trace`](Self::trace), or with no `duration` as [`last_miss`](Self::last_miss).
     pub(crate) fn detailed_trace(&mut self, duration: Option<Nanos>) -> Result<DetailedTimeline> {
         match duration {
@@ -125,12 +164,12 @@ impl Client {
         }
     }
 
-    fn call<T: DeserializeOwned>(&mut self, request: &Request, due: Due) -> Result<T> {
+    fn call<T: DeserializeOwned>(&mut self, request: &impl Serialize, due: Due) -> Result<T> {
         self.send(request)?;
         self.receive(due)
     }
 
-    fn send(&mut self, request: &Request) -> Result<()> {
+    fn send(&mut self, request: &impl Serialize) -> Result<()> {
         let mut line = serde_json::to_vec(request).map_err(io::Error::from)?;
         line.push(b'\n');
         match self.stream.get_mut().write_all(&line).map_err(ClientError::from) {
@@ -143,7 +182,9 @@ impl Client {
     fn receive<T: DeserializeOwned>(&mut self, due: Due) -> Result<T> {
         let line = self.read_line(due)?;
         // This comes first because any object at all passes for a reply with default fields.
-        if let Ok(ErrorReply { error }) = serde_json::from_slice(&line) {
+        if memchr::memmem::find(&line, b"\"error\"").is_some()
+            && let Ok(ErrorReply { error }) = serde_json::from_slice(&line)
+        {
             return Err(ClientError::Refused(error));
         }
         serde_json::from_slice(&line).map_err(|error| ClientError::Garbled(error.to_string()))
@@ -189,10 +230,26 @@ impl Iterator for Events {
     type Item = Result<Event>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let event = self.0.as_mut()?.receive(Due::Later);
-        if event.is_err() {
-            self.0 = None;
-        }
-        Some(event)
+        next_of(&mut self.0)
     }
+}
+
+/// The samples of some signals. The last item is an error, as that of [`Events`] is.
+#[derive(Debug)]
+pub struct Samples {
+    first: Option<Sample>,
+    client: Option<Client>,
+}
+
+impl Iterator for Samples {
+    type Item = Result<Sample>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.first.take().map(Ok).or_else(|| next_of(&mut self.client))
+    }
+}
+
+/// The next item of a stream, which ends with its first error.
+fn next_of<T: DeserializeOwned>(stream: &mut Option<Client>) -> Option<Result<T>> {
+    Some(stream.as_mut()?.receive(Due::Later).inspect_err(|_| *stream = None))
 }

@@ -102,10 +102,12 @@ impl From<ClientError> for Error {
 impl From<&Failure> for Error {
     fn from(failure: &Failure) -> Self {
         let status = match failure.code {
-            ErrorCode::NoMiss => Status::No,
-            ErrorCode::BadRequest | ErrorCode::UnknownAlarm | ErrorCode::LineTooLong => {
-                Status::BadInput
-            }
+            ErrorCode::NoMiss | ErrorCode::OutOfLimits => Status::No,
+            ErrorCode::BadRequest
+            | ErrorCode::UnknownAlarm
+            | ErrorCode::LineTooLong
+            | ErrorCode::UnknownSignal
+            | ErrorCode::BadValue => Status::BadInput,
             _ => Status::Unavailable,
         };
         Self { code: Some(failure.code), ..Self::new(status, Diagnostic::new(&failure.message)) }

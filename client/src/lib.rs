@@ -7,6 +7,8 @@
 //! let mut daemon = Client::connect(DEFAULT_SOCKET)?;
 //! let verdict = daemon.submit(Submit { name: Text::new("overcurrent"), ..Submit::default() })?;
 //! println!("accepted: {}", verdict.accepted);
+//! daemon.set("target", [("speed", 0.5)])?;
+//! println!("force: {}", daemon.get("controller")?.value["force"]);
 //! # Ok::<(), rtsched_client::ClientError>(())
 //! ```
 
@@ -21,4 +23,4 @@ mod view;
 mod words;
 
 pub use cli::{command, main};
-pub use connection::{Client, ClientError, Events};
+pub use connection::{Client, ClientError, Events, Samples};

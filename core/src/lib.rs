@@ -10,6 +10,7 @@ pub mod file;
 pub mod model;
 pub mod plan;
 pub mod scheduler;
+pub mod signal;
 pub mod simulate;
 pub mod time;
 

@@ -3,43 +3,51 @@
 use std::io::{Cursor, Write};
 use std::process::ExitCode;
 
-use pendulum::Estimate;
+use pendulum::{ControllerOutput, EstimatorOutput, TargetSetpoint};
 use rtsched_sdk::{Alarm, Error, Failure, Input, Start, Step, Task};
 
-/// Newtons for each unit of position, speed, angle and spin. They put the poles of the linearised
-/// loop at -2, -2, -3 and -3 per second.
-const GAINS: [f64; 4] = [3.67, 6.12, 51.5, 16.1];
 const MAX_FORCE: f64 = 30.0;
 
 struct Controller {
-    estimator: Input<Estimate>,
+    estimator: Input<EstimatorOutput>,
+    target: Input<TargetSetpoint>,
+    /// Newtons for each unit of position, speed, angle and spin.
+    gains: [f64; 4],
     tilt: Alarm,
     tilt_degrees: f64,
     tilted: bool,
 }
 
 impl Task for Controller {
-    /// The force on the cart, in newtons.
-    type Output = f64;
+    type Output = ControllerOutput;
 
     fn start(start: &mut Start) -> Result<Self, Error> {
+        let gain = |of: &str| start.param(&format!("gains.{of}"));
         Ok(Self {
+            gains: [gain("position")?, gain("speed")?, gain("angle")?, gain("spin")?],
             estimator: start.input("estimator")?,
+            target: start.input("target")?,
             tilt: start.alarm("tilt")?,
             tilt_degrees: start.param("tilt-degrees")?,
             tilted: false,
         })
     }
 
-    fn step(&mut self, step: &Step, force: &mut f64) -> Result<(), Failure> {
-        let estimate = step.read(self.estimator);
-        *force = if estimate.stale { 0.0 } else { feedback(estimate.value) };
-        self.watch_tilt(step, estimate.value.pole.value.to_degrees());
+    fn step(&mut self, step: &Step, output: &mut ControllerOutput) -> Result<(), Failure> {
+        let (estimate, target) = (step.read(self.estimator), step.read(self.target).value);
+        output.force = if estimate.stale { 0.0 } else { self.feedback(estimate.value, target) };
+        self.watch_tilt(step, estimate.value.angle.to_degrees());
         Ok(())
     }
 }
 
 impl Controller {
+    fn feedback(&self, now: &EstimatorOutput, target: &TargetSetpoint) -> f64 {
+        let errors = [now.position - target.position, now.speed, now.angle, now.spin];
+        let force: f64 = self.gains.iter().zip(errors).map(|(gain, error)| gain * error).sum();
+        force.clamp(-MAX_FORCE, MAX_FORCE)
+    }
+
     /// Raises one alarm for each lean: the pole must come halfway back before the next.
     fn watch_tilt(&mut self, step: &Step, degrees: f64) {
         if degrees.abs() < self.tilt_degrees / 2.0 {
@@ -52,12 +60,6 @@ impl Controller {
             step.raise(self.tilt, &note.get_ref()[..note.position() as usize]);
         }
     }
-}
-
-fn feedback(Estimate { cart, pole }: &Estimate) -> f64 {
-    let state = [cart.value, cart.rate, pole.value, pole.rate];
-    let force: f64 = GAINS.iter().zip(state).map(|(gain, state)| gain * state).sum();
-    force.clamp(-MAX_FORCE, MAX_FORCE)
 }
 
 fn main() -> ExitCode {

@@ -16,12 +16,12 @@ def draw(position: float, degrees: float) -> str:
 
 class Monitor(rtsched.Task):
     def __init__(self, start: rtsched.Start) -> None:
-        self.estimator = start.input("estimator", "4d")  # `Estimate` in messages.rs
+        self.estimator = start.input("estimator")
         self.worst = 0.0
 
     def step(self, step: rtsched.Step) -> None:
-        position, _, angle, _ = self.estimator.read()
-        degrees = math.degrees(angle)
+        estimate = self.estimator.read()
+        position, degrees = estimate.position, math.degrees(estimate.angle)
         self.worst = max(self.worst, abs(degrees))
         print(
             f"{step.release_ns / 1e9:4.1f} s  {draw(position, degrees)}",

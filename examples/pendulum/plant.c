@@ -7,6 +7,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "signals.h"
+
 #define GRAVITY 9.81
 #define CART_MASS 1.0
 #define POLE_MASS 0.1 /* at its tip */
@@ -16,10 +18,6 @@
 #define SHOVE_EVERY_NS 3000000000u
 #define ENCODER_STEP 0.0001 /* metres, and radians */
 #define RECORDED_JOBS 32768 /* the trajectory ends after these */
-
-struct measurement { /* as in messages.rs */
-    double time, position, angle;
-};
 
 struct sample {
     uint64_t job;
@@ -45,8 +43,8 @@ static int32_t refuse(rtsched_start *start, struct plant *plant, const char *why
 static int32_t start(rtsched_start *start, void **state) {
     struct plant *plant = calloc(1, sizeof *plant);
     if (!plant) return refuse(start, plant, "out of memory");
-    start->output(start, sizeof(struct measurement));
-    plant->controller = start->input(start, "controller", sizeof(double));
+    start->output(start, sizeof(plant_output));
+    plant->controller = start->input(start, "controller", sizeof(controller_output));
     if (plant->controller < 0) return refuse(start, plant, "needs controller under delayed-inputs");
     const char *path = getenv("PENDULUM_TRAJECTORY");
     if (path && !(plant->file = fopen(path, "we"))) {
@@ -81,15 +79,15 @@ static int32_t step(void *state, const rtsched_step *step) {
 
     now->job = step->job;
     /* A motor that has lost its controller goes slack. */
-    now->force = controller->stale ? 0 : *(const double *)controller->data;
+    now->force = controller->stale ? 0 : ((const controller_output *)controller->data)->force;
     if (time_ns % SHOVE_EVERY_NS < plant->period_ns)
         now->spin += time_ns / SHOVE_EVERY_NS % 2 ? -SHOVE : SHOVE;
     advance(now, plant->period_ns / 1e9);
 
     if (plant->steps < RECORDED_JOBS) plant->trajectory[plant->steps] = *now;
     plant->steps++;
-    *(struct measurement *)step->output =
-        (struct measurement){time_ns / 1e9, encoder(now->position), encoder(now->angle)};
+    *(plant_output *)step->output =
+        (plant_output){time_ns / 1e9, encoder(now->position), encoder(now->angle)};
     return 0;
 }
 

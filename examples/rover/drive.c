@@ -27,7 +27,7 @@ static nfds_t link_count = 1;
 static int is_can;
 
 static struct {
-    struct command command;
+    controller_output command;
     double speed[WHEELS];
     int commands, is_braked;
     int64_t commanded_at, stopped_at;
@@ -63,7 +63,7 @@ static void broadcast(canid_t id, const void *data, uint8_t size) {
 }
 
 static void hear(nfds_t from) {
-    struct command data;
+    controller_output data;
     int64_t id = receive_frame(links[from].fd, &data, sizeof data);
     if (id == COMMAND) drive.command = data, drive.commands++, drive.commanded_at = now();
     else if (id == STOP) drive.stopped_at = now();
@@ -102,7 +102,7 @@ static void keep_score(int64_t lead_us) {
 
 static void run_cycle(int64_t at) {
     int64_t lead_us = drive.commanded_at < at ? (at - drive.commanded_at) / 1000 : 0;
-    struct state state = {.lead_us = drive.commands ? (int16_t)lead_us : NO_COMMAND, .is_braked = drive.is_braked > 0};
+    bus_output state = {.lead_us = drive.commands ? (int16_t)lead_us : NO_COMMAND, .is_braked = drive.is_braked > 0};
     for (int wheel = 0; wheel < WHEELS; wheel++) {
         double effort = drive.is_braked || !drive.commands ? 0 : drive.command.effort[wheel];
         drive.speed[wheel] += (effort * TOP_SPEED - drive.speed[wheel]) / INERTIA;

@@ -12,19 +12,14 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "signals.h" /* A COMMAND frame has a controller_output, and a STATE frame a bus_output. */
+
 /* The lower identifier wins the bus. */
 enum { STOP = 0x010, BRAKE = 0x020, STATE = 0x180, COMMAND = 0x200 };
-enum { WHEELS = 2, CYCLE_US = 4000, NO_COMMAND = -1, NO_FRAME = -1, EVERY_FRAME = 0 };
+enum { LEFT, RIGHT, WHEELS };
+enum { CYCLE_US = 4000, NO_COMMAND = -1, NO_FRAME = -1, EVERY_FRAME = 0 };
 
-struct command {
-    int16_t effort[WHEELS]; /* thousandths of the full voltage */
-};
-
-struct state {
-    int16_t speed[WHEELS]; /* mm/s */
-    int16_t lead_us;       /* how long before this cycle its command came, or NO_COMMAND */
-    int16_t is_braked;
-};
+#define TRACK 0.4 /* metres between the wheels */
 
 static inline int is_path(const char *bus) { return strchr(bus, '/') != NULL; }
 

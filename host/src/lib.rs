@@ -21,7 +21,9 @@ pub use cpu::{choose_cpu, usable_cpus};
 #[doc(hidden)]
 pub use idle::limit_idle_latency;
 pub use rights::{check_memlock, check_rttime, fifo_ceiling};
-pub use task_file::{read_machine_file, read_task_file, read_task_file_alone};
+pub use task_file::{
+    read_machine_file, read_task_file, read_task_file_alone, read_task_text, with_machine_file,
+};
 #[doc(hidden)]
 pub use tty::check_tty_input;
 

@@ -10,7 +10,12 @@ use rtsched_core::{Diagnostic, TaskSet, file};
 /// Reads and parses the task file at `path`, which may be a pipe, and the machine file that it names.
 /// An endless one is cut short.
 pub fn read_task_file(path: &Path) -> Result<TaskSet, Diagnostic> {
-    let mut set = read_task_file_alone(path)?;
+    with_machine_file(read_task_file_alone(path)?, path)
+}
+
+/// Gives the `set` that was read from `path` the figures of the machine file that it names.
+#[doc(hidden)]
+pub fn with_machine_file(mut set: TaskSet, path: &Path) -> Result<TaskSet, Diagnostic> {
     if let Some((name, line)) = &set.origin.path {
         let path = path.parent().unwrap_or(Path::new("")).join(name);
         set.origin.file = read_machine_file(&path).map_err(|flaw| {
@@ -23,10 +28,15 @@ pub fn read_task_file(path: &Path) -> Result<TaskSet, Diagnostic> {
     Ok(set)
 }
 
-/// The same, for one whose machine file is still to be written.
+/// Reads a task file whose machine file is still to be written.
 #[doc(hidden)]
 pub fn read_task_file_alone(path: &Path) -> Result<TaskSet, Diagnostic> {
-    file::parse(&read_bounded(path).map_err(explain)?)
+    file::parse(&read_task_text(path)?)
+}
+
+#[doc(hidden)]
+pub fn read_task_text(path: &Path) -> Result<Vec<u8>, Diagnostic> {
+    read_bounded(path).map_err(explain)
 }
 
 #[doc(hidden)]

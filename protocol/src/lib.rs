@@ -8,6 +8,7 @@
 mod event;
 mod reply;
 mod request;
+mod signal;
 mod status;
 #[doc(hidden)]
 pub mod stopwatch;
@@ -18,9 +19,11 @@ pub use event::{
 pub use reply::{ErrorCode, ErrorReply, Failure, Outcome, Verdict};
 pub use request::{MAX_NAME, Request, Submit, Text};
 pub use rtsched_core::scheduler::{Reason, SetStatus};
+pub use rtsched_core::signal::{Field, Scalar};
+pub use signal::{Receipt, Sample, SampleOf, Signal, SignalRequest, Signals};
 pub use status::{
-    AlarmCounts, ClockStatus, DetailedStatus, Latency, MissCounts, QueuedAlarm, ReservedStatus,
-    Status, StatusOf, TaskDetails, TaskStatus,
+    AlarmCounts, ClockStatus, DetailedStatus, Latency, MissCounts, QueuedAlarm, RecordingStatus,
+    ReservedStatus, SetpointStatus, Status, StatusOf, TaskDetails, TaskStatus,
 };
 
 /// Where the daemon listens unless told otherwise.

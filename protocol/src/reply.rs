@@ -92,6 +92,14 @@ pub enum ErrorCode {
     NoMiss,
     /// The daemon is stopping.
     Stopping,
+    /// No setpoint, and no task whose output can be read, has that name.
+    UnknownSignal,
+    /// A write names no field of its setpoint, or has a value that its field cannot hold.
+    BadValue,
+    /// A write has a value outside its field's limits.
+    OutOfLimits,
+    /// This socket is only for reading.
+    ReadOnly,
     /// A code from a later release.
     #[serde(other)]
     Other,

@@ -125,7 +125,9 @@ struct Fields<S> {
 /// What is wrong with well-formed JSON.
 #[derive(Debug, thiserror::Error)]
 enum Flaw {
-    #[error("unknown \"op\"; use submit, status, events, trace or last-miss")]
+    #[error(
+        "unknown \"op\"; use submit, status, events, trace, last-miss, signals, get, set, watch or record"
+    )]
     UnknownOp,
     #[error("give either \"name\", for an alarm in the task file, or \"wcet_ns\"")]
     NameOrWcet,

@@ -22,6 +22,44 @@ pub struct DetailedStatus {
     pub reserved: Vec<ReservedStatus>,
     /// How steps have shifted the time base, if the task file has a `clock-slew`.
     pub clock: Option<ClockStatus>,
+    /// The setpoints, in the order of the task file.
+    pub setpoints: Vec<SetpointStatus>,
+    /// How `--record` stands.
+    pub recording: Option<RecordingStatus>,
+}
+
+/// A setpoint's counters.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SetpointStatus {
+    /// Its name.
+    pub name: String,
+    /// The writes that it has taken.
+    pub writes: u64,
+    /// Those that it has refused.
+    pub refused: u64,
+    /// When the last took effect.
+    pub written_ns: Instant,
+    /// Whether that has expired.
+    pub stale: bool,
+}
+
+/// A recording. Its entries are steps, writes, alarms and events.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct RecordingStatus {
+    /// Its file.
+    pub path: String,
+    /// That file's size.
+    pub bytes: u64,
+    /// The entries in it.
+    pub entries: u64,
+    /// Those that are missing from it.
+    pub lost: u64,
+    /// Why the last write failed, if it did.
+    pub trouble: Option<String>,
 }
 
 impl From<StatusOf<TaskDetails>> for DetailedStatus {

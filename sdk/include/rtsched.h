@@ -53,8 +53,8 @@ struct rtsched_start {
 typedef struct rtsched_input {
     const void *data; /* aligned to 64 bytes; zeros until the producer has delivered */
     size_t size;
-    int64_t job;    /* the producer's job that wrote `data`, or -1 */
-    uint32_t stale; /* non-zero if the producer did not deliver the job that was due */
+    int64_t job;    /* the producer's job that wrote `data`, or -1; for a setpoint, the write's number */
+    uint32_t stale; /* non-zero if the job that was due was not delivered, or the setpoint has expired */
 } rtsched_input;
 
 /* One job of a task, or one run of an alarm. Instants count from the first release. */

@@ -2,16 +2,16 @@
 
     class Amplifier(rtsched.Task):
         def __init__(self, start: rtsched.Start) -> None:
-            self.sensor = start.input("sensor", "d")
-            self.output = start.output("d")
+            self.sensor = start.input("sensor")
+            self.output = start.output()
 
         def step(self, step: rtsched.Step) -> None:
-            self.output.write(2 * self.sensor.read()[0])
+            self.output.write(volts=2 * self.sensor.read().volts)
 
     rtsched.run(Amplifier)
 
-Layouts are formats of the `struct` module. Copy this file beside your script: it needs only the
-standard library.
+Fields are those that the task file names. Data with no type there takes a layout, which is a format of the
+`struct` module. Copy this file beside your script: it needs only the standard library.
 """
 
 from __future__ import annotations
@@ -50,6 +50,46 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 _MCL_CURRENT_AND_FUTURE = 0x6000 if os.uname().machine.startswith(("ppc", "sparc")) else 3
 
 
+class _Fields:
+    """A type from the task file."""
+
+    _CODES = "bool ? i8 b i16 h i32 i i64 q u8 B u16 H u32 I u64 Q f32 f f64 d"
+
+    def __init__(self, fields: list[dict[str, Any]]) -> None:
+        import collections
+        import keyword
+
+        words = self._CODES.split()
+        codes = [words[words.index(field["type"]) + 1] for field in fields]
+        self._parts = {
+            field["name"] + "_" * keyword.iskeyword(field["name"]): (
+                struct.Struct(f"={field['count'] or 1}{code}"),
+                field["offset"],
+                field["count"] is not None,
+            )
+            for field, code in zip(fields, codes)
+        }
+        self._tuple: Any = collections.namedtuple("Fields", self._parts)  # type: ignore[misc]  # noqa: PYI024
+        end = max(offset + part.size for part, offset, _ in self._parts.values())
+        self.layout = f"{end + -end % max(struct.calcsize(code) for code in codes)}s"
+
+    def read(self, data: bytes | memoryview) -> Any:
+        parts = self._parts.values()
+        return self._tuple._make(
+            part.unpack_from(data, at) if is_array else part.unpack_from(data, at)[0] for part, at, is_array in parts
+        )
+
+    def write(self, buffer: memoryview, fields: dict[str, Any]) -> None:
+        for name, value in fields.items():
+            if name not in self._parts:
+                raise TypeError(f"the output has no field {name}; it has {', '.join(self._parts)}")
+            part, at, is_array = self._parts[name]
+            try:
+                buffer[at : at + part.size] = part.pack(*value) if is_array else part.pack(value)
+            except (struct.error, OverflowError, TypeError) as error:
+                raise ValueError(f"the field {name} cannot hold {value!r}: {error}") from None
+
+
 class Input:
     """An input or delayed input, as the current job sees it."""
 
@@ -58,30 +98,41 @@ class Input:
         """The producer's output; zeros until it has delivered. Up to 64 KiB it is `bytes`. A larger
         one is a `memoryview` of shared memory, which is valid until the step returns."""
         self.job: int | None = None
-        """The producer's job that wrote it."""
+        """The producer's job that wrote it, or the number of a setpoint's write."""
         self.stale = False
-        """The producer did not deliver the job that was due."""
+        """The producer did not deliver the job that was due, or the setpoint has expired."""
         self._layout = ""
+        self._fields: _Fields | None = None
         self._memory: memoryview | None = None
 
-    def read(self) -> tuple[Any, ...]:
-        """The fields of `data`, by the declared layout."""
-        return struct.unpack(self._layout, self.data)
+    def read(self) -> Any:
+        """The fields of `data`, as a tuple. Unless a layout was given they have their names, and an array
+        is a tuple of its own."""
+        return self._fields.read(self.data) if self._fields else struct.unpack(self._layout, self.data)
 
 
 class Output:
     """What consumers read. It is zeros at first, and keeps its value from step to step unless the
     task has `keep-output: false`."""
 
-    def __init__(self, layout: str) -> None:
+    def __init__(self, layout: str, fields: _Fields | None = None) -> None:
         self._layout = layout
+        self._fields = fields
         self._memory: memoryview | None = None
         self.buffer = memoryview(bytearray(struct.calcsize(layout)))
         """Its bytes, to be written in place. They may be elsewhere in the next step."""
 
-    def write(self, *fields: object) -> None:
-        """Sets the value that this step delivers when it returns."""
-        self.buffer[:] = struct.pack(self._layout, *fields)
+    def write(self, /, *fields: object, **named: object) -> None:
+        """Sets the value that this step delivers when it returns. Fields that the task file names go by
+        name or in order, and those that are left out stay as they are."""
+        if self._fields is None and named:
+            raise TypeError("an output with a layout has no names; call output() without one")
+        if self._fields is None:
+            self.buffer[:] = struct.pack(self._layout, *fields)
+        elif len(fields) > len(self._fields._parts):
+            raise TypeError(f"the output has only {', '.join(self._fields._parts)}")
+        else:
+            self._fields.write(self.buffer, {**dict(zip(self._fields._parts, fields)), **named})
 
 
 class Alarm:
@@ -106,21 +157,22 @@ class Start:
         self._alarms: list[str] = hello["alarms"]
         self._sizes: dict[str, int] = {}
         self._output = Output("")
+        self._types: dict[str, Any] = hello.get("types", {"output": None, "inputs": {}})
         self._shares = bool(hello.get("shared_memory"))
 
-    def input(self, name: str, layout: str) -> Input:
+    def input(self, name: str, layout: str | None = None) -> Input:
         """Declares an input or delayed input. The daemon checks its size against the producer."""
         name = _composed(name, [listed for listed, _ in self._inputs])
         for listed, edge in self._inputs:
             if listed == name:
-                edge._layout = layout
-                self._sizes[name] = struct.calcsize(layout)
+                edge._layout, edge._fields = _settle(layout, self._types["inputs"].get(name), name)
+                self._sizes[name] = struct.calcsize(edge._layout)
                 return edge
         raise LookupError(f'needs "{name}" under inputs or delayed-inputs')
 
-    def output(self, layout: str) -> Output:
+    def output(self, layout: str | None = None) -> Output:
         """Declares the output. Without the call there is none."""
-        self._output = Output(layout)
+        self._output = Output(*_settle(layout, self._types["output"], self.name))
         return self._output
 
     def alarm(self, name: str) -> Alarm:
@@ -129,6 +181,15 @@ class Start:
         if name not in self._alarms:
             raise LookupError(f'needs "{name}" under alarms')
         return Alarm(self._alarms.index(name))
+
+
+def _settle(layout: str | None, fields: list[dict[str, Any]] | None, name: str) -> tuple[str, _Fields | None]:
+    if layout is not None:
+        return layout, None
+    if fields is None:
+        raise LookupError(f'needs the fields of "{name}" under its output in the task file, or a layout')
+    typed = _Fields(fields)
+    return typed.layout, typed
 
 
 class Step:

@@ -48,7 +48,11 @@ impl Args {
         let warnings = missing::bodies(&set, self.source.directory());
         let report = Report::new(&set, &plan, verdict.as_ref().err(), &warnings);
         context.output.result(&report, |colour| {
-            if self.dot { dot::render(&plan) } else { report.describe(&set.machine, colour) }
+            if self.dot {
+                dot::render(&plan, &set.setpoints)
+            } else {
+                report.describe(&set.machine, colour)
+            }
         })?;
         warnings.iter().for_each(|warning| warn(&self.source.name(), warning));
         if let Err(problem) = &verdict {

@@ -3,16 +3,23 @@
 pub(crate) mod check;
 pub(crate) mod doctor;
 pub(crate) mod events;
+pub(crate) mod get;
 pub(crate) mod metrics;
 mod missing;
 mod origin;
+pub(crate) mod record;
 pub(crate) mod schema;
+pub(crate) mod set;
 pub(crate) mod simulate;
 mod source;
 pub(crate) mod status;
+mod stream;
 pub(crate) mod submit;
+mod terminal;
 pub(crate) mod top;
 pub(crate) mod trace;
+pub(crate) mod types;
+pub(crate) mod watch;
 
 use std::path::PathBuf;
 

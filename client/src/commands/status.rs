@@ -1,9 +1,10 @@
 //! `rtsched-ctl status`.
 
 use clap::builder::styling::Style;
-use rtsched_core::Nanos;
+use rtsched_core::{Nanos, printable};
 use rtsched_protocol::{
-    AlarmCounts, DetailedStatus, MissCounts, ReservedStatus, StatusOf, TaskDetails,
+    AlarmCounts, DetailedStatus, MissCounts, RecordingStatus, ReservedStatus, SetpointStatus,
+    StatusOf, TaskDetails,
 };
 
 use super::{Answer, Context};
@@ -36,6 +37,7 @@ fn describe(status: &DetailedStatus, colour: Colour) -> String {
         set_table(&status.sets, colour),
         task_table(&status.tasks, colour),
         reserved_table(&status.reserved, colour),
+        setpoint_table(&status.setpoints, colour),
         alarms(status, colour),
         warnings(status).iter().map(|line| colour.paint(WARNING, line) + "\n").collect(),
     ];
@@ -60,7 +62,35 @@ fn summary(status: &DetailedStatus) -> String {
             "the time base follows a drift of {drift:+.1} ppm; releases are {shift} {way} by now\n"
         );
     }
+    if let Some(RecordingStatus { path, bytes, entries, lost, trouble, .. }) = &status.recording {
+        let trouble = trouble
+            .as_ref()
+            .map(|why| format!("; the last write failed: {why}"))
+            .unwrap_or_default();
+        text += &printable(&format!(
+            "recording to {path}: {entries} entries in {bytes} bytes, {lost} lost{trouble}"
+        ));
+        text.push('\n');
+    }
     text
+}
+
+fn setpoint_table(setpoints: &[SetpointStatus], colour: Colour) -> String {
+    let mut table = Table::new(["<setpoint", "writes", "refused", "last at", "<?"]);
+    for SetpointStatus { name, writes, refused, written_ns, stale, .. } in setpoints {
+        let (style, mark) = if *stale { (WARNING, "stale") } else { (Style::new(), "") };
+        table.styled_row(
+            style,
+            [
+                name.clone(),
+                writes.to_string(),
+                refused.to_string(),
+                written_ns.to_string(),
+                mark.into(),
+            ],
+        );
+    }
+    if setpoints.is_empty() { String::new() } else { table.render(colour) }
 }
 
 fn task_table(tasks: &[TaskDetails], colour: Colour) -> String {

@@ -1,23 +1,20 @@
 //! `rtsched-ctl top`.
 
-use std::io::{self, IsTerminal};
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 use std::time::Duration;
-use std::{env, thread};
 
 use crossbeam_channel::{Receiver, bounded};
-use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
+use ratatui::Frame;
+use ratatui::crossterm::event::KeyCode;
 use rtsched_core::{Diagnostic, Nanos};
 use rtsched_protocol::DetailedStatus;
-use signal_hook::consts::{SIGINT, SIGQUIT, SIGTERM};
 
 use super::submit::positive_duration;
+use super::terminal::{self, Live};
 use super::{Answer, Context};
 use crate::Client;
 use crate::error::{Error, Result};
-use crate::output::Colour;
 use crate::view::top::Screen;
 
 const EXAMPLES: &str = "\
@@ -30,9 +27,6 @@ Keys:
 Examples:
   rtsched-ctl top
   rtsched-ctl top --interval 2s";
-
-/// How soon a new status or a signal is noticed.
-const TICK: Duration = Duration::from_millis(50);
 
 /// Watch the tasks, critical times and alarms, live
 #[derive(clap::Args)]
@@ -47,17 +41,14 @@ type News = Result<DetailedStatus, String>;
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<Answer> {
-        let terminal = io::stdin().is_terminal() && io::stdout().is_terminal();
-        if !terminal || env::var_os("TERM").is_some_and(|name| name == "dumb") {
+        if !terminal::is_there() {
             return Err(use_status("top needs a terminal"));
         }
         if context.output.json {
             return Err(use_status("top has no JSON form"));
         }
         let news = follow(context.socket.clone(), self.interval.into());
-        let shown = show(&news, context.output.colour);
-        let failure = |error| Diagnostic::new(format!("cannot use the terminal: {error}"));
-        shown.and(ratatui::try_restore()).map_err(|error| Error::unavailable(failure(error)))?;
+        terminal::show(&mut Top { news, screen: Screen::default() }, context.output.colour)?;
         Ok(Answer::Yes)
     }
 }
@@ -88,36 +79,21 @@ fn follow(socket: PathBuf, interval: Duration) -> Receiver<News> {
     receiver
 }
 
-/// Takes over the terminal until a key or a signal says to stop. The caller restores it.
-fn show(news: &Receiver<News>, colour: Colour) -> io::Result<()> {
-    let stop = Arc::new(AtomicBool::new(false));
-    // SIGHUP is left to kill us: after it there is no terminal to restore.
-    for signal in [SIGINT, SIGQUIT, SIGTERM] {
-        signal_hook::flag::register(signal, Arc::clone(&stop))?;
-    }
-    let (mut terminal, mut screen, mut changed) = (ratatui::try_init()?, Screen::default(), true);
-    while !stop.load(Ordering::Relaxed) {
-        if let Ok(news) = news.try_recv() {
-            screen.update(news);
-            changed = true;
-        }
-        if changed {
-            terminal.draw(|frame| screen.draw(frame, colour))?;
-        }
-        changed = event::poll(TICK)?;
-        match changed.then(event::read).transpose()? {
-            Some(Event::Key(key)) if quits(key) => break,
-            Some(Event::Key(key)) => screen.press(key.code),
-            _ => {}
-        }
-    }
-    Ok(())
+struct Top {
+    news: Receiver<News>,
+    screen: Screen,
 }
 
-fn quits(key: KeyEvent) -> bool {
-    let control = key.modifiers.contains(KeyModifiers::CONTROL);
-    matches!(
-        (key.code, control),
-        (KeyCode::Char('q') | KeyCode::Esc, _) | (KeyCode::Char('c'), true)
-    )
+impl Live for Top {
+    fn refresh(&mut self) -> Option<bool> {
+        Some(self.news.try_recv().map(|news| self.screen.update(news)).is_ok())
+    }
+
+    fn press(&mut self, key: KeyCode) {
+        self.screen.press(key);
+    }
+
+    fn draw(&mut self, frame: &mut Frame) {
+        self.screen.draw(frame);
+    }
 }

@@ -1,6 +1,8 @@
 //! The task graph with its priorities, in Graphviz's language.
 
+use rtsched_core::model::Source;
 use rtsched_core::plan::PlannedTask;
+use rtsched_core::signal::Setpoint;
 use rtsched_core::{Plan, printable};
 
 use super::SET_COLOURS;
@@ -12,11 +14,22 @@ const PREAMBLE: &str = r##"digraph tasks {
 "##;
 
 /// Nodes are named after priorities, so that a task's name is only ever a label.
-pub(crate) fn render(plan: &Plan) -> String {
+pub(crate) fn render(plan: &Plan, setpoints: &[Setpoint]) -> String {
     let tasks = || (1..).zip(plan.tasks());
     let nodes = tasks().map(|(priority, planned)| node(priority, planned));
     let edges = tasks().flat_map(|(priority, planned)| edges(priority, planned));
-    format!("{PREAMBLE}{}}}\n", nodes.chain(edges).collect::<String>())
+    let setpoints = setpoints.iter().enumerate().map(|(index, setpoint)| {
+        format!(
+            "  s{index} [label=\"{}\\nsetpoint\", shape=ellipse, style=solid];\n",
+            escaped(&setpoint.name)
+        )
+    });
+    format!("{PREAMBLE}{}}}\n", nodes.chain(setpoints).chain(edges).collect::<String>())
+}
+
+/// Graphviz reads both backslash escapes and HTML entities in a label.
+fn escaped(name: &str) -> String {
+    printable(name).replace('\\', r"\\").replace('"', "\\\"").replace('&', "&amp;")
 }
 
 fn node(priority: usize, planned: &PlannedTask) -> String {
@@ -25,9 +38,7 @@ fn node(priority: usize, planned: &PlannedTask) -> String {
         true => (SET_COLOURS[set % SET_COLOURS.len()], ""),
         false => ("#e5484d", r"\ncan miss its deadline"),
     };
-    // Graphviz reads both backslash escapes and HTML entities in a label.
-    let name =
-        printable(&task.name).replace('\\', r"\\").replace('"', "\\\"").replace('&', "&amp;");
+    let name = escaped(&task.name);
     let place = format!("priority {priority}, set {}", set + 1);
     let place = if task.punctual { place + ", punctual" } else { place };
     let due = task.deadline.map(|deadline| format!(", within {deadline}")).unwrap_or_default();
@@ -38,9 +49,9 @@ fn node(priority: usize, planned: &PlannedTask) -> String {
 
 fn edges(consumer: usize, planned: &PlannedTask) -> impl Iterator<Item = String> {
     const DELAYED: &str = r#" [style=dashed, label="delayed", constraint=false]"#;
-    let inputs = planned.task.inputs.iter().map(|rank| (rank, ""));
-    let delayed = planned.task.delayed_inputs.iter().map(|rank| (rank, DELAYED));
-    inputs
-        .chain(delayed)
-        .map(move |(rank, look)| format!("  p{} -> p{consumer}{look};\n", rank + 1))
+    planned.task.sources().map(move |source| match source {
+        Source::Task(rank) => format!("  p{} -> p{consumer};\n", rank + 1),
+        Source::Delayed(rank) => format!("  p{} -> p{consumer}{DELAYED};\n", rank + 1),
+        Source::Setpoint(index) => format!("  s{index} -> p{consumer};\n"),
+    })
 }

@@ -1,7 +1,7 @@
 //! A status in Prometheus's text format.
 
 use rtsched_core::{Nanos, printable};
-use rtsched_protocol::{DetailedStatus, ReservedStatus, SetStatus, TaskDetails};
+use rtsched_protocol::{DetailedStatus, ReservedStatus, SetStatus, SetpointStatus, TaskDetails};
 
 pub(crate) fn render(status: &DetailedStatus) -> String {
     let mut page = Page::default();
@@ -22,6 +22,7 @@ pub(crate) fn render(status: &DetailedStatus) -> String {
         ]);
     }
     reserved(&mut page, &status.reserved);
+    signals(&mut page, status);
     sets(&mut page, status);
     tasks(&mut page, &status.tasks);
     page.0
@@ -72,6 +73,27 @@ fn reserved(page: &mut Page, alarms: &[ReservedStatus]) {
     for (name, help, read) in metrics.into_iter().filter(|_| !alarms.is_empty()) {
         let sample = |it: &ReservedStatus| (format!("{{alarm=\"{}\"}}", label(&it.name)), read(it));
         page.family(name, help, alarms.iter().map(sample));
+    }
+}
+
+fn signals(page: &mut Page, status: &DetailedStatus) {
+    type Reading = fn(&SetpointStatus) -> u64;
+    let metrics: [(_, _, Reading); 3] = [
+        ("setpoint_writes_total", "Writes that a setpoint took.", |it| it.writes),
+        ("setpoint_refused_total", "Those that it refused.", |it| it.refused),
+        ("setpoint_stale", "1 if its last write has expired.", |it| it.stale.into()),
+    ];
+    for (name, help, read) in metrics.into_iter().filter(|_| !status.setpoints.is_empty()) {
+        let sample = |it: &SetpointStatus| {
+            (format!("{{setpoint=\"{}\"}}", label(&it.name)), number(read(it)))
+        };
+        page.family(name, help, status.setpoints.iter().map(sample));
+    }
+    if let Some(recording) = &status.recording {
+        page.unlabelled([
+            ("recording_bytes", "The size of the recording.", number(recording.bytes)),
+            ("recording_lost_total", "Entries that are missing from it.", number(recording.lost)),
+        ]);
     }
 }
 

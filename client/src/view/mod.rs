@@ -6,8 +6,11 @@ pub(crate) mod dot;
 pub(crate) mod event;
 pub(crate) mod metrics;
 pub(crate) mod perfetto;
+pub(crate) mod samples;
+pub(crate) mod scope;
 pub(crate) mod svg;
 pub(crate) mod top;
+pub(crate) mod types;
 
 use rtsched_core::printable;
 

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::{MAX_ALARMS, MAX_NAME_BYTES, MAX_SPARE_THREADS, MAX_TASKS};
+use super::{MAX_ALARMS, MAX_NAME_BYTES, MAX_SETPOINTS, MAX_SPARE_THREADS, MAX_TASKS};
 use crate::model::{OnOverrun, Threads};
 
 /// Top-level keys that start so are there only to hold anchors.
@@ -52,6 +52,10 @@ pub(super) struct File {
     /// No CPU enters an idle state that takes longer than this to leave. `off` sets no limit.
     #[schemars(with = "Option<Text>")]
     pub idle_latency: Option<String>,
+    /// The values that clients write and tasks list as inputs.
+    #[serde(default)]
+    #[schemars(length(max = MAX_SETPOINTS))]
+    pub setpoints: Vec<Setpoint>,
     /// The periodic tasks. Their order breaks ties of priority.
     #[schemars(length(min = 1, max = MAX_TASKS))]
     pub tasks: Vec<Task>,
@@ -79,12 +83,17 @@ pub(super) struct Task {
     #[schemars(with = "Option<bool>")]
     #[expect(dead_code, reason = "it is read from the tree")]
     pub punctual: Option<String>,
-    /// The tasks that it waits for and reads. One period must divide the other.
+    /// The setpoints that it reads, and the tasks that it waits for and reads. Of two such tasks'
+    /// periods, one must divide the other.
     #[serde(default)]
     pub inputs: Vec<Name>,
     /// The tasks whose last complete period it reads, without waiting. These may close a loop.
     #[serde(default)]
     pub delayed_inputs: Vec<Name>,
+    /// The fields of its output, such as {torque: [f64; 6], ok: bool}. Clients can then read it.
+    #[schemars(with = "Option<Fields>")]
+    #[expect(dead_code, reason = "they are read from the tree, which has their order")]
+    pub output: Option<IgnoredAny>,
     /// What follows a job that passes its wcet.
     #[serde(default)]
     pub on_overrun: OnOverrun,
@@ -139,7 +148,34 @@ pub(super) struct Alarm {
     pub stop_timeout: Option<Duration>,
 }
 
-/// Letters, digits and _ - . / : only. Unique among tasks and alarms.
+/// A value that clients write and tasks read.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+#[expect(dead_code, reason = "the maps are read from the tree, which has their order")]
+pub(super) struct Setpoint {
+    pub name: Name,
+    /// Such as {speed: f64, enabled: bool}.
+    #[schemars(with = "Fields")]
+    pub fields: IgnoredAny,
+    /// The values of fields until the first write. Default: zeros.
+    #[serde(default)]
+    #[schemars(with = "BTreeMap<String, serde_json::Value>")]
+    pub initial: BTreeMap<String, IgnoredAny>,
+    /// The least and the greatest value that a field takes, such as {speed: [-2, 2]}.
+    #[serde(default)]
+    #[schemars(with = "BTreeMap<String, [Text; 2]>")]
+    pub limits: BTreeMap<String, IgnoredAny>,
+    /// This long after its last write, it reads as stale. Default: never.
+    pub expires: Option<Duration>,
+}
+
+/// Each field's type: bool, i8 to i64, u8 to u64, f32 or f64, or an array such as [f64; 6].
+#[derive(JsonSchema)]
+#[schemars(extend("additionalProperties" = {"type": ["string", "array"]}))]
+#[expect(dead_code, reason = "it only gives the schema")]
+struct Fields(BTreeMap<String, String>);
+
+/// Letters, digits and _ - . / : only. Unique among tasks, alarms and setpoints.
 #[derive(Deserialize, JsonSchema)]
 #[serde(from = "String")]
 #[schemars(transparent, !from)]

@@ -14,6 +14,7 @@ mod names;
 mod periods;
 mod quantity;
 mod resolve;
+mod signals;
 mod text;
 mod tree;
 mod yaml;
@@ -30,6 +31,7 @@ use crate::{Diagnostic, TaskSet};
 pub const MAX_BYTES: usize = 16 << 20;
 const MAX_TASKS: usize = 20_000;
 const MAX_ALARMS: usize = 64;
+const MAX_SETPOINTS: usize = 256;
 const MAX_RESERVED: usize = 16;
 const MAX_SPARE_THREADS: usize = 64;
 #[doc(hidden)]
@@ -79,7 +81,8 @@ pub fn schema() -> serde_json::Value {
 }
 
 /// The user's text in quotes, cut short enough for a message.
-fn quoted(text: &str) -> String {
+#[doc(hidden)]
+pub fn quoted(text: &str) -> String {
     match text.char_indices().nth(MAX_NAME_BYTES) {
         Some((end, _)) => format!("{:?}...", &text[..end]),
         None => format!("{text:?}"),
@@ -87,7 +90,8 @@ fn quoted(text: &str) -> String {
 }
 
 /// Asks whether `word` is a slip for one of `known`, if one is near enough.
-fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
+#[doc(hidden)]
+pub fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
     if word.len() > MAX_NAME_BYTES {
         return None;
     }

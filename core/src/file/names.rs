@@ -1,4 +1,4 @@
-//! The names of tasks and alarms.
+//! The names of tasks, alarms and setpoints.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
 
-use super::format::{self, File, Name};
+use super::format::{File, Name};
 use super::resolve::Result;
 use super::tree::Node;
 use super::{MAX_NAME_BYTES, quoted, suggestion};
@@ -27,43 +27,49 @@ impl From<String> for Name {
     }
 }
 
-/// Every name in the file, with its place among the tasks and then the alarms.
-pub(super) struct Names<'a> {
-    tasks: &'a [format::Task],
-    places: HashMap<&'a str, (usize, &'a Node)>,
+/// What a name stands for, with its place among its kind.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Named {
+    Task(usize),
+    Alarm(usize),
+    Setpoint(usize),
 }
+
+/// Every name in the file.
+pub(super) struct Names<'a>(HashMap<&'a str, (Named, &'a Node)>);
 
 impl<'a> Names<'a> {
     pub fn new(file: &'a File, root: &'a Node) -> Result<Self> {
-        let tasks = file.tasks.iter().map(|task| &task.name).zip(root.key("tasks").items());
-        let alarms = file.alarms.iter().map(|alarm| &alarm.name).zip(root.key("alarms").items());
+        let list = |key, kind: fn(usize) -> Named| (0..).map(kind).zip(root.key(key).items());
+        let tasks = file.tasks.iter().map(|it| &it.name).zip(list("tasks", Named::Task));
+        let alarms = file.alarms.iter().map(|it| &it.name).zip(list("alarms", Named::Alarm));
+        let setpoints =
+            file.setpoints.iter().map(|it| &it.name).zip(list("setpoints", Named::Setpoint));
         let mut places = HashMap::new();
-        for (index, (Name(name), at)) in tasks.chain(alarms).enumerate() {
+        for (Name(name), (named, at)) in setpoints.chain(tasks).chain(alarms) {
             check_name(name, at.key("name"))?;
-            if let Some((_, first)) = places.insert(name.as_str(), (index, at)) {
+            if let Some((_, first)) = places.insert(name.as_str(), (named, at)) {
                 // A merged name stands on its anchor's line, which is not where the repeat is.
                 return Err(Diagnostic::new(format!("the name {name:?} is used twice"))
                     .at(at.line.max(at.key("name").line))
                     .note(format!("it is first used on line {}", first.key("name").line))
-                    .help("give each task and alarm a name of its own"));
+                    .help("give each task, alarm and setpoint a name of its own"));
             }
         }
-        Ok(Self { tasks: &file.tasks, places })
+        Ok(Self(places))
     }
 
-    pub fn producer(&self, name: &str, at: &Node) -> Result<usize> {
-        match self.places.get(name) {
-            Some(&(index, _)) if index < self.tasks.len() => Ok(index),
-            Some(_) => Err(at
-                .fault(format!("input {name:?} is an alarm"))
-                .help("list only tasks: an alarm has no output")),
-            None => {
-                let near = suggestion(name, self.tasks.iter().map(|task| task.name.0.as_str()));
-                Err(at.fault(format!("unknown input {}", quoted(name))).help(
-                    near.unwrap_or_else(|| "list only the names of tasks in this file".into()),
-                ))
-            }
-        }
+    /// What the input `name` stands for.
+    pub fn input(&self, name: &str, at: &Node) -> Result<Named> {
+        self.0.get(name).map(|&(named, _)| named).ok_or_else(|| {
+            let readable =
+                self.0.iter().filter(|(_, (named, _))| !matches!(named, Named::Alarm(_)));
+            at.fault(format!("unknown input {}", quoted(name))).help(
+                suggestion(name, readable.map(|(&name, _)| name)).unwrap_or_else(|| {
+                    "list only the names of tasks and setpoints in this file".into()
+                }),
+            )
+        })
     }
 }
 

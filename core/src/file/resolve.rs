@@ -4,12 +4,16 @@ use std::collections::HashSet;
 
 use super::decimals::{Guess, Written, meant};
 use super::format::{self, Duration, File, Name, Rate};
-use super::names::Names;
+use super::names::{Named, Names};
 use super::periods::{Period, round_together};
 use super::quantity::{QuantityError, decimals, parse_duration, parse_rate};
 use super::tree::Node;
-use super::{MAX_ALARMS, MAX_SPARE_THREADS, MAX_TASKS, body, deadlines, graph, machine, quoted};
-use crate::model::{Alarm, IdleLatency, SpareThreads};
+use super::{
+    MAX_ALARMS, MAX_SETPOINTS, MAX_SPARE_THREADS, MAX_TASKS, body, deadlines, graph, machine,
+    quoted, signals,
+};
+use crate::model::{Alarm, IdleLatency, SetpointInput, Source, SpareThreads};
+use crate::signal::Setpoint;
 use crate::{Diagnostic, Nanos, Task, TaskSet};
 
 pub(super) type Result<T> = std::result::Result<T, Diagnostic>;
@@ -19,13 +23,19 @@ pub(super) fn task_set(file: File, root: &Node) -> Result<TaskSet> {
     if file.tasks.is_empty() {
         return Err(task_nodes.fault("there are no tasks").help(format::SMALLEST_FILE));
     }
-    at_most(MAX_TASKS, "tasks", task_nodes)?;
-    at_most(MAX_ALARMS, "alarms", alarm_nodes)?;
+    const SPLIT: &str = "split them among cores, with one file and one daemon for each";
+    at_most(MAX_TASKS, "tasks", root, SPLIT)?;
+    at_most(MAX_ALARMS, "alarms", root, SPLIT)?;
+    at_most(MAX_SETPOINTS, "setpoints", root, "give some of them more fields")?;
     let cpu = file.cpu.as_deref().map(|text| cpu(text, root.key("cpu"))).transpose()?;
     let origin = machine::origin(root)?;
     let spares =
         file.spare_threads.as_deref().map(|text| spare_threads(text, root.key("spare-threads")));
-    let tasks = tasks(&file.tasks, task_nodes, &Names::new(&file, root)?)?;
+    let names = Names::new(&file, root)?;
+    let setpoints = file.setpoints.iter().zip(root.key("setpoints").items());
+    let setpoints =
+        setpoints.map(|(raw, at)| signals::setpoint(raw, at)).collect::<Result<Vec<_>>>()?;
+    let tasks = tasks(&file.tasks, task_nodes, &names, &setpoints)?;
     let alarms = file.alarms.iter().zip(alarm_nodes.items()).map(|(raw, at)| alarm(raw, at));
     let alarms = alarms.collect::<Result<Vec<_>>>()?;
     deadlines::limit_reserved(&alarms, alarm_nodes)?;
@@ -38,14 +48,14 @@ pub(super) fn task_set(file: File, root: &Node) -> Result<TaskSet> {
         idle_latency: idle_latency(file.idle_latency.as_deref(), root)?,
         tasks,
         alarms,
+        setpoints,
     })
 }
 
-fn at_most(limit: usize, what: &str, list: &Node) -> Result<()> {
-    let Some(extra) = list.items().get(limit) else { return Ok(()) };
-    Err(extra
-        .fault(format!("{} {what} are more than the limit of {limit}", list.items().len()))
-        .help("split them among cores, with one file and one daemon for each"))
+fn at_most(limit: usize, key: &str, root: &Node, help: &str) -> Result<()> {
+    let items = root.key(key).items();
+    let Some(extra) = items.get(limit) else { return Ok(()) };
+    Err(extra.fault(format!("{} {key} are more than the limit of {limit}", items.len())).help(help))
 }
 
 fn cpu(text: &str, at: &Node) -> Result<usize> {
@@ -100,8 +110,13 @@ pub(super) fn flag(map: &Node, key: &str, help: &str) -> Result<Option<bool>> {
     })
 }
 
-fn tasks(raw: &[format::Task], list: &Node, names: &Names) -> Result<Vec<Task>> {
-    let read = raw.iter().zip(list.items()).map(|(raw, at)| task(raw, at, names));
+fn tasks(
+    raw: &[format::Task],
+    list: &Node,
+    names: &Names,
+    setpoints: &[Setpoint],
+) -> Result<Vec<Task>> {
+    let read = raw.iter().zip(list.items()).map(|(raw, at)| task(raw, at, names, setpoints));
     let (mut tasks, written): (Vec<_>, Vec<_>) = read.collect::<Result<_>>()?;
     refuse_cycle(&tasks, list)?;
     let groups = graph::components(&tasks);
@@ -144,27 +159,21 @@ fn clash(tasks: &[Task], periods: &[Period], task: usize) -> Option<usize> {
     tasks[task].inputs.iter().position(|&input| !periods[task].is_harmonic_with(periods[input]))
 }
 
-fn task(raw: &format::Task, at: &Node, names: &Names) -> Result<(Task, Written)> {
+fn task(
+    raw: &format::Task,
+    at: &Node,
+    names: &Names,
+    setpoints: &[Setpoint],
+) -> Result<(Task, Written)> {
     let written = period(raw, at)?;
-    let mut listed = HashSet::new();
-    let mut producers = |key, list: &[Name]| -> Result<Vec<usize>> {
-        let producer = |(Name(name), at): (&Name, &Node)| match names.producer(name, at)? {
-            index if listed.insert(index) => Ok(index),
-            _ => Err(at
-                .fault(format!("{:?} lists input {name:?} twice", raw.name.0))
-                .help("list it once, under either inputs or delayed-inputs")),
-        };
-        list.iter().zip(at.key(key).items()).map(producer).collect()
-    };
-    let task = Task {
+    let mut task = Task {
         name: raw.name.0.clone(),
         period: written.period.rounded(),
         wcet: positive(&raw.wcet, "wcet", at)?,
         deadline: raw.deadline.as_ref().map(|text| positive(text, "deadline", at)).transpose()?,
         punctual: flag(at, "punctual", "write `true` to keep admitted alarms below it")?
             .unwrap_or(false),
-        inputs: producers("inputs", &raw.inputs)?,
-        delayed_inputs: producers("delayed-inputs", &raw.delayed_inputs)?,
+        output: signals::fields(at, "output")?,
         on_overrun: raw.on_overrun,
         body: body::code(raw.library.as_deref(), raw.command.as_deref(), at)?,
         params: body::params(at)?,
@@ -174,8 +183,55 @@ fn task(raw: &format::Task, at: &Node, names: &Names) -> Result<(Task, Written)>
             at,
         )?,
         line: at.line,
+        ..Task::default()
     };
+    connect(&mut task, raw, at, names, setpoints)?;
     Ok((task, written))
+}
+
+/// Gives `task` its inputs.
+fn connect(
+    task: &mut Task,
+    raw: &format::Task,
+    at: &Node,
+    names: &Names,
+    setpoints: &[Setpoint],
+) -> Result<()> {
+    let mut listed = HashSet::new();
+    for (key, list, is_delayed) in
+        [("inputs", &raw.inputs, false), ("delayed-inputs", &raw.delayed_inputs, true)]
+    {
+        for (place, (Name(name), at)) in list.iter().zip(at.key(key).items()).enumerate() {
+            let refuse = |cause: String, help| Err(at.fault(cause).help(help));
+            match names.input(name, at)? {
+                named if !listed.insert(named) => {
+                    let cause = format!("{:?} lists input {name:?} twice", task.name);
+                    return refuse(cause, "list it once, under either inputs or delayed-inputs");
+                }
+                Named::Alarm(_) => {
+                    let help = "list only tasks and setpoints: an alarm has no output";
+                    return refuse(format!("input {name:?} is an alarm"), help);
+                }
+                Named::Setpoint(_) if is_delayed => {
+                    let help = "list it under inputs: no task ever waits for a setpoint";
+                    return refuse(format!("delayed input {name:?} is a setpoint"), help);
+                }
+                Named::Setpoint(index) => {
+                    let size = setpoints[index].fields.size();
+                    task.setpoints.push(SetpointInput { index, place, size });
+                }
+                Named::Task(index) if is_delayed => task.delayed_inputs.push(index),
+                Named::Task(index) => task.inputs.push(index),
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Where the file has `producer` as an input of `consumer`.
+fn input_node<'a>(tasks: &[Task], list: &'a Node, consumer: usize, producer: usize) -> &'a Node {
+    let place = tasks[consumer].sources().position(|source| source == Source::Task(producer));
+    list.item(consumer).key("inputs").item(place.unwrap_or(0))
 }
 
 fn period(raw: &format::Task, at: &Node) -> Result<Written> {
@@ -204,13 +260,12 @@ fn refuse_cycle(tasks: &[Task], list: &Node) -> Result<()> {
     const SHOWN: usize = 20;
     let Some(cycle) = graph::find_cycle(tasks) else { return Ok(()) };
     let (consumer, producer) = (cycle[0], cycle[1 % cycle.len()]);
-    let edge = tasks[consumer].inputs.iter().position(|&input| input == producer).unwrap_or(0);
     let name = |&task: &usize| tasks[task].name.as_str();
     let mut flow: Vec<_> = [consumer].iter().chain(cycle.iter().rev()).map(name).collect();
     if flow.len() > SHOWN {
         flow.splice(SHOWN / 2..flow.len() - SHOWN / 2, ["..."]);
     }
-    let at = list.item(consumer).key("inputs").item(edge);
+    let at = input_node(tasks, list, consumer, producer);
     Err(at.fault(format!("inputs form a cycle: {}", flow.join(" -> "))).help(format!(
         "list one of them under delayed-inputs, such as {:?} in {:?}",
         name(&producer),
@@ -226,10 +281,12 @@ fn refuse_non_harmonic(tasks: &[Task], periods: &[Period], list: &Node) -> Resul
             "the periods of {:?} ({:#}) and its input {:?} ({:#}) are not harmonic",
             task.name, task.period, input.name, input.period
         );
-        return Err(list.item(index).key("inputs").item(edge).fault(message).help(format!(
-            "make one period a whole multiple of the other, or list {:?} under delayed-inputs",
-            input.name
-        )));
+        return Err(input_node(tasks, list, index, task.inputs[edge]).fault(message).help(
+            format!(
+                "make one period a whole multiple of the other, or list {:?} under delayed-inputs",
+                input.name
+            ),
+        ));
     }
     Ok(())
 }

@@ -92,6 +92,17 @@ impl Machine {
             + self.copying(size.saturating_sub(free_bytes))
     }
 
+    /// What it costs to note a step with so many `inputs` for clients and recordings, with its output.
+    pub(crate) fn tap(&self, inputs: usize, size: usize) -> Nanos {
+        self.call_overhead() * (8 + inputs as u64) / 8 + self.copying(size)
+    }
+
+    /// What it costs to find the write of a setpoint that a job reads, and to copy that twice, once
+    /// word by word.
+    pub(crate) fn follow(&self, size: usize) -> Nanos {
+        self.job_overhead / 20 + self.copying(size * 4)
+    }
+
     /// What it costs to pass `size` bytes through a command's socket, beyond the round trip.
     pub(crate) fn through_socket(&self, size: usize) -> Nanos {
         self.job_overhead * size.saturating_sub(2 << 10) as u64 / (3 << 10)

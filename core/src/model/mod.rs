@@ -9,6 +9,7 @@ pub(crate) use machine::COVERED_SETS;
 pub use machine::{Figures, Machine, MachineFile, Origin};
 use serde::{Deserialize, Serialize};
 
+use crate::signal::{MAX_WATCHED, Setpoint, Type};
 use crate::time::Nanos;
 
 /// The longest period, wcet or deadline. It keeps every sum of times far inside 63 bits.
@@ -40,6 +41,9 @@ pub struct TaskSet {
     pub tasks: Vec<Task>,
     /// The named alarms, in the order of the file.
     pub alarms: Vec<Alarm>,
+    /// The setpoints, in the order of the file.
+    #[doc(hidden)]
+    pub setpoints: Vec<Setpoint>,
 }
 
 impl TaskSet {
@@ -103,6 +107,12 @@ pub struct Task {
     pub inputs: Vec<usize>,
     /// The producers whose last complete period it reads, as indices into [`TaskSet::tasks`].
     pub delayed_inputs: Vec<usize>,
+    /// The setpoints that it reads.
+    #[doc(hidden)]
+    pub setpoints: Vec<SetpointInput>,
+    /// The type of its output, if the file gives one.
+    #[doc(hidden)]
+    pub output: Option<Type>,
     /// What follows a job that passes its wcet.
     pub on_overrun: OnOverrun,
     /// What it runs.
@@ -128,6 +138,44 @@ impl Task {
     pub fn due(&self) -> Nanos {
         self.deadline.unwrap_or(self.period)
     }
+
+    /// All that it reads, in the order in which its steps are given that.
+    #[doc(hidden)]
+    pub fn sources(&self) -> impl Iterator<Item = Source> + use<> {
+        let inputs = self.inputs.iter().copied().map(Source::Task);
+        let mut all =
+            Vec::from_iter(inputs.chain(self.delayed_inputs.iter().copied().map(Source::Delayed)));
+        for setpoint in &self.setpoints {
+            all.insert(setpoint.place.min(all.len()), Source::Setpoint(setpoint.index));
+        }
+        all.into_iter()
+    }
+
+    /// The type of its output, if clients can read that.
+    #[doc(hidden)]
+    pub fn watched(&self) -> Option<&Type> {
+        self.output.as_ref().filter(|output| output.size() <= MAX_WATCHED)
+    }
+}
+
+/// A setpoint that a task reads.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SetpointInput {
+    /// Into [`TaskSet::setpoints`].
+    pub index: usize,
+    /// Among the task's [`sources`](Task::sources).
+    pub place: usize,
+    pub size: usize,
+}
+
+/// What an input reads.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Task(usize),
+    Delayed(usize),
+    Setpoint(usize),
 }
 
 /// An alarm that clients and tasks can raise by name.

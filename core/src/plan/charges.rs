@@ -2,6 +2,7 @@
 
 use super::{Plan, PlannedTask, Set};
 use crate::model::{Body, Machine, Task, Threads};
+use crate::signal::Type;
 use crate::time::Nanos;
 
 /// How a task's data travels, which only its start hook knows.
@@ -12,6 +13,8 @@ pub struct Traffic {
     pub copied: usize,
     /// The bytes of its inputs and output that pass through a command's socket.
     pub through_socket: usize,
+    /// The bytes that are copied for clients and recordings, if its steps are noted for those.
+    pub tapped: Option<usize>,
 }
 
 impl Plan {
@@ -28,16 +31,7 @@ impl Plan {
         };
         for (index, task) in tasks.iter().enumerate() {
             let is_called = shares_a_thread && index > 0 && !task.body.is_command();
-            let Traffic { copied, through_socket } =
-                self.traffic.get(first + index).copied().unwrap_or_default();
-            let work = task.wcet
-                + machine.round_trip(&task.body)
-                + machine.hand_over(
-                    task.inputs.len() + task.delayed_inputs.len(),
-                    copied,
-                    is_called,
-                )
-                + machine.through_socket(through_socket);
+            let work = task.wcet + self.around_step(first + index, task, is_called);
             let overhead = match is_called {
                 true if is_watched => watched_call(&machine, work, interval),
                 true => machine.call_overhead(),
@@ -64,6 +58,20 @@ impl Plan {
         let (wcet, ranks) = (tasks.iter().map(|task| task.wcet).sum(), first..self.tasks.len());
         let deadline = tasks[0].due();
         self.sets.push(Set { period, deadline, wcet, budget, ranks, leads, reserve, interval });
+    }
+
+    /// What it takes to move the data of `task`, which has this `rank`.
+    fn around_step(&self, rank: usize, task: &Task, is_called: bool) -> Nanos {
+        let machine = &self.machine;
+        let Traffic { copied, through_socket, tapped } =
+            self.traffic.get(rank).copied().unwrap_or_default();
+        let inputs = task.inputs.len() + task.delayed_inputs.len() + task.setpoints.len();
+        let tapped = tapped.or(task.watched().map(Type::size));
+        machine.round_trip(&task.body)
+            + machine.hand_over(inputs, copied, is_called)
+            + machine.through_socket(through_socket)
+            + tapped.map_or(Nanos::ZERO, |size| machine.tap(inputs, size))
+            + task.setpoints.iter().map(|setpoint| machine.follow(setpoint.size)).sum()
     }
 
     /// Whether commands' sockets take more of the core than copying outputs does.

@@ -23,7 +23,7 @@ fn charge(body: Body, inputs: usize, copied: usize, through_socket: usize) -> Na
     set.machine.job_overhead = OVERHEAD;
     set.tasks[inputs].body = body;
     let mut traffic = vec![Traffic::default(); inputs];
-    traffic.push(Traffic { copied, through_socket });
+    traffic.push(Traffic { copied, through_socket, tapped: None });
     plan(&set).with_traffic(&traffic).unwrap().tasks()[inputs].budget - MS
 }
 

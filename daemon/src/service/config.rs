@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rtsched_core::model::{Alarm, IdleLatency, Threads};
-use rtsched_core::plan::Ordering;
+use rtsched_core::model::{Alarm, IdleLatency, Source, Threads};
+use rtsched_core::plan::{Ordering, Traffic};
+use rtsched_core::signal::{Setpoint, Type};
 use rtsched_core::{Diagnostic, Plan, TaskSet, file};
 
 use super::grant::HIGHEST_PRIORITY;
@@ -18,29 +19,35 @@ const INSTALLED_FILE: &str = "/etc/rtsched/tasks.yaml";
 pub struct Config {
     /// The task file, or the name of a built-in example.
     pub path: PathBuf,
+    pub text: Vec<u8>,
     pub plan: Arc<Plan>,
     pub alarms: Vec<Alarm>,
+    pub setpoints: Vec<Setpoint>,
     pub cpu: Option<usize>,
     threads: Threads,
     pub idle_latency: IdleLatency,
 }
 
 impl Config {
-    pub fn load(options: &Options) -> Result<Self, Error> {
+    /// It need not fit. A replay does without the machine file, which may be on the machine alone.
+    pub fn read(options: &Options) -> Result<Self, Error> {
         let example = file::EXAMPLES.iter().find(|each| Some(each.0) == options.example.as_deref());
-        let (path, set) = match example {
-            Some((name, text)) => (name.into(), file::parse(text.as_bytes())),
+        let (path, text) = match example {
+            Some((name, text)) => (name.into(), Ok(text.as_bytes().into())),
             None => {
                 let path = options.file.clone().map_or_else(installed_file, Ok)?;
-                let set = rtsched_host::read_task_file(&path);
-                (path, set)
+                let text = rtsched_host::read_task_text(&path);
+                (path, text)
             }
         };
-        let render = |diagnostic: Diagnostic| diagnostic.render(&path.to_string_lossy());
-        let mut set = set.map_err(|flaw| Error::in_file(&path, flaw))?;
+        let blame = |flaw| Error::in_file(&path, flaw);
+        let text: Vec<u8> = text.map_err(blame)?;
+        let mut set = file::parse(&text).map_err(blame)?;
+        if options.replay.is_none() {
+            set = rtsched_host::with_machine_file(set, &path).map_err(blame)?;
+        }
         set.machine.margin = options.margin.unwrap_or(set.machine.margin);
-        let plan = Plan::new(&set).map_err(render).map_err(Error::Input)?;
-        plan.verdict().map_err(render).map_err(Error::No)?;
+        let plan = Plan::new(&set).map_err(blame)?;
         if let Some(((name, _), how)) =
             set.origin.path.as_ref().zip(set.origin.file.measured.as_ref())
         {
@@ -50,8 +57,30 @@ impl Config {
             tracing::info!("the paper's order would miss a deadline; using the fallback order");
         }
         let (plan, cpu) = (Arc::new(plan), options.cpu.or(set.cpu));
-        let TaskSet { alarms, threads, idle_latency, .. } = set;
-        Ok(Self { path, plan, alarms, cpu, threads, idle_latency })
+        let TaskSet { alarms, setpoints, threads, idle_latency, .. } = set;
+        Ok(Self { path, text, plan, alarms, setpoints, cpu, threads, idle_latency })
+    }
+
+    pub fn load(options: &Options) -> Result<Self, Error> {
+        let config = Self::read(options)?;
+        config.plan.verdict().map_err(|flaw| Error::No(config.render(&flaw)))?;
+        Ok(config)
+    }
+
+    pub fn name_of(&self, source: Source) -> &str {
+        match source {
+            Source::Task(rank) | Source::Delayed(rank) => &self.plan.tasks()[rank].task.name,
+            Source::Setpoint(index) => &self.setpoints[index].name,
+        }
+    }
+
+    pub fn type_of(&self, source: Source) -> Option<&Type> {
+        match source {
+            Source::Task(rank) | Source::Delayed(rank) => {
+                self.plan.tasks()[rank].task.output.as_ref()
+            }
+            Source::Setpoint(index) => Some(&self.setpoints[index].fields),
+        }
     }
 
     /// The threads, with priorities up to `ceiling`, or ordinary ones if there is none.
@@ -81,7 +110,14 @@ impl Config {
         let traffic: Vec<_> = bodies.iter().map(Body::traffic).collect();
         let plan =
             self.plan.with_traffic(&traffic).map_err(|flaw| Error::Input(self.render(&flaw)))?;
+        let untapped = Vec::from_iter(traffic.iter().map(|&it| Traffic { tapped: None, ..it }));
+        let fits_unrecorded =
+            || self.plan.with_traffic(&untapped).is_ok_and(|it| it.verdict().is_ok());
+        let Err(flaw) = plan.verdict() else { return Ok(Arc::new(plan)) };
         let why = match plan.sockets_outweigh_copies() {
+            _ if fits_unrecorded() => {
+                "it fits but for --record, for which every step copies its output"
+            }
             true => {
                 "it fits but for the data in commands' sockets, whose sizes only the start hooks know; \
                      shared memory, which both SDKs use, saves that"
@@ -91,8 +127,7 @@ impl Config {
                       `keep-output: false` saves a task's copy"
             }
         };
-        plan.verdict().map_err(|flaw| Error::No(self.render(&flaw.note(why))))?;
-        Ok(Arc::new(plan))
+        Err(Error::No(self.render(&flaw.note(why))))
     }
 
     /// What the paths in the task file are relative to.

@@ -10,7 +10,7 @@ use rtsched_protocol::MAX_CONNECTIONS;
 
 use super::grant::Grant;
 use super::recorder::Records;
-use super::socket::Socket;
+use super::socket::Sockets;
 use super::threads::Parked;
 use crate::error::Error;
 use crate::executive::counters::Counters;
@@ -39,7 +39,7 @@ pub struct Setting<'a> {
     pub layout: Arc<Layout>,
     pub grant: &'a Grant,
     pub counters: Arc<Counters>,
-    pub socket: &'a Socket,
+    pub sockets: &'a Sockets,
     pub duration: Option<Nanos>,
     /// It is freed once the threads have their thread-locals, and so is left for the steps.
     pub spare_heap: SpareHeap,
@@ -51,7 +51,7 @@ pub struct Running {
 }
 
 /// The responder's ends of the rings.
-pub struct Wiring {
+pub struct Ends {
     pub from_server: rtrb::Consumer<Box<Connection>>,
     pub to_server: rtrb::Producer<Box<Connection>>,
     pub checkpoints: triple_buffer::Output<Checkpoint>,
@@ -60,8 +60,8 @@ pub struct Wiring {
 }
 
 /// `bodies` are the tasks', from the highest priority down, then the named alarms'.
-pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Wiring), Error> {
-    let Setting { layout, grant, counters, socket, duration, spare_heap } = setting;
+pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Ends), Error> {
+    let Setting { layout, grant, counters, sockets, duration, spare_heap } = setting;
     let (plan, threads) = (&layout.plan, spawn(&layout, grant.cpu)?);
     let (reservations, verdicts) = reserve(&layout, &counters, &bodies)?;
     let shared = share(&layout, grant, counters, &threads, reservations)?;
@@ -84,11 +84,11 @@ pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Wiring), 
     let (to_responder, from_server) = rtrb::RingBuffer::new(MAX_CONNECTIONS);
     let (to_server, from_responder) = rtrb::RingBuffer::new(MAX_CONNECTIONS);
     let rings = Rings { to_responder, from_responder, completions };
-    let server = assign_server(runtime, &threads, socket, rings, settings.has_other_cpu)?;
+    let server = assign_server(runtime, &threads, sockets, rings, settings.has_other_cpu)?;
     assign(runtime, &threads, bodies)?;
     let records = Records { of_executive: records, of_gates: verdicts };
     let wiring =
-        Wiring { from_server, to_server, checkpoints, snapshot: Snapshot::new(plan), records };
+        Ends { from_server, to_server, checkpoints, snapshot: Snapshot::new(plan), records };
     sys::heap::keep();
     drop(spare_heap);
     grant.lock_memory()?;
@@ -168,7 +168,7 @@ fn share(
 fn assign_server(
     runtime: Runtime,
     threads: &IndexVec<ThreadId, Parked>,
-    socket: &Socket,
+    sockets: &Sockets,
     rings: Rings,
     has_other_cpu: bool,
 ) -> Result<Option<Parked>, Error> {
@@ -180,8 +180,8 @@ fn assign_server(
     };
     let idle = assign_decider(ThreadId::IDLE_DECIDER);
     let lines = has_other_cpu.then(|| [assign_decider(ThreadId::DECIDER), idle]);
-    let listener = socket.listener.try_clone().map_err(Error::cannot("share the socket"))?;
-    let server = Server::new(listener, rings, lines, runtime);
+    let listeners = sockets.listeners().map_err(Error::cannot("share the socket"))?;
+    let server = Server::new(listeners, rings, lines, runtime);
     // A real-time thread may not free memory either.
     let server = Box::leak(Box::new(server.map_err(Error::cannot("watch the socket"))?));
     own_thread.as_ref().unwrap_or(&threads[ThreadId::DECIDER]).assign(move || server.run());
@@ -195,7 +195,7 @@ fn assign(
 ) -> Result<(), Error> {
     let layout = &runtime.shared.layout;
     let ports =
-        Ports::unconnected(Output::default()).map_err(Error::cannot("allocate an output"))?;
+        Ports::unconnected(Output::default(), &[]).map_err(Error::cannot("allocate an output"))?;
     bodies.push(Body { id: BodyId::Alarm(layout.synthetic()), step: Step::Burn, ports });
     let mut alarms = bodies.split_off(layout.plan.tasks().len()).into_iter();
     let tasks = &*Box::leak(Box::new(Tasks::new(runtime.shared, bodies)));

@@ -6,11 +6,13 @@ mod claim;
 mod conduct;
 mod config;
 mod drift;
+mod exchange;
 mod grant;
 mod history;
 pub mod last_resort;
 mod launch;
 pub mod log;
+mod offline;
 mod private_files;
 mod recorder;
 mod report;
@@ -25,22 +27,25 @@ mod triggers;
 mod tty;
 mod turn;
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use affinity::AffinityWatch;
-use bodies::Bodies;
+use bodies::{Bodies, Home, Wiring};
 use conduct::ConductWatch;
 use config::Config;
+use exchange::{Destination, Exchange};
 use grant::Grant;
 use launch::Running;
 use report::Report;
 use responder::Responder;
 use rtsched_core::{Diagnostic, Instant, Nanos};
+use rtsched_recording::Pace;
 use sd_notify::NotifyState;
 use signals::Signals;
-use socket::Socket;
+use socket::Sockets;
 use systemd::notify;
 
 use crate::cli::Options;
@@ -59,38 +64,58 @@ const LONGEST_STEP_GRACE: Nanos = Nanos::secs(2);
 
 /// The daemon's whole life.
 pub fn run(options: &Options, signals: &Signals) -> Result<(), Error> {
+    match &options.replay {
+        Some(recording) => offline::replay::run(options, recording, signals),
+        None if options.virtual_time => offline::virtual_time::run(options, signals),
+        None => run_live(options, signals),
+    }
+}
+
+fn run_live(options: &Options, signals: &Signals) -> Result<(), Error> {
     let config = Config::load(options)?;
     let grant = Grant::obtain(&config, options.best_effort)?;
     let mut layout = config.layout(grant.ceiling)?;
-    let socket = Socket::bind(&options.socket)?;
+    let sockets = Sockets::bind(options)?;
+    let destination = Destination::open(options, &config)?;
     let report = options.report.as_deref().map(|path| Report::open(path, &config)).transpose()?;
 
     let counters = Arc::new(Counters::new(&layout));
     // From here on, whatever happens, dropping `bodies` runs the stop hooks.
-    let (mut bodies, notices) = Bodies::new(&config, &grant, &counters)?;
+    let home = Home { cpu: Some(grant.cpu), files: grant.files.clone() };
+    let (mut bodies, notices) = Bodies::new(&config, home, &counters)?;
     let mut spare_heap = SpareHeap::default();
-    let Some(started) = bodies.start(signals, &mut spare_heap)? else {
+    let Some(mut started) = bodies.start(signals, Wiring::Graph, &mut spare_heap)? else {
         tracing::info!("stopping: {}", signals.stop().unwrap_or_default());
         return bodies.finish();
     };
-    let helpers = sys::thread::of_process("self").unwrap_or_default();
+    let mut exchange = Exchange::new(&config, &mut started, destination.is_some())?;
     layout.plan = config.plan_with_outputs(&started)?;
+    destination.map_or(Ok(()), |destination| exchange.record(destination, Pace::Live))?;
+    let helpers = sys::thread::of_process("self").unwrap_or_default();
     tty::warn_if_starved(grant.cpu, &bodies);
     let (layout, duration) = (Arc::new(layout), options.duration);
-    let setting =
-        launch::Setting { layout, grant: &grant, counters, socket: &socket, duration, spare_heap };
-    let (running, wiring) = launch::launch(setting, started)?;
+    let setting = launch::Setting {
+        layout,
+        grant: &grant,
+        counters,
+        sockets: &sockets,
+        duration,
+        spare_heap,
+    };
+    let (running, ends) = launch::launch(setting, started)?;
 
     let runtime = running.runtime;
-    let mut responder = Responder::new(runtime, wiring, notices, grant.cpu);
+    exchange.start(runtime.shared.clock.first_epoch_of_day());
+    let mut responder = Responder::new(runtime, ends, exchange, notices, grant.cpu);
     let affinity = AffinityWatch::new(runtime.shared, &grant, &bodies);
     let conduct = ConductWatch::new(runtime, &grant, &bodies, signals, helpers);
     serve(&mut responder, runtime.shared, affinity, conduct, signals);
     let halt = stop(running, &mut responder, signals);
-    drop(socket);
-    let status = responder.status();
+    drop(sockets);
+    let mut status = responder.status();
     // Writing the report can block, and so can any hook after a thread is frozen inside `malloc`.
     bodies.stop_but_for_stuck_libraries(stuck_steps(runtime, &bodies));
+    status.recording = responder.end_recording();
     let reported = report.map_or(Ok(()), |report| report.write(&status));
     // With the lock held, no thread can be frozen while it holds it.
     runtime.executive.with(|executive| {
@@ -171,6 +196,11 @@ fn stuck_steps(runtime: Runtime, bodies: &Bodies) -> Vec<BodyId> {
 /// The directory that holds `path`, which is `.` for a bare name.
 fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
+}
+
+fn is_same_file(one: &Path, other: &Path) -> bool {
+    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+    identity(one).is_some_and(|file| Some(file) == identity(other))
 }
 
 fn wait_for(limit: Nanos, mut done: impl FnMut() -> bool) {

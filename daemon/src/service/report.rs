@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rtsched_protocol::DetailedStatus;
@@ -18,8 +17,7 @@ pub struct Report {
 impl Report {
     /// Leaves what the file holds alone until there is something to put in its place.
     pub fn open(path: &Path, config: &Config) -> Result<Self, Error> {
-        let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
-        if identity(path).is_some_and(|file| Some(file) == identity(&config.path)) {
+        if super::is_same_file(path, &config.path) {
             return Err(failed(path, io::Error::other("it is the task file")));
         }
         let file = File::options().append(true).create(true).open(path);

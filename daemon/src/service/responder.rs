@@ -1,19 +1,24 @@
-//! The ordinary thread that does what the server may not: status, errors, events and traces.
+//! The ordinary thread that does what the server may not: status, errors, events, traces and signals.
 //! It reads rings and checkpoints, and neither takes the executive's lock nor wakes the core.
 
 use std::os::fd::AsFd;
 
 use crossbeam_channel::Receiver;
 use nix::poll::{PollFd, PollFlags, poll};
-use rtsched_core::Nanos;
 use rtsched_core::file::composed;
 use rtsched_core::scheduler::{Checkpoint, Snapshot};
+use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{
-    DetailedStatus, ErrorCode, Event, EventKind, Failure, Request, Submit, Text,
+    DetailedStatus, ErrorCode, Event, EventKind, Failure, RecordingStatus, Request, SignalRequest,
+    Submit, Text,
 };
+use rtsched_recording::Entry;
 
 use super::drift::Drift;
-use super::launch::Wiring;
+use super::exchange::requests::read_only;
+use super::exchange::subscription::{News, Subscription};
+use super::exchange::{Board, Exchange};
+use super::launch::Ends;
 use super::recorder::{Recorder, Records};
 use super::session::{Purpose, Session, line};
 use super::{history, status, turn};
@@ -23,11 +28,15 @@ use crate::sys;
 
 /// How often the ring of records is read when no client wants anything, in milliseconds.
 const PAUSE: u8 = 20;
+/// The same while a client watches a signal.
+const WATCHED_PAUSE: u8 = 4;
 /// It rests this many times as long as it has worked, up to the pause, so that a flood of slow
 /// requests leaves the CPU to the server and its clients.
 const REST: u64 = 3;
+/// These hold for each socket, so that monitors take nobody else's place.
 const MAX_WATCHERS: usize = 32;
 const MAX_TRACES: usize = 4;
+const MAX_RECORDERS: usize = 2;
 /// The most clients that may leave a reply unread. One more displaces the oldest.
 const MAX_SLOW_READERS: usize = 64;
 
@@ -36,6 +45,7 @@ pub struct Responder {
     cpu: usize,
     recorder: Recorder,
     records: Records,
+    exchange: Exchange,
     drift: Drift,
     from_server: rtrb::Consumer<Box<Connection>>,
     to_server: rtrb::Producer<Box<Connection>>,
@@ -49,14 +59,21 @@ pub struct Responder {
 }
 
 impl Responder {
-    pub fn new(runtime: Runtime, wiring: Wiring, notices: Receiver<EventKind>, cpu: usize) -> Self {
-        let Wiring { from_server, to_server, checkpoints, snapshot, records } = wiring;
+    pub fn new(
+        runtime: Runtime,
+        ends: Ends,
+        exchange: Exchange,
+        notices: Receiver<EventKind>,
+        cpu: usize,
+    ) -> Self {
+        let Ends { from_server, to_server, checkpoints, snapshot, records } = ends;
         let recorder = Recorder::new(runtime.shared);
         Self {
             runtime,
             cpu,
             recorder,
             records,
+            exchange,
             drift: Drift::default(),
             from_server,
             to_server,
@@ -98,15 +115,28 @@ impl Responder {
         self.snapshot.restore(self.checkpoints.read(), now.unwrap_or_default());
         // An alarm that is in the checkpoint has its name in the records by now.
         self.read_records();
-        status::gather(shared, self.cpu, &self.snapshot, &self.recorder, &self.drift)
+        let mut status =
+            status::gather(shared, self.cpu, &self.snapshot, &self.recorder, &self.drift);
+        (status.setpoints, status.recording) =
+            (self.exchange.setpoints(status.now_ns), self.exchange.recording());
+        status
+    }
+
+    /// Call once no more steps will end.
+    pub fn end_recording(&mut self) -> Option<RecordingStatus> {
+        self.exchange.finish(self.runtime.shared.clock.now())
     }
 
     fn wait(&mut self) {
         let notifier = &self.runtime.shared.responder_notifier;
         let mut interests: Vec<_> = self.sessions.iter().filter_map(Session::interest).collect();
         interests.push(PollFd::new(notifier.as_fd(), PollFlags::POLLIN));
+        let is_watched = self
+            .sessions
+            .iter()
+            .any(|it| matches!(it.purpose, Purpose::Signals(Subscription::Watch(_))));
         // A signal ends the wait early, which is all that an error here can mean.
-        let _ = poll(&mut interests, PAUSE);
+        let _ = poll(&mut interests, if is_watched { WATCHED_PAUSE } else { PAUSE });
         let gone = |fd: &PollFd| fd.revents().is_some_and(|seen| seen.contains(PollFlags::POLLHUP));
         let gone: Vec<_> = interests.iter().map(gone).collect();
         for (session, _) in self.sessions.iter_mut().zip(gone).filter(|(_, gone)| *gone) {
@@ -119,10 +149,11 @@ impl Responder {
         let arrivals: Vec<_> = std::iter::from_fn(|| self.from_server.pop().ok()).collect();
         let now = self.runtime.shared.clock.now();
         self.read_records();
+        self.read_taps(now);
         // However many ask for the status at once, it is worked out once.
         let mut status = None;
         for connection in arrivals {
-            let session = self.receive(Session::new(connection), &mut status);
+            let session = self.receive(Session::new(connection), now, &mut status);
             self.sessions.push(session);
         }
         for session in &mut self.sessions {
@@ -135,14 +166,30 @@ impl Responder {
                 session.purpose = Purpose::Reply;
             }
             session.flush();
+            session.own_up(&self.exchange.board, now);
         }
         self.hand_back();
+        self.exchange.tend();
+    }
+
+    fn read_taps(&mut self, now: Instant) {
+        self.exchange.drain(&mut show(&mut self.sessions));
+        while let Some(source) = self.exchange.board.next_expired(now) {
+            let news = News::new(&self.exchange.board, source, None);
+            self.sessions.iter_mut().for_each(|session| session.show(&news));
+        }
     }
 
     fn read_records(&mut self) {
         let (shared, sessions) = (self.runtime.shared, &mut self.sessions);
-        let subscribed =
-            sessions.iter().any(|session| matches!(session.purpose, Purpose::Events { .. }));
+        let wants_events = |session: &Session| {
+            matches!(
+                session.purpose,
+                Purpose::Events { .. } | Purpose::Signals(Subscription::Record { .. })
+            )
+        };
+        let (subscribed, exchange) =
+            (self.exchange.is_recording() || sessions.iter().any(wants_events), &mut self.exchange);
         let dropped = self.recorder.drain(&mut self.records, |record| {
             turn::offer();
             let event = subscribed.then(|| history::event(shared, record)).flatten();
@@ -153,11 +200,13 @@ impl Responder {
                     (_, None) => {}
                 }
             }
+            event.iter().for_each(|event| exchange.tell(event, &mut show(sessions)));
         });
         let loss = (dropped > 0).then_some(EventKind::Dropped { count: dropped });
         for kind in self.notices.try_iter().chain(loss) {
             let event = Event { at_ns: shared.clock.now(), kind };
             sessions.iter_mut().for_each(|session| session.tell(&event));
+            exchange.tell(&event, &mut show(sessions));
         }
         for session in sessions {
             if let Purpose::Trace(excerpt) = &mut session.purpose {
@@ -167,19 +216,55 @@ impl Responder {
     }
 
     /// Does what the server passed a connection on for.
-    fn receive(&mut self, mut session: Session, status: &mut Option<Vec<u8>>) -> Session {
+    fn receive(
+        &mut self,
+        mut session: Session,
+        now: Instant,
+        status: &mut Option<Vec<u8>>,
+    ) -> Session {
         let outcome = match session.connection.request.take() {
             _ if session.has_unsent() => Ok(()),
             Some(request) => self.answer(&mut session, &request, status),
             // The server could not read the line. If we can, it gets the request back.
             None => {
-                let request = Request::parse(session.connection.line().unwrap_or_default());
+                let line = session.connection.line().unwrap_or_default();
+                let request = SignalRequest::parse(line).ok_or_else(|| Request::parse(line));
                 session.connection.drop_line();
-                request.map(|request| session.connection.request = Some(request))
+                match request {
+                    Ok(request) => {
+                        request.and_then(|it| self.answer_on_signals(&mut session, it, now))
+                    }
+                    Err(request) => {
+                        request.map(|request| session.connection.request = Some(request))
+                    }
+                }
             }
         };
         outcome.unwrap_or_else(|failure| session.fail(failure));
         session
+    }
+
+    fn answer_on_signals(
+        &mut self,
+        session: &mut Session,
+        request: SignalRequest,
+        now: Instant,
+    ) -> Result<(), Failure> {
+        session.connection.standing = (true, now);
+        if let SignalRequest::Watch { .. } | SignalRequest::Record { .. } = request {
+            self.make_room(session, Session::is_watcher, MAX_WATCHERS)?;
+        }
+        if let SignalRequest::Record { .. } = request {
+            let records =
+                |it: &Session| matches!(it.purpose, Purpose::Signals(Subscription::Record { .. }));
+            self.make_room(session, records, MAX_RECORDERS)?;
+        }
+        self.exchange.answer(
+            session,
+            request,
+            (self.runtime.shared, now),
+            &mut show(&mut self.sessions),
+        )
     }
 
     fn answer(
@@ -190,16 +275,21 @@ impl Responder {
     ) -> Result<(), Failure> {
         let (shared, now) = (self.runtime.shared, self.runtime.shared.clock.now());
         match *request {
+            Request::Submit(_) if session.connection.is_monitor => return Err(read_only()),
             Request::Submit(submit) => {
                 session.connection.request = Some(Request::Submit(self.respelled(submit)?))
             }
             Request::Status => session.say(status.get_or_insert_with(|| line(&self.status()))),
             Request::Events => {
-                self.make_room(Session::is_watcher, MAX_WATCHERS)?;
+                self.make_room(session, Session::is_watcher, MAX_WATCHERS)?;
                 session.purpose = Purpose::Events { lost: 0 };
             }
             Request::Trace { duration_ns } => {
-                self.make_room(|session| matches!(session.purpose, Purpose::Trace(_)), MAX_TRACES)?;
+                self.make_room(
+                    session,
+                    |other| matches!(other.purpose, Purpose::Trace(_)),
+                    MAX_TRACES,
+                )?;
                 session.purpose =
                     Purpose::Trace(self.recorder.history.begin_trace(now, now + duration_ns));
             }
@@ -213,8 +303,17 @@ impl Responder {
         Ok(())
     }
 
-    fn make_room(&self, is_alike: impl Fn(&Session) -> bool, most: usize) -> Result<(), Failure> {
-        if self.sessions.iter().filter(|session| is_alike(session)).count() < most {
+    fn make_room(
+        &self,
+        newcomer: &Session,
+        is_alike: impl Fn(&Session) -> bool,
+        most: usize,
+    ) -> Result<(), Failure> {
+        let peers = self
+            .sessions
+            .iter()
+            .filter(|it| it.connection.is_monitor == newcomer.connection.is_monitor);
+        if peers.filter(|session| is_alike(session)).count() < most {
             return Ok(());
         }
         let message = format!("{most} clients are doing that already; try again when one has left");
@@ -254,5 +353,14 @@ impl Responder {
         if any {
             self.runtime.shared.server_notifier.notify();
         }
+    }
+}
+
+/// Passes each entry on to those who watch or record its source.
+fn show(sessions: &mut [Session]) -> impl FnMut(&Board, &Entry) {
+    |board, entry| {
+        turn::offer();
+        let news = News::new(board, entry.source, Some(entry));
+        sessions.iter_mut().for_each(|session| session.show(&news));
     }
 }

@@ -5,10 +5,12 @@ use std::io::{BufWriter, Write};
 use std::os::fd::AsFd;
 
 use nix::poll::{PollFd, PollFlags};
-use rtsched_core::Nanos;
+use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{ErrorReply, Event, EventKind, Failure};
 use serde::Serialize;
 
+use super::exchange::Board;
+use super::exchange::subscription::{News, Subscription};
 use super::history::Excerpt;
 use super::turn::{self, Offering};
 use crate::rt::server::connection::{Connection, is_transient};
@@ -30,6 +32,7 @@ pub enum Purpose {
         lost: u64,
     },
     Trace(Excerpt),
+    Signals(Subscription),
 }
 
 pub struct Session {
@@ -70,6 +73,19 @@ impl Session {
             self.unsent.extend(line(&Event { at_ns: event.at_ns, kind }));
         }
         self.unsent.extend(line(event));
+    }
+
+    /// Passes on the `news` of a signal, if this watches or records that.
+    pub fn show(&mut self, news: &News) {
+        if let Purpose::Signals(subscription) = &mut self.purpose {
+            subscription.pass_on(news, &mut self.unsent);
+        }
+    }
+
+    pub fn own_up(&mut self, board: &Board, now: Instant) {
+        if let Purpose::Signals(subscription) = &mut self.purpose {
+            subscription.own_up(board, now, &mut self.unsent);
+        }
     }
 
     /// Sends what the socket will take.

@@ -1,4 +1,4 @@
-//! The listening socket's file: taking the path, and giving it back.
+//! The listening sockets' files: taking each path, and giving it back.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -16,28 +16,57 @@ use nix::sys::stat::{Mode, umask};
 use nix::unistd::{Pid, geteuid};
 use rtsched_core::Nanos;
 
+use crate::cli::Options;
 use crate::error::Error;
+use crate::rt::server::Listeners;
 
-const ELSEWHERE: &str = "choose another path with --socket or RTSCHED_SOCKET";
+pub struct Sockets {
+    main: Socket,
+    for_monitors: Option<Socket>,
+}
+
+impl Sockets {
+    pub fn bind(options: &Options) -> Result<Self, Error> {
+        let main =
+            Socket::bind(&options.socket, "choose another path with --socket or RTSCHED_SOCKET")?;
+        // An empty variable counts as unset.
+        let path = options.watch_socket.as_deref().filter(|path| !path.is_empty()).map(Path::new);
+        if path.is_some_and(|path| super::is_same_file(path, &options.socket)) {
+            return Err(Error::input(
+                "--watch-socket is the same as --socket",
+                "give each a path of its own",
+            ));
+        }
+        let for_monitors =
+            path.map(|path| Socket::bind(path, "choose another path with --watch-socket"));
+        Ok(Self { main, for_monitors: for_monitors.transpose()? })
+    }
+
+    pub fn listeners(&self) -> io::Result<Listeners> {
+        let for_monitors =
+            self.for_monitors.as_ref().map(|it| it.listener.try_clone()).transpose()?;
+        Ok(Listeners { main: self.main.listener.try_clone()?, for_monitors })
+    }
+}
 
 /// Removes its file when dropped, if the file is still its own.
-pub struct Socket {
-    pub listener: UnixListener,
+struct Socket {
+    listener: UnixListener,
     path: PathBuf,
     identity: (u64, u64),
 }
 
 impl Socket {
-    pub fn bind(path: &Path) -> Result<Self, Error> {
+    fn bind(path: &Path, help: &str) -> Result<Self, Error> {
         let failed = |error: io::Error| {
-            Error::host(format_args!("cannot listen on {}: {error}", path.display()), ELSEWHERE)
+            Error::host(format_args!("cannot listen on {}: {error}", path.display()), help)
         };
         let directory = super::directory_of(path);
         fs::create_dir_all(directory).map_err(failed)?;
         let _turn = take_turn(directory);
         match fs::symlink_metadata(path) {
             Ok(existing) => {
-                clear(path, &existing).and_then(|()| fs::remove_file(path).map_err(failed))?
+                clear(path, &existing, help).and_then(|()| fs::remove_file(path).map_err(failed))?
             }
             Err(error) if error.kind() == ErrorKind::NotFound => {}
             Err(error) => return Err(failed(error)),
@@ -79,8 +108,8 @@ fn take_turn(directory: &Path) -> Option<Flock<File>> {
 }
 
 /// Allows the removal of `existing` only if it is this user's socket and nobody listens on it.
-fn clear(path: &Path, existing: &fs::Metadata) -> Result<(), Error> {
-    let refuse = |what| Err(Error::host(format_args!("{} {what}", path.display()), ELSEWHERE));
+fn clear(path: &Path, existing: &fs::Metadata, help: &str) -> Result<(), Error> {
+    let refuse = |what| Err(Error::host(format_args!("{} {what}", path.display()), help));
     if !existing.file_type().is_socket() {
         return refuse("exists and is not a socket");
     }

@@ -51,7 +51,12 @@ impl Clock {
         Nanos(self.first_epoch.load(Relaxed))
     }
 
-    /// That, with all that the time base has been shifted by.
+    /// The same instant, in nanoseconds since 1970.
+    pub fn first_epoch_of_day(&self) -> Nanos {
+        read(ClockId::CLOCK_REALTIME) + self.first_epoch() - monotonic()
+    }
+
+    /// The first epoch, with all that the time base has been shifted by.
     #[inline]
     pub fn epoch(&self) -> Nanos {
         if self.can_shift() { self.read().1 } else { self.first_epoch() }
@@ -79,6 +84,11 @@ impl Clock {
     #[inline]
     pub fn now(&self) -> Instant {
         self.now_or_early().0
+    }
+
+    /// An instant after every release so far.
+    pub fn soonest(&self) -> Instant {
+        self.now() + Nanos(1)
     }
 
     /// Has `block` wait for `early` before `at`, until that has come or it returns `false`.

@@ -39,7 +39,7 @@ mod step;
 mod task;
 pub mod wire;
 
-pub use bytemuck::Pod;
+pub use bytemuck::{Pod, Zeroable};
 pub use command::run;
 #[doc(hidden)]
 pub use params::Params;

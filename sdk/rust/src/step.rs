@@ -87,9 +87,10 @@ impl Step<'_> {
 pub struct Reading<'a, T> {
     /// The producer's output; zeros until it has delivered.
     pub value: &'a T,
-    /// The producer's job that wrote it.
+    /// The producer's job that wrote it, or the number of a setpoint's write.
     pub job: Option<u64>,
-    /// The producer did not deliver the job that was due, so the value is an older one.
+    /// The producer did not deliver the job that was due, so the value is an older one; or the
+    /// setpoint has expired.
     pub stale: bool,
 }
 

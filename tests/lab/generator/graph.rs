@@ -130,6 +130,7 @@ fn traffic(plan: &Plan) -> Vec<Traffic> {
         Traffic {
             copied: size(rank) * usize::from(read.contains(&rank)),
             through_socket: (inputs + size(rank)) * usize::from(is_command),
+            tapped: None,
         }
     };
     plan.tasks().iter().enumerate().map(traffic).collect()

@@ -10,13 +10,12 @@ use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
-use ratatui::style::{Color, Style, Stylize};
+use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span, Text};
 use ratatui::widgets::{Paragraph, Wrap};
 use rtsched_core::printable;
 use rtsched_protocol::{AlarmCounts, DetailedStatus, StatusOf, TaskDetails};
 
-use crate::output::Colour;
 use crate::words::{count, percent};
 
 const BAD: Style = Style::new().red().bold();
@@ -61,7 +60,7 @@ impl Screen {
         };
     }
 
-    pub fn draw(&mut self, frame: &mut Frame, colour: Colour) {
+    pub fn draw(&mut self, frame: &mut Frame) {
         let [body, foot] = Layout::vertical([Fill(1), Length(1)]).areas(frame.area());
         let position = if let Some(status) = self.status.take() {
             let position = self.draw_status(frame, body, &status);
@@ -78,11 +77,6 @@ impl Screen {
         let keys = format!(" q quit  ↑↓ PgUp PgDn scroll  w {order}  s {list}");
         frame.render_widget(Line::raw(keys).reversed(), foot);
         frame.render_widget(Line::raw(position).right_aligned(), foot);
-        if colour == Colour::Off {
-            for cell in &mut frame.buffer_mut().content {
-                cell.set_fg(Color::Reset);
-            }
-        }
     }
 
     /// Returns which rows of the list are in view.

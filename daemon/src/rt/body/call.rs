@@ -12,7 +12,8 @@ use crate::executive::record::Source;
 use crate::rt::linux::Runtime;
 use crate::rt::shared::Shared;
 
-pub(super) struct Call<'a> {
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
     pub number: u64,
     pub release: Instant,
     pub deadline: Instant,
@@ -30,17 +31,27 @@ impl Default for Payload {
     }
 }
 
-/// The thread that is in a step.
-#[derive(Clone, Copy)]
-pub(super) struct Caller {
+/// Whoever has called a step.
+pub trait Caller {
+    /// Submits a named alarm. Returns whether the request made sense.
+    fn raise(&self, body: BodyId, alarm: i32, payload: &[u8]) -> bool;
+
+    /// Has all releases come `by` so many nanoseconds later.
+    fn shift(&self, body: BodyId, by: i64);
+
+    /// The process of a command has answered a step.
+    fn note_answer(&self, _body: BodyId) {}
+}
+
+/// A thread on the real-time core.
+pub(super) struct OnCore {
     pub runtime: Runtime,
     pub thread: ThreadId,
 }
 
-impl Caller {
-    /// Submits a named alarm. The decision is made here, on the caller's own budget. Returns
-    /// whether the request made sense.
-    pub fn raise(self, body: BodyId, alarm: i32, payload: &[u8]) -> bool {
+impl Caller for OnCore {
+    /// The decision is made here, on the caller's own budget.
+    fn raise(&self, body: BodyId, alarm: i32, payload: &[u8]) -> bool {
         let Ok(handler) = usize::try_from(alarm).map(HandlerId::new) else { return false };
         let alarm = self.runtime.shared.layout.alarms.get(handler);
         let Some(alarm) = alarm.filter(|_| payload.len() <= MAX_PAYLOAD) else { return false };
@@ -56,8 +67,11 @@ impl Caller {
         true
     }
 
-    /// Has all releases come `by` so many nanoseconds later.
-    pub fn shift(self, body: BodyId, by: i64) {
+    fn note_answer(&self, body: BodyId) {
+        self.runtime.shared.counters.process(body).steps.add(1);
+    }
+
+    fn shift(&self, body: BodyId, by: i64) {
         let Shared { clock, counters, .. } = self.runtime.shared;
         match clock.can_shift() {
             true => clock.shift(by),

@@ -75,6 +75,8 @@ pub struct CommandStep {
     began: Option<Nanos>,
     /// The least CPU time that a step has taken this thread.
     way: Option<Nanos>,
+    /// How many processes it has had.
+    pub(super) life: u32,
 }
 
 /// The current process, if there is one.
@@ -110,6 +112,7 @@ impl CommandStep {
             reply_size,
             began: None,
             way: None,
+            life: 0,
         }
     }
 
@@ -135,6 +138,7 @@ impl CommandStep {
                 let unread = self.channel.buffer().len();
                 self.channel.consume(unread);
                 *self.channel.get_mut() = Channel(Some(link));
+                self.life = self.life.wrapping_add(1);
             }
             News::Gone => *self.channel.get_mut() = Channel(None),
         }
@@ -144,7 +148,7 @@ impl CommandStep {
     #[inline(never)]
     pub(super) fn run(
         &mut self,
-        caller: Caller,
+        caller: &dyn Caller,
         body: BodyId,
         call: &Call,
         ports: &mut Ports,
@@ -157,12 +161,18 @@ impl CommandStep {
             Err(_) => Ending::Absent,
         };
         if let Ending::Returned(_) = ending {
-            caller.runtime.shared.counters.process(body).steps.add(1);
-        } else if let Some(link) = self.channel.get_mut().0.take() {
-            // Its monitor sees the hang-up, and ends the process if it has not ended by itself.
-            let _ = link.socket.shutdown(Shutdown::Both);
+            caller.note_answer(body);
+        } else {
+            self.hang_up();
         }
         ending
+    }
+
+    /// Its monitor sees that, ends the process if it has not ended by itself, and starts another.
+    pub fn hang_up(&mut self) {
+        if let Some(link) = self.channel.get_mut().0.take() {
+            let _ = link.socket.shutdown(Shutdown::Both);
+        }
     }
 
     fn compose(&mut self, call: &Call, ports: &Ports) {
@@ -195,7 +205,7 @@ impl CommandStep {
     }
 
     /// Returns the step's code. A frame that breaks the protocol is an error.
-    fn receive(&mut self, caller: Caller, body: BodyId, ports: &mut Ports) -> io::Result<i32> {
+    fn receive(&mut self, caller: &dyn Caller, body: BodyId, ports: &mut Ports) -> io::Result<i32> {
         loop {
             let mut header = [0; ReplyHeader::SIZE];
             self.channel.read_exact(&mut header)?;

@@ -36,7 +36,7 @@ struct Context {
     step: abi::Step,
     shift: abi::Shift,
     body: BodyId,
-    caller: *const Caller,
+    caller: *const &'static dyn Caller,
 }
 
 impl LibraryStep {
@@ -82,7 +82,12 @@ impl LibraryStep {
 
     /// The `ports` must be those that it was connected to.
     #[inline(always)]
-    pub(super) fn run(&mut self, caller: &Caller, call: &Call, ports: &Ports) -> Ending {
+    pub(super) fn run(
+        &mut self,
+        caller: &&'static dyn Caller,
+        call: &Call,
+        ports: &Ports,
+    ) -> Ending {
         let step = &mut self.context.step;
         (step.job, step.release_ns, step.deadline_ns) =
             (call.number, call.release.0, call.deadline.0);

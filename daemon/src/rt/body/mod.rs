@@ -11,7 +11,7 @@ mod stepper;
 use std::cell::UnsafeCell;
 use std::os::fd::RawFd;
 
-pub use call::Payload;
+pub use call::{Call, Caller, Payload};
 pub use command::{Arrivals, CommandStep, Link, News, Way, Ways};
 use index_vec::IndexVec;
 pub use library::LibraryStep;
@@ -20,8 +20,10 @@ use rtsched_core::plan::Traffic;
 pub use stepper::{Ran, Stepper};
 
 use super::edges::Ports;
+use super::edges::tap::Head;
 use super::linux::Process;
 use super::shared::Shared;
+use crate::executive::Ending;
 use crate::executive::ids::{BodyId, TaskId};
 use crate::executive::progress::{Run, Stamps};
 
@@ -66,7 +68,48 @@ impl Body {
             Step::Command(command) => command.through_socket(),
             Step::Burn | Step::Library(_) => 0,
         };
-        Traffic { copied: self.ports.copied(), through_socket }
+        let tapped = self.ports.tap.as_ref().map(|_| self.ports.channel.size);
+        Traffic { copied: self.ports.copied(), through_socket, tapped }
+    }
+
+    /// Runs its code, if it has any.
+    #[inline(always)]
+    pub fn call(&mut self, caller: &&'static dyn Caller, call: &Call) -> Option<Ending> {
+        match &mut self.step {
+            Step::Library(library) => Some(library.run(caller, call, &self.ports)),
+            Step::Burn => None,
+            Step::Command(command) => Some(command.run(*caller, self.id, call, &mut self.ports)),
+        }
+    }
+
+    /// Comes before the `call` of an alarm's step. It is noted now, since its payload may be why the
+    /// step never ends.
+    pub fn begin_alarm(&mut self, call: &Call) {
+        if let Step::Library(library) = &mut self.step {
+            library.give(call.payload);
+        }
+        let head = self.head(call, None);
+        self.ports.tap.iter_mut().for_each(|tap| tap.note(head, &[], call.payload));
+    }
+
+    /// Gives the step of a task that has just ended to its tap.
+    pub fn note(&mut self, call: &Call, ending: Ending) {
+        match ending {
+            Ending::Returned(code) => self.ports.note(self.head(call, Some(code))),
+            Ending::Crashed => self.ports.note(self.head(call, None)),
+            Ending::Absent => {}
+        }
+    }
+
+    fn head(&self, &Call { number, release, epoch, .. }: &Call, code: Option<i32>) -> Head {
+        let life = if let Step::Command(command) = &self.step { command.life } else { 0 };
+        Head { number, release, epoch, life, code }
+    }
+
+    /// Whether its output is delivered in no time.
+    #[inline]
+    fn is_plain(&self) -> bool {
+        self.ports.copied() <= FEW_BYTES && self.ports.tap.is_none()
     }
 }
 
@@ -93,7 +136,7 @@ impl Tasks {
             let (stamps, allowed) =
                 (&shared.counters.progress.stamps[id], shared.layout.allowed(id));
             let tolerated = shared.layout.tolerated(id);
-            let plain = tolerated * u64::from(body.ports.copied() <= FEW_BYTES);
+            let plain = tolerated * u64::from(body.is_plain());
             Task { body: body.into(), id, stamps, allowed, tolerated, plain }
         };
         Self(shared.layout.tasks().zip(bodies).map(task).collect())

@@ -11,10 +11,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use rtsched_core::scheduler::Job;
 use rtsched_core::{Instant, Nanos};
 
-use super::call::{Call, Caller, Payload};
+use super::call::{Call, Caller, OnCore, Payload};
 use super::cpu_time::CpuTime;
 use super::page_faults::PageFaults;
-use super::{Body, FEW_BYTES, Step, Task, Tasks};
+use super::{Body, Step, Task, Tasks};
 use crate::executive::ids::ThreadId;
 use crate::executive::progress::{Cursor, Run, Stamps};
 use crate::executive::{AlarmStep, Ending, StepResult};
@@ -22,14 +22,12 @@ use crate::rt::linux::Runtime;
 use crate::rt::shared::{Handle, Shared};
 use crate::sys::cycles::Cycles;
 
-/// So many inputs are handed over within the time of a step.
-const FEW_INPUTS: usize = 2;
-
 /// A run and how its last step ended, or else the present.
 pub type Ran = Result<(Run, StepResult), Instant>;
 
 pub struct Stepper {
-    caller: Caller,
+    thread: ThreadId,
+    caller: &'static dyn Caller,
     shared: &'static Shared,
     handle: &'static Handle,
     cpu_time: CpuTime,
@@ -59,7 +57,8 @@ impl Stepper {
     pub fn new(runtime: Runtime, thread: ThreadId, tasks: usize) -> Self {
         let (shared, machine) = (runtime.shared, runtime.shared.layout.plan.machine());
         Self {
-            caller: Caller { runtime, thread },
+            thread,
+            caller: Box::leak(Box::new(OnCore { runtime, thread })),
             shared,
             handle: &shared.threads[thread],
             cpu_time: CpuTime::new(&shared.clock),
@@ -89,7 +88,7 @@ impl Stepper {
     /// The same for the run that it was last offered, if the offer stands when `wait` returns the present.
     #[inline]
     pub fn take(&mut self, tasks: &Tasks, wait: impl FnOnce(&mut CpuTime) -> Instant) -> Ran {
-        let run = self.shared.counters.progress.last_offer(self.caller.thread);
+        let run = self.shared.counters.progress.last_offer(self.thread);
         if run.end.index() <= run.job.rank {
             return Err(wait(&mut self.cpu_time));
         }
@@ -123,7 +122,7 @@ impl Stepper {
         let Job { number, release, deadline, .. } = run.job;
         let epoch = self.shared.clock.first_epoch();
         let call = Call { number, release, deadline, epoch, payload: &[] };
-        let place = self.shared.counters.progress.cursor(self.caller.thread, run);
+        let place = self.shared.counters.progress.cursor(self.thread, run);
         let tasks = tasks.of(run);
         let (first, last) = (tasks.as_ptr(), tasks.last().expect("a run has a job"));
         let (start, brief) = (Instant::START, self.brief(run));
@@ -140,8 +139,8 @@ impl Stepper {
             // SAFETY: the run has this job: it goes on only after a task that is not its last.
             let (task, body) = unsafe { (&*next, (*next).body()) };
             body.ports.collect(&pass.run.job);
-            if body.ports.inputs.len() > FEW_INPUTS {
-                self.begin_again(task, pass);
+            if body.ports.is_laborious {
+                self.begin_again(task, body, pass);
             }
             let ending = self.step(body, &pass.call, &pass.start, task.allowed);
             pass.due.0 += task.allowed.0;
@@ -198,9 +197,7 @@ impl Stepper {
             epoch: self.shared.clock.epoch(),
             payload: &payload.0[..payload_size],
         };
-        if let Step::Library(library) = &mut body.step {
-            library.give(call.payload);
-        }
+        body.begin_alarm(call);
         let start = self.cpu_time.read(self.shared.clock.now());
         let allowed = wcet + self.shared.layout.plan.machine().call_overhead();
         self.handle.begin_step(self.cpu_time.at(start));
@@ -220,8 +217,10 @@ impl Stepper {
         self.handle.begin_step(self.cpu_time.at(start));
     }
 
+    /// Hands over the rest of the inputs, which is no part of the step's time.
     #[cold]
-    fn begin_again(&self, task: &Task, pass: &mut Pass) {
+    fn begin_again(&self, task: &Task, body: &mut Body, pass: &mut Pass) {
+        body.ports.collect_setpoints(&pass.run.job, || self.shared.clock.soonest());
         let now = self.cycles.now(&self.shared.clock);
         self.announce(task.stamps, now);
         (pass.due, pass.start) = (pass.due + (now - pass.start), now);
@@ -229,11 +228,7 @@ impl Stepper {
 
     #[inline(always)]
     fn step(&mut self, body: &mut Body, call: &Call, start: &Instant, allowed: Nanos) -> Ending {
-        match &mut body.step {
-            Step::Library(library) => library.run(&self.caller, call, &body.ports),
-            Step::Burn => self.burn(*start, allowed),
-            Step::Command(command) => command.run(self.caller, body.id, call, &mut body.ports),
-        }
+        body.call(&self.caller, call).unwrap_or_else(|| self.burn(*start, allowed))
     }
 
     /// Does all that follows any other step. If the run goes on, returns the present.
@@ -252,10 +247,14 @@ impl Stepper {
         task.stamps.end(end);
         let (mut result, is_in_order) = self.time(body, ending, start..end, task.tolerated);
         let is_careful = self.page_faults.is_careful_after(task.id, result.end - result.start);
+        if body.ports.tap.is_some() {
+            body.note(&pass.call, ending);
+        }
         if ending != Ending::Returned(0) || !body.ports.publish(&run.job) {
             counters.tasks[task.id].failures.add((ending != Ending::Absent).into());
             counters.tasks[task.id].undelivered.add((ending == Ending::Returned(0)).into());
-        } else if body.ports.copied() > FEW_BYTES {
+        }
+        if !body.is_plain() {
             result.end = clock.now();
         }
         let (left, copying) = (task.allowed - result.cpu_time, result.end - end);
@@ -307,7 +306,7 @@ impl Stepper {
         let goal =
             self.handle.step_began() + (allowed - shared.layout.plan.machine().call_overhead());
         while self.cpu_time.at(now) < goal && !shared.counters.has_stopped() {
-            if shared.best_effort && shared.preferred.load(Relaxed) != self.caller.thread.index() {
+            if shared.best_effort && shared.preferred.load(Relaxed) != self.thread.index() {
                 self.handle.wakeup.wait_until(&shared.clock, now + Nanos::millis(10));
             }
             // An emulator takes far longer over a reading of the clock than over plain instructions.

@@ -15,7 +15,7 @@ const FOR_STUCK_BYTES: usize = 32 << 20;
 const FOR_STUCK_AT_LEAST: usize = 4;
 /// The C library moves a piece this long with vector moves. It moves a longer run with a string
 /// instruction, whose speed differs far more from one machine to the next.
-const PIECE: usize = 2 << 10;
+pub const PIECE: usize = 2 << 10;
 
 /// A job's output and the slot that has it, in one word. 0 is no job, in the slot of zeros.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -54,6 +54,13 @@ pub struct Feed {
 
 /// A delivery, and the place in a feed that had it.
 type Listed<'a> = (Delivery, &'a AtomicU64);
+
+/// The feed of an input that has no producer.
+pub static NO_FEED: Feed = Feed {
+    kind: (1, 0),
+    deliveries: [const { AtomicU64::new(0) }; KEPT],
+    newest: AtomicUsize::new(0),
+};
 
 impl Feed {
     #[inline]

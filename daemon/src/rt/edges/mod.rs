@@ -3,17 +3,26 @@
 //! Consumers hold a reference to the buffer that they read, so nothing is read torn and a reader
 //! costs no copy. A producer that keeps its output from step to step copies it once, into a buffer
 //! that nobody holds. Any other writes straight into such a buffer.
+//!
+//! An input with no producer, such as a [setpoint], has one buffer of its own.
 
 mod channel;
+pub mod setpoint;
+pub mod tap;
 
 use std::io;
 
 pub use channel::Channel;
-use channel::{Delivery, Feed, Kind, Outline};
-use rtsched_core::Plan;
+use channel::{Delivery, Feed, Kind, NO_FEED, Outline};
 use rtsched_core::model::{Body, Task};
 use rtsched_core::scheduler::Job;
+use rtsched_core::{Instant, Plan};
 use rtsched_sdk::abi;
+use setpoint::Follower;
+use tap::{Head, Tap};
+
+/// So many inputs are handed over within the time of a step.
+const FEW_INPUTS: usize = 2;
 
 /// A task's output, as its start hook and its readers' have settled it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -32,14 +41,32 @@ pub struct Reader {
     held: Delivery,
 }
 
+impl Output {
+    /// One buffer, which no other body reads.
+    fn alone(self) -> io::Result<&'static Channel> {
+        let channel =
+            Channel::new(&Outline { period: 1, size: self.size, readers: &[] }, self.is_shared)?;
+        Ok(Box::leak(Box::new(channel)))
+    }
+}
+
 impl Reader {
+    fn alone(input: Output) -> io::Result<Self> {
+        Ok(Self {
+            channel: input.alone()?,
+            feed: &NO_FEED,
+            is_in_step: true,
+            held: Delivery::default(),
+        })
+    }
+
     /// Where its data lies in the channel's memory.
     pub fn offset(&self) -> usize {
         self.channel.offset(self.held.slot())
     }
 
     pub fn bytes(&self) -> &[u8] {
-        // SAFETY: it holds a reference to the slot, and nobody ever writes the zeros.
+        // SAFETY: it holds a reference to the slot, and only `fill` ever writes the first.
         unsafe {
             std::slice::from_raw_parts(self.channel.address(self.held.slot()), self.channel.size)
         }
@@ -69,6 +96,11 @@ pub struct Ports {
     address: *mut u8,
     /// Whether that is always the same, and so has what the last step left there.
     pub keeps_output: bool,
+    /// Whether handing over its inputs takes long enough to be timed by itself.
+    pub is_laborious: bool,
+    /// The inputs that are setpoints, each with its place.
+    followers: Vec<(usize, Follower)>,
+    pub tap: Option<Tap>,
 }
 
 // SAFETY: its pointers lead into channels, which are never freed.
@@ -84,17 +116,30 @@ impl Ports {
             .filter(|it| channel.feeds.len() == 1 && it.kind.0 <= channel.period);
         let (address, keeps_output) =
             (channel.address(draft), keeps_output || channel.feeds.is_empty());
-        Self { inputs, readers: readers.into(), channel, sole_feed, draft, address, keeps_output }
+        let (is_laborious, followers, readers) =
+            (readers.len() > FEW_INPUTS, Vec::new(), readers.into());
+        Self {
+            inputs,
+            readers,
+            channel,
+            sole_feed,
+            draft,
+            address,
+            keeps_output,
+            is_laborious,
+            followers,
+            tap: None,
+        }
     }
 
-    /// The ports of a body that has no edges.
-    pub fn unconnected(Output { size, is_shared }: Output) -> io::Result<Self> {
-        let channel = Channel::new(&Outline { period: 1, size, readers: &[] }, is_shared)?;
-        Ok(Self::new(Box::leak(Box::new(channel)), Vec::new(), true))
+    /// The ports of a body that has no edges. Its `inputs` have what [`fill`](Self::fill) gives them.
+    pub fn unconnected(output: Output, inputs: &[Output]) -> io::Result<Self> {
+        let readers = inputs.iter().copied().map(Reader::alone).collect::<Result<_, _>>()?;
+        Ok(Self::new(output.alone()?, readers, true))
     }
 
-    /// The ports of every task, by rank as `outputs` is.
-    pub fn connect(plan: &Plan, outputs: &[Output]) -> io::Result<Vec<Self>> {
+    /// The ports of every task, by rank as `outputs` is. Each is still to [`follow`](Self::follow) its `setpoints`.
+    pub fn connect(plan: &Plan, outputs: &[Output], setpoints: &[Output]) -> io::Result<Vec<Self>> {
         let readers = readers(plan);
         let channels = outlines(plan, outputs, &readers).zip(outputs);
         let channels = channels.map(|(outline, output)| Channel::new(&outline, output.is_shared));
@@ -110,9 +155,27 @@ impl Ports {
             }
         };
         let tasks = plan.tasks().iter().map(|planned| &planned.task).zip(channels);
-        Ok(Vec::from_iter(tasks.map(|(task, channel)| {
-            Self::new(channel, edges(task).map(reader).collect(), !task.needs.overwrites_output)
-        })))
+        let ports = |(task, channel): (&Task, _)| {
+            let mut readers = Vec::from_iter(edges(task).map(reader));
+            for input in task.setpoints.iter().filter(|_| task.body != Body::Burn) {
+                readers.insert(input.place, Reader::alone(setpoints[input.index])?);
+            }
+            Ok(Self::new(channel, readers, !task.needs.overwrites_output))
+        };
+        tasks.map(ports).collect()
+    }
+
+    /// Has the input at this `place` read a setpoint.
+    pub fn follow(&mut self, place: usize, follower: Follower, initial: &[u8]) {
+        self.fill(place, 0, false).copy_from_slice(initial);
+        self.followers.push((place, follower));
+        self.is_laborious = true;
+    }
+
+    /// Says what an input with no producer is, and returns its bytes.
+    pub fn fill(&mut self, place: usize, job: i64, is_stale: bool) -> &mut [u8] {
+        (self.inputs[place].job, self.inputs[place].stale) = (job, is_stale.into());
+        own_buffer(&mut self.readers[place])
     }
 
     /// The bytes that [`connect`](Self::connect) would take.
@@ -144,6 +207,23 @@ impl Ports {
                 }
             };
         }
+    }
+
+    /// Does the same for its setpoints. `soonest` gives an instant after every release so far.
+    pub fn collect_setpoints(&mut self, job: &Job, soonest: impl Fn() -> Instant) {
+        for &mut (place, ref mut follower) in &mut self.followers {
+            let (number, is_stale) =
+                follower.read(job.release, &soonest, own_buffer(&mut self.readers[place]));
+            (self.inputs[place].job, self.inputs[place].stale) = (number as i64, is_stale.into());
+        }
+    }
+
+    /// Gives a task's step to its tap. It must not have been published yet.
+    pub fn note(&mut self, head: Head) {
+        let size = if head.code == Some(0) { self.channel.size } else { 0 };
+        // SAFETY: it has the one reference to that slot.
+        let output = unsafe { std::slice::from_raw_parts(self.address, size) };
+        self.tap.iter_mut().for_each(|tap| tap.note(head, &self.inputs, output));
     }
 
     #[inline]
@@ -211,6 +291,12 @@ impl Ports {
     }
 }
 
+fn own_buffer(reader: &mut Reader) -> &mut [u8] {
+    assert!(std::ptr::eq(reader.feed, &NO_FEED), "that input has a producer");
+    // SAFETY: the channel was made for this reader alone.
+    unsafe { std::slice::from_raw_parts_mut(reader.channel.address(0), reader.channel.size) }
+}
+
 /// The producer and the kind of each input. A task that only burns time reads nothing.
 fn edges(task: &Task) -> impl Iterator<Item = (usize, Kind)> {
     let inputs = task.inputs.iter().map(|&from| (from, (task.period.0, 0)));
@@ -272,7 +358,7 @@ mod tests {
             Plan::new(&TaskSet::new(periods.into_iter().enumerate().map(task).collect())).unwrap();
         let outputs = periods.map(|_| Output::default());
         let outputs = [&[Output { size, is_shared: false }], &outputs[1..]].concat();
-        let ends = Ports::connect(&plan, &outputs).unwrap().into_iter().zip(plan.tasks());
+        let ends = Ports::connect(&plan, &outputs, &[]).unwrap().into_iter().zip(plan.tasks());
         let mut ends = ends.map(|(ports, planned)| End { period: planned.task.period, ports });
         periods.map(|_| ends.next().unwrap())
     }

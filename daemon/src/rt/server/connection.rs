@@ -43,6 +43,8 @@ pub struct Connection {
     pub socket: Option<UnixStream>,
     pub uid: u32,
     pub pid: i32,
+    /// Whether it came through the socket that can only read.
+    pub is_monitor: bool,
     /// Whether it has ever made a good request, and when it last did anything. The least of these
     /// makes way for a newcomer.
     pub standing: (bool, Instant),
@@ -67,6 +69,7 @@ impl Connection {
             socket: None,
             uid: 0,
             pid: 0,
+            is_monitor: false,
             standing: (false, Instant::START),
             request: None,
             wait: Wait::Nothing,
@@ -78,10 +81,10 @@ impl Connection {
         }
     }
 
-    pub fn open(&mut self, socket: UnixStream, now: Instant) {
+    pub fn open(&mut self, socket: UnixStream, is_monitor: bool, now: Instant) {
         let peer = getsockopt(&socket, PeerCredentials);
         (self.uid, self.pid) = peer.map_or((u32::MAX, 0), |peer| (peer.uid(), peer.pid()));
-        (self.socket, self.standing) = (Some(socket), (false, now));
+        (self.socket, self.is_monitor, self.standing) = (Some(socket), is_monitor, (false, now));
     }
 
     pub fn is_free(&self) -> bool {

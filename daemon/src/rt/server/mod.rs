@@ -12,13 +12,12 @@ mod pool;
 mod share;
 mod wire;
 
-use std::os::unix::net::UnixListener;
-
 use backlog::Backlog;
 use connection::{Arrival, Connection, Wait};
 use duty::Duty;
 use nix::poll::PollTimeout;
-use pool::{LISTENER, NOTIFIER, Pool};
+pub use pool::Listeners;
+use pool::{LISTENER, MONITORS_LISTENER, NOTIFIER, Pool};
 use rtsched_core::scheduler::Ask;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{ErrorCode, Request, Submit, Verdict};
@@ -63,7 +62,7 @@ pub struct Server {
 impl Server {
     /// The `lines` lead to the decider and the idle decider, unless it is on their core.
     pub fn new(
-        listener: UnixListener,
+        listeners: Listeners,
         rings: Rings,
         lines: Option<[Line; 2]>,
         runtime: Runtime,
@@ -71,7 +70,7 @@ impl Server {
         let shared = runtime.shared;
         let backlog = lines.map(|lines| Backlog::new(shared, lines));
         let duty = (backlog.is_some() && !shared.best_effort).then(Duty::default);
-        let pool = Pool::new(listener, &shared.server_notifier)?;
+        let pool = Pool::new(listeners, &shared.server_notifier)?;
         let (shares, caught_up_at) = (Shares::new(), Instant::START);
         Ok(Self { runtime, pool, rings, backlog, duty, shares, awaited: 0, caught_up_at })
     }
@@ -90,7 +89,9 @@ impl Server {
             self.wait();
             decider.inspect(|(handle, began)| handle.begin_step(*began));
             let woke = shared.clock.now();
-            self.note_sleep(slept, woke);
+            if !shared.reservations.is_empty() {
+                self.note_sleep(slept, woke);
+            }
             self.work();
             slept = shared.clock.now();
             self.duty.iter_mut().for_each(|duty| duty.book(woke, slept));
@@ -148,7 +149,8 @@ impl Server {
         }
         for _ in 0..self.pool.turns() {
             match self.pool.next_turn() {
-                Some(LISTENER) => self.accept(),
+                Some(LISTENER) => self.accept(false),
+                Some(MONITORS_LISTENER) => self.accept(true),
                 Some(NOTIFIER) => self.take_back(),
                 Some(token) => self.serve(token),
                 None => {}
@@ -194,8 +196,10 @@ impl Server {
         any
     }
 
-    fn accept(&mut self) {
-        if let Some(token) = self.pool.accept(&self.runtime.shared.clock, self.backlog.as_mut()) {
+    fn accept(&mut self, is_monitor: bool) {
+        if let Some(token) =
+            self.pool.accept(is_monitor, &self.runtime.shared.clock, self.backlog.as_mut())
+        {
             self.shares.open(token);
         }
     }
@@ -243,6 +247,7 @@ impl Server {
             connection.standing = (true, now);
         }
         if let Some(Request::Submit(submit)) = &request
+            && !connection.is_monitor
             && let Some(alarm) = resolve(&self.runtime.shared.layout, submit)
         {
             return self.submit(token, submit, alarm, now);

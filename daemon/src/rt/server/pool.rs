@@ -18,14 +18,25 @@ use crate::sys::{Clock, Notifier};
 
 /// The tokens that are not a connection's.
 pub const LISTENER: usize = MAX_CONNECTIONS;
-pub const NOTIFIER: usize = MAX_CONNECTIONS + 1;
+pub const MONITORS_LISTENER: usize = MAX_CONNECTIONS + 1;
+pub const NOTIFIER: usize = MAX_CONNECTIONS + 2;
+
+/// The most connections that can only read. The rest are always there for those that may steer.
+const MAX_MONITORS: usize = 64;
 
 const EVICTED: &str = "too many connections: this one was idle, and made way for another";
 const SHED: &str = "too many connections: this one asked too often, and made way for another";
 const NO_ROOM: &str = "too many connections, and all are busy; try again";
 
+pub struct Listeners {
+    pub main: UnixListener,
+    pub for_monitors: Option<UnixListener>,
+}
+
 pub struct Pool {
-    listener: UnixListener,
+    listeners: Listeners,
+    /// By token: whether it was last given to a monitor.
+    monitors: [bool; MAX_CONNECTIONS],
     epoll: Arc<Epoll>,
     /// By token; `None` while the responder has it.
     connections: Vec<Option<Box<Connection>>>,
@@ -37,14 +48,19 @@ pub struct Pool {
 }
 
 impl Pool {
-    pub fn new(listener: UnixListener, notifier: &Notifier) -> nix::Result<Self> {
+    pub fn new(listeners: Listeners, notifier: &Notifier) -> nix::Result<Self> {
         let readable = |token| EpollEvent::new(EpollFlags::EPOLLIN, token as u64);
         let epoll = Arc::new(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?);
-        epoll.add(&listener, readable(LISTENER))?;
+        epoll.add(&listeners.main, readable(LISTENER))?;
+        listeners
+            .for_monitors
+            .iter()
+            .try_for_each(|it| epoll.add(it, readable(MONITORS_LISTENER)))?;
         epoll.add(notifier, readable(NOTIFIER))?;
         let connection = |token| Some(Box::new(Connection::new(token, &epoll)));
         Ok(Self {
-            listener,
+            listeners,
+            monitors: [false; _],
             connections: (0..LISTENER).map(connection).collect(),
             overflow: Connection::new(LISTENER, &epoll),
             epoll,
@@ -98,41 +114,64 @@ impl Pool {
     }
 
     /// Returns the token of the new connection.
-    pub fn accept(&mut self, clock: &Clock, backlog: Option<&mut Backlog>) -> Option<usize> {
+    pub fn accept(
+        &mut self,
+        is_monitor: bool,
+        clock: &Clock,
+        backlog: Option<&mut Backlog>,
+    ) -> Option<usize> {
+        let listener =
+            if is_monitor { self.listeners.for_monitors.as_ref()? } else { &self.listeners.main };
         let (now, flags) = (clock.now(), SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK);
-        let socket = match accept4(&self.listener, flags) {
+        let socket = match accept4(listener, flags) {
             Ok(socket) => UnixStream::from(socket),
             Err(Errno::EAGAIN | Errno::EINTR | Errno::ECONNABORTED) => return None,
             // Out of descriptors or memory. The listener stays readable, so do not spin on it.
             Err(_) => {
-                if self.make_room(backlog).is_none() {
+                if self.make_room(is_monitor, backlog).is_none() {
                     clock.sleep_until(now + Nanos::millis(1));
                 }
                 return None;
             }
         };
         let free = self.iter().find(|place| place.is_free()).map(|place| place.token);
-        let token = free.or_else(|| self.make_room(backlog));
+        let free = free.filter(|_| !is_monitor || self.count_monitors() < MAX_MONITORS);
+        let token = free.or_else(|| self.make_room(is_monitor, backlog));
         match token.and_then(|token| self.connections[token].take()) {
             Some(mut connection) => {
-                connection.open(socket, now);
+                self.monitors[connection.token] = is_monitor;
+                connection.open(socket, is_monitor, now);
                 self.adopt(connection);
             }
             None => {
-                self.overflow.open(socket, now);
+                self.overflow.open(socket, is_monitor, now);
                 self.overflow.refuse(ErrorCode::TooManyConnections, NO_ROOM);
             }
         }
         token
     }
 
-    /// Closes a connection, and returns its token. One that floods goes before one that is idle.
-    fn make_room(&mut self, backlog: Option<&mut Backlog>) -> Option<usize> {
-        let (token, why) = match backlog.and_then(Backlog::shed) {
+    fn count_monitors(&self) -> usize {
+        let is_in_use =
+            |place: &Option<Box<Connection>>| !place.as_ref().is_some_and(|it| it.is_free());
+        self.connections
+            .iter()
+            .zip(self.monitors)
+            .filter(|&(place, is)| is && is_in_use(place))
+            .count()
+    }
+
+    /// Closes a connection, and returns its token. One that floods goes before one that is idle, and
+    /// only a monitor goes `for_monitor`.
+    fn make_room(&mut self, for_monitor: bool, backlog: Option<&mut Backlog>) -> Option<usize> {
+        let (token, why) = match backlog.filter(|_| !for_monitor).and_then(Backlog::shed) {
             Some(token) => (token, SHED),
             None => {
-                let idle = self.connections.iter().flatten().filter(|each| each.is_idle());
-                (idle.min_by_key(|each| (self.is_ready[each.token], each.standing))?.token, EVICTED)
+                let all = self.connections.iter().flatten();
+                let idle = all.filter(|each| each.is_idle() && (each.is_monitor || !for_monitor));
+                let worth =
+                    |it: &Connection| (self.is_ready[it.token], !it.is_monitor, it.standing);
+                (idle.min_by_key(|each| worth(each))?.token, EVICTED)
             }
         };
         self.get(token)?.refuse(ErrorCode::TooManyConnections, why);

@@ -12,6 +12,7 @@ mod stop;
 pub mod stopwatch;
 mod surroundings;
 pub mod trampoline;
+mod wiring;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,23 +21,24 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use hook::Hooks;
 use library::Library;
+pub use monitor::{BackOff, Home};
 use monitor::{Monitor, Monitors};
 use nix::unistd::Pid;
 use order::Order;
 use rtsched_core::{Diagnostic, Nanos, model};
 use rtsched_protocol::EventKind;
-use spec::{Declared, Spec, check, never_ready, specs};
+pub use sharing::check_memory;
+use spec::{Declared, Spec, never_ready, specs};
 use surroundings::Surroundings;
+pub use wiring::Wiring;
 
 use super::config::Config;
-use super::grant::Grant;
 use super::last_resort;
 use super::signals::Signals;
 use crate::error::Error;
 use crate::executive::counters::Counters;
 use crate::executive::ids::BodyId;
-use crate::rt::body::{Body, CommandStep, Step, Way};
-use crate::rt::edges::{Output, Ports};
+use crate::rt::body::Body;
 use crate::sys;
 use crate::sys::memory::SpareHeap;
 
@@ -70,14 +72,14 @@ impl<'a> Bodies<'a> {
     /// Also returns where crashes and restarts will be announced.
     pub fn new(
         config: &'a Config,
-        grant: &Grant,
+        home: Home,
         counters: &Arc<Counters>,
     ) -> Result<(Self, Receiver<EventKind>), Error> {
         let (notices, noticed): (Sender<EventKind>, _) = bounded(256);
-        let monitors = Monitors::new(config.directory(), grant, counters, notices)
+        let monitors = Monitors::new(config.directory(), home, counters, notices)
             .map_err(Error::cannot("prepare for commands"))?;
         let specs = specs(config);
-        let order = Order::new(specs.values().map(|spec| spec.producers.clone()).collect());
+        let order = Order::new(specs.values().map(Spec::producers).collect());
         let libraries = specs.values().filter(|spec| matches!(spec.body, model::Body::Library(_)));
         let hooks = Hooks::new(libraries.map(|spec| spec.needs.stack()).max().unwrap_or(0));
         let (libraries, stuck, cut_short) = Default::default();
@@ -91,8 +93,12 @@ impl<'a> Bodies<'a> {
     pub fn start(
         &mut self,
         signals: &Signals,
+        wiring: Wiring,
         spare: &mut SpareHeap,
     ) -> Result<Option<Vec<Body>>, Error> {
+        let unwanted =
+            self.specs.values_mut().enumerate().filter(|&(place, _)| !wiring.includes(place));
+        unwanted.for_each(|(_, spec)| spec.body = &model::Body::Burn);
         // Commands get ready side by side, while the libraries start in turn.
         let mut monitors = BTreeMap::new();
         for (&id, spec) in &self.specs {
@@ -110,7 +116,10 @@ impl<'a> Bodies<'a> {
                     // A hook that never returned may hold the heap's lock.
                     result.inspect(|_| spare.hold_what_was_freed())
                 }
-                _ => Ok((Declared::default(), Started::Burn)),
+                _ => {
+                    let output = self.specs[&id].types.output.map_or(0, |fields| fields.size());
+                    Ok((Declared { output, ..Declared::default() }, Started::Burn))
+                }
             };
             if signals.stop().is_some() {
                 return Ok(None);
@@ -120,7 +129,7 @@ impl<'a> Bodies<'a> {
         if !self.libraries.is_empty() {
             spare.hold(SPARE_HEAP);
         }
-        let connected = self.connect(started, signals);
+        let connected = self.connect(started, &wiring, signals);
         if signals.stop().is_some() { Ok(None) } else { connected.map(Some) }
     }
 
@@ -174,61 +183,6 @@ impl<'a> Bodies<'a> {
         let (library, step, declared) = result?;
         self.libraries.insert(id, library);
         Ok((declared?, Started::Library(step)))
-    }
-
-    /// Gives each body its ports, once all agree on their sizes.
-    fn connect(
-        &self,
-        started: Vec<(Declared, Started)>,
-        signals: &Signals,
-    ) -> Result<Vec<Body>, Error> {
-        let outputs = self.outputs(&started)?;
-        sharing::check_memory(Ports::memory(&self.config.plan, &outputs))?;
-        // The tasks come first, and only they have edges.
-        let connected = Ports::connect(&self.config.plan, &outputs).and_then(|mut ports| {
-            outputs[ports.len()..]
-                .iter()
-                .try_for_each(|&it| Ports::unconnected(it).map(|it| ports.push(it)))?;
-            Ok(ports)
-        });
-        let ports = connected.map_err(Error::cannot("allocate the outputs"))?;
-        let body =
-            |((&id, ports), (declared, started)): ((&BodyId, Ports), (Declared, Started))| {
-                let step = match started {
-                    Started::Burn => Step::Burn,
-                    Started::Library(mut step) => {
-                        step.connect(&ports);
-                        Step::Library(step)
-                    }
-                    Started::Command(monitor) => {
-                        let ways = declared.ways(&self.specs[&id].hello.inputs);
-                        let shares = sharing::shares(&ports, &ways);
-                        if !shares.is_empty() {
-                            let _ = monitor.shares.send(shares);
-                            self.await_report(id, &monitor, signals)
-                                .map_err(|flaw| self.blame(id, flaw))?;
-                        }
-                        Step::Command(CommandStep::new(monitor.links, &ports, ways))
-                    }
-                };
-                Ok(Body { id, step, ports })
-            };
-        self.specs.keys().zip(ports).zip(started).map(body).collect()
-    }
-
-    fn outputs(&self, started: &[(Declared, Started)]) -> Result<Vec<Output>, Error> {
-        let sizes: Vec<_> = started.iter().map(|(declared, _)| declared.output).collect();
-        let mut outputs: Vec<_> =
-            sizes.iter().map(|&size| Output { size, is_shared: false }).collect();
-        for (place, ((&id, spec), (declared, _))) in self.specs.iter().zip(started).enumerate() {
-            check(spec, declared, &sizes).map_err(|flaw| self.blame(id, flaw))?;
-            let ways = declared.ways(&spec.hello.inputs);
-            for (&of, way) in spec.producers.iter().zip(ways.inputs).chain([(&place, ways.output)])
-            {
-                outputs[of].is_shared |= way == Way::Shared;
-            }
-        }
-        Ok(outputs)
     }
 
     fn blame(&self, id: BodyId, mut diagnostic: Diagnostic) -> Error {

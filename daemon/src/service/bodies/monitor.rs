@@ -25,30 +25,51 @@ use triple_buffer::TripleBuffer;
 use super::output::Output;
 use super::process::{End, Process, Wake, describe};
 use super::sharing::{self, Share};
-use super::spec::{Declared, Spec, never_ready};
+use super::spec::{Declared, Spec, Types, never_ready};
 use super::{stop, trampoline};
 use crate::executive::counters::Counters;
 use crate::executive::ids::BodyId;
 use crate::rt::body::{Arrivals, Link, News};
 use crate::rt::linux;
-use crate::service::grant::Grant;
 use crate::service::private_files::PrivateFiles;
 use crate::service::session::line;
 use crate::sys::{self, CpuClock, Notifier};
 
 /// From the closing of its socket to SIGTERM, for a process that is not listening.
 const TERM_AFTER: Nanos = Nanos::millis(300);
+/// With no clock to keep to, a restart waits only so long that a failing one does not spin.
+const OFFLINE_PAUSE: Nanos = Nanos::millis(10);
+
 /// The wait before a restart doubles from the first to the longest, and starts over after a life
 /// of twice the longest.
-const FIRST_BACK_OFF: Nanos = Nanos::millis(100);
-const LONGEST_BACK_OFF: Nanos = Nanos::secs(5);
+#[derive(Default)]
+pub struct BackOff(Nanos);
+
+impl BackOff {
+    const FIRST: Nanos = Nanos::millis(100);
+    const LONGEST: Nanos = Nanos::secs(5);
+
+    /// The next, after a `life` of this length.
+    pub fn after(&mut self, life: Nanos) -> Nanos {
+        let doubled = self.0 * 2 * u64::from(life <= Self::LONGEST * 2);
+        self.0 = doubled.clamp(Self::FIRST, Self::LONGEST);
+        self.0
+    }
+}
+
+/// Where commands live.
+pub struct Home {
+    /// There is none in a replay or in virtual time.
+    pub cpu: Option<usize>,
+    pub files: PrivateFiles,
+}
 
 /// What every monitor needs.
 struct Common {
     directory: PathBuf,
     /// As it was before any library could change it.
     environment: Vec<(OsString, OsString)>,
-    cpu: usize,
+    cpu: Option<usize>,
     files: PrivateFiles,
     counters: Arc<Counters>,
     notices: Sender<EventKind>,
@@ -77,6 +98,7 @@ struct Greeting<'a> {
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     nested: &'a [String],
     shared_memory: bool,
+    types: &'a Types<'a>,
 }
 
 #[derive(Deserialize)]
@@ -98,12 +120,11 @@ pub(super) struct Monitor {
 impl Monitors {
     pub fn new(
         directory: &Path,
-        grant: &Grant,
+        Home { cpu, files }: Home,
         counters: &Arc<Counters>,
         notices: Sender<EventKind>,
     ) -> io::Result<Self> {
         let (directory, counters) = (std::path::absolute(directory)?, Arc::clone(counters));
-        let (cpu, files) = (grant.cpu, grant.files.clone());
         let (environment, is_stopping) = (std::env::vars_os().collect(), false.into());
         let common = Common { directory, environment, cpu, files, counters, notices, is_stopping };
         Ok(Self { common: Arc::new(common), running: BTreeMap::new() })
@@ -124,6 +145,7 @@ impl Monitors {
                 hello: &spec.hello,
                 nested: &spec.needs.nested_params,
                 shared_memory: true,
+                types: &spec.types,
             }),
             links,
             first,
@@ -183,7 +205,7 @@ enum Fate {
 impl Watch {
     /// Returns how the stop went.
     fn run(mut self) -> Result<(), String> {
-        let (mut output, mut back_off) = (Output::new(&self.name), FIRST_BACK_OFF);
+        let (mut output, mut back_off) = (Output::new(&self.name), BackOff::default());
         let common = Arc::clone(&self.common);
         loop {
             let born = sys::monotonic();
@@ -208,15 +230,13 @@ impl Watch {
                 tracing::warn!("\"{}\" {} before its turn to stop", self.name, death.message);
                 return Ok(());
             }
-            if sys::monotonic() - born > LONGEST_BACK_OFF * 2 {
-                back_off = FIRST_BACK_OFF;
-            }
-            self.report(death.message, back_off);
+            let pause =
+                common.cpu.map_or(OFFLINE_PAUSE, |_| back_off.after(sys::monotonic() - born));
+            self.report(death.message, pause);
             // The dead process keeps its id meanwhile, as a real-time thread may still hold it.
-            if self.stops_within(back_off) {
+            if self.stops_within(pause) {
                 return Ok(());
             }
-            back_off = (back_off * 2).min(LONGEST_BACK_OFF);
         }
     }
 
@@ -327,7 +347,10 @@ impl Watch {
 
     fn report(&self, cause: String, back_off: Nanos) {
         let name = self.name.clone();
-        tracing::error!("\"{name}\" {cause}; restarting it in {back_off}");
+        match self.common.cpu {
+            Some(_) => tracing::error!("\"{name}\" {cause}; restarting it in {back_off}"),
+            None => tracing::info!("\"{name}\" {cause}; restarting it"),
+        }
         self.common.counters.process(self.id).crashes.add(1);
         let _ = self.common.notices.try_send(EventKind::Crash { name, cause });
     }
@@ -364,9 +387,9 @@ fn read_answer(answer: &[u8]) -> Result<Declared, Diagnostic> {
 }
 
 /// Only now does the process move to the real-time core: its start-up has run elsewhere.
-fn link(process: &Process, cpu: usize) -> io::Result<Link> {
+fn link(process: &Process, cpu: Option<usize>) -> io::Result<Link> {
     let pid = process.worker();
-    sys::thread::pin(pid, &[cpu])?;
+    cpu.map_or(Ok(()), |cpu| sys::thread::pin(pid, &[cpu]))?;
     let handle = linux::Process { pid, clock: CpuClock::of_process(pid)? };
     Ok(Link { socket: process.socket.try_clone()?, process: handle })
 }

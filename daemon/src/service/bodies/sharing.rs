@@ -73,7 +73,7 @@ fn send(process: &Process, &Share { channel, is_own, kept_at }: &Share) -> io::R
 }
 
 /// Refuses outputs of so many `bytes` if the kernel would have to kill something to find them.
-pub(super) fn check_memory(bytes: usize) -> Result<(), Error> {
+pub fn check_memory(bytes: usize) -> Result<(), Error> {
     let Some(available) = sys::memory::available().filter(|&available| bytes > available) else {
         return Ok(());
     };

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::os::fd::{BorrowedFd, RawFd};
 
 use nix::sys::stat::{SFlag, fstat};
+use rtsched_core::model::Source;
+use rtsched_core::signal::Type;
 use rtsched_core::{Diagnostic, Nanos, model};
 use rtsched_sdk::{abi, wire};
 
@@ -14,15 +16,37 @@ use crate::service::config::Config;
 /// The most bytes of inputs that a command may be sent through its socket for one step.
 const MOST_THROUGH_SOCKET: usize = 256 << 20;
 
+const FROM_THE_FILE: &str =
+    "build it with what `rtsched-ctl types` prints for the task file, or mend that";
+
 /// A task or alarm.
 pub(super) struct Spec<'a> {
     pub hello: wire::Hello,
     pub body: &'a model::Body,
     pub needs: &'a model::Needs,
-    /// The ranks of `hello.inputs`.
-    pub producers: Vec<usize>,
+    /// What `hello.inputs` stand for.
+    pub sources: Vec<Source>,
+    pub types: Types<'a>,
     pub is_reserved: bool,
     pub line: usize,
+}
+
+/// Those that the task file gives for a body's output and its inputs.
+#[derive(Default, serde::Serialize)]
+pub(super) struct Types<'a> {
+    pub output: Option<&'a Type>,
+    pub inputs: BTreeMap<&'a str, &'a Type>,
+}
+
+impl Spec<'_> {
+    /// The ranks of the tasks that it reads.
+    pub fn producers(&self) -> Vec<usize> {
+        let rank = |&source| match source {
+            Source::Task(rank) | Source::Delayed(rank) => Some(rank),
+            Source::Setpoint(_) => None,
+        };
+        self.sources.iter().filter_map(rank).collect()
+    }
 }
 
 /// What a start hook declared.
@@ -74,20 +98,24 @@ pub(super) fn specs(config: &Config) -> BTreeMap<BodyId, Spec<'_>> {
             ..wire::Hello::default()
         };
     let of_tasks = tasks.iter().map(|planned| &planned.task).map(|task| {
-        let producers: Vec<_> = task.inputs.iter().chain(&task.delayed_inputs).copied().collect();
+        let sources = Vec::from_iter(task.sources());
+        let typed =
+            sources.iter().filter_map(|&it| Some((config.name_of(it), config.type_of(it)?)));
+        let types = Types { output: task.output.as_ref(), inputs: typed.collect() };
         let hello = wire::Hello {
             period_ns: task.period.0,
-            inputs: producers.iter().map(|&rank| tasks[rank].task.name.clone()).collect(),
+            inputs: sources.iter().map(|&source| config.name_of(source).into()).collect(),
             ..hello(&task.name, task.wcet, &task.params, &task.body)
         };
         let model::Task { body, needs, line, .. } = task;
-        Spec { hello, body, needs, producers, is_reserved: false, line: *line }
+        Spec { hello, body, needs, sources, types, is_reserved: false, line: *line }
     });
     let of_alarms = alarms.iter().map(|alarm| Spec {
         hello: hello(&alarm.name, alarm.wcet, &alarm.params, &alarm.body),
         body: &alarm.body,
         needs: &alarm.needs,
-        producers: Vec::new(),
+        sources: Vec::new(),
+        types: Types::default(),
         is_reserved: alarm.min_interval.is_some(),
         line: alarm.line,
     });
@@ -95,8 +123,8 @@ pub(super) fn specs(config: &Config) -> BTreeMap<BodyId, Spec<'_>> {
     of_tasks.chain((0..).map(HandlerId::new).map(BodyId::Alarm).zip(of_alarms)).collect()
 }
 
-/// Whether what a body declared agrees with the task file and with its producers' `outputs`.
-pub(super) fn check(spec: &Spec, declared: &Declared, outputs: &[usize]) -> Result<(), Diagnostic> {
+/// Whether what a body declared agrees with the task file and with the `sizes` of its inputs.
+pub(super) fn check(spec: &Spec, declared: &Declared, sizes: &[usize]) -> Result<(), Diagnostic> {
     if declared.output > abi::OUTPUT_LIMIT {
         return Err(Diagnostic::new(format!("declares an output of {} bytes", declared.output))
             .help(format!("an output is at most {} bytes", abi::OUTPUT_LIMIT)));
@@ -109,17 +137,19 @@ pub(super) fn check(spec: &Spec, declared: &Declared, outputs: &[usize]) -> Resu
             ))
             .help("list it under inputs or delayed-inputs"));
         };
-        let size = outputs[spec.producers[index]];
+        let size = sizes[index];
         if size != expected {
-            return Err(Diagnostic::new(format!(
+            let flaw = Diagnostic::new(format!(
                 "expects {expected} bytes from \"{name}\", whose output is {size} bytes"
-            ))
-            .help("build both with the same type"));
+            ));
+            return Err(match spec.types.inputs.get(name.as_str()) {
+                Some(fields) => flaw.note(format!("its type is {fields}")).help(FROM_THE_FILE),
+                None => flaw.help("build both with the same type"),
+            });
         }
     }
-    let inputs = declared.ways(&spec.hello.inputs).inputs.into_iter().zip(&spec.producers);
-    let sent: usize =
-        inputs.filter(|(way, _)| *way == Way::Socket).map(|(_, &from)| outputs[from]).sum();
+    let inputs = declared.ways(&spec.hello.inputs).inputs.into_iter().zip(sizes);
+    let sent: usize = inputs.filter(|(way, _)| *way == Way::Socket).map(|(_, size)| size).sum();
     if sent > MOST_THROUGH_SOCKET && spec.body.is_command() {
         return Err(Diagnostic::new(format!(
             "has {sent} bytes of inputs, to be sent through its socket"
@@ -130,6 +160,19 @@ pub(super) fn check(spec: &Spec, declared: &Declared, outputs: &[usize]) -> Resu
         )));
     }
     Ok(())
+}
+
+/// Whether it declared the output that the task file names.
+pub(super) fn check_output(spec: &Spec, declared: &Declared) -> Result<(), Diagnostic> {
+    let Some(fields) = spec.types.output.filter(|fields| fields.size() != declared.output) else {
+        return Ok(());
+    };
+    let cause = format!(
+        "declares an output of {} bytes, and its `output` has {}",
+        declared.output,
+        fields.size()
+    );
+    Err(Diagnostic::new(cause).note(format!("that type is {fields}")).help(FROM_THE_FILE))
 }
 
 fn check_device(spec: &Spec, fd: RawFd) -> Result<(), Diagnostic> {

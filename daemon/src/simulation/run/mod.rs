@@ -137,6 +137,7 @@ pub fn run(scenario: &mut Scenario) -> Evidence {
         ports: Ports::connect(
             &layout.plan,
             &vec![Output { size: 1, is_shared: false }; layout.plan.tasks().len()],
+            &[],
         )
         .unwrap()
         .into(),

@@ -1,0 +1,93 @@
+//! `rtsched-ctl record`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rtsched_core::{Diagnostic, Nanos, printable};
+use rtsched_protocol::ErrorCode;
+use rtsched_recording::{Pace, Progress, Queue, Sink};
+use serde_json::json;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use super::stream::{self, Interrupt};
+use super::submit::positive_duration;
+use super::{Answer, Context};
+use crate::ClientError;
+use crate::error::{Error, Result};
+
+const EXAMPLES: &str = "\
+It ends at Ctrl-C, after --duration, or with the daemon. A replay needs every job from the first, and so
+a recording by `rtschedd --record`.
+
+Examples:
+  rtsched-ctl record --output run.mcap
+  rtsched-ctl record estimator target --output step.mcap --duration 10s";
+
+/// How long the end waits for a disk that takes nothing.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Record outputs, setpoints, alarms and faults from now on, as MCAP
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    /// Tasks and setpoints [default: all that have a type]
+    #[arg(value_name = "NAME")]
+    names: Vec<String>,
+    /// A new file, or a directory in which to make one
+    #[arg(long, short, value_name = "FILE")]
+    output: PathBuf,
+    /// Replace that file if it exists
+    #[arg(long)]
+    overwrite: bool,
+    /// Stop after this long
+    #[arg(long, value_name = "DURATION", value_parser = positive_duration)]
+    duration: Option<Nanos>,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result<Answer> {
+        let file = self.output.display().to_string();
+        let failed = |cause: String| {
+            Error::unavailable(
+                Diagnostic::new(format!("cannot record to {file}: {cause}"))
+                    .help("make room there, or name another file"),
+            )
+        };
+        let sink = Sink::open(&self.output, self.overwrite)
+            .map_err(|flaw| Error::in_file(file.clone(), flaw))?;
+        let (manifest, items) = context.connect()?.record(self.names)?;
+        let mut queue =
+            Queue::begin(sink, &manifest, Pace::Live).map_err(|error| failed(error.to_string()))?;
+        let interrupt =
+            Interrupt::by(&[SIGINT, SIGTERM, SIGHUP]).map_err(|error| failed(error.to_string()))?;
+        let (items, mut failure) = (stream::in_background(items), None);
+        for item in
+            stream::lasting(items.clone(), self.duration).take_while(|_| !interrupt.has_come())
+        {
+            match item.transpose() {
+                Ok(item) => item.into_iter().for_each(|item| queue.add(item)),
+                Err(error) => failure = Some(error).filter(|error| !is_the_end(error)),
+            }
+            if items.is_empty() {
+                queue.flush();
+            }
+        }
+        let Progress { path, bytes, entries, lost, trouble } = queue.finish(PATIENCE, || {});
+        if let Some(why) = trouble {
+            return Err(failed(format!("{why}; it has {entries} entries, and {lost} are lost")));
+        }
+        let path = path.to_string_lossy();
+        context.output.result(
+            &json!({"output": path, "bytes": bytes, "entries": entries, "lost": lost}),
+            |_| format!("{}: {entries} entries in {bytes} bytes; {lost} lost\n", printable(&path)),
+        )?;
+        failure.map_or(Ok((lost == 0).into()), |failure| Err(failure.into()))
+    }
+}
+
+fn is_the_end(error: &ClientError) -> bool {
+    match error {
+        ClientError::Refused(failure) => failure.code == ErrorCode::Stopping,
+        other => matches!(other, ClientError::Closed),
+    }
+}

@@ -1,0 +1,269 @@
+//! A setpoint's recent writes, which one ordinary thread makes and any job reads, with no lock or wait.
+//!
+//! A write is shown first and given its instant afterwards, by whoever is first to see it without one. So
+//! that instant is later than the release of every job that has not seen it, however long the writer is held up.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU64, fence};
+
+use rtsched_core::signal::Setpoint;
+use rtsched_core::{Instant, Nanos};
+
+/// For each period, what so many of the last releases read is kept.
+const KEPT: u64 = 3;
+/// In place of a write's number.
+const EMPTY: u64 = u64::MAX;
+/// With the write's number, in place of its instant.
+const UNDATED: u64 = 1 << 63;
+const WORD: usize = size_of::<u64>();
+
+#[derive(Debug)]
+pub struct Writes {
+    slots: Box<[Slot]>,
+    expires: Option<Nanos>,
+}
+
+#[derive(Debug)]
+struct Slot {
+    number: AtomicU64,
+    /// It is for the releases from the first of these up to the second.
+    from: AtomicU64,
+    until: AtomicU64,
+    words: Box<[AtomicU64]>,
+}
+
+impl Slot {
+    /// `soonest` gives an instant after every release so far.
+    fn date(&self, soonest: impl Fn() -> Instant) -> Instant {
+        Instant(match self.from.load(SeqCst) {
+            undated @ UNDATED.. => {
+                let at = soonest().0;
+                self.from
+                    .compare_exchange(undated, at, SeqCst, SeqCst)
+                    .map_or_else(|other| other, |_| at)
+            }
+            at => at,
+        })
+    }
+
+    fn fill(&self, value: &[u8]) {
+        for (word, bytes) in self.words.iter().zip(value.chunks(WORD)) {
+            let mut whole = [0; WORD];
+            whole[..bytes.len()].copy_from_slice(bytes);
+            word.store(u64::from_ne_bytes(whole), Relaxed);
+        }
+    }
+}
+
+pub struct Writer {
+    writes: &'static Writes,
+    /// Those of the tasks that read it.
+    periods: Vec<Nanos>,
+    newest: &'static Slot,
+}
+
+impl Writer {
+    pub fn new(setpoint: &Setpoint, mut periods: Vec<Nanos>) -> Self {
+        periods.sort_unstable();
+        periods.dedup();
+        let slot = |_| Slot {
+            number: EMPTY.into(),
+            from: 0.into(),
+            until: 0.into(),
+            words: (0..setpoint.initial.len().div_ceil(WORD)).map(|_| 0.into()).collect(),
+        };
+        // Besides those that are kept: the newest, and the one being written.
+        let slots = (0..periods.len() as u64 * KEPT + 2).map(slot).collect();
+        let writes = &*Box::leak(Box::new(Writes { slots, expires: setpoint.expires }));
+        let newest = &writes.slots[0];
+        newest.fill(&setpoint.initial);
+        newest.until.store(Instant::NEVER.0, Relaxed);
+        newest.number.store(0, SeqCst);
+        Self { writes, periods, newest }
+    }
+
+    pub fn writes(&self) -> &'static Writes {
+        self.writes
+    }
+
+    /// Returns the write's number and its instant. `soonest` gives an instant after every release so far.
+    pub fn write(&mut self, value: &[u8], soonest: impl Fn() -> Instant) -> (u64, Instant) {
+        let (number, slot) = (self.newest.number.load(Relaxed) + 1, self.least_needed(soonest()));
+        slot.number.store(EMPTY, Relaxed);
+        fence(Release);
+        slot.fill(value);
+        slot.until.store(Instant::NEVER.0, Relaxed);
+        slot.from.store(UNDATED | number, Relaxed);
+        slot.number.store(number, SeqCst);
+        fence(SeqCst);
+        let at = slot.date(soonest);
+        std::mem::replace(&mut self.newest, slot).until.store(at.0, SeqCst);
+        (number, at)
+    }
+
+    /// The oldest that no recent release reads.
+    fn least_needed(&self, now: Instant) -> &'static Slot {
+        let is_needed = |slot: &Slot| {
+            let span = slot.from.load(Relaxed)..slot.until.load(Relaxed);
+            let is_read = |&Nanos(period): &Nanos| {
+                let oldest = (now.0 / period).saturating_sub(KEPT - 1) * period;
+                span.contains(&span.start.max(oldest).next_multiple_of(period))
+            };
+            std::ptr::eq(slot, self.newest) || self.periods.iter().any(is_read)
+        };
+        let age = |slot: &&Slot| (is_needed(slot), slot.until.load(Relaxed));
+        self.writes.slots.iter().min_by_key(age).expect("there are slots")
+    }
+}
+
+/// One task's end.
+#[derive(Debug)]
+pub struct Follower {
+    writes: &'static Writes,
+    /// The number and the instant of the write that its task has.
+    held: (u64, Instant),
+    copy: Box<[[u8; WORD]]>,
+}
+
+impl Follower {
+    /// Its task must have the initial value.
+    pub fn new(writes: &'static Writes) -> Self {
+        Self {
+            writes,
+            held: (0, Instant::START),
+            copy: vec![[0; _]; writes.slots[0].words.len()].into(),
+        }
+    }
+
+    /// Brings `value` up to what the job of this `release` reads. Returns that write's number, and
+    /// whether it is stale: it has expired, or the job is so late that the right one is gone.
+    pub fn read(
+        &mut self,
+        release: Instant,
+        soonest: impl Fn() -> Instant,
+        value: &mut [u8],
+    ) -> (u64, bool) {
+        let earlier = self.writes.slots.iter().filter_map(|slot| {
+            let number =
+                Some(slot.number.load(SeqCst)).filter(|&it| it != EMPTY && it >= self.held.0)?;
+            Some((number, slot.date(&soonest), slot)).filter(|&(_, at, _)| at <= release)
+        });
+        let is_right =
+            earlier.max_by_key(|&(number, ..)| number).is_some_and(|(number, at, slot)| {
+                let (is_new, is_last) = (number > self.held.0, release.0 < slot.until.load(SeqCst));
+                for (bytes, word) in self.copy.iter_mut().zip(&slot.words).take_while(|_| is_new) {
+                    *bytes = word.load(Relaxed).to_ne_bytes();
+                }
+                fence(Acquire);
+                let is_whole = slot.number.load(Relaxed) == number;
+                if is_whole && is_new {
+                    value.copy_from_slice(&self.copy.as_flattened()[..value.len()]);
+                    self.held = (number, at);
+                }
+                is_whole && is_last
+            });
+        let has_expired =
+            self.writes.expires.is_some_and(|expires| release >= self.held.1 + expires);
+        (self.held.0, !is_right || has_expired)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+    use std::sync::atomic::AtomicBool;
+
+    use rand::rngs::StdRng;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+
+    const SIZE: usize = 44;
+
+    fn writer(periods: &[u64], expires: Option<u64>) -> Writer {
+        let setpoint =
+            Setpoint { initial: vec![0; SIZE], expires: expires.map(Nanos), ..Setpoint::default() };
+        Writer::new(&setpoint, periods.iter().copied().map(Nanos).collect())
+    }
+
+    /// The last of the writes at these `instants` that is not after `release`.
+    fn due(instants: &[Instant], release: Instant) -> u64 {
+        instants.partition_point(|&at| at <= release) as u64 - 1
+    }
+
+    #[test]
+    fn a_job_reads_the_write_of_its_release_however_many_follow_and_else_knows_that_it_is_stale() {
+        for seed in 0..200 {
+            let mut random = StdRng::seed_from_u64(seed);
+            let (periods, expires) =
+                ([(); 3].map(|()| random.random_range(1..200)), random.random_range(1..100));
+            let (mut writer, mut instants) =
+                (writer(&periods, Some(expires)), vec![Instant::START]);
+            let mut tasks =
+                periods.map(|period| (period, 0, Follower::new(writer.writes()), [0; SIZE]));
+            let odds = random.random_range(0.01..1.0);
+            for now in 0..3_000 {
+                while random.random_bool(odds / 2.0) {
+                    instants
+                        .push(writer.write(&[instants.len() as u8; SIZE], || Instant(now + 1)).1);
+                }
+                for (period, job, follower, value) in &mut tasks {
+                    let release = Instant(*job * *period);
+                    if release.0 > now || !random.random_bool(1.0 / *period as f64) {
+                        continue;
+                    }
+                    let (number, is_stale) = follower.read(release, || Instant(now + 1), value);
+                    let (due, is_in_time) =
+                        (due(&instants, release), now < release.0 + *period * 2);
+                    assert!(
+                        *value == [number as u8; SIZE]
+                            && (number == due || number < due && !is_in_time)
+                    );
+                    let has_expired = release.0 >= instants[number as usize].0 + expires;
+                    assert!(is_stale == (has_expired || number != due) || is_stale && !is_in_time);
+                    *job += 1;
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_writer_that_is_held_up_as_it_reads_the_clock_dates_no_write_before_a_job_that_missed_it() {
+        let (mut writer, calls) = (writer(&[10], None), Cell::new(0));
+        let (writes, reads) = (writer.writes(), Cell::new([(9, true); 2]));
+        let read = |release| {
+            Follower::new(writes).read(Instant(release), || Instant(release + 1), &mut [0; SIZE])
+        };
+        let (_, at) = writer.write(&[1; SIZE], || {
+            if calls.replace(calls.get() + 1) == 1 {
+                reads.set([read(10), read(20)]);
+            }
+            Instant(5)
+        });
+        assert_eq!((at, reads.get()), (Instant(11), [(0, false), (1, false)]));
+    }
+
+    #[test]
+    fn a_job_that_races_the_writer_reads_nothing_torn_and_never_the_wrong_write_as_fresh() {
+        let (mut writer, clock, is_done) =
+            (writer(&[4], None), AtomicU64::new(0), AtomicBool::new(false));
+        let (mut follower, soonest) =
+            (Follower::new(writer.writes()), || Instant(clock.load(SeqCst) + 1));
+        let (mut instants, mut reads, mut value) = (vec![Instant::START], Vec::new(), [0; SIZE]);
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                instants.extend(
+                    (1..200_000).map(|number| writer.write(&[number as u8; SIZE], soonest).1),
+                );
+                is_done.store(true, SeqCst);
+            });
+            while !is_done.load(SeqCst) {
+                let release = Instant(clock.fetch_add(4, SeqCst) + 4);
+                let (number, is_stale) = follower.read(release, soonest, &mut value);
+                assert!(value == [number as u8; SIZE] && !is_stale);
+                reads.push((release, number));
+            }
+        });
+        assert!(reads.iter().all(|&(release, number)| number == due(&instants, release)));
+    }
+}

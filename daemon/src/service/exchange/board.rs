@@ -1,0 +1,181 @@
+//! Every source by name, and the latest value of those that clients can read.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use rtsched_core::file::{composed, quoted, suggestion};
+use rtsched_core::model::Task;
+use rtsched_core::signal::{MAX_WATCHED, Type};
+use rtsched_core::{Instant, Nanos, Plan};
+use rtsched_protocol::{ErrorCode, Failure, SampleOf, Signal};
+use rtsched_recording::{Content, Entry, Kind, Source, TaskFile};
+use serde_json::json;
+
+use crate::service::config::Config;
+use crate::service::session::line;
+
+pub struct Board {
+    pub(super) sources: Vec<Source>,
+    /// By source: the serial after its latest entry.
+    pub(super) counts: Vec<u64>,
+    pub(super) task_file: TaskFile,
+    pub(super) signals: Vec<Signal>,
+    latest: Vec<Option<Latest>>,
+    places: HashMap<String, usize>,
+    plan: Arc<Plan>,
+}
+
+struct Latest {
+    fields: Type,
+    value: Vec<u8>,
+    /// The job or write, and its instant.
+    job: Option<(u64, Instant)>,
+    /// Whether watchers have been told that it is stale.
+    is_stale: bool,
+    /// How long after its instant it is stale.
+    life: Option<Nanos>,
+}
+
+impl Board {
+    /// One that has the setpoints.
+    pub(super) fn new(config: &Config) -> Self {
+        let name = config.path.file_name().unwrap_or_default().to_string_lossy().into();
+        let (task_file, plan) =
+            (TaskFile { name, bytes: config.text.clone() }, Arc::clone(&config.plan));
+        let (sources, counts, signals, latest, places) = Default::default();
+        let mut board = Self { sources, counts, task_file, signals, latest, places, plan };
+        for setpoint in &config.setpoints {
+            let source = board.add(&setpoint.name, Kind::Setpoint);
+            let (fields, size) = (&setpoint.fields, setpoint.fields.size());
+            (board.sources[source].fields, board.sources[source].size) =
+                (Some(fields.clone()), size);
+            let signal = board.show(source, fields, setpoint.expires);
+            let limits = fields.fields().iter().zip(&setpoint.limits);
+            let limits =
+                limits.filter_map(|(field, limits)| Some((field.name.clone(), json!((*limits)?))));
+            (signal.setpoint, signal.expires_ns, signal.limits) =
+                (true, setpoint.expires, limits.collect());
+            let content = Content::Write { by: None, value: setpoint.initial.clone() };
+            board.update(&Entry { source, serial: 0, at: Instant::START, content });
+        }
+        board
+    }
+
+    pub(super) fn add(&mut self, name: &str, kind: Kind) -> usize {
+        self.places.extend((kind != Kind::Events).then(|| (name.into(), self.sources.len())));
+        self.sources.push(Source { name: name.into(), kind, fields: None, size: 0, first: 0 });
+        self.counts.push(0);
+        self.latest.push(None);
+        self.sources.len() - 1
+    }
+
+    pub(super) fn add_task(&mut self, task: &Task, inputs: Vec<String>, size: usize) -> usize {
+        let source = self.add(&task.name, Kind::Task { period_ns: task.period, inputs });
+        (self.sources[source].fields, self.sources[source].size) = (task.output.clone(), size);
+        if let Some(fields) = task.watched() {
+            // By then the next job's period is over too.
+            self.show(source, fields, Some(task.period * 2)).period_ns = Some(task.period);
+        }
+        source
+    }
+
+    fn show(&mut self, source: usize, fields: &Type, life: Option<Nanos>) -> &mut Signal {
+        let (value, mut signal) = (vec![0; fields.size()], Signal::default());
+        (signal.name, signal.fields) = (self.sources[source].name.clone(), fields.fields().into());
+        self.latest[source] =
+            Some(Latest { fields: fields.clone(), value, job: None, is_stale: false, life });
+        self.signals.push(signal);
+        self.signals.last_mut().expect("it was just added")
+    }
+
+    pub(super) fn update(&mut self, entry: &Entry) {
+        self.counts[entry.source] = entry.serial + 1;
+        let Some(latest) = &mut self.latest[entry.source] else { return };
+        let (job, value) = match &entry.content {
+            Content::Step(step, output) => {
+                (step.job, Some(output).filter(|_| step.code == Some(0)))
+            }
+            Content::Write { value, .. } => (entry.serial, Some(value)),
+            Content::Alarm { .. } | Content::Event(_) => return,
+        };
+        (latest.job, latest.is_stale) = (Some((job, entry.at)), value.is_none());
+        value.iter().for_each(|value| latest.value.clone_from(value));
+    }
+
+    /// The source of this name, which is readable unless `any` will do.
+    pub fn find(&self, name: &str, any: bool) -> Result<usize, Failure> {
+        let name = &*composed(name);
+        let found =
+            self.places.get(name).copied().filter(|&source| any || self.latest[source].is_some());
+        found.ok_or_else(|| Failure::new(ErrorCode::UnknownSignal, self.explain(name)))
+    }
+
+    fn explain(&self, name: &str) -> String {
+        let task = self.plan.tasks().iter().find(|planned| planned.task.name == name);
+        let names = || self.signals.iter().map(|signal| signal.name.as_str());
+        match task.map(|planned| &planned.task.output) {
+            Some(None) => format!(
+                "the output of {name:?} has no type; name its fields under `output` in the task file"
+            ),
+            Some(Some(_)) => format!(
+                "the output of {name:?} is larger than the {} KiB that clients can read; `rtschedd --record` takes it",
+                MAX_WATCHED >> 10
+            ),
+            None => {
+                let some =
+                    Some(Vec::from_iter(names().take(20)).join(", ")).filter(|all| !all.is_empty());
+                let all = || format!("the task file has {}", some.unwrap_or("none".into()));
+                let help = suggestion(name, names()).unwrap_or_else(all);
+                format!("no setpoint or output is named {}; {help}", quoted(name))
+            }
+        }
+    }
+
+    fn latest(&self, source: usize) -> &Latest {
+        self.latest[source].as_ref().expect("the source is readable")
+    }
+
+    pub(super) fn value(&self, source: usize) -> &[u8] {
+        &self.latest(source).value
+    }
+
+    pub(super) fn job(&self, source: usize) -> Option<u64> {
+        self.latest(source).job.map(|(job, _)| job)
+    }
+
+    pub(super) fn last_write(&self, source: usize) -> Entry {
+        let (serial, at) = self.latest(source).job.unwrap_or_default();
+        Entry {
+            source,
+            serial,
+            at,
+            content: Content::Write { by: None, value: self.value(source).into() },
+        }
+    }
+
+    /// The line for a client. With `now` it is also stale if it is too old by then.
+    pub(super) fn sample(&self, source: usize, now: Option<Instant>, missed: u64) -> Vec<u8> {
+        let latest = self.latest(source);
+        let is_stale = latest.is_stale || now.is_some_and(|now| now >= latest.expiry());
+        let value = latest.fields.view(&latest.value);
+        line(&SampleOf::new(&self.sources[source].name, latest.job, is_stale, missed, value))
+    }
+
+    /// The next setpoint that has expired by `now` since this was last asked.
+    pub fn next_expired(&mut self, now: Instant) -> Option<usize> {
+        let setpoints = self
+            .sources
+            .iter()
+            .zip(&mut self.latest)
+            .take_while(|(it, _)| it.kind == Kind::Setpoint);
+        setpoints.flat_map(|(_, latest)| latest).position(|latest| {
+            now >= latest.expiry() && !std::mem::replace(&mut latest.is_stale, true)
+        })
+    }
+}
+
+impl Latest {
+    fn expiry(&self) -> Instant {
+        self.life.map_or(Instant::NEVER, |life| self.job.unwrap_or_default().1 + life)
+    }
+}

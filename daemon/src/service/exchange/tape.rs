@@ -1,0 +1,111 @@
+//! The recording of `--record`, and what the log says of it.
+
+use std::path::{Path, PathBuf};
+
+use rtsched_core::{Diagnostic, Nanos};
+use rtsched_protocol::RecordingStatus;
+use rtsched_recording::{Item, Manifest, Pace, Progress, Queue, Sink};
+
+use crate::cli::Options;
+use crate::error::Error;
+use crate::service::config::Config;
+use crate::service::{is_same_file, last_resort};
+use crate::sys;
+
+/// How long a stop waits for a disk that takes nothing.
+const PATIENCE: Nanos = Nanos::secs(5);
+/// Trouble is logged at most this often.
+const SILENCE: Nanos = Nanos::secs(10);
+
+/// It is opened before any body starts, so that a bad path moves no machine.
+pub struct Destination(Sink);
+
+impl Destination {
+    pub fn open(options: &Options, config: &Config) -> Result<Option<Self>, Error> {
+        let Some(path) = &options.record else { return Ok(None) };
+        let others =
+            [("the task file", Some(&config.path)), ("the --report", options.report.as_ref())];
+        let is_it = |other: &PathBuf| other == path || is_same_file(path, other);
+        if let Some((what, _)) = others.into_iter().find(|(_, other)| other.is_some_and(is_it)) {
+            return Err(Error::in_file(
+                path,
+                Diagnostic::new(format!("it is {what}")).help("give --record another path"),
+            ));
+        }
+        Sink::open(path, options.overwrite)
+            .map(|sink| Some(Self(sink)))
+            .map_err(|flaw| Error::in_file(path, flaw))
+    }
+}
+
+pub(super) struct Tape {
+    queue: Queue,
+    /// What the log has said is lost, and until when it says no more.
+    lost: u64,
+    silent_until: Nanos,
+}
+
+impl Tape {
+    pub fn begin(
+        Destination(sink): Destination,
+        manifest: &Manifest,
+        pace: Pace,
+    ) -> Result<Self, Error> {
+        let path = sink.path().to_owned();
+        let queue = Queue::begin(sink, manifest, pace)
+            .map_err(|error| failed(&path, &error.to_string()))?;
+        tracing::info!("recording to {}", path.display());
+        Ok(Self { queue, lost: 0, silent_until: Nanos::ZERO })
+    }
+
+    pub fn add(&mut self, item: Item) {
+        self.queue.add(item);
+    }
+
+    pub fn is_behind(&mut self) -> bool {
+        self.queue.is_full().then(|| self.queue.flush()).is_some()
+    }
+
+    pub fn tend(&mut self) {
+        self.queue.flush();
+        let (Progress { lost, trouble, .. }, now) = (self.queue.progress(), sys::monotonic());
+        if lost > self.lost && now >= self.silent_until {
+            (self.lost, self.silent_until) = (lost, now + SILENCE);
+            let why = trouble
+                .unwrap_or_else(|| "the disk, or the CPU that serves clients, is too slow".into());
+            tracing::warn!("the recording has lost {lost} entries so far: {why}");
+        }
+    }
+
+    pub fn status(&self) -> RecordingStatus {
+        status(self.queue.progress())
+    }
+
+    pub fn finish(mut self, counts: Item) -> RecordingStatus {
+        self.queue.add(counts);
+        let status = status(self.queue.finish(PATIENCE.into(), || last_resort::allow(PATIENCE)));
+        let RecordingStatus { path, entries, lost, .. } = &status;
+        match (&status.trouble, lost) {
+            (None, 0) => tracing::info!("recorded {entries} entries in {path}"),
+            (None, _) => tracing::warn!("recorded {entries} entries in {path}, and lost {lost}"),
+            (Some(why), _) => tracing::error!(
+                "recorded {entries} entries in {path}, lost {lost}, and could not end it: {why}"
+            ),
+        }
+        status
+    }
+}
+
+fn status(Progress { path, bytes, entries, lost, trouble }: Progress) -> RecordingStatus {
+    let mut status = RecordingStatus::default();
+    (status.path, status.bytes, status.trouble) = (path.to_string_lossy().into(), bytes, trouble);
+    (status.entries, status.lost) = (entries, lost);
+    status
+}
+
+fn failed(path: &Path, cause: &str) -> Error {
+    Error::host(
+        format_args!("cannot record to {}: {cause}", path.display()),
+        "make room there, or give --record another path",
+    )
+}

@@ -1,0 +1,135 @@
+//! The bodies on the thread that steps them, and what the thread that watches it can see.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
+use std::time::Duration;
+
+use index_vec::IndexVec;
+use rtsched_core::Instant;
+use rtsched_protocol::{DetailedStatus, MAX_PAYLOAD, TaskDetails};
+
+use crate::executive::Ending;
+use crate::executive::counters::Counter;
+use crate::executive::ids::{BodyId, HandlerId, TaskId};
+use crate::executive::layout::Layout;
+use crate::rt::body::{Body, Call, Caller, Step};
+
+/// An alarm that a step has raised.
+pub struct Raise {
+    pub handler: HandlerId,
+    pub payload: Vec<u8>,
+}
+
+thread_local! {
+    static RAISED: RefCell<Vec<Raise>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Knows how many alarms there are.
+struct Offline(usize);
+
+impl Caller for Offline {
+    fn raise(&self, _: BodyId, alarm: i32, payload: &[u8]) -> bool {
+        let handler =
+            usize::try_from(alarm).ok().filter(|&it| it < self.0 && payload.len() <= MAX_PAYLOAD);
+        let raise =
+            handler.map(|handler| Raise { handler: handler.into(), payload: payload.into() });
+        raise.map(|raise| RAISED.with_borrow_mut(|raised| raised.push(raise))).is_some()
+    }
+
+    /// There is no clock to shift.
+    fn shift(&self, _: BodyId, _: i64) {}
+}
+
+#[derive(Default)]
+pub struct Tally {
+    pub jobs: Counter,
+    pub failures: Counter,
+    pub crashes: Counter,
+    pub skipped: Counter,
+}
+
+#[derive(Default)]
+pub struct Progress {
+    pub thread: AtomicI32,
+    pub is_stopping: AtomicBool,
+    pub tasks: IndexVec<TaskId, Tally>,
+    pub now: Counter,
+    /// Odd while a step is under way.
+    turn: AtomicU64,
+    /// That step's place among the bodies, and its job.
+    place: Counter,
+    job: Counter,
+}
+
+impl Progress {
+    pub fn new(layout: &Layout) -> Self {
+        Self { tasks: layout.tasks().map(|_| Tally::default()).collect(), ..Self::default() }
+    }
+
+    /// The step under way: what tells it from others, its body and its job.
+    pub fn current(&self) -> Option<(u64, BodyId, u64)> {
+        let turn = Some(self.turn.load(SeqCst)).filter(|turn| turn % 2 == 1)?;
+        let place = self.place.get() as usize;
+        let alarm = place.checked_sub(self.tasks.len()).map(|it| BodyId::Alarm(it.into()));
+        Some((turn, alarm.unwrap_or(BodyId::Task(place.into())), self.job.get()))
+    }
+
+    pub fn status(&self, layout: &Layout) -> DetailedStatus {
+        let task = |(id, tally): (TaskId, &Tally)| {
+            let (task, mut details) = (&layout.task(id).task, TaskDetails::default());
+            let it = &mut details.counters;
+            (it.name, it.priority, it.period_ns, it.wcet_ns) =
+                (task.name.clone(), id.index() + 1, task.period, task.wcet);
+            (it.jobs, it.failures) = (tally.jobs.get(), tally.failures.get());
+            (it.crashes, it.skipped) = (tally.crashes.get(), tally.skipped.get());
+            details
+        };
+        let mut status = DetailedStatus::default();
+        status.status.tasks = self.tasks.iter_enumerated().map(task).collect();
+        (status.status.now_ns, status.status.best_effort) = (Instant(self.now.get()), true);
+        status
+    }
+}
+
+pub struct Bench {
+    pub layout: Arc<Layout>,
+    /// The tasks' by rank, and then the alarms'.
+    pub bodies: Vec<Body>,
+    pub progress: Arc<Progress>,
+    caller: &'static Offline,
+}
+
+impl Bench {
+    pub fn new(layout: Arc<Layout>, bodies: Vec<Body>, progress: Arc<Progress>) -> Self {
+        Self { caller: Box::leak(Box::new(Offline(layout.alarms.len()))), layout, bodies, progress }
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.progress.is_stopping.load(Relaxed)
+    }
+
+    /// Runs a step of the body at this `place`, once a command has a process. Returns how that ended, and
+    /// what it raised. One with no code takes no time.
+    pub fn step(&mut self, place: usize, call: &Call) -> (Ending, Vec<Raise>) {
+        let (progress, body) = (&self.progress, &mut self.bodies[place]);
+        progress.place.set(place as u64);
+        progress.job.set(call.number);
+        progress.turn.fetch_add(1, SeqCst);
+        while matches!(body.step, Step::Command(_))
+            && body.process().is_none()
+            && !progress.is_stopping.load(Relaxed)
+        {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        let ending = body.call(&(self.caller as &dyn Caller), call).unwrap_or(Ending::Returned(0));
+        progress.turn.fetch_add(1, SeqCst);
+        if let Some(tally) = progress.tasks.raw.get(place) {
+            tally.jobs.add(1);
+            tally.failures.add((ending != Ending::Returned(0)).into());
+            tally.crashes.add((!matches!(ending, Ending::Returned(_))).into());
+        }
+        (ending, RAISED.take())
+    }
+}

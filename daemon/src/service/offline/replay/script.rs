@@ -1,0 +1,193 @@
+//! One task's part of a recording: step by step, what it read and what it delivered.
+
+use rtsched_core::model::Task;
+use rtsched_core::{Diagnostic, Instant, Nanos};
+use rtsched_recording::{Kind, Logged, Read, Recording, Source, Step, Steps, Track};
+
+use crate::service::config::Config;
+
+/// Where the recording has a task, and each of its present inputs.
+#[derive(Clone)]
+pub struct Part {
+    pub rank: usize,
+    pub period: Nanos,
+    pub source: usize,
+    /// The source, and the place among the inputs that were recorded.
+    pub inputs: Vec<(usize, usize)>,
+}
+
+impl Part {
+    /// Fails if the task file has changed in a way that leaves a step with nothing to read.
+    pub fn find(recording: &Recording, config: &Config, rank: usize) -> Result<Self, Diagnostic> {
+        const AS_RECORDED: &str =
+            "use the task file that it was recorded with, which is attached to it";
+        let (task @ Task { name, period, .. }, sources) =
+            (&config.plan.tasks()[rank].task, &recording.manifest.sources);
+        let find = |name: &str| {
+            let absent =
+                || Diagnostic::new(format!("it does not have \"{name}\"")).help(FROM_THE_START);
+            sources.iter().position(|source| source.name == name).ok_or_else(absent)
+        };
+        let changed = |what: String| Diagnostic::new(what).help(AS_RECORDED);
+        let source = find(name)?;
+        let Kind::Task { period_ns, inputs: recorded } = &sources[source].kind else {
+            return Err(changed(format!("\"{name}\" was not a task")));
+        };
+        if period_ns != period {
+            return Err(changed(format!(
+                "\"{name}\" had a period of {period_ns:#}, and now has {period:#}"
+            )));
+        }
+        let input = |from| {
+            let (input, fields) = (config.name_of(from), config.type_of(from));
+            let place = recorded.iter().position(|each| each == input);
+            let place =
+                place.ok_or_else(|| changed(format!("\"{name}\" did not read \"{input}\"")))?;
+            let (source, Source { fields: before, size, .. }) =
+                find(input).map(|it| (it, &sources[it]))?;
+            match fields
+                .filter(|&now| before.as_ref().map_or(now.size() != *size, |before| before != now))
+            {
+                Some(now) => Err(changed(format!(
+                    "\"{input}\" was {}, and is now {now}",
+                    sources[source].layout()
+                ))),
+                None => Ok((source, place)),
+            }
+        };
+        Ok(Self {
+            rank,
+            period: *period,
+            source,
+            inputs: task.sources().map(input).collect::<Result<_, _>>()?,
+        })
+    }
+}
+
+const FROM_THE_START: &str = "a replay needs all from job 0 on, which `rtschedd --record` gives";
+
+pub struct Script<'a> {
+    pub part: Part,
+    recording: &'a Recording,
+    steps: Steps<'a>,
+    output: Track<'a>,
+    inputs: Vec<Track<'a>>,
+    end: Instant,
+    /// How many steps there have been, and the last.
+    pub count: u64,
+    pub step: Step,
+}
+
+/// Why a replay cannot go past an instant.
+pub struct Gap(pub Instant, pub Diagnostic);
+
+impl<'a> Script<'a> {
+    /// For the jobs that are released before `end`.
+    pub fn new(recording: &'a Recording, part: &Part, end: Instant) -> Self {
+        let inputs = part.inputs.iter().map(|&(source, _)| recording.track(source)).collect();
+        let (steps, output) = (recording.steps(part.source), recording.track(part.source));
+        Self {
+            part: part.clone(),
+            recording,
+            steps,
+            output,
+            inputs,
+            end,
+            count: 0,
+            step: Step::default(),
+        }
+    }
+
+    pub fn source(&self) -> &'a Source {
+        &self.recording.manifest.sources[self.part.source]
+    }
+
+    pub fn release(&self) -> Instant {
+        Instant::START + self.part.period * self.step.job
+    }
+
+    /// Goes on to the next step, if there is one.
+    pub fn advance(&mut self) -> Result<bool, Gap> {
+        let (soonest, name) =
+            (self.release() + self.part.period * u64::from(self.count > 0), &self.source().name);
+        if soonest >= self.end {
+            return Ok(false);
+        }
+        let lost = |count| gap(soonest, format!("it lacks {count} steps of \"{name}\""));
+        self.step = match self.steps.next().transpose().map_err(|flaw| Gap(soonest, flaw))? {
+            None => return Ok(false),
+            Some(Logged::Step(serial, step)) if serial == self.count => step,
+            Some(Logged::Step(_, step)) if self.count == 0 => {
+                return Err(gap(soonest, format!("\"{name}\" starts at job {}", step.job)));
+            }
+            Some(Logged::Step(serial, _)) => return Err(lost(serial.abs_diff(self.count))),
+            Some(Logged::Gap(count)) => return Err(lost(count)),
+        };
+        let is_whole = self.release() < self.end && self.find_values()?;
+        self.count += u64::from(is_whole);
+        Ok(is_whole)
+    }
+
+    /// `false` if the recording was cut off before it had them all.
+    fn find_values(&mut self) -> Result<bool, Gap> {
+        let (release, Recording { manifest, is_complete, .. }) = (self.release(), self.recording);
+        let output = (self.part.source, Some(self.step.job).filter(|_| self.step.code == Some(0)));
+        let read = |&(source, place): &(usize, usize)| {
+            let lacks = || {
+                gap(
+                    release,
+                    format!(
+                        "a step of \"{}\" lacks an input",
+                        manifest.sources[self.part.source].name
+                    ),
+                )
+            };
+            Ok((source, u64::try_from(self.step.reads.get(place).ok_or_else(lacks)?.job).ok()))
+        };
+        let wanted: Vec<_> =
+            self.part.inputs.iter().map(read).chain([Ok(output)]).collect::<Result<_, _>>()?;
+        for ((source, job), track) in
+            wanted.into_iter().zip(self.inputs.iter_mut().chain([&mut self.output]))
+        {
+            let (Source { name, size: 1.., .. }, Some(job)) = (&manifest.sources[source], job)
+            else {
+                continue;
+            };
+            match track.seek(job).map_err(|flaw| Gap(release, flaw))? {
+                Some(found) if found == job => {}
+                None if !is_complete => return Ok(false),
+                _ => {
+                    let reader = &manifest.sources[self.part.source].name;
+                    return Err(gap(
+                        release,
+                        format!("it lacks job {job} of \"{name}\", which \"{reader}\" needs"),
+                    ));
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    /// What the step read, with its bytes unless those were zeros.
+    pub fn inputs(&self) -> impl Iterator<Item = (Read, Option<&[u8]>)> {
+        self.part.inputs.iter().zip(&self.inputs).map(|(&(_, place), track)| {
+            let read = self.step.reads[place];
+            (read, Some(track.value()).filter(|_| read.job >= 0))
+        })
+    }
+
+    pub fn output(&self) -> &[u8] {
+        self.output.value()
+    }
+}
+
+fn gap(at: Instant, cause: String) -> Gap {
+    let help = match at.since_start() {
+        Nanos::ZERO => FROM_THE_START.into(),
+        length => format!(
+            "replay what comes before that, with --duration {}",
+            format!("{length:#}").replace(' ', "")
+        ),
+    };
+    Gap(at, Diagnostic::new(format!("the recording has a gap at {at}: {cause}")).help(help))
+}

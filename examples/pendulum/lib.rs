@@ -1,0 +1,3 @@
+//! The types of the pendulum's signals.
+
+include!("signals.rs");

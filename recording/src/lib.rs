@@ -1,0 +1,25 @@
+//! Writing and reading recordings. It serves `rtschedd` and `rtsched-ctl`, and may change; the format,
+//! which `docs/recording.md` gives, is what stays.
+//!
+//! An [`Entry`] goes through a [`Queue`] to a thread, where the `recorder` makes messages of it
+//! (`topics`, `cdr`), `container` makes MCAP of those, and `sink` puts that on the disk.
+
+#![doc(hidden)]
+#![forbid(unsafe_code)]
+
+mod cdr;
+mod container;
+mod entry;
+mod queue;
+mod reader;
+mod recorder;
+mod sink;
+mod topics;
+
+pub use entry::{Content, Entry, Item, Kind, Manifest, Read, Source, Step, TaskFile};
+pub use queue::{Pace, Progress, Queue};
+pub use reader::{Logged, Recording, Steps, Track};
+pub use sink::Sink;
+
+/// The version of the format.
+pub const FORMAT: u32 = 1;

@@ -1,0 +1,199 @@
+//! The thread that writes a recording, so that whoever makes the entries need not wait for a disk.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
+
+use crate::recorder::Recorder;
+use crate::{Content, Entry, Item, Manifest, Sink};
+
+/// The most bytes that wait for the disk, if it sets the pace and if it does not.
+const HELD_BACK: usize = 2 << 20;
+const DROPPED_PAST: usize = 32 << 20;
+/// A chunk is written when it has this many bytes, or this age.
+const LARGEST_CHUNK: usize = 512 << 10;
+const OLDEST_CHUNK: Duration = Duration::from_millis(250);
+const SYNC_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pace {
+    /// What the disk cannot take in time is lost.
+    Live,
+    /// The disk is waited for, and the file owes nothing to timing.
+    Patient,
+}
+
+/// How a recording stands.
+#[derive(Clone, Debug, Default)]
+pub struct Progress {
+    pub path: PathBuf,
+    pub bytes: u64,
+    pub entries: u64,
+    pub lost: u64,
+    /// Why the last write failed, if it did.
+    pub trouble: Option<String>,
+}
+
+#[derive(Default)]
+struct Common {
+    weight: AtomicUsize,
+    progress: Mutex<Progress>,
+}
+
+pub struct Queue {
+    pace: Pace,
+    items: Sender<Vec<Item>>,
+    /// They go to the thread together, so that it wakes seldom.
+    batch: Vec<Item>,
+    common: Arc<Common>,
+    /// Closed when the thread has ended.
+    ended: Receiver<()>,
+    /// Those that found no room.
+    dropped: u64,
+}
+
+impl Queue {
+    /// Writes the start of the file.
+    pub fn begin(sink: Sink, manifest: &Manifest, pace: Pace) -> io::Result<Self> {
+        let common = Arc::<Common>::default();
+        let ((items, queued), (end, ended)) = (unbounded(), bounded(0));
+        let mut writer = Writer {
+            recorder: Recorder::begin(sink, manifest)?,
+            common: Arc::clone(&common),
+            pace,
+        };
+        writer.report(Ok(()));
+        std::thread::Builder::new().name("recorder".into()).stack_size(128 << 10).spawn(
+            move || {
+                writer.run(&queued);
+                drop((writer, end));
+            },
+        )?;
+        Ok(Self { pace, items, batch: Vec::new(), common, ended, dropped: 0 })
+    }
+
+    /// Whether a patient caller should [`flush`](Self::flush) and wait before it adds more.
+    pub fn is_full(&self) -> bool {
+        self.common.weight.load(Relaxed) > HELD_BACK
+    }
+
+    pub fn add(&mut self, item: Item) {
+        // A flood of verdicts must not crowd out what a replay needs.
+        let limit = match item {
+            Item::Entry(Entry { content: Content::Event(_) | Content::Alarm { .. }, .. }) => {
+                DROPPED_PAST / 2
+            }
+            Item::Entry(_) => DROPPED_PAST,
+            Item::Start(_) | Item::Counts(..) => usize::MAX,
+        };
+        if self.pace == Pace::Live && self.common.weight.load(Relaxed) > limit {
+            self.dropped += 1;
+            return;
+        }
+        self.common.weight.fetch_add(item.weight(), Relaxed);
+        self.batch.push(item);
+        if self.batch.len() == 1 << 10 {
+            self.flush();
+        }
+    }
+
+    /// Hands what has been added to the thread.
+    pub fn flush(&mut self) {
+        if !self.batch.is_empty() {
+            let _ = self.items.send(std::mem::take(&mut self.batch));
+        }
+    }
+
+    pub fn progress(&self) -> Progress {
+        self.common.progress(self.dropped)
+    }
+
+    /// Ends the recording. It gives up on a disk that takes nothing for as long as its `patience`, and
+    /// calls `waiting` each time that it goes on waiting.
+    pub fn finish(mut self, patience: Duration, mut waiting: impl FnMut()) -> Progress {
+        self.flush();
+        let Self { items, common, ended, dropped, .. } = self;
+        drop(items);
+        loop {
+            let before = common.progress(dropped).bytes;
+            waiting();
+            let has_ended = ended.recv_timeout(patience) != Err(RecvTimeoutError::Timeout);
+            let progress = common.progress(dropped);
+            if has_ended {
+                return progress;
+            } else if progress.bytes == before {
+                let trouble = format!("the disk took nothing for {} s", patience.as_secs());
+                return Progress { trouble: Some(trouble), ..progress };
+            }
+        }
+    }
+}
+
+impl Common {
+    /// The thread learns of what was `dropped` only when it has got that far.
+    fn progress(&self, dropped: u64) -> Progress {
+        let progress = self.progress.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        Progress { lost: progress.lost.max(dropped), ..progress }
+    }
+}
+
+struct Writer {
+    recorder: Recorder,
+    common: Arc<Common>,
+    pace: Pace,
+}
+
+impl Writer {
+    fn run(&mut self, queued: &Receiver<Vec<Item>>) {
+        let (mut due, mut synced) = (Instant::now() + OLDEST_CHUNK, Instant::now());
+        loop {
+            match queued.recv_deadline(due) {
+                Ok(batch) => batch.into_iter().for_each(|item| self.add(&item)),
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => break,
+            }
+            let now = Instant::now();
+            if now >= due {
+                due = now + OLDEST_CHUNK;
+                if self.pace == Pace::Live {
+                    self.commit();
+                }
+            }
+            // While entries wait, the time is better spent on those.
+            if self.pace == Pace::Live && now > synced + SYNC_INTERVAL && queued.is_empty() {
+                synced = now;
+                if let error @ Err(_) = self.recorder.container.sink().sync() {
+                    self.report(error);
+                }
+            }
+        }
+        let result = self.recorder.commit(false).and(self.recorder.finish());
+        self.report(result);
+    }
+
+    fn add(&mut self, item: &Item) {
+        self.recorder.add(item);
+        self.common.weight.fetch_sub(item.weight(), Relaxed);
+        if self.recorder.container.pending() >= LARGEST_CHUNK {
+            self.commit();
+        }
+    }
+
+    fn commit(&mut self) {
+        if self.recorder.container.pending() > 0 {
+            let result = self.recorder.commit(false);
+            self.report(result);
+        }
+    }
+
+    fn report(&self, result: io::Result<()>) {
+        let (sink, (entries, lost)) = (self.recorder.container.sink(), self.recorder.counts());
+        let (path, trouble) = (sink.path().into(), result.err().map(|error| error.to_string()));
+        let progress = Progress { path, bytes: sink.length(), entries, lost, trouble };
+        *self.common.progress.lock().unwrap_or_else(PoisonError::into_inner) = progress;
+    }
+}
