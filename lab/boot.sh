@@ -51,9 +51,10 @@ finish_guest() {
         say "$kernel stopped before its job ended; above is the end of its console"
         return 125
     fi
+    mkdir "$home/out" && tar -xzmf "$home/out.tgz" --no-same-owner -C "$home/out" || return 125
     if [[ $out ]]; then
         ((${#kernels[@]} == 1)) || directory+=/$kernel
-        mkdir -p "$directory" && tar -xzmf "$home/out.tgz" --no-same-owner -C "$directory" || return 125
+        mkdir -p "$directory" && cp -a "$home/out/." "$directory" || return 125
     fi
     return "$status"
 }

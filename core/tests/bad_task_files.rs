@@ -257,3 +257,41 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_type_that_some_language_could_not_have_is_refused() {
+    refused(with_key("output:"), 6, "has no fields");
+    refused(with_key("output: f64"), 6, "has no fields");
+    refused(with_key("output:\n    x: f64\n    y: double"), 8, "did you mean \"f64\"");
+    refused(with_key("output: {x: uint16_t}"), 6, "did you mean \"u16\"");
+    refused(with_key("output: {x: [f64, 6]}"), 6, "such as [f64; 6]");
+    refused(with_key("output: {x: {y: f64}}"), 6, "cannot be nested");
+    refused(with_key("output: {x: [f64; 0]}"), 6, "cannot have \"0\" items");
+    refused(with_key("output: {x: [f64; 18446744073709551615]}"), 6, "larger than 16 MiB");
+    for name in ["Kp", "a-b", "a__b", "a_", "2a", "é"] {
+        refused(with_key(&format!("output: {{{name}: f64}}")), 6, "cannot be the name of a field");
+    }
+}
+
+#[test]
+fn a_setpoint_that_could_not_be_what_it_says_is_refused() {
+    let with = |key| {
+        format!(
+            "{}setpoints:\n- name: s\n  fields: {{v: f32, n: [u8; 2]}}\n  {key}",
+            with_key("inputs: [s, imu]")
+        )
+    };
+    refused(with("limits: {w: [0, 1]}"), 10, "has no field \"w\"");
+    refused(with("limits: {v: [2, 1]}"), 10, "is above");
+    refused(with("limits: {v: 1}"), 10, "two values");
+    refused(with("limits: {n: [-1, 1]}"), 10, "does not fit in u8");
+    refused(with("limits: {v: [1, .inf]}"), 10, "starts at 0, outside its limits");
+    refused(with("limits: {v: [0, 1]}\n  initial: {v: 2}"), 11, "outside its limits");
+    refused(with("initial: {n: [1]}"), 10, "takes 2 values");
+    refused(with("initial: {v: .nan}"), 10, "not a number");
+    refused(with("expires:"), 10, "expires is empty");
+    refused(with("").replace("; 2]", "; 5000]"), 9, "at most 4096 bytes");
+    refused(with("").replace("inputs", "delayed-inputs"), 6, "is a setpoint");
+    refused(with("").replace("name: s", "name: imu"), 8, "used twice");
+    refused(with("").replace("[s, imu]", "\n  - s\n  - b"), 8, "form a cycle");
+}

@@ -27,6 +27,13 @@ fn assert_well_formed(set: &TaskSet) {
             assert_eq!(ours.max(theirs) % ours.min(theirs), 0);
         }
     }
+    for setpoint in &set.setpoints {
+        assert!(names.insert(&setpoint.name) && setpoint.initial.len() == setpoint.fields.size());
+        for (field, limits) in setpoint.fields.fields().iter().zip(&setpoint.limits) {
+            let [least, most] = limits.unwrap_or(field.scalar.range());
+            assert!(field.numbers(&setpoint.initial).all(|it| least <= it && it <= most));
+        }
+    }
     let mut placed = vec![false; set.tasks.len()];
     while placed.contains(&false) {
         let is_ready = |&i: &usize| !placed[i] && set.tasks[i].inputs.iter().all(|&p| placed[p]);

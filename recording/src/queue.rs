@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, unbounded};
 
+use rtsched_core::signal::MAX_WATCHED;
+
 use crate::recorder::Recorder;
 use crate::{Content, Entry, Item, Manifest, Sink};
 
@@ -82,11 +84,12 @@ impl Queue {
     }
 
     pub fn add(&mut self, item: Item) {
-        // A flood of verdicts must not crowd out what a replay needs.
+        // Neither a flood of verdicts nor a camera's frames may crowd out a control loop.
         let limit = match item {
             Item::Entry(Entry { content: Content::Event(_) | Content::Alarm { .. }, .. }) => {
                 DROPPED_PAST / 2
             }
+            Item::Entry(_) if item.weight() > MAX_WATCHED => DROPPED_PAST * 3 / 4,
             Item::Entry(_) => DROPPED_PAST,
             Item::Start(_) | Item::Counts(..) => usize::MAX,
         };

@@ -69,7 +69,7 @@ class _Fields:
             )
             for field, code in zip(fields, codes)
         }
-        self._tuple: Any = collections.namedtuple("Fields", self._parts)  # type: ignore[misc]  # noqa: PYI024
+        self._tuple: Any = collections.namedtuple("Fields", self._parts)  # type: ignore[misc]
         end = max(offset + part.size for part, offset, _ in self._parts.values())
         self.layout = f"{end + -end % max(struct.calcsize(code) for code in codes)}s"
 

@@ -13,7 +13,10 @@ mod frames;
 mod hooks;
 mod libraries;
 mod lifecycle;
+mod recording;
+mod replay;
 mod sets;
+mod signals;
 
 /// A set that leaves the core nearly idle, so that tests can run side by side.
 const LIGHT: &str = "tasks: [{name: tick, period: 20ms, wcet: 50us}]";

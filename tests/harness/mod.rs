@@ -3,6 +3,7 @@
 #![allow(dead_code, reason = "each of the two test programs uses a part")]
 
 pub mod hostile;
+pub mod mixer;
 pub mod probe;
 
 use std::fs;
@@ -44,8 +45,9 @@ fn build_directory() -> PathBuf {
 }
 
 pub fn program(name: &str) -> Command {
-    let mut command =
-        Command::new(if in_lab() { name.into() } else { build_directory().join(name) });
+    let folder = std::env::var_os("RTSCHED_PROGRAMS").map(PathBuf::from);
+    let path = || folder.unwrap_or_else(build_directory).join(name);
+    let mut command = Command::new(if in_lab() { name.into() } else { path() });
     command.stdin(Stdio::null());
     command
 }

@@ -37,8 +37,8 @@ pub fn body(name: &str) -> PathBuf {
 fn compile() -> PathBuf {
     let built = super::build_directory().join("test-bodies");
     std::fs::create_dir_all(&built).unwrap();
-    let libraries =
-        ["probe", "future", "vendor", "plugin", "swap"].map(|name| (name, format!("lib{name}.so")));
+    let libraries = ["probe", "mixer", "future", "vendor", "plugin", "swap"]
+        .map(|name| (name, format!("lib{name}.so")));
     for (source, product) in
         libraries.into_iter().chain([("probe_command", "probe_command".into())])
     {
@@ -49,6 +49,11 @@ fn compile() -> PathBuf {
         cc.args(product.ends_with(".so").then_some(["-shared", "-fPIC"]).into_iter().flatten());
         assert!(cc.arg(format!("tests/bodies/{source}.c")).arg("-lm").status().unwrap().success());
         std::fs::rename(fresh, built.join(product)).unwrap();
+    }
+    for script in ["tests/bodies/mixer.py", "sdk/python/rtsched.py"].map(Path::new) {
+        let fresh = built.join(format!("script.{}", std::process::id()));
+        std::fs::copy(script, &fresh).unwrap();
+        std::fs::rename(fresh, built.join(script.file_name().unwrap())).unwrap();
     }
     built
 }

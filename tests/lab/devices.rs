@@ -1,7 +1,6 @@
 //! Reserved alarms and punctual tasks beside the worst that clients can do, and the rover.
 
 use std::process::{Command, Stdio};
-use std::sync::atomic::AtomicBool;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -12,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::harness::probe::{self, Step};
 use crate::harness::{Daemon, MS, Site, US, eventually};
-use crate::load::{Forked, LightClient, hammer};
+use crate::load::{FILLING, Forked, LightClient, NEVER, hammer};
 use crate::{assert_promise_kept, is_isolated};
 
 const INTERVAL: u64 = 800 * US;
@@ -28,7 +27,6 @@ fn with_stop(mut params: Value) -> Site {
 
 /// One client keeps the core full of long alarms, and the other asks without a pause.
 fn floods(site: &Site) -> [Forked; 2] {
-    static NEVER: AtomicBool = AtomicBool::new(false);
     let bulk = || {
         let mut client = site.connect();
         loop {
@@ -36,8 +34,7 @@ fn floods(site: &Site) -> [Forked; 2] {
             sleep(Duration::from_millis(30));
         }
     };
-    let request = r#"{"op": "submit", "wcet_ns": 3000000, "deadline_ns": 60000000}"#;
-    [Forked::run(bulk), Forked::run(|| _ = hammer(site, request, &NEVER))]
+    [Forked::run(bulk), Forked::run(|| _ = hammer(site, FILLING, &NEVER))]
 }
 
 /// Calls `arrive` so many times, at random phases and at least the interval apart.

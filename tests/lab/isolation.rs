@@ -4,7 +4,6 @@
 
 use std::fs::read_to_string;
 use std::os::unix::net::UnixStream;
-use std::sync::atomic::AtomicBool;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -14,7 +13,7 @@ use rtsched_protocol::{MAX_CONNECTIONS, Verdict};
 use serde_json::json;
 
 use crate::harness::{Client, Daemon, MS, Site, US, monotonic, probe};
-use crate::load::{Forked, LightClient, Watchers, busy_process, hammer};
+use crate::load::{FILLING, Forked, LightClient, NEVER, Watchers, busy_process, hammer};
 use crate::{assert_promise_kept, is_isolated};
 
 const LATEST_START: u64 = 40 * US;
@@ -77,9 +76,6 @@ fn watching_in_every_way_neither_wakes_the_core_nor_delays_a_start() {
     assert!(!is_isolated() || latest <= LATEST_START && runs == 0);
 }
 
-/// Each of these goes on until its process is killed.
-static NEVER: AtomicBool = AtomicBool::new(false);
-
 fn bulk(site: &Site) {
     let mut client = site.connect();
     loop {
@@ -88,7 +84,6 @@ fn bulk(site: &Site) {
     }
 }
 
-const FILLING: &str = r#"{"op": "submit", "wcet_ns": 3000000, "deadline_ns": 60000000}"#;
 const STATUS: &str = r#"{"op": "status"}"#;
 const REJECTED: &str = r#"{"op": "submit", "wcet_ns": 9000000000, "deadline_ns": 9000000000}"#;
 

@@ -93,6 +93,11 @@ impl Drop for Forked {
     }
 }
 
+/// A request for alarms that fill the core.
+pub const FILLING: &str = r#"{"op": "submit", "wcet_ns": 3000000, "deadline_ns": 60000000}"#;
+/// For a client that goes on until its process is killed.
+pub static NEVER: AtomicBool = AtomicBool::new(false);
+
 /// Sends `request` in bursts as fast as the daemon answers, and returns how many it answered.
 pub fn hammer(site: &Site, request: &str, done: &AtomicBool) -> usize {
     let (mut client, burst) = (site.connect(), format!("{request}\n").repeat(50));

@@ -17,6 +17,7 @@ mod judge;
 mod linux;
 mod load;
 mod random;
+mod signals;
 mod threads;
 mod trial;
 mod vendors;

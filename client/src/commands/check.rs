@@ -162,7 +162,7 @@ impl<'a> Report<'a> {
             copy_overhead_ns: plan.machine().copy_overhead(),
             machine: Sources::new(&set.origin),
             latency_tolerance_ns: fits.then(|| plan.latency_tolerance()),
-            latency_limited_by: is_limited.then(|| plan.tightest()).flatten().map(|it| it.0),
+            latency_limited_by: is_limited.then(|| plan.tightest()).flatten().map(|it| it.name),
             fallback_threads: set.threads == Threads::PerTask && plan.threads() == Threads::PerSet,
             tasks: task_reports(plan, fits),
             sets: set_reports(plan, fits),

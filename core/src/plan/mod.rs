@@ -64,6 +64,16 @@ pub enum Ordering {
     Fallback,
 }
 
+/// What may limit the [tolerance](Plan::latency_tolerance).
+#[doc(hidden)]
+pub struct Tightest<'a> {
+    /// That of a task or a reserved alarm.
+    pub name: &'a str,
+    /// The least of any task, and of any reserved alarm.
+    pub task_slack: Nanos,
+    pub alarm_slack: Nanos,
+}
+
 /// A task in its place.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -330,15 +340,17 @@ impl Plan {
         of_tasks.min(self.tightest_alarm().map_or(Nanos::MAX, Reserved::slack))
     }
 
-    /// The name of the task or reserved alarm that may limit the [tolerance](Self::latency_tolerance).
-    /// Also the least slack of any task, and that of any reserved alarm.
     #[doc(hidden)]
-    pub fn tightest(&self) -> Option<(&str, Nanos, Nanos)> {
+    pub fn tightest(&self) -> Option<Tightest<'_>> {
         let task = &self.tasks[self.sets.get(self.slack().set)?.ranks.end - 1].task;
         let alarm = self.tightest_alarm();
         let limiting = alarm.filter(|alarm| alarm.slack() == self.latency_tolerance());
         let name = limiting.map_or(&task.name, |it| &it.alarm.name);
-        Some((name, self.least_slack(), alarm.map_or(Nanos::MAX, Reserved::slack)))
+        Some(Tightest {
+            name,
+            task_slack: self.least_slack(),
+            alarm_slack: alarm.map_or(Nanos::MAX, Reserved::slack),
+        })
     }
 
     /// The least slack that a job has when no alarm or overrun has taken any: that of a first job.

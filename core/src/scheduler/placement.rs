@@ -97,7 +97,7 @@ impl<T> Scheduler<T> {
     /// How long it is until the spin or release of a job that alarms stay below.
     #[doc(hidden)]
     #[inline]
-    pub fn shield_gap(&self) -> Nanos {
+    pub fn until_shielded_wake(&self) -> Nanos {
         self.table.shield_gap(self.now) - self.plan.machine().wake_ahead
     }
 
@@ -150,7 +150,7 @@ impl<T> Scheduler<T> {
             return paid;
         }
         let free = self.table.room(self.now).0.max(self.table.gap(self.now));
-        let free = free.min(self.shield_gap() - self.plan.machine().switch());
+        let free = free.min(self.until_shielded_wake() - self.plan.machine().switch());
         let unpaid = unpaid.max(self.now + self.table.reserved_before(self.now, self.now));
         if unpaid <= self.now + free { paid.min(unpaid) } else { paid }
     }

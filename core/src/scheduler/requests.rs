@@ -134,7 +134,7 @@ impl<T> Scheduler<T> {
         if self.plan.shielded() == 0 {
             Instant::NEVER
         } else {
-            self.last_call_in(self.shield_gap())
+            self.last_call_in(self.until_shielded_wake())
         }
     }
 

@@ -1,6 +1,6 @@
 //! A reserved alarm's two threads, and the way to its [gate](crate::executive::gate).
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::os::fd::AsFd;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rtsched_core::{Instant, Nanos};
@@ -13,7 +13,7 @@ use crate::executive::Submission;
 use crate::executive::gate::{Duty, Gate};
 use crate::executive::ids::ReservedId;
 use crate::executive::record::Trouble;
-use crate::sys::{Notifier, PiMutex};
+use crate::sys::{Foreign, Notifier, PiMutex};
 
 /// How soon a device that is in trouble is looked at again, in milliseconds.
 const RECHECK: u8 = 100;
@@ -23,7 +23,7 @@ const HALF_CLOSED: PollFlags = PollFlags::from_bits_retain(libc::POLLRDHUP);
 pub struct Reservation {
     pub gate: PiMutex<Gate>,
     /// The descriptor that its library named, and what wakes a guard that waits for that.
-    pub device: Option<(RawFd, Notifier)>,
+    pub device: Option<(Foreign, Notifier)>,
 }
 
 impl Shared {
@@ -113,7 +113,7 @@ struct News {
 }
 
 struct Device<'a> {
-    fd: BorrowedFd<'a>,
+    fd: Foreign,
     notifier: &'a Notifier,
     /// It is cleared before the next wait, and not on the way to the step.
     is_notified: bool,
@@ -122,9 +122,7 @@ struct Device<'a> {
 }
 
 impl<'a> Device<'a> {
-    fn new(fd: RawFd, notifier: &'a Notifier) -> Self {
-        // SAFETY: it is not negative, and is only ever polled, which reports one that was closed.
-        let fd = unsafe { BorrowedFd::borrow_raw(fd) };
+    fn new(fd: Foreign, notifier: &'a Notifier) -> Self {
         Self { fd, notifier, is_notified: false, trouble: None }
     }
 
@@ -136,7 +134,7 @@ impl<'a> Device<'a> {
         }
         let mut fds = [
             PollFd::new(self.notifier.as_fd(), PollFlags::POLLIN),
-            PollFd::new(self.fd, PollFlags::POLLIN | HALF_CLOSED),
+            PollFd::new(self.fd.as_fd(), PollFlags::POLLIN | HALF_CLOSED),
         ];
         let pause = self.trouble.map(|(_, until)| shared.clock.until(until));
         let (watched, timeout) = match pause {
@@ -147,14 +145,6 @@ impl<'a> Device<'a> {
         let has_looked = poll(&mut fds[..watched], timeout).is_ok() && watched == 2;
         self.is_notified = fds[0].any() == Some(true);
         if has_looked { self.judge(fds[1].revents(), shared) } else { News::default() }
-    }
-
-    fn has_bytes_left(&self) -> bool {
-        let mut count: libc::c_int = 0;
-        // SAFETY: this request writes one int, which outlives the call.
-        unsafe {
-            libc::ioctl(self.fd.as_raw_fd(), libc::FIONREAD, &raw mut count) == 0 && count > 0
-        }
     }
 
     /// `seen` is `None` if the socket is half closed.
@@ -168,7 +158,7 @@ impl<'a> Device<'a> {
         let before = self.trouble.take().map(|(trouble, _)| trouble);
         // The end of a stream counts as readable too.
         let is_over = trouble == Some(Trouble::HangUp);
-        let has_data = if is_over { self.has_bytes_left() } else { has(PollFlags::POLLIN) };
+        let has_data = if is_over { self.fd.has_bytes_left() } else { has(PollFlags::POLLIN) };
         // The step gets one chance to clear it before the first pause, and all that came before a hang-up.
         let pause =
             Nanos::millis(RECHECK.into()) * u64::from(trouble == before && !(is_over && has_data));

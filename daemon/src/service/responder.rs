@@ -92,9 +92,10 @@ impl Responder {
         let start = sys::monotonic();
         turn::begin();
         self.drift.sample(&self.runtime.shared.clock);
-        self.work();
+        let streaming = self.work();
         let end = sys::monotonic();
-        self.rests_until = end + ((end - start) * REST).min(Nanos::millis(PAUSE.into()));
+        self.rests_until =
+            end + ((end - start - streaming) * REST).min(Nanos::millis(PAUSE.into()));
     }
 
     /// Answers what it still can, and hangs up on everyone.
@@ -145,11 +146,13 @@ impl Responder {
         notifier.clear();
     }
 
-    fn work(&mut self) {
+    /// Returns how long the signals' streams took. They earn no rest: that would not make them less work,
+    /// and writes would wait for it.
+    fn work(&mut self) -> Nanos {
         let arrivals: Vec<_> = std::iter::from_fn(|| self.from_server.pop().ok()).collect();
         let now = self.runtime.shared.clock.now();
         self.read_records();
-        self.read_taps(now);
+        let streaming = self.stream_signals(now);
         // However many ask for the status at once, it is worked out once.
         let mut status = None;
         for connection in arrivals {
@@ -166,18 +169,21 @@ impl Responder {
                 session.purpose = Purpose::Reply;
             }
             session.flush();
-            session.own_up(&self.exchange.board, now);
         }
         self.hand_back();
-        self.exchange.tend();
+        streaming
     }
 
-    fn read_taps(&mut self, now: Instant) {
+    fn stream_signals(&mut self, now: Instant) -> Nanos {
+        let start = sys::monotonic();
         self.exchange.drain(&mut show(&mut self.sessions));
         while let Some(source) = self.exchange.board.next_expired(now) {
             let news = News::new(&self.exchange.board, source, None);
             self.sessions.iter_mut().for_each(|session| session.show(&news));
         }
+        self.sessions.iter_mut().for_each(|session| session.catch_up(&self.exchange.board, now));
+        self.exchange.tend();
+        sys::monotonic() - start
     }
 
     fn read_records(&mut self) {

@@ -82,9 +82,11 @@ impl Session {
         }
     }
 
-    pub fn own_up(&mut self, board: &Board, now: Instant) {
+    /// Sends what it has been shown.
+    pub fn catch_up(&mut self, board: &Board, now: Instant) {
         if let Purpose::Signals(subscription) = &mut self.purpose {
             subscription.own_up(board, now, &mut self.unsent);
+            self.flush();
         }
     }
 

@@ -1,13 +1,13 @@
 //! Noticing that a library has closed or replaced the descriptor that triggers it. A guard that
 //! waits for the old file would never hear of that.
 
-use std::os::fd::{BorrowedFd, RawFd};
+use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::stat::fstat;
 
 use crate::rt::shared::Shared;
+use crate::sys::Foreign;
 
 /// What was last seen of each reserved alarm: its file, and how often it had been accepted.
 pub struct TriggerWatch(Vec<(Option<(u64, u64)>, u64)>);
@@ -33,15 +33,10 @@ impl TriggerWatch {
     }
 }
 
-fn borrow(fd: RawFd) -> BorrowedFd<'static> {
-    // SAFETY: it is not negative, and asking after one that is closed only fails.
-    unsafe { BorrowedFd::borrow_raw(fd) }
+fn file(fd: Foreign) -> Option<(u64, u64)> {
+    fd.file().map(|file| (file.st_dev, file.st_ino))
 }
 
-fn file(fd: RawFd) -> Option<(u64, u64)> {
-    fstat(borrow(fd)).ok().map(|file| (file.st_dev, file.st_ino))
-}
-
-fn is_ready(fd: RawFd) -> bool {
-    poll(&mut [PollFd::new(borrow(fd), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
+fn is_ready(fd: Foreign) -> bool {
+    poll(&mut [PollFd::new(fd.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
 }

@@ -2,6 +2,7 @@
 
 mod clock;
 pub mod cycles;
+mod descriptor;
 mod float;
 pub mod fork;
 pub mod heap;
@@ -20,6 +21,7 @@ pub mod thread;
 mod wakeup;
 
 pub use clock::{Clock, CpuClock, monotonic};
+pub use descriptor::Foreign;
 pub use float::FloatModes;
 pub use notifier::{Notifier, SafeNotifier};
 pub use pi_mutex::PiMutex;

@@ -5,6 +5,12 @@ headroom: 2.5%
 kernel-budget: 95%
 threads: per-set
 wake-ahead: 50us
+setpoints:
+  - name: target
+    fields: {speed: f64, joints: [i16; 2], on: bool}
+    initial: {speed: 0.5, joints: [1, 2]}
+    limits: {speed: [-2, .inf]}
+    expires: 100ms
 tasks:
   - &imu {name: imu, rate: 1kHz, wcet: 100us, library: ./libimu.so}
   - <<: *imu
@@ -12,7 +18,8 @@ tasks:
   - name: control
     period: 2ms
     wcet: 0.3ms
-    inputs: [imu, gyro]
+    inputs: [imu, target, gyro]
+    output: {torque: [f32; 6], ok: bool}
     delayed-inputs: [motor]
     command: [./control, --gain, "2"]
     params: {gain: 2.5, mode: fast, joints: [hip, {knee: 1}]}

@@ -2,6 +2,7 @@
 
 use arrayvec::ArrayString;
 use rtsched_core::file::MAX_NAME_BYTES;
+use rtsched_core::plan::Tightest;
 use rtsched_core::{Machine, Nanos, Plan, TaskSet};
 
 /// The plan's latency tolerance, with the two figures that it follows from.
@@ -22,7 +23,7 @@ impl Tolerance {
         let machine = set.machine;
         let plan = Plan::new(set).ok().filter(|plan| plan.verdict().is_ok());
         let of_tasks = plan.and_then(|plan| {
-            let (name, slack, alarm_slack) = plan.tightest()?;
+            let Tightest { name, task_slack: slack, alarm_slack } = plan.tightest()?;
             let name = ArrayString::from(name).ok();
             Some(Self { length: plan.latency_tolerance(), machine, slack, alarm_slack, name })
         });

@@ -1,7 +1,6 @@
 //! The step of a `library` body, through the C ABI.
 
 use std::ffi::c_void;
-use std::os::fd::RawFd;
 use std::ptr;
 
 use rtsched_sdk::abi;
@@ -10,7 +9,7 @@ use super::call::{Call, Caller};
 use crate::executive::Ending;
 use crate::executive::ids::BodyId;
 use crate::rt::edges::Ports;
-use crate::sys::{FloatModes, last_words};
+use crate::sys::{FloatModes, Foreign, last_words};
 
 type Hook = unsafe extern "C" fn(*mut c_void, *const abi::Step) -> i32;
 
@@ -24,7 +23,7 @@ pub struct LibraryStep {
     usual_modes: FloatModes,
     modes: Option<FloatModes>,
     /// The descriptor that its start hook named.
-    pub device: Option<RawFd>,
+    pub device: Option<Foreign>,
 }
 
 // SAFETY: the ABI tells a library that its hooks run on different threads, one at a time.

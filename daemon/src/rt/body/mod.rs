@@ -9,7 +9,6 @@ mod page_faults;
 mod stepper;
 
 use std::cell::UnsafeCell;
-use std::os::fd::RawFd;
 
 pub use call::{Call, Caller, Payload};
 pub use command::{Arrivals, CommandStep, Link, News, Way, Ways};
@@ -26,6 +25,7 @@ use super::shared::Shared;
 use crate::executive::Ending;
 use crate::executive::ids::{BodyId, TaskId};
 use crate::executive::progress::{Run, Stamps};
+use crate::sys::Foreign;
 
 /// So many bytes of output are handed over within the time of the next step.
 const FEW_BYTES: usize = 256;
@@ -56,7 +56,7 @@ impl Body {
     }
 
     /// The descriptor that triggers it.
-    pub fn device(&self) -> Option<RawFd> {
+    pub fn device(&self) -> Option<Foreign> {
         match &self.step {
             Step::Library(library) => library.device,
             Step::Burn | Step::Command(_) => None,

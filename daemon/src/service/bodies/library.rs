@@ -17,7 +17,7 @@ use super::spec::Declared;
 use super::stopwatch;
 use crate::executive::ids::BodyId;
 use crate::rt::body::LibraryStep;
-use crate::sys::{FloatModes, loader};
+use crate::sys::{FloatModes, Foreign, loader};
 
 /// A library whose start hook has succeeded, and whose stop hook is owed.
 pub struct Library {
@@ -176,7 +176,7 @@ fn run_start(
     // SAFETY: the library is never unloaded, and `state` is what its start hook gave.
     let mut step =
         unsafe { LibraryStep::new(step, state, id, hook::label("step", &hello.name), modes) };
-    step.device = context.declared.device;
+    step.device = context.declared.device.and_then(Foreign::new);
     Ok((library, step, context.flaw.map_or(Ok(context.declared), Err)))
 }
 

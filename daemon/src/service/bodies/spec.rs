@@ -1,9 +1,9 @@
 //! What a body is told of the task file, and whether what it declares agrees with that.
 
 use std::collections::BTreeMap;
-use std::os::fd::{BorrowedFd, RawFd};
+use std::os::fd::RawFd;
 
-use nix::sys::stat::{SFlag, fstat};
+use nix::sys::stat::SFlag;
 use rtsched_core::model::Source;
 use rtsched_core::signal::Type;
 use rtsched_core::{Diagnostic, Nanos, model};
@@ -12,6 +12,7 @@ use rtsched_sdk::{abi, wire};
 use crate::executive::ids::{BodyId, HandlerId, TaskId};
 use crate::rt::body::{Way, Ways};
 use crate::service::config::Config;
+use crate::sys::Foreign;
 
 /// The most bytes of inputs that a command may be sent through its socket for one step.
 const MOST_THROUGH_SOCKET: usize = 256 << 20;
@@ -180,8 +181,7 @@ fn check_device(spec: &Spec, fd: RawFd) -> Result<(), Diagnostic> {
         return Err(Diagnostic::new("names a trigger, and is not a reserved alarm")
             .help("only an alarm with a min-interval can be triggered by a descriptor"));
     }
-    // SAFETY: it is not negative, and asking after one that is closed only fails.
-    let file = (fd >= 0).then(|| fstat(unsafe { BorrowedFd::borrow_raw(fd) }).ok()).flatten();
+    let file = Foreign::new(fd).and_then(Foreign::file);
     let cause = match file.map(|file| SFlag::from_bits_truncate(file.st_mode) & SFlag::S_IFMT) {
         None => "is not open",
         Some(SFlag::S_IFREG | SFlag::S_IFDIR | SFlag::S_IFBLK) => {

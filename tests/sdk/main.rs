@@ -1,6 +1,9 @@
 //! The SDKs and the examples through the real daemon. `--best-effort` needs no root, so these
 //! tests assert logic and leave timing to the lab.
 
+mod scripts;
+mod types;
+
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
@@ -26,6 +29,14 @@ fn bodies() -> Option<&'static Path> {
         return None;
     }
     Some(&BUILT)
+}
+
+/// Returns what it printed.
+#[track_caller]
+fn succeeds(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}:\n{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
 }
 
 /// A daemon, with its socket, its log and any scripts in a directory of its own.
@@ -144,6 +155,24 @@ fn the_pendulum_closes_its_loop_and_its_alarm_hears_tasks_and_clients() {
     let forces: Vec<_> = trajectory.lines().map(|line| line.split(' ').nth(5).unwrap()).collect();
     assert!(forces.len() > 200);
     assert!(forces.iter().any(|force| *force != "0x0p+0"), "no force reached the plant");
+}
+
+#[test]
+fn in_virtual_time_the_pendulum_stays_up_for_ten_minutes_and_goes_where_it_is_told() {
+    let Some(bodies) = bodies() else { return };
+    let mut daemon = Command::new(env!("CARGO_BIN_EXE_rtschedd"));
+    daemon.arg(bodies.join("pendulum/pendulum.yaml")).args([
+        "--virtual-time",
+        "--duration",
+        "10min",
+    ]);
+    let output = daemon.args(["--set", "5min target position=0.3"]).output().unwrap();
+    let log = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success() && log.contains("211200 jobs, of which 0 failed"), "{log}");
+    assert!(log.contains("the largest lean seen was 6."), "{log}");
+    let position = |line: &str| line.split_once("cart ")?.1.split(' ').next()?.parse::<f64>().ok();
+    let last_two_shoves: f64 = log.lines().rev().filter_map(position).take(12).sum();
+    assert!((last_two_shoves / 12.0 - 0.3).abs() < 0.01, "{log}");
 }
 
 const HANDLER: &str = r#"

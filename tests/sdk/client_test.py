@@ -1,0 +1,52 @@
+import array
+import math
+import shutil
+
+from fixture import BODIES, Case
+from rtsched_client import Refused
+
+FIELDS = "{on: bool, big: u64, from: [i16; 3], ratio: f32, tiny: i8}"
+TASKS = f"""
+setpoints: [{{name: wish, fields: {FIELDS}, initial: {{tiny: -5}}, limits: {{ratio: [0, 0.1]}}}}]
+tasks:
+  - {{name: echo, period: 20ms, wcet: 5ms, inputs: [wish], output: {FIELDS}, command: [python3, echo.py]}}
+"""
+ECHO = """
+import rtsched
+
+class Echo(rtsched.Task):
+    def __init__(self, start):
+        self.wish, self.output = start.input("wish"), start.output()
+
+    def step(self, step):
+        wish = self.wish.read()
+        self.output.write(*wish)
+        self.output.write(from_=wish.from_[::-1], ratio=wish.ratio or float("-inf"))
+
+rtsched.run(Echo)
+"""
+
+
+class ClientTest(Case):
+    def test_fields_go_round_by_name_and_the_client_outlasts_a_restart(self):
+        (self.home / "tasks.yaml").write_text(TASKS)
+        (self.home / "echo.py").write_text(ECHO)
+        shutil.copy(BODIES / "rtsched.py", self.home)
+        daemon = self.start_daemon(self.home / "tasks.yaml")
+        samples = self.client.watch("echo")
+        first = next(sample for sample in samples if sample.job is not None)
+        self.assertEqual(first.value, {"on": False, "big": 0, "from": [0, 0, 0], "ratio": -math.inf, "tiny": -5})
+
+        receipt = self.client.set("wish", {"from": array.array("h", [1, -2, 3])}, on=True, big=2**64 - 1, ratio=0.1)
+        echoed = next(sample for sample in samples if sample.release_ns >= receipt.at_ns)
+        self.assertEqual(echoed.value, {"on": True, "big": 2**64 - 1, "from": [3, -2, 1], "ratio": 0.1, "tiny": -5})
+        for ratio, code in [(0.11, "out-of-limits"), (math.nan, "bad-value")]:
+            with self.assertRaises(Refused) as refusal:
+                self.client.set("wish", on=False, ratio=ratio)
+            self.assertEqual(refusal.exception.code, code)
+        self.assertEqual(self.client.get("wish")[1:3], (1, receipt.at_ns))
+
+        self.stop(daemon)
+        self.assertRaises(ConnectionError, list, samples)
+        self.start_daemon(self.home / "tasks.yaml")
+        self.assertEqual(self.client.set("wish", tiny=1).job, 1)
