@@ -9,8 +9,8 @@ use std::time::Duration;
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 use rtsched_core::Nanos;
 use rtsched_protocol::{
-    DetailedStatus, DetailedTimeline, ErrorReply, Event, Failure, Receipt, Request, Sample, Signal,
-    SignalRequest, Signals, Status, Submit, Timeline, Verdict,
+    DetailedStatus, DetailedTimeline, ErrorReply, Event, Failure, Receipt, Request, Sample,
+    SampleOf, Signal, SignalRequest, Signals, Status, Submit, Timeline, Verdict,
 };
 use rtsched_recording::{Item, Manifest};
 use serde::Serialize;
@@ -142,9 +142,27 @@ impl Client {
 
     /// Turns the connection into a stream of these signals: how each stands, and then every job or write.
     pub fn watch(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Result<Samples> {
-        let names = names.into_iter().map(Into::into).collect();
-        let first = Some(self.call(&SignalRequest::Watch { names }, Due::Now)?);
+        let first = Some(self.begin_watch(names)?);
         Ok(Samples { first, client: Some(self) })
+    }
+
+    /// The same, with each value read as a `V`.
+    pub(crate) fn watch_as<V: Default + DeserializeOwned>(
+        mut self,
+        names: Vec<&str>,
+    ) -> Result<impl Iterator<Item = Result<SampleOf<V>>> + use<V>> {
+        let (first, mut client) = (self.begin_watch(names)?, Some(self));
+        Ok(std::iter::once(Ok(first)).chain(std::iter::from_fn(move || next_of(&mut client))))
+    }
+
+    fn begin_watch<T: DeserializeOwned>(
+        &mut self,
+        names: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Result<T> {
+        self.call(
+            &SignalRequest::Watch { names: names.into_iter().map(Into::into).collect() },
+            Due::Now,
+        )
     }
 
     pub(crate) fn record(

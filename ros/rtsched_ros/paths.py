@@ -26,11 +26,12 @@ class Path:
         if not match:
             raise ValueError(f"{text!r} is not a path such as linear.x or position[2]")
         self.text = text
-        *self._parents, self._name = names = match[1].split(".")
+        names: list[str] = match[1].split(".")
+        self._parents, self._name = names[:-1], names[-1]
         self._item = None if match[2] is None else int(match[2])
         part, declared = message_type(), ""
         for name in names:
-            fields = getattr(part, "get_fields_and_field_types", dict)()
+            fields: dict[str, str] = getattr(part, "get_fields_and_field_types", dict)()
             if name not in fields:
                 raise ValueError(f"{message_type.__name__} has no {text}; at {name!r} it has: {', '.join(fields) or 'nothing'}")
             part, declared = getattr(part, name), fields[name]

@@ -7,7 +7,9 @@ use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use rtsched_core::file::composed;
 use rtsched_core::{Diagnostic, Nanos};
-use rtsched_protocol::{Sample, Signal};
+use rtsched_protocol::{Sample, SampleOf, Signal};
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 
 use super::submit::positive_duration;
 use super::terminal::{self, Live};
@@ -70,29 +72,52 @@ impl Args {
         Ok(Answer::Yes)
     }
 
-    fn print(self, client: Client, selection: &Selection, context: &Context) -> Result<()> {
-        let samples = client.watch(selection.names())?;
+    /// Where it can, it leaves numbers as the daemon wrote them: reading them is most of the work.
+    fn print(
+        self,
+        client: Client,
+        selection: &Selection,
+        Context { output, .. }: &Context,
+    ) -> Result<()> {
+        if self.csv {
+            output.print(&selection.csv_header())?;
+            self.follow(client, selection, |sample| {
+                output.item(&(), |_| selection.csv_row(&sample))
+            })
+        } else if !output.json {
+            self.follow(client, selection, |sample| {
+                output.item(&(), |colour| selection.line(&sample, colour))
+            })
+        } else if selection.is_narrow {
+            self.follow(client, selection, |sample| {
+                output.item(&selection.narrow(sample), |_| String::new())
+            })
+        } else {
+            self.follow(client, selection, |sample: SampleOf<Box<RawValue>>| {
+                output.item(&sample, |_| String::new())
+            })
+        }
+    }
+
+    fn follow<V>(
+        self,
+        client: Client,
+        selection: &Selection,
+        print: impl Fn(SampleOf<V>) -> Result<()>,
+    ) -> Result<()>
+    where
+        V: Default + DeserializeOwned + Send + 'static,
+    {
+        let samples = client.watch_as(selection.names())?;
         let samples: Box<dyn Iterator<Item = _>> = match self.duration {
             Some(_) => {
                 Box::new(stream::lasting(stream::in_background(samples), self.duration).flatten())
             }
             None => Box::new(samples),
         };
-        if self.csv {
-            context.output.print(&selection.csv_header())?;
-        }
-        let has_job =
-            |sample: &Result<Sample, _>| !sample.as_ref().is_ok_and(|it| it.job.is_none());
-        for sample in samples.filter(has_job).take(self.count.unwrap_or(usize::MAX)) {
-            match sample? {
-                sample if context.output.json => {
-                    context.output.item(&selection.narrow(sample), |_| String::new())
-                }
-                sample if self.csv => context.output.item(&(), |_| selection.csv_row(&sample)),
-                sample => context.output.item(&(), |colour| selection.line(&sample, colour)),
-            }?;
-        }
-        Ok(())
+        let with_jobs = samples
+            .filter(|sample| !sample.as_ref().is_ok_and(|it: &SampleOf<V>| it.job.is_none()));
+        with_jobs.take(self.count.unwrap_or(usize::MAX)).try_for_each(|sample| print(sample?))
     }
 
     fn plot(self, mut client: Client, selection: Selection, context: &Context) -> Result<()> {

@@ -1,12 +1,14 @@
 //! The fields that a user has asked for, as text, CSV or JSON.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use clap::builder::styling::Style;
 use rtsched_core::printable;
 use rtsched_core::signal::Type;
-use rtsched_protocol::{Field, Sample, Signal};
+use rtsched_protocol::{Field, Sample, SampleOf, Signal};
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::output::{Colour, WARNING};
 use crate::table::Table;
@@ -44,7 +46,8 @@ impl Pick {
 #[derive(Default)]
 pub(crate) struct Selection {
     picks: Vec<Pick>,
-    is_narrow: bool,
+    /// Whether any field was named.
+    pub is_narrow: bool,
 }
 
 impl Selection {
@@ -119,7 +122,7 @@ impl Selection {
     }
 
     /// The cells of the other signals are empty.
-    pub fn csv_row(&self, sample: &Sample) -> String {
+    pub fn csv_row(&self, sample: &SampleOf<BTreeMap<String, Box<RawValue>>>) -> String {
         let (job, release) = (sample.job.unwrap_or(0), sample.release_ns.unwrap_or_default().0);
         let mut row = format!(
             "{},{job},{release},{},{}",
@@ -128,19 +131,12 @@ impl Selection {
             sample.missed
         );
         for pick in &self.picks {
-            let values = pick
-                .of(sample)
-                .map_or(&[][..], |it| it.as_array().map_or(std::slice::from_ref(it), |all| all));
-            for value in (0..pick.width()).map(|item| values.get(item)) {
-                let _ = match value {
-                    Some(Value::Number(number)) => write!(row, ",{number}"),
-                    Some(&Value::Bool(flag)) => write!(row, ",{}", u8::from(flag)),
-                    other => write!(
-                        row,
-                        ",{}",
-                        other.and_then(number).map(|it| it.to_string()).unwrap_or_default()
-                    ),
-                };
+            let field = sample.value.get(&pick.field.name).filter(|_| sample.name == pick.signal);
+            let items = field.map_or("", |raw| raw.get()).trim_matches(['[', ']']).split(',');
+            for item in
+                items.skip(pick.item.unwrap_or(0)).chain(std::iter::repeat("")).take(pick.width())
+            {
+                row.extend([",", csv_number(item)]);
             }
         }
         row + "\n"
@@ -163,6 +159,19 @@ fn marks(sample: &Sample, colour: Colour) -> String {
     let missed = (sample.missed > 0).then(|| format!("{} missed before it", sample.missed));
     let marks = sample.stale.then(|| "stale".into()).into_iter().chain(missed);
     marks.map(|mark: String| format!("  {}", colour.paint(WARNING, &format!("({mark})")))).collect()
+}
+
+/// One item in JSON, as a number that `strtod` reads; or else nothing.
+fn csv_number(json: &str) -> &str {
+    match json {
+        "true" => "1",
+        "false" => "0",
+        "\"NaN\"" | "\"Infinity\"" | "\"-Infinity\"" => json.trim_matches('"'),
+        _ if json.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'+' | b'-' | b'.' | b'e')) => {
+            json
+        }
+        _ => "",
+    }
 }
 
 /// A spreadsheet takes it for text, and for one cell.

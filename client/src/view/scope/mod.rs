@@ -153,7 +153,7 @@ fn legend(trace: &Trace, colour: Color) -> Vec<Span<'static>> {
         (trace.missed > 0).then(|| format!("{} missed  ", trace.missed)),
     ];
     let marks = marks.into_iter().flatten().map(|mark: String| mark.red().bold());
-    [trace.pick.label().fg(colour).bold(), format!(" {value}  ").into()]
+    [trace.pick.label().fg(colour).bold(), format!("\u{A0}{value}  ").into()]
         .into_iter()
         .chain(marks)
         .collect()
@@ -179,9 +179,9 @@ fn bounds<'a>(points: impl Iterator<Item = &'a Point>) -> [f64; 2] {
         .reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])]);
     let [least, most] = ends.unwrap_or_default();
     let spread = if least < most { most - least } else { least.abs().max(1.0) };
-    let power = 10_f64.powf((spread / 2.0).log10().floor());
+    let power = 10_f64.powf((spread / 4.0).log10().floor());
     let step =
-        power * [5.0, 2.0].into_iter().find(|step| step * power <= spread / 2.0).unwrap_or(1.0);
+        power * [5.0, 2.0].into_iter().find(|step| step * power <= spread / 4.0).unwrap_or(1.0);
     let room = if least < most { 0.0 } else { step };
     let round = [((least - room) / step).floor() * step, ((most + room) / step).ceil() * step];
     if round.iter().all(|end| end.is_finite()) && round[0] < round[1] {
