@@ -14,6 +14,9 @@ rtschedd and rtsched-ctl are built from the crates below, and from Rust's standa
 under MIT OR Apache-2.0 (https://github.com/rust-lang/rust). Each crate is unchanged, and its source
 is at the address given. The crates' licence texts and notices follow the list.
 """
+MIT_ELSEWHERE = """\
+Copyright {authors}. The crate has no licence file. It is under the MIT licence, whose
+terms stand in this file for other crates. Its own notice is at {source}."""
 
 
 def cargo(*arguments: str) -> str:
@@ -37,6 +40,8 @@ def crates() -> list[dict[str, Any]]:
 def notices(crate: dict[str, Any]) -> list[str]:
     files = sorted(Path(crate["manifest_path"]).parent.iterdir())
     found = [file for file in files if file.is_file() and NOTICE.match(file.name)]
+    if not found and crate["license"] == "MIT" and crate["repository"]:
+        return [MIT_ELSEWHERE.format(authors=", ".join(crate["authors"]) or "its authors", source=crate["repository"])]
     if not found or not crate["license"]:
         sys.exit(f"licences: {crate['name']} names no licence or ships no text: use another crate")
     return [file.read_text(encoding="utf-8").strip("\n") for file in found]

@@ -137,7 +137,7 @@ impl Client {
         fields: impl IntoIterator<Item = (impl Into<String>, impl Into<Value>)>,
     ) -> Result<Receipt> {
         let value = fields.into_iter().map(|(field, value)| (field.into(), value.into())).collect();
-        self.call(&SignalRequest::Set { name: name.into(), value }, Due::Now)
+        self.call(&SignalRequest::Set { name: name.into(), value, until_ns: None }, Due::Now)
     }
 
     /// Turns the connection into a stream of these signals: how each stands, and then every job or write.

@@ -86,7 +86,8 @@ impl std::str::FromStr for Write {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let [at, name, changes @ ..] = &Vec::from_iter(text.split_whitespace())[..] else {
+        let words = Vec::from_iter(text.split_whitespace());
+        let Some(([at, name], changes @ [_, ..])) = words.split_first_chunk() else {
             return Err(
                 "write a time, a setpoint and its fields, such as '2s target speed=0.5'".into()
             );

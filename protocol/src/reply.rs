@@ -98,6 +98,8 @@ pub enum ErrorCode {
     BadValue,
     /// A write has a value outside its field's limits.
     OutOfLimits,
+    /// A write was read after its `until_ns`.
+    TooLate,
     /// This socket is only for reading.
     ReadOnly,
     /// A code from a later release.

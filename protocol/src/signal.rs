@@ -19,6 +19,9 @@ pub enum SignalRequest {
     Set {
         name: String,
         value: Map<String, Value>,
+        /// By the monotonic clock. The write is refused after that.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        until_ns: Option<Nanos>,
     },
     Watch {
         names: Vec<String>,

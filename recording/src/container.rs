@@ -125,13 +125,17 @@ impl Container {
         &self.sink
     }
 
-    /// Writes what has been added as one chunk, or drops all of it.
+    /// Forgets what has been added and not written.
+    pub fn discard(&mut self) {
+        (self.chunk, self.index) = Default::default();
+    }
+
+    /// Writes what has been added as one chunk, or none of it.
     pub fn commit(&mut self, is_last: bool) -> io::Result<()> {
-        let (chunk, index) = (std::mem::take(&mut self.chunk), std::mem::take(&mut self.index));
-        let times = || index.values().flatten().map(|entry| entry.log_time);
+        let times = || self.index.values().flatten().map(|entry| entry.log_time);
         let Some((first, last)) = times().min().zip(times().max()) else { return Ok(()) };
-        let counts = Vec::from_iter(index.iter().map(|(&id, entries)| (id, entries.len() as u64)));
-        let (bytes, listed) = seal(&chunk, index, [first, last], self.sink.length());
+        let (bytes, listed) =
+            seal(&self.chunk, self.index.clone(), [first, last], self.sink.length());
         let (list, length) = &mut self.chunk_indexes;
         // Without it the last chunk, which marks what was lost, is still worth having.
         let is_listed = list
@@ -148,10 +152,11 @@ impl Container {
             if all.chunk_count == 0 { first } else { all.message_start_time.min(first) };
         (all.message_end_time, all.chunk_count) =
             (all.message_end_time.max(last), all.chunk_count + 1);
-        for (id, count) in counts {
-            all.message_count += count;
-            *all.channel_message_counts.entry(id).or_default() += count;
+        for (&id, entries) in &self.index {
+            all.message_count += entries.len() as u64;
+            *all.channel_message_counts.entry(id).or_default() += entries.len() as u64;
         }
+        self.discard();
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -43,6 +43,7 @@ pub struct Progress {
 #[derive(Default)]
 struct Common {
     weight: AtomicUsize,
+    is_finishing: AtomicBool,
     progress: Mutex<Progress>,
 }
 
@@ -120,6 +121,7 @@ impl Queue {
     pub fn finish(mut self, patience: Duration, mut waiting: impl FnMut()) -> Progress {
         self.flush();
         let Self { items, common, ended, dropped, .. } = self;
+        common.is_finishing.store(true, Relaxed);
         drop(items);
         loop {
             let before = common.progress(dropped).bytes;
@@ -174,7 +176,8 @@ impl Writer {
                 }
             }
         }
-        let result = self.recorder.commit(false).and(self.recorder.finish());
+        let result = self.recorder.commit(false).inspect_err(|_| self.recorder.discard());
+        let result = result.and(self.recorder.finish());
         self.report(result);
     }
 
@@ -186,10 +189,19 @@ impl Writer {
         }
     }
 
+    /// A live recording waits for a disk that fails as for one that is slow.
     fn commit(&mut self) {
-        if self.recorder.container.pending() > 0 {
+        while self.recorder.container.pending() > 0 {
             let result = self.recorder.commit(false);
+            let will_wait = self.pace == Pace::Live && !self.common.is_finishing.load(Relaxed);
+            let has_failed = result.is_err();
+            if has_failed && !will_wait {
+                self.recorder.discard();
+            }
             self.report(result);
+            if has_failed && will_wait {
+                std::thread::sleep(OLDEST_CHUNK);
+            }
         }
     }
 

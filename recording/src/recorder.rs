@@ -120,22 +120,27 @@ impl Recorder {
         }
     }
 
-    /// Writes what has been added. If that fails it is lost, and later entries show that.
+    /// Writes what has been added, or none of it.
     pub fn commit(&mut self, is_last: bool) -> io::Result<()> {
-        let (result, pending) = (self.container.commit(is_last), std::mem::take(&mut self.pending));
-        self.written += pending * u64::from(result.is_ok());
-        for tally in &mut self.sources {
-            let next = if result.is_ok() { tally.after_pending } else { tally.after_written };
-            (tally.after_written, tally.after_pending) = (next, next);
-        }
-        result
+        self.container.commit(is_last)?;
+        self.written += std::mem::take(&mut self.pending);
+        self.sources.iter_mut().for_each(|tally| tally.after_written = tally.after_pending);
+        Ok(())
+    }
+
+    /// Gives up what has been added and not written. Later entries show it as lost.
+    pub fn discard(&mut self) {
+        self.container.discard();
+        self.pending = 0;
+        self.sources.iter_mut().for_each(|tally| tally.after_pending = tally.after_written);
     }
 
     /// Marks what no later entry will show as lost, and ends the file.
     pub fn finish(&mut self) -> io::Result<()> {
         let counts = self.sources.iter().map(|tally| tally.after_all).collect();
         self.add(&Item::Counts(self.latest, counts));
-        self.commit(true).and_then(|()| self.container.finish())
+        self.commit(true).inspect_err(|_| self.discard())?;
+        self.container.finish()
     }
 
     /// How many entries are in the file, and how many never will be.

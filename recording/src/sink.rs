@@ -34,7 +34,12 @@ impl Sink {
     /// named by the time.
     pub fn open(path: &Path, may_overwrite: bool) -> Result<Self, Diagnostic> {
         let failed = |error: io::Error| {
-            Diagnostic::new(format!("cannot record to it: {error}")).help(ELSEWHERE)
+            let is_unread = error.kind() == ErrorKind::BrokenPipe;
+            Diagnostic::new(format!("cannot record to it: {error}")).help(if is_unread {
+                "start its reader first"
+            } else {
+                ELSEWHERE
+            })
         };
         let (path, found) = match path.metadata().map(|found| found.file_type()) {
             Ok(found) if found.is_dir() => (name_in(path), None),

@@ -1,7 +1,9 @@
 //! The topics of a recording, and the messages of those that are its own.
 
+use std::collections::HashSet;
+
 use rtsched_core::Nanos;
-use rtsched_core::signal::{Identifiers, Scalar, Type};
+use rtsched_core::signal::{Identifier, Scalar, Type};
 use rtsched_protocol::Event;
 
 use crate::cdr::{Decoder, Encoder};
@@ -64,10 +66,14 @@ pub fn definitions(manifest: &Manifest) -> Vec<Definition> {
     let own = OWN.iter().map(|&(topic, role, message, fields)| {
         (topic, format!("/rtsched/{role}"), format!("rtsched/msg/{message}"), fields.into())
     });
-    let mut names = Identifiers::default();
+    let mut names = HashSet::new();
     let signals = manifest.sources.iter().enumerate().filter(|(_, source)| source.size > 0);
     let signals = signals.map(|(index, source)| {
-        let message = format!("rtsched_signals/msg/{}", names.make(&source.name).camel_case());
+        let mut message =
+            format!("rtsched_signals/msg/{}", Identifier::new(&source.name).camel_case());
+        while !names.insert(message.clone()) {
+            message += &index.to_string();
+        }
         (Topic::Signal(index), format!("/{}", source.name), message, fields(&source.layout()))
     });
     let define = |(of, topic, message, fields): (Topic, _, _, _)| Definition {

@@ -15,6 +15,8 @@ from std_srvs.srv import Trigger
 from .config import AlarmRoute, Config, OutputRoute, SetpointRoute
 
 RETRY_SECONDS = 0.2
+# How long a message may wait in the bridge, and then for the daemon.
+MAX_DELAY_SECONDS = 0.2
 # How long the daemon may be silent when an answer is due.
 TIMEOUT_SECONDS = 3.0
 # A lasting trouble is logged this often, and the daemon's clock is looked at this often.
@@ -30,7 +32,7 @@ class Health:
     def __init__(self, node: Any, name: str) -> None:
         self._log, self._name = node.get_logger(), name
         self._is_good: bool | None = None
-        self._silent_until = 0.0
+        self._silent_until: dict[object, float] = {}
 
     def good(self) -> None:
         if not self._is_good:
@@ -38,14 +40,15 @@ class Health:
         self._is_good = True
 
     def bad(self, error: Exception) -> None:
-        if time.monotonic() >= self._silent_until:
+        kind = error.code if isinstance(error, Refused) else type(error)
+        if time.monotonic() >= self._silent_until.get(kind, 0.0):
             self._log.warning(f"{self._name}: {ascii(str(error))[1:-1]}")
-            self._is_good, self._silent_until = False, time.monotonic() + SILENCE_SECONDS
+            self._is_good, self._silent_until[kind] = False, time.monotonic() + SILENCE_SECONDS
 
 
 def connect(node: Any, config: Config) -> None:
     def client() -> Client:
-        return Client(config.socket, TIMEOUT_SECONDS)
+        return Client(config.socket, TIMEOUT_SECONDS, max_delay=MAX_DELAY_SECONDS)
 
     routes = [functools.partial(Steering(node, route).run, client()) for route in config.setpoints]
     routes += [functools.partial(Publishing(node, route).run, client()) for route in config.outputs]
@@ -73,7 +76,7 @@ class Steering:
     def run(self, daemon: Client) -> None:
         while True:
             heard, message = self._newest.get()
-            if not self._newest.empty() or time.monotonic() > heard + RETRY_SECONDS:
+            if not self._newest.empty() or time.monotonic() > heard + MAX_DELAY_SECONDS:
                 continue
             try:
                 daemon.set(self._route.setpoint, {field: path.read(message) for field, path in self._route.fields.items()})

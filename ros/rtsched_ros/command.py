@@ -35,20 +35,21 @@ def main() -> int:
     except config.Flaw as flaw:
         return _complain(f"{options.file}:{flaw.line}: {flaw}", BAD_INPUT)
     routes.socket = options.socket or routes.socket
-    if not options.check:
-        _spin(routes)
-    return 0
+    return 0 if options.check else _spin(routes)
 
 
-def _spin(routes: Config) -> None:
+def _spin(routes: Config) -> int:
     import rclpy
     from rclpy.executors import ExternalShutdownException
 
     from . import bridge
 
-    rclpy.init(args=sys.argv)
-    node = rclpy.create_node(routes.node)
-    bridge.connect(node, routes)
+    try:
+        rclpy.init(args=sys.argv)
+        node = rclpy.create_node(routes.node)
+        bridge.connect(node, routes)
+    except (RuntimeError, ValueError) as error:
+        return _complain(f"ROS 2 refuses the node: {error}\n  help: check the names, and what follows --ros-args", BAD_INPUT)
     try:
         rclpy.spin(node)
     except (KeyboardInterrupt, ExternalShutdownException):
@@ -56,6 +57,7 @@ def _spin(routes: Config) -> None:
     except RuntimeError:
         if rclpy.ok():  # Otherwise a signal came in the middle of a call.
             raise
+    return 0
 
 
 def _complain(words: str, status: int) -> int:

@@ -136,6 +136,7 @@ def parse(text: bytes) -> Config:
     node = root.optional("node", "rover") or "rtsched"
     if not re.fullmatch(r"[A-Za-z_]\w*", node, re.ASCII):
         raise root.flaw("node", f"{node!r} cannot name a node; use letters, digits and _")
+    _check_names(root)
     return Config(
         node,
         root.optional("socket", "/run/rtsched/rtsched.sock"),
@@ -143,6 +144,19 @@ def parse(text: bytes) -> Config:
         [_output(each) for each in root.routes("outputs")],
         [_alarm(each) for each in root.routes("alarms")],
     )
+
+
+def _check_names(root: _Map) -> None:
+    types: dict[str, Any] = {}
+    for route in root.routes("setpoints") + root.routes("outputs"):
+        topic, message = route.ros_name("topic"), _message_type(route)
+        if (first := types.setdefault(topic.lstrip("/"), message)) is not message:
+            raise route.flaw("type", f"{topic} is already a {first.__name__}; give this route another topic")
+    services = set()
+    for route in root.routes("alarms"):
+        if (service := route.ros_name("service")).lstrip("/") in services:
+            raise route.flaw("service", f"{service} appears twice; give each alarm a service of its own")
+        services.add(service.lstrip("/"))
 
 
 def _message_type(route: _Map) -> Any:

@@ -2,19 +2,36 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable
 from typing import Any
 
 _PATH = re.compile(r"([a-z]\w*(?:\.[a-z]\w*)*)(?:\[(\d+)\])?", re.ASCII)
-_KINDS: dict[str, Callable[[Any], Any]] = {
-    "boolean": bool,
-    "float": float,
-    "double": float,
-    "int": int,
-    "uint": int,
-    "string": str,
-}
+_FLOAT32_MAX = 3.4028235e38
+
+
+def _whole(name: str, least: int, most: int) -> Callable[[Any], int]:
+    """Unless it is told to check, rclpy wraps a number that does not fit."""
+
+    def convert(value: Any) -> int:
+        if not least <= int(value) <= most:
+            raise OverflowError(f"{value} does not fit in {name}")
+        return int(value)
+
+    return convert
+
+
+def _single(value: Any) -> float:
+    if _FLOAT32_MAX < abs(float(value)) < math.inf:
+        raise OverflowError(f"{value} does not fit in float32")
+    return float(value)
+
+
+_KINDS: dict[str, Callable[[Any], Any]] = {"boolean": bool, "float": _single, "double": float, "string": str}
+for _bits in 8, 16, 32, 64:
+    _KINDS[f"int{_bits}"] = _whole(f"int{_bits}", -1 << _bits - 1, (1 << _bits - 1) - 1)
+    _KINDS[f"uint{_bits}"] = _whole(f"uint{_bits}", 0, (1 << _bits) - 1)
 
 
 class Path:
@@ -35,7 +52,7 @@ class Path:
             if name not in fields:
                 raise ValueError(f"{message_type.__name__} has no {text}; at {name!r} it has: {', '.join(fields) or 'nothing'}")
             part, declared = getattr(part, name), fields[name]
-        word = re.split(r"[\d<>\[,]", declared.removeprefix("sequence<"))[0]
+        word = re.split(r"[<>\[,]", declared.removeprefix("sequence<"))[0]
         if word not in _KINDS:
             raise ValueError(f"{text} is a {declared}; name a number, or an array of numbers")
         self._kind = _KINDS[word]

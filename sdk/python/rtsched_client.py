@@ -16,6 +16,7 @@ import math
 import os
 import select
 import socket
+import time
 from collections.abc import Generator, Mapping
 from typing import Any, NamedTuple
 
@@ -57,11 +58,16 @@ class Receipt(NamedTuple):
 
 class Client:
     """A connection, for one thread at a time. It is made when it is needed, and again after the
-    daemon has restarted. No request is ever sent twice."""
+    daemon has restarted. No request is ever sent twice.
 
-    def __init__(self, path: str | os.PathLike[str] | None = None, timeout: float = 3.0) -> None:
+    A write that times out may still take effect, when a daemon that was held up reads it. With
+    `max_delay`, the daemon refuses one that it reads more than so many seconds after the call."""
+
+    def __init__(
+        self, path: str | os.PathLike[str] | None = None, timeout: float = 3.0, *, max_delay: float | None = None
+    ) -> None:
         self.path = os.fspath(path or os.environ.get("RTSCHED_SOCKET") or DEFAULT_SOCKET)
-        self.timeout = timeout
+        self.timeout, self.max_delay = timeout, max_delay
         self._link: _Link | None = None
 
     def signals(self) -> list[dict[str, Any]]:
@@ -75,7 +81,8 @@ class Client:
     def set(self, name: str, fields: Mapping[str, Any] | None = None, /, **more: Any) -> Receipt:
         """Writes fields of a setpoint, all at one instant or not at all. The others keep their values."""
         value = {field: _to_json(each) for field, each in {**(fields or {}), **more}.items()}
-        reply = self._call({"op": "set", "name": name, "value": value})
+        until_ns = None if self.max_delay is None else time.monotonic_ns() + round(self.max_delay * 1e9)
+        reply = self._call({"op": "set", "name": name, "value": value, "until_ns": until_ns})
         return Receipt(reply["at_ns"], reply["job"])
 
     def watch(self, *names: str) -> Generator[Sample, None, None]:

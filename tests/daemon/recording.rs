@@ -109,11 +109,12 @@ fn a_full_disk_stops_no_task_and_its_gap_is_counted_marked_and_refused_by_a_repl
     // SAFETY: it makes one system call.
     unsafe { command.pre_exec(|| Ok(setrlimit(Resource::RLIMIT_FSIZE, ROOM, ROOM)?)) };
     let daemon = site.spawn_with(command.args(["--record", "run.mcap"]));
-    await_recording(&site, |it| it.lost > 300 && it.trouble.is_some());
+    await_recording(&site, |it| it.trouble.is_some());
+    eventually("a warning", || site.log().contains("so far: File too large").then_some(()));
     let status = daemon.stop();
     let RecordingStatus { entries, lost, .. } = site.details().recording.unwrap();
-    assert!(marked(&site) == lost && entries + lost >= status.tasks[0].jobs + status.tasks[1].jobs);
-    site.assert_logged("the recording has lost");
+    assert!(lost > 0 && marked(&site) == lost);
+    assert!(entries + lost >= status.tasks[0].jobs + status.tasks[1].jobs);
     let refusal =
         site.offline("--replay run.mcap --only a,b").with(2, "the recording has a gap").words;
     let advice = &refusal.trim_end()[refusal.find("--duration").unwrap()..];
@@ -127,6 +128,7 @@ fn a_disk_that_stalls_holds_up_no_client_and_a_gap_refuses_only_the_replays_that
     mkfifo(&site.path("run.mcap"), Mode::S_IRWXU).unwrap();
     let (daemon, mut pipe) = (record(&site), File::open(site.path("run.mcap")).unwrap());
     await_recording(&site, |it| it.lost > 0);
+    daemon.wait_until("more steps than can wait", |status| status.tasks[0].jobs > 200);
     assert_eq!(site.connect().set(json!({"a": 1}))["job"], 1);
     daemon.signal(Signal::SIGTERM);
     let mut bytes = Vec::new();

@@ -101,6 +101,10 @@ fn a_change_is_caught_at_its_first_job_and_field_and_no_other_body_is_started() 
     site.rewrite(":500", ":7");
     site.offline("--replay run.mcap --only second")
         .with(1, "job 6, at 180 ms: it returns 3, and was recorded as returning 0");
+    site.rewrite("wide: [f64; 3]", "wide: [i64; 3]");
+    site.offline("--replay run.mcap --only second")
+        .with(1, "job 0, at 0 ns: its output no longer has wide");
+    site.rewrite("[i64; 3]", "[f64; 3]");
     site.rewrite("30ms", "20ms");
     site.offline("--replay run.mcap --only second").with(2, "had a period of 30 ms");
     site.offline("--replay run.mcap --only frist").with(2, "did you mean \"first\"");
@@ -139,8 +143,13 @@ fn in_virtual_time_every_run_is_the_same_and_a_crash_is_a_failure() {
     let python = &site.details().tasks[1];
     assert_eq!((python.jobs, python.skipped, python.crashes), (146, 4, 1));
     site.offline("--replay one.mcap --only python").with(0, "died in job 50, and does again");
-    site.offline("--virtual-time --duration 1s --set 1s~target~a=2e6")
-        .with(2, "outside its limits");
+    for (write, words) in [
+        ("1s~target~a=2e6", "outside its limits"),
+        ("2s~target~a=1", "has ended by then"),
+        ("1s~target", "and its fields"),
+    ] {
+        site.offline(&format!("--virtual-time --duration 2s --set {write}")).with(2, words);
+    }
 }
 
 #[test]

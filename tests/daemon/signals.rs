@@ -1,5 +1,8 @@
 //! Setpoints and typed outputs, through the socket.
 
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
 use std::os::unix::net::UnixStream;
 use std::thread::sleep;
 use std::time::Duration;
@@ -73,6 +76,7 @@ fn a_write_with_one_bad_field_changes_nothing_and_the_log_says_who_set_what() {
         (json!({"on": true, "a": null}), "bad-value", "not a number"),
         (json!({"a": 1, "b": [1, 2]}), "bad-value", "takes 3 values"),
         (json!({"a": 1, "b": [1, 2, 32_768]}), "bad-value", "target.b[2] does not fit"),
+        (json!({}), "bad-value", "is empty"),
         (json!({"a": 1, "b[3]": 1}), "bad-value", "0 to 2"),
         (json!({"b": [1, 2, 3], "b.1": 1}), "bad-value", "given twice"),
         (json!({"a": 1, "\u{1b}[2J": 1}), "bad-value", "has no field"),
@@ -83,6 +87,8 @@ fn a_write_with_one_bad_field_changes_nothing_and_the_log_says_who_set_what() {
             "{error}"
         );
     }
+    let late = json!({"op": "set", "name": "target", "value": {"on": true}, "until_ns": 1});
+    assert_eq!(client.ask(late)["error"]["code"], "too-late");
     site.run_ctl("set target a=2e6").with(1, "outside its limits");
     site.run_ctl("set target a=inf").with(2, "not finite");
     site.run_ctl("set servo echo=1").with(2, "only a setpoint can be written");
@@ -116,6 +122,23 @@ fn a_watcher_that_falls_behind_is_told_exactly_how_many_jobs_it_missed() {
         (most_missed, last) = (most_missed.max(whole(&sample["missed"])), sample);
     }
     assert!(most_missed > 100);
+    daemon.stop();
+}
+
+#[test]
+fn watch_accounts_for_its_whole_duration_however_late_its_output_is_read() {
+    let site =
+        mixer::site(&json!({"tasks": [mixer::task("wide", "2ms", &[], json!({"wide": 200}))]}));
+    let daemon = site.start();
+    let mut command = site.ctl("watch wide --json --duration 1s");
+    let mut watcher = command.stdout(Stdio::piped()).spawn().unwrap();
+    let lines = BufReader::new(watcher.stdout.take().unwrap()).lines();
+    let mut jobs =
+        lines.map(|line| whole(&serde_json::from_str::<Value>(&line.unwrap()).unwrap()["job"]));
+    let first = jobs.next().unwrap();
+    daemon.wait_until("its time to be over", |status| status.now_ns.0 > (first + 700) * 2_000_000);
+    assert!((first + 300..first + 600).contains(&jobs.last().unwrap()));
+    assert!(watcher.wait().unwrap().success());
     daemon.stop();
 }
 

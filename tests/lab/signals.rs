@@ -85,7 +85,7 @@ fn a_hundred_doubles_at_1_khz_are_recorded_and_watched_twice_beside_writes_and_n
 }
 
 #[test]
-fn a_disk_that_is_full_costs_no_deadline_and_the_recording_goes_on_once_there_is_room() {
+fn a_disk_that_is_full_costs_no_deadline_and_loses_nothing_if_room_is_made_in_time() {
     let site = wide();
     let mount = |arguments: &str| {
         assert!(
@@ -101,17 +101,17 @@ fn a_disk_that_is_full_costs_no_deadline_and_the_recording_goes_on_once_there_is
     mount("-t tmpfs -o size=512k tmpfs");
     let daemon = site.spawn_with(site.command("1300ms").args(["--record", "disk/run.mcap"]));
     let mut client = site.connect();
-    while client.details().recording.unwrap().lost == 0 {
+    while client.details().recording.unwrap().trouble.is_none() {
         sleep(Duration::from_millis(100));
     }
     mount("-o remount,size=8m");
     assert_promise_kept(&site, &daemon.finish());
     let recording = site.details().recording.unwrap();
     assert!(
-        recording.lost > 0 && recording.trouble.is_none() && recording.bytes > 512 << 10,
+        recording.lost == 0 && recording.trouble.is_none() && recording.bytes > 512 << 10,
         "{recording:?}"
     );
-    site.offline("--replay disk/run.mcap --only wide").with(2, "the recording has a gap");
+    site.offline("--replay disk/run.mcap --only wide").with(0, "jobs agree");
     assert!(Command::new("umount").arg(site.path("disk")).status().unwrap().success());
 }
 

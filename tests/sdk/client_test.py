@@ -1,9 +1,11 @@
 import array
 import math
+import os
 import shutil
+import signal
 
 from fixture import BODIES, Case
-from rtsched_client import Refused
+from rtsched_client import Client, Refused
 
 FIELDS = "{on: bool, big: u64, from: [i16; 3], ratio: f32, tiny: i8}"
 TASKS = f"""
@@ -50,3 +52,15 @@ class ClientTest(Case):
         self.assertRaises(ConnectionError, list, samples)
         self.start_daemon(self.home / "tasks.yaml")
         self.assertEqual(self.client.set("wish", tiny=1).job, 1)
+
+    def test_a_write_that_has_timed_out_does_not_land_later(self):
+        (self.home / "tasks.yaml").write_text("setpoints: [{name: wish, fields: {x: u8}}]\ntasks: [{name: t, period: 1s, wcet: 1ms}]")
+        daemon = self.start_daemon(self.home / "tasks.yaml")
+        daemon.send_signal(signal.SIGSTOP)
+        os.waitpid(daemon.pid, os.WUNTRACED)
+        with Client(self.home / "socket", timeout=0.3, max_delay=0.1) as hasty:
+            self.assertRaises(OSError, hasty.set, "wish", x=1)
+        daemon.send_signal(signal.SIGCONT)
+        with Client(self.home / "socket", timeout=30, max_delay=30) as patient:
+            patient.status()
+            self.assertEqual((patient.set("wish", x=2).job, patient.get("wish").value), (1, {"x": 2}))

@@ -6,7 +6,7 @@ from pathlib import Path
 import rclpy
 from fixture import BODIES, Case
 from nav_msgs.msg import Odometry
-from rtsched_ros import config
+from rtsched_ros import config, paths
 from std_srvs.srv import Trigger
 
 ROUTES = Path("examples/rover/ros.yaml")
@@ -97,3 +97,15 @@ class FileTest(Case):
                 config.parse(text.replace(good, bad).encode())
             self.assertIn(words, str(refusal.exception))
             self.assertEqual(refusal.exception.line, text[: text.index(good)].count("\n") + 1, bad)
+
+    def test_a_topic_has_one_type_and_a_service_one_alarm(self):
+        text = ROUTES.read_text()
+        twice = "alarms: [{service: /a, alarm: a}, {service: a, alarm: b}]"
+        for bad, words in [(text.replace("topic: /odom", "topic: /cmd_vel"), "already a Twist"), (twice, "appears twice")]:
+            self.assertRaisesRegex(config.Flaw, words, config.parse, bad.encode())
+
+    def test_a_number_that_does_not_fit_is_not_wrapped(self):
+        path, message = paths.Path(Odometry, "header.stamp.sec"), Odometry()
+        path.write(message, -(2**31))
+        self.assertRaises(OverflowError, path.write, message, 2**31)
+        self.assertEqual(message.header.stamp.sec, -(2**31))

@@ -38,6 +38,19 @@ fn the_examples_have_the_types_of_their_task_files() {
     }
 }
 
+#[test]
+fn names_that_would_be_the_same_in_code_are_refused() {
+    let home = TempDir::new().unwrap();
+    let task = |name| format!("- {{name: {name}, period: 1s, wcet: 1us, output: {{x: u8}}}}\n");
+    fs::write(home.path().join("t.yaml"), format!("tasks:\n{}{}", task("a-b"), task("A_b")))
+        .unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_rtsched-ctl"));
+    let ended =
+        command.args(["types", "t.yaml", "--lang", "c"]).current_dir(&home).output().unwrap();
+    let words = String::from_utf8_lossy(&ended.stderr);
+    assert!(ended.status.code() == Some(2) && words.contains("would both be ABOutput"), "{words}");
+}
+
 /// Tasks `t0` to `t39` of random types, and then some whose names are hard to make code of.
 fn random_file() -> String {
     let random = &mut StdRng::seed_from_u64(1);
@@ -55,7 +68,7 @@ fn random_file() -> String {
         text += &task(format!("t{number}"), &["a", "b", "c", "d", "e"][..1 + number % 5])
     });
     let keywords = ["type", "class", "int", "self", "from", "linux", "errno", "uint8_t", "index"];
-    ["a-b", "a_b", "A.B", "ab", "9", "모터", "팔", "_", "x/y:z"]
+    ["a-b", "A.C", "ab", "9", "모터", "팔", "_", "x/y:z"]
         .iter()
         .for_each(|&name| text += &task(name.into(), &keywords));
     text

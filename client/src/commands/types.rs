@@ -2,8 +2,6 @@
 
 use std::path::PathBuf;
 
-use rtsched_core::Diagnostic;
-
 use super::{Answer, Context};
 use crate::error::{Error, Result};
 use crate::view::types::{self, Language};
@@ -28,9 +26,7 @@ impl Args {
     pub fn run(self, context: &Context) -> Result<Answer> {
         let blame = |flaw| Error::in_file(self.file.display().to_string(), flaw);
         let set = rtsched_host::read_task_file_alone(&self.file).map_err(blame)?;
-        let help = "give a task an `output`, such as {force: f64}, or add `setpoints`";
-        let none = || blame(Diagnostic::new("nothing in it has a type").help(help));
-        let code = types::render(&set, self.lang).ok_or_else(none)?;
+        let code = types::render(&set, self.lang).map_err(blame)?;
         context.output.result(&serde_json::json!({"code": code}), |_| code.clone())?;
         Ok(Answer::Yes)
     }

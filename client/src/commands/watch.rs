@@ -1,6 +1,6 @@
 //! `rtsched-ctl watch`.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
 use ratatui::Frame;
@@ -30,6 +30,9 @@ Examples:
   rtsched-ctl watch estimator target.speed
   rtsched-ctl watch estimator.angle controller --plot
   rtsched-ctl watch estimator --csv --duration 10s > run.csv";
+
+/// A daemon that is silent for this long has sent all that it had.
+const LULL: Duration = Duration::from_millis(250);
 
 /// Follow outputs and setpoints, job by job
 #[derive(clap::Args)]
@@ -101,17 +104,18 @@ impl Args {
 
     fn follow<V>(
         self,
-        client: Client,
+        mut client: Client,
         selection: &Selection,
         print: impl Fn(SampleOf<V>) -> Result<()>,
     ) -> Result<()>
     where
         V: Default + DeserializeOwned + Send + 'static,
     {
+        let began = self.duration.map(|_| client.status()).transpose()?;
         let samples = client.watch_as(selection.names())?;
-        let samples: Box<dyn Iterator<Item = _>> = match self.duration {
-            Some(_) => {
-                Box::new(stream::lasting(stream::in_background(samples), self.duration).flatten())
+        let samples: Box<dyn Iterator<Item = _>> = match began.zip(self.duration) {
+            Some((began, duration)) => {
+                Box::new(within(stream::in_background(samples), began.now_ns, duration))
             }
             None => Box::new(samples),
         };
@@ -137,6 +141,22 @@ impl Args {
         terminal::show(&mut plot, context.output.colour)?;
         plot.failure.map_or(Ok(()), |failure| Err(failure.into()))
     }
+}
+
+/// The `samples` of a stretch of the daemon's time, however slowly they are taken. The first after it
+/// comes too, if it tells of some that were missed.
+fn within<V>(
+    samples: Receiver<Result<SampleOf<V>, ClientError>>,
+    began: rtsched_core::Instant,
+    duration: Nanos,
+) -> impl Iterator<Item = Result<SampleOf<V>, ClientError>> {
+    let (due, mut is_over) = (Instant::now() + duration.into(), false);
+    std::iter::from_fn(move || {
+        let wait = || samples.recv_deadline(due.max(Instant::now() + LULL)).ok();
+        let sample = (!is_over).then(wait)??;
+        is_over = sample.as_ref().is_ok_and(|it| it.release_ns >= Some(began + duration));
+        (!is_over || sample.as_ref().is_ok_and(|it| it.missed > 0)).then_some(sample)
+    })
 }
 
 /// Reads paths such as `name`, `name.field` and `name.field[2]`. A name may have dots of its own.

@@ -45,8 +45,10 @@ impl<'a> Names<'a> {
         let alarms = file.alarms.iter().map(|it| &it.name).zip(list("alarms", Named::Alarm));
         let setpoints =
             file.setpoints.iter().map(|it| &it.name).zip(list("setpoints", Named::Setpoint));
-        let mut places = HashMap::new();
-        for (Name(name), (named, at)) in setpoints.chain(tasks).chain(alarms) {
+        let (mut all, mut places) =
+            (Vec::from_iter(setpoints.chain(tasks).chain(alarms)), HashMap::new());
+        all.sort_by_key(|(_, (_, at))| at.line);
+        for (Name(name), (named, at)) in all {
             check_name(name, at.key("name"))?;
             if let Some((_, first)) = places.insert(name.as_str(), (named, at)) {
                 // A merged name stands on its anchor's line, which is not where the repeat is.

@@ -6,7 +6,7 @@ mod setpoint;
 
 use std::fmt;
 
-pub use identifier::{Identifier, Identifiers};
+pub use identifier::Identifier;
 pub use scalar::{Number, Scalar};
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Serialize, Serializer};

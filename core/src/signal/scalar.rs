@@ -129,7 +129,10 @@ impl Scalar {
             _ => Number::Whole(text.parse().unwrap_or(real as i128)),
         };
         let [least, most] = self.range();
+        let may_be_rounded = matches!(number, Number::Whole(whole) if whole.unsigned_abs() >= 1 << 53)
+            && text.parse::<i128>().is_err();
         match (least..=most).contains(&number) {
+            true if may_be_rounded => Err("may have been rounded; write it in digits alone".into()),
             true => Ok(number),
             false => {
                 Err(format!("does not fit in {}, which is from {least} to {most}", self.name()))
@@ -195,6 +198,7 @@ mod tests {
             (Scalar::U64, "18446744073709551616", "does not fit"),
             (Scalar::I64, "1e300", "does not fit"),
             (Scalar::F32, "1e39", "does not fit"),
+            (Scalar::U64, "9007199254740993.0", "rounded"),
             (Scalar::I32, "1.5", "not a whole number"),
             (Scalar::F64, "1e999", "not finite"),
             (Scalar::F64, "NaN", "not finite"),

@@ -91,7 +91,9 @@ impl Scope {
             time(start + WINDOWS[self.window] / 2).centered(),
             time(span[1]).right_aligned(),
         ];
-        times.into_iter().for_each(|time| frame.render_widget(time, axis));
+        let is_wide = usize::from(axis.width) > 3 * (times[2].width() + 1);
+        let times = times.into_iter().step_by(if is_wide { 1 } else { 2 });
+        times.for_each(|time| frame.render_widget(time, axis));
         let (hold, scale) = (
             if self.held.is_some() { "go on" } else { "hold" },
             if is_split { "one scale" } else { "split" },
@@ -186,6 +188,8 @@ fn bounds<'a>(points: impl Iterator<Item = &'a Point>) -> [f64; 2] {
     let round = [((least - room) / step).floor() * step, ((most + room) / step).ceil() * step];
     if round.iter().all(|end| end.is_finite()) && round[0] < round[1] {
         round
+    } else if least < most {
+        [least, most]
     } else {
         [f64::MIN, f64::MAX]
     }
@@ -193,9 +197,11 @@ fn bounds<'a>(points: impl Iterator<Item = &'a Point>) -> [f64; 2] {
 
 /// With so many significant `digits` at most, and no zeros at the end of its decimals.
 fn brief(value: f64, digits: usize) -> String {
-    let rounded: f64 = format!("{value:.*e}", digits - 1).parse().unwrap_or(value);
+    let text = format!("{value:.*e}", digits - 1);
+    let rounded: f64 = text.parse().unwrap_or(value);
     match rounded.abs() {
         0.0 => "0".into(),
+        f64::INFINITY => text,
         1e-4..1e7 => rounded.to_string(),
         _ => format!("{rounded:e}"),
     }
@@ -276,7 +282,8 @@ mod tests {
             for (width, height) in [(0, 0), (1, 1), (9, 3), (11, 4), (12, 2)] {
                 assert_eq!(rows(&scope, width, height).len(), usize::from(height));
             }
-            assert!(rows(&scope, 80, 24)[0].contains("arm.x"));
+            let rows = rows(&scope, 80, 24);
+            assert!(rows[0].contains("arm.x") && !rows[1..].concat().contains("inf"), "{rows:#?}");
         }
     }
 }

@@ -5,8 +5,10 @@ mod c;
 mod python;
 mod rust;
 
-use rtsched_core::TaskSet;
-use rtsched_core::signal::{Field, Identifier, Identifiers, Type};
+use std::collections::HashMap;
+
+use rtsched_core::signal::{Field, Identifier, Type};
+use rtsched_core::{Diagnostic, TaskSet};
 
 const NOTICE: &str = "Written by `rtsched-ctl types`. Change the task file, and run that again.";
 
@@ -24,27 +26,32 @@ struct Definition<'a> {
     fields: &'a Type,
 }
 
-/// `None` if nothing has a type.
-pub(crate) fn render(set: &TaskSet, language: Language) -> Option<String> {
+pub(crate) fn render(set: &TaskSet, language: Language) -> Result<String, Diagnostic> {
     let setpoints =
-        set.setpoints.iter().map(|it| (&it.name, "setpoint", "The setpoint", &it.fields));
+        set.setpoints.iter().map(|it| (&it.name, it.line, "setpoint", "The setpoint", &it.fields));
     let outputs = set
         .tasks
         .iter()
-        .filter_map(|it| Some((&it.name, "output", "The output of", it.output.as_ref()?)));
-    let mut names = Identifiers::default();
-    let define = |(name, kind, about, fields)| Definition {
-        name: names.make(&format!("{name} {kind}")),
-        about: format!("{about} `{name}`."),
-        fields,
-    };
-    let all = Vec::from_iter(setpoints.chain(outputs).map(define));
+        .filter_map(|it| Some((&it.name, it.line, "output", "The output of", it.output.as_ref()?)));
+    let (mut all, mut taken) = (Vec::new(), HashMap::new());
+    for (written, line, kind, about, fields) in setpoints.chain(outputs) {
+        let name = Identifier::new(&format!("{written} {kind}"));
+        if let Some(other) = taken.insert(name.camel_case(), written) {
+            let cause = format!("{other:?} and {written:?} would both be {}", name.camel_case());
+            return Err(Diagnostic::new(cause).at(line).help("rename one of them"));
+        }
+        all.push(Definition { name, about: format!("{about} `{written}`."), fields });
+    }
+    if all.is_empty() {
+        let help = "give a task an `output`, such as {force: f64}, or add `setpoints`";
+        return Err(Diagnostic::new("nothing in it has a type").help(help));
+    }
     let render = match language {
         Language::C => c::render,
         Language::Rust => rust::render,
         Language::Python => python::render,
     };
-    (!all.is_empty()).then(|| render(&all))
+    Ok(render(&all))
 }
 
 /// The name of a `field`, with an underscore after it if it is one of the `reserved` words. No other ends so.

@@ -5,7 +5,8 @@ use rtsched_core::signal::{Field, Scalar};
 use super::{Definition, NOTICE, escaped};
 
 const RESERVED: &str = "and as assert async await break class continue def del elif else except finally \
-    for from global if import in is lambda nonlocal not or pass raise return try while with yield";
+    for from global if import in is lambda nonlocal not or pass raise return try while with yield \
+    from_address from_buffer from_buffer_copy from_param in_dll";
 
 pub(super) fn render(all: &[Definition]) -> String {
     format!(

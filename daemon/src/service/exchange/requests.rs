@@ -11,6 +11,7 @@ use super::subscription::Subscription;
 use super::{Exchange, Listener};
 use crate::rt::shared::Shared;
 use crate::service::session::{Purpose, Session, line};
+use crate::sys;
 
 pub fn read_only() -> Failure {
     Failure::new(ErrorCode::ReadOnly, "this socket can only read; use the daemon's --socket")
@@ -36,7 +37,14 @@ impl Exchange {
             SignalRequest::Set { .. } if shared.counters.has_stopped() => {
                 return Err(Failure::new(ErrorCode::Stopping, "the daemon is stopping"));
             }
-            SignalRequest::Set { name, value } => {
+            SignalRequest::Set { until_ns: Some(until), .. } if sys::monotonic() > until => {
+                let cause = "the daemon read the write after its until_ns; send a new one";
+                return Err(Failure::new(ErrorCode::TooLate, cause));
+            }
+            SignalRequest::Set { value, .. } if value.is_empty() => {
+                return Err(Failure::new(ErrorCode::BadValue, "\"value\" is empty; name a field"));
+            }
+            SignalRequest::Set { name, value, .. } => {
                 let changes =
                     Vec::from_iter(value.into_iter().map(|(path, value)| Change(path, value)));
                 let (source, by) =

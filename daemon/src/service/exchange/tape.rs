@@ -69,7 +69,7 @@ impl Tape {
     pub fn tend(&mut self) {
         self.queue.flush();
         let (Progress { lost, trouble, .. }, now) = (self.queue.progress(), sys::monotonic());
-        if lost > self.lost && now >= self.silent_until {
+        if (lost > self.lost || trouble.is_some()) && now >= self.silent_until {
             (self.lost, self.silent_until) = (lost, now + SILENCE);
             let why = trouble
                 .unwrap_or_else(|| "the disk, or the CPU that serves clients, is too slow".into());

@@ -72,6 +72,10 @@ fn script(options: &Options, config: &Config) -> Result<VecDeque<(usize, Write)>
                 "see the setpoints in the task file",
             )
         };
+        if options.duration.is_some_and(|duration| write.at >= Instant::START + duration) {
+            let cause = format_args!("--set at {}: the run has ended by then", write.at);
+            return Err(Error::input(cause, "give a longer --duration"));
+        }
         let name = rtsched_core::file::composed(&write.name);
         let index = config.setpoints.iter().position(|setpoint| setpoint.name == name);
         let index = index.ok_or_else(|| refuse(format!("no setpoint is named {name:?}")))?;

@@ -83,7 +83,10 @@ fn rehearse(mut script: Script) -> Result<(), Gap> {
         return Ok(());
     }
     let flaw = Diagnostic::new(format!("it has no step of \"{}\"", script.source().name));
-    Err(Gap(Instant::START, flaw.help("record for longer, or name another task")))
+    Err(Gap(
+        Instant::START,
+        flaw.help("record for longer, or name another task; a crash loses the last moments"),
+    ))
 }
 
 struct Player<'a> {
