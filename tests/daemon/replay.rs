@@ -103,7 +103,7 @@ fn a_change_is_caught_at_its_first_job_and_field_and_no_other_body_is_started() 
         .with(1, "job 6, at 180 ms: it returns 3, and was recorded as returning 0");
     site.rewrite("wide: [f64; 3]", "wide: [i64; 3]");
     site.offline("--replay run.mcap --only second")
-        .with(1, "job 0, at 0 ns: its output no longer has wide");
+        .with(1, "job 0, at 0: its output no longer has wide");
     site.rewrite("[i64; 3]", "[f64; 3]");
     site.rewrite("30ms", "20ms");
     site.offline("--replay run.mcap --only second").with(2, "had a period of 30 ms");
