@@ -6,7 +6,7 @@ use rtsched_core::model::Alarm;
 use rtsched_core::{Share, TaskSet};
 use rtsched_protocol::{Event, EventKind, Outcome, Reason, Status};
 
-use super::{Judgement, TaskRecord, fault, is_within};
+use super::{Judgement, TaskRecord, fault, is_late, is_within};
 use crate::harness::probe::Step;
 use crate::harness::{MS, Site};
 use crate::is_isolated;
@@ -133,10 +133,6 @@ impl HandlerRecord<'_> {
         let own = published.chain(told).filter(|(name, ..)| **name == self.alarm.name);
         own.filter_map(|(_, id, promise)| Some((id?, promise?.0 as i64))).collect()
     }
-}
-
-fn is_late(step: &Step) -> bool {
-    step.end.is_none_or(|end| end > step.deadline)
 }
 
 fn judge_counters(handlers: &[HandlerRecord], report: &Status, end: i64, into: &mut Judgement) {

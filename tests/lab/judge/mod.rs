@@ -131,6 +131,10 @@ fn fault(params: &Params) -> Option<&str> {
     params.get("fault").map(String::as_str)
 }
 
+fn is_late(step: &Step) -> bool {
+    step.end.is_none_or(|end| end > step.deadline)
+}
+
 /// By its own record it returned, having run and slept for no longer than `wcet`.
 fn is_within(step: &Step, wcet: u64) -> bool {
     step.end.is_some() && step.cpu + step.slept + unrecorded() <= wcet as i64

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use rtsched_core::model::{Body, OnOverrun};
 use rtsched_protocol::{Status, TaskStatus};
 
-use super::{Judgement, TaskRecord, fault, is_within, unrecorded};
+use super::{Judgement, TaskRecord, fault, is_late, is_within, unrecorded};
 use crate::harness::probe::Step;
 
 /// A command's socket calls, which the daemon cannot tell from its step.
@@ -47,10 +47,6 @@ fn judge_counters(record: &TaskRecord, counted: &TaskStatus, end: i64, judgement
     ] {
         judgement.counter(&record.task.name, name, counted, truth);
     }
-}
-
-fn is_late(step: &Step) -> bool {
-    step.end.is_none_or(|end| end > step.deadline)
 }
 
 impl TaskRecord<'_> {
