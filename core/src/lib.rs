@@ -8,6 +8,8 @@ mod demand;
 mod diagnostic;
 pub mod file;
 pub mod model;
+#[doc(hidden)]
+pub mod partition;
 pub mod plan;
 pub mod scheduler;
 pub mod signal;

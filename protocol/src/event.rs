@@ -7,7 +7,7 @@ use rtsched_core::scheduler::Reason;
 use rtsched_core::{Instant, Nanos};
 use serde::{Deserialize, Serialize};
 
-use crate::Outcome;
+use crate::{Located, Outcome};
 
 /// One line of the `events` stream.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -84,23 +84,32 @@ pub enum MissCause {
 pub type Timeline = TimelineOf<Lane>;
 /// The same, with all that the daemon tells of each task.
 pub type DetailedTimeline = TimelineOf<LaneDetails>;
+/// The same, with the core of each task, slice and event.
+pub type Trace = TimelineOf<Located<LaneDetails>, Located<Slice>, Located<Event>>;
 
-/// A stretch of the schedule, with an `L` for each task.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default, bound(deserialize = "L: Default + Deserialize<'de>"))]
-pub struct TimelineOf<L> {
+/// A stretch of the schedule, with an `L` for each task, an `S` for each slice and an `E` for each event.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TimelineOf<L, S = Slice, E = Event> {
     /// Where it starts.
     pub start_ns: Instant,
     /// Where it ends.
     pub end_ns: Instant,
-    /// The tasks, from the highest priority down. Releases are the multiples of their periods.
+    /// The tasks, core by core from the highest priority down. Releases are the multiples of their periods.
     pub tasks: Vec<L>,
-    /// Who had the core, in order.
-    pub slices: Vec<Slice>,
+    /// Who ran, in order of their starts. Those of different cores overlap.
+    pub slices: Vec<S>,
     /// What happened, in order.
-    pub events: Vec<Event>,
+    pub events: Vec<E>,
     /// How many records are missing from it.
     pub dropped: u64,
+}
+
+impl<L, S, E> Default for TimelineOf<L, S, E> {
+    fn default() -> Self {
+        let (start_ns, end_ns, tasks, slices, events, dropped) = Default::default();
+        Self { start_ns, end_ns, tasks, slices, events, dropped }
+    }
 }
 
 /// A task in a [`Timeline`].
@@ -111,7 +120,7 @@ pub struct Lane {
     pub name: String,
     /// Its period.
     pub period_ns: Nanos,
-    /// Its set, from 0.
+    /// Its set, as an index into the status's sets.
     pub set: usize,
 }
 

@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod event;
+mod located;
 mod reply;
 mod request;
 mod signal;
@@ -15,15 +16,17 @@ pub mod stopwatch;
 
 pub use event::{
     DetailedTimeline, Event, EventKind, Lane, LaneDetails, MissCause, Slice, Timeline, TimelineOf,
+    Trace,
 };
+pub use located::Located;
 pub use reply::{ErrorCode, ErrorReply, Failure, Outcome, Verdict};
 pub use request::{MAX_NAME, Request, Submit, Text};
 pub use rtsched_core::scheduler::{Reason, SetStatus};
 pub use rtsched_core::signal::{Field, Scalar};
 pub use signal::{Receipt, Sample, SampleOf, Signal, SignalRequest, Signals};
 pub use status::{
-    AlarmCounts, ClockStatus, DetailedStatus, Latency, MissCounts, QueuedAlarm, RecordingStatus,
-    ReservedStatus, SetpointStatus, Status, StatusOf, TaskDetails, TaskStatus,
+    AlarmCounts, ClockStatus, CoreStatus, DetailedStatus, Latency, MissCounts, QueuedAlarm,
+    RecordingStatus, ReservedStatus, SetpointStatus, Status, StatusOf, TaskDetails, TaskStatus,
 };
 
 /// Where the daemon listens unless told otherwise.

@@ -26,6 +26,36 @@ pub struct DetailedStatus {
     pub setpoints: Vec<SetpointStatus>,
     /// How `--record` stands.
     pub recording: Option<RecordingStatus>,
+    /// The cores, in the order of the task file, if it has several.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub cores: Vec<CoreStatus>,
+}
+
+/// One of several cores. Its fields mean what they mean in a [`Status`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct CoreStatus {
+    /// Its number.
+    pub cpu: usize,
+    /// How its tasks are mapped onto threads.
+    pub threads: Threads,
+    /// That of its tasks, if it has any and that fits in 64 bits.
+    pub hyperperiod_ns: Option<Nanos>,
+    /// What is left for alarms in that hyperperiod.
+    pub residual_ns: Nanos,
+    /// What the kernel's real-time budget leaves to its alarms.
+    pub kernel_budget_ns: Option<Nanos>,
+    /// Its sets, as indices into the status's.
+    pub sets: Vec<usize>,
+    /// What became of its alarms.
+    pub alarms: AlarmCounts,
+    /// The ids of those that are in the status's queue.
+    pub queue: Vec<u64>,
+    /// How often it was woken more than a margin late.
+    pub stalls: u64,
+    /// The longest of those delays.
+    pub longest_stall_ns: Nanos,
 }
 
 /// A setpoint's counters.
@@ -103,6 +133,9 @@ pub struct ReservedStatus {
     pub device_up: Option<bool>,
     /// How often that has hung up or reported an error.
     pub device_faults: u64,
+    /// Its core, if there are several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<usize>,
 }
 
 /// The time base against `CLOCK_MONOTONIC`.
@@ -117,6 +150,9 @@ pub struct ClockStatus {
 }
 
 /// The daemon at one instant, with a `T` for each task.
+///
+/// With several cores, its lists go core by core and its counts are their sums. `cpu`, `threads`,
+/// `hyperperiod_ns`, `residual_ns` and `kernel_budget_ns` are then the first core's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, bound(deserialize = "T: Default + Deserialize<'de>"))]
 pub struct StatusOf<T> {
@@ -163,7 +199,7 @@ pub struct StatusOf<T> {
 pub struct TaskStatus {
     /// Its name.
     pub name: String,
-    /// Its priority; 1 is the highest.
+    /// Its priority on its core; 1 is the highest.
     pub priority: usize,
     /// Its thread.
     pub tid: i32,
@@ -214,6 +250,9 @@ pub struct TaskDetails {
     /// The page faults of its steps. For a `command`, those of its present process's main thread
     /// since it was ready.
     pub page_faults: u64,
+    /// Its core, if there are several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<usize>,
 }
 
 impl Deref for TaskDetails {

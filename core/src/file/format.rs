@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::{MAX_ALARMS, MAX_NAME_BYTES, MAX_SETPOINTS, MAX_SPARE_THREADS, MAX_TASKS};
+use super::{MAX_ALARMS, MAX_CPUS, MAX_NAME_BYTES, MAX_SETPOINTS, MAX_SPARE_THREADS, MAX_TASKS};
 use crate::model::{OnOverrun, Threads};
 
 /// Top-level keys that start so are there only to hold anchors.
@@ -14,7 +14,7 @@ pub(super) const IGNORED_PREFIX: &str = "x-";
 pub(super) const SMALLEST_FILE: &str =
     "the smallest task file is \"tasks: [{name: loop, period: 10ms, wcet: 1ms}]\"";
 
-/// Periodic tasks and named alarms for one core.
+/// Periodic tasks, named alarms and setpoints.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 #[schemars(title = "rtsched task file", extend("patternProperties" = {"^x-": true}))]
@@ -22,7 +22,10 @@ pub(super) const SMALLEST_FILE: &str =
 pub(super) struct File {
     /// The core to run on. Default: the last that the process may use.
     #[schemars(with = "Option<u16>")]
-    pub cpu: Option<String>,
+    pub cpu: Option<IgnoredAny>,
+    /// Several cores to run on, in place of cpu.
+    #[schemars(with = "Option<Vec<u16>>", length(min = 1, max = MAX_CPUS))]
+    pub cpus: Option<IgnoredAny>,
     /// A file from `rtsched-ctl doctor --save`, relative to this one. Keys here override it.
     pub machine: Option<String>,
     /// Kept back before each critical time, for timer latency.
@@ -83,6 +86,10 @@ pub(super) struct Task {
     #[schemars(with = "Option<bool>")]
     #[expect(dead_code, reason = "it is read from the tree")]
     pub punctual: Option<String>,
+    /// One of cpus. Default: it is placed, with the tasks that inputs join it to.
+    #[schemars(with = "Option<u16>")]
+    #[expect(dead_code, reason = "it is read from the tree")]
+    pub cpu: Option<String>,
     /// The setpoints that it reads, and the tasks that it waits for and reads. Of two such tasks'
     /// periods, one must divide the other.
     #[serde(default)]
@@ -130,6 +137,10 @@ pub(super) struct Alarm {
     pub deadline: Option<Duration>,
     /// Reserves time for it: it is never rejected while its arrivals are this far apart.
     pub min_interval: Option<Duration>,
+    /// One of cpus. Default: it is placed.
+    #[schemars(with = "Option<u16>")]
+    #[expect(dead_code, reason = "it is read from the tree")]
+    pub cpu: Option<String>,
     /// A shared object to load into the daemon, relative to this file.
     pub library: Option<String>,
     /// A program and its arguments, run as a resident process.

@@ -25,12 +25,18 @@ pub(super) fn find_cycle(tasks: &[Task]) -> Option<Vec<usize>> {
     None
 }
 
-/// The groups of tasks that inputs join, in either direction.
-pub(super) fn components(tasks: &[Task]) -> Vec<Vec<usize>> {
+/// Each task's producers and consumers.
+pub(super) fn neighbours(tasks: &[Task]) -> Vec<Vec<usize>> {
     let mut neighbours: Vec<_> = tasks.iter().map(|task| task.inputs.clone()).collect();
     for (consumer, task) in tasks.iter().enumerate() {
         task.inputs.iter().for_each(|&producer| neighbours[producer].push(consumer));
     }
+    neighbours
+}
+
+/// The groups of tasks that inputs join, in either direction.
+pub(crate) fn components(tasks: &[Task]) -> Vec<Vec<usize>> {
+    let neighbours = neighbours(tasks);
     let mut seen = vec![false; tasks.len()];
     let reach = |root| {
         let (mut group, mut pending) = (Vec::new(), vec![root]);

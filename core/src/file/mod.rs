@@ -4,11 +4,12 @@
 //! the file's own types (`de`, `format`), and those a task set (`resolve` and the rest).
 
 mod body;
+mod cpus;
 mod de;
 mod deadlines;
 mod decimals;
 mod format;
-mod graph;
+pub(crate) mod graph;
 mod machine;
 mod names;
 mod periods;
@@ -29,6 +30,8 @@ use crate::{Diagnostic, TaskSet};
 
 /// The size of the largest task file.
 pub const MAX_BYTES: usize = 16 << 20;
+#[doc(hidden)]
+pub const MAX_CPUS: usize = 32;
 const MAX_TASKS: usize = 20_000;
 const MAX_ALARMS: usize = 64;
 const MAX_SETPOINTS: usize = 256;

@@ -9,7 +9,7 @@ use super::periods::{Period, round_together};
 use super::quantity::{QuantityError, decimals, parse_duration, parse_rate};
 use super::tree::Node;
 use super::{
-    MAX_ALARMS, MAX_SETPOINTS, MAX_SPARE_THREADS, MAX_TASKS, body, deadlines, graph, machine,
+    MAX_ALARMS, MAX_SETPOINTS, MAX_SPARE_THREADS, MAX_TASKS, body, cpus, deadlines, graph, machine,
     quoted, signals,
 };
 use crate::model::{Alarm, IdleLatency, SetpointInput, Source, SpareThreads};
@@ -23,11 +23,12 @@ pub(super) fn task_set(file: File, root: &Node) -> Result<TaskSet> {
     if file.tasks.is_empty() {
         return Err(task_nodes.fault("there are no tasks").help(format::SMALLEST_FILE));
     }
-    const SPLIT: &str = "split them among cores, with one file and one daemon for each";
+    const SPLIT: &str =
+        "split them among several files, with a daemon and cores of its own for each";
     at_most(MAX_TASKS, "tasks", root, SPLIT)?;
     at_most(MAX_ALARMS, "alarms", root, SPLIT)?;
     at_most(MAX_SETPOINTS, "setpoints", root, "give some of them more fields")?;
-    let cpu = file.cpu.as_deref().map(|text| cpu(text, root.key("cpu"))).transpose()?;
+    let cpus = cpus::of_file(root)?;
     let origin = machine::origin(root)?;
     let spares =
         file.spare_threads.as_deref().map(|text| spare_threads(text, root.key("spare-threads")));
@@ -39,8 +40,7 @@ pub(super) fn task_set(file: File, root: &Node) -> Result<TaskSet> {
     let alarms = file.alarms.iter().zip(alarm_nodes.items()).map(|(raw, at)| alarm(raw, at));
     let alarms = alarms.collect::<Result<Vec<_>>>()?;
     deadlines::limit_reserved(&alarms, alarm_nodes)?;
-    Ok(TaskSet {
-        cpu,
+    let mut set = TaskSet {
         machine: origin.machine(),
         origin,
         spare_threads: spares.transpose()?.unwrap_or_default(),
@@ -49,20 +49,16 @@ pub(super) fn task_set(file: File, root: &Node) -> Result<TaskSet> {
         tasks,
         alarms,
         setpoints,
-    })
+        ..TaskSet::default()
+    };
+    cpus::assign(&mut set, cpus, root)?;
+    Ok(set)
 }
 
 fn at_most(limit: usize, key: &str, root: &Node, help: &str) -> Result<()> {
     let items = root.key(key).items();
     let Some(extra) = items.get(limit) else { return Ok(()) };
     Err(extra.fault(format!("{} {key} are more than the limit of {limit}", items.len())).help(help))
-}
-
-fn cpu(text: &str, at: &Node) -> Result<usize> {
-    text.trim().parse::<u16>().map(usize::from).map_err(|_| {
-        at.fault(format!("cpu {} is not the number of a CPU", quoted(text)))
-            .help("give one number, counting from 0, or leave it out to use the last CPU")
-    })
 }
 
 fn idle_latency(text: Option<&str>, root: &Node) -> Result<IdleLatency> {
@@ -229,7 +225,12 @@ fn connect(
 }
 
 /// Where the file has `producer` as an input of `consumer`.
-fn input_node<'a>(tasks: &[Task], list: &'a Node, consumer: usize, producer: usize) -> &'a Node {
+pub(super) fn input_node<'a>(
+    tasks: &[Task],
+    list: &'a Node,
+    consumer: usize,
+    producer: usize,
+) -> &'a Node {
     let place = tasks[consumer].sources().position(|source| source == Source::Task(producer));
     list.item(consumer).key("inputs").item(place.unwrap_or(0))
 }
@@ -298,5 +299,5 @@ fn alarm(raw: &format::Alarm, at: &Node) -> Result<Alarm> {
     let body = body::code(raw.library.as_deref(), raw.command.as_deref(), at)?;
     let timeouts = [raw.start_timeout.as_ref(), raw.stop_timeout.as_ref()];
     let (params, needs) = (body::params(at)?, body::needs(raw.stack.as_ref(), timeouts, at)?);
-    Ok(Alarm { name, wcet, deadline, min_interval, body, params, needs, line: at.line })
+    Ok(Alarm { name, wcet, deadline, min_interval, cpu: None, body, params, needs, line: at.line })
 }

@@ -15,7 +15,7 @@ use crate::time::Nanos;
 /// The longest period, wcet or deadline. It keeps every sum of times far inside 63 bits.
 pub const MAX_DURATION: Nanos = Nanos::secs(24 * 60 * 60);
 
-/// Tasks and alarms for one core.
+/// What a task file describes.
 ///
 /// Names are unique, periods and wcets are positive and at most [`MAX_DURATION`], `inputs` form no
 /// cycle, and along each of them one period divides the other.
@@ -24,6 +24,9 @@ pub const MAX_DURATION: Nanos = Nanos::secs(24 * 60 * 60);
 pub struct TaskSet {
     /// The core to run on, if the file names one.
     pub cpu: Option<usize>,
+    /// The cores, if it names several. `cpu` is then empty.
+    #[doc(hidden)]
+    pub cpus: Vec<usize>,
     /// What the machine costs.
     pub machine: Machine,
     /// How tasks map onto threads.
@@ -50,6 +53,12 @@ impl TaskSet {
     /// These tasks on the default machine.
     pub fn new(tasks: Vec<Task>) -> Self {
         Self { tasks, ..Self::default() }
+    }
+
+    /// Has everything run on this `cpu`, whatever the file says.
+    #[doc(hidden)]
+    pub fn confine_to(&mut self, cpu: usize) {
+        (self.cpu, self.cpus) = (Some(cpu), Vec::new());
     }
 }
 
@@ -107,6 +116,12 @@ pub struct Task {
     pub inputs: Vec<usize>,
     /// The producers whose last complete period it reads, as indices into [`TaskSet::tasks`].
     pub delayed_inputs: Vec<usize>,
+    /// In the share of one core, how many more of those it has on other cores.
+    #[doc(hidden)]
+    pub remote_inputs: usize,
+    /// The core that the file gives it.
+    #[doc(hidden)]
+    pub cpu: Option<usize>,
     /// The setpoints that it reads.
     #[doc(hidden)]
     pub setpoints: Vec<SetpointInput>,
@@ -190,6 +205,9 @@ pub struct Alarm {
     pub deadline: Option<Nanos>,
     /// The least time between its arrivals, if time is reserved for it. At least its deadline.
     pub min_interval: Option<Nanos>,
+    /// The core that the file gives it.
+    #[doc(hidden)]
+    pub cpu: Option<usize>,
     /// What it runs.
     pub body: Body,
     /// Handed to the body's start hook.

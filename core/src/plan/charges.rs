@@ -65,7 +65,8 @@ impl Plan {
         let machine = &self.machine;
         let Traffic { copied, through_socket, tapped } =
             self.traffic.get(rank).copied().unwrap_or_default();
-        let inputs = task.inputs.len() + task.delayed_inputs.len() + task.setpoints.len();
+        let delayed = task.delayed_inputs.len() + task.remote_inputs;
+        let inputs = task.inputs.len() + delayed + task.setpoints.len();
         let tapped = tapped.or(task.watched().map(Type::size));
         machine.round_trip(&task.body)
             + machine.hand_over(inputs, copied, is_called)

@@ -11,6 +11,11 @@ use crate::Diagnostic;
 pub const MAX_SETS: usize = 86;
 
 impl Plan {
+    /// Whether the [daemon's verdict](Self::daemon_verdict) is yes, without the cost of saying why not.
+    pub(crate) fn can_run(&self) -> bool {
+        self.sets.len() + self.reserved.len() <= MAX_SETS && self.fits()
+    }
+
     /// The [verdict](Self::verdict), and then whether the daemon has a priority for every set.
     #[doc(hidden)]
     pub fn daemon_verdict(&self) -> Result<(), Diagnostic> {

@@ -5,7 +5,7 @@ mod curve;
 mod explain;
 mod limits;
 mod margins;
-mod order;
+pub(crate) mod order;
 mod overheads;
 mod reserved;
 mod response;
@@ -158,23 +158,12 @@ impl Plan {
         order: &[usize],
         analyst: &mut Analyst,
     ) -> Result<Self, Exhausted> {
-        let mut ranks = vec![0; set.tasks.len()];
-        for (rank, &index) in order.iter().enumerate() {
-            ranks[index] = rank;
-        }
-        let ranked = order.iter().map(|&index| {
-            let mut task = set.tasks[index].clone();
-            for input in task.inputs.iter_mut().chain(&mut task.delayed_inputs) {
-                *input = ranks[*input];
-            }
-            task
-        });
         let reserved = Reserved::all(&set.alarms);
         let has_levels = order.len() + reserved.len() <= MAX_SETS;
         let threads = if has_levels { set.threads } else { Threads::PerSet };
         let outline = Self::empty(set.machine, threads, set.spare_threads.0, ordering);
         Self { measured: Measured::of(&set.origin), reserved, ..outline }
-            .analysed(&ranked.collect::<Vec<_>>(), analyst)
+            .analysed(&order::renumbered(&set.tasks, order), analyst)
     }
 
     /// The same priorities, with the `traffic` of each task, by rank, in its budget.
@@ -303,9 +292,9 @@ impl Plan {
         &self.demand[..self.reserved.len()]
     }
 
-    /// H, if it fits in 64 bits.
+    /// H, if there is a task and it fits in 64 bits.
     pub fn hyperperiod(&self) -> Option<Nanos> {
-        demand::hyperperiod(self.loads())
+        demand::hyperperiod(self.loads()).filter(|_| !self.sets.is_empty())
     }
 
     /// The share of the core that the wcets take, those of reserved alarms too.

@@ -7,7 +7,7 @@ use crate::model::Task;
 
 /// The paper's Fig. 3: from the top, the ready task with the shortest deadline, then the shortest
 /// period, then the first in the file.
-pub(super) fn from_the_top(tasks: &[Task]) -> Vec<usize> {
+pub(crate) fn from_the_top(tasks: &[Task]) -> Vec<usize> {
     let mut consumers = vec![Vec::new(); tasks.len()];
     for (index, task) in tasks.iter().enumerate() {
         for &input in &task.inputs {
@@ -26,6 +26,22 @@ pub(super) fn from_the_bottom(tasks: &[Task]) -> Vec<usize> {
     let mut order = kahn(&inputs, |index| (tasks[index].due(), tasks[index].period, index));
     order.reverse();
     order
+}
+
+/// The `tasks` in this `order`, with their inputs given by it.
+pub(crate) fn renumbered(tasks: &[Task], order: &[usize]) -> Vec<Task> {
+    let mut ranks = vec![0; tasks.len()];
+    for (rank, &index) in order.iter().enumerate() {
+        ranks[index] = rank;
+    }
+    let renumber = |&index: &usize| {
+        let mut task = tasks[index].clone();
+        for input in task.inputs.iter_mut().chain(&mut task.delayed_inputs) {
+            *input = ranks[*input];
+        }
+        task
+    };
+    order.iter().map(renumber).collect()
 }
 
 /// Kahn's topological sort, always taking the ready node with the greatest `key`.

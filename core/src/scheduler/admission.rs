@@ -1,5 +1,7 @@
 //! Accepting or rejecting an alarm.
 
+use std::cmp::Reverse;
+
 use serde::{Deserialize, Serialize};
 
 use super::costs::Costs;
@@ -50,6 +52,17 @@ pub struct Rejection {
     pub max_wcet: Option<Nanos>,
     /// The shortest deadline that would have been, with the same wcet.
     pub min_deadline: Option<Nanos>,
+}
+
+impl Admission {
+    /// Of the answers of several cores, the least is the best: the earliest finish, or else the
+    /// rejection that came nearest.
+    #[doc(hidden)]
+    pub fn rank(&self) -> impl Ord + Copy + use<> {
+        self.verdict.map(|promise| promise.finish_by).map_err(|rejection| {
+            (Reverse(rejection.max_wcet), rejection.min_deadline.unwrap_or(Nanos::MAX))
+        })
+    }
 }
 
 impl Rejection {
@@ -138,14 +151,30 @@ impl<T> Scheduler<T> {
         residual(&self.plan, &self.table, self.hyperperiod, self.now) - self.backlog()
     }
 
+    /// The answer that [`admit`](Self::admit) would give now, but for the id. It promises nothing.
+    #[doc(hidden)]
+    pub fn quote(&mut self, ask: Ask, sender: Sender) -> Admission {
+        let residual = self.residual();
+        let terms = self.terms(ask, self.for_others(sender), residual);
+        Admission { residual, verdict: terms.map(|it| Promise { id: 0, finish_by: it.finish_by }) }
+    }
+
+    /// What a promise to this `sender` must leave for other clients' requests.
+    fn for_others(&self, sender: Sender) -> Nanos {
+        self.burst() * u64::from(sender.is_over_share && !self.queue.is_empty())
+    }
+
+    fn terms(&mut self, ask: Ask, for_others: Nanos, residual: Nanos) -> Result<Terms, Rejection> {
+        let budget = self.plan.machine().alarm_budget(ask.wcet) + for_others;
+        self.judge(budget, ask.deadline, residual).map_err(|rejection| rejection.less(for_others))
+    }
+
     /// As [`submit`](Scheduler::submit).
     #[doc(hidden)]
     pub fn admit(&mut self, ask: Ask, sender: Sender, cargo: T) -> Admission {
-        let residual = self.residual();
-        let budget = self.plan.machine().alarm_budget(ask.wcet);
-        let for_others = self.burst() * u64::from(sender.is_over_share && !self.queue.is_empty());
-        let verdict = self.judge(budget + for_others, ask.deadline, residual);
-        let verdict = verdict.map_err(|rejection| rejection.less(for_others)).map(|mut terms| {
+        let (residual, for_others) = (self.residual(), self.for_others(sender));
+        let verdict = self.terms(ask, for_others, residual).map(|mut terms| {
+            let budget = self.plan.machine().alarm_budget(ask.wcet);
             terms.allows_burst |= !for_others.is_zero();
             self.last_id += 1;
             let promise = Promise { id: self.last_id, finish_by: terms.finish_by };

@@ -6,6 +6,7 @@
 
 use super::ledger::Ledger;
 use super::sporadic::Sporadic;
+use super::table::Table;
 use super::{Level, MAX_QUEUED, Scheduler, Waiting};
 use crate::plan::Plan;
 use crate::time::{Instant, Nanos};
@@ -37,6 +38,14 @@ impl Clone for Checkpoint {
         queue.extend_from_slice(&self.queue);
         let (sets, sporadic) = (self.sets.clone(), self.sporadic.clone());
         Self { queue, sets, sporadic, ledger: self.ledger.clone(), ..*self }
+    }
+
+    /// Never allocates, if both are of one plan.
+    fn clone_from(&mut self, other: &Self) {
+        self.sets.clone_from(&other.sets);
+        self.sporadic.clone_from(&other.sporadic);
+        self.queue.clone_from(&other.queue);
+        (self.now, self.level, self.ledger) = (other.now, other.level, other.ledger.clone());
     }
 }
 
@@ -84,6 +93,7 @@ impl Checkpoint {
             id: alarm.promise.id,
             remaining: alarm.meter.budget() - alarm.meter.progress(),
             finish_by: alarm.promise.finish_by,
+            steals: alarm.steals,
         });
         let last = scheduler.queue.back().map(|alarm| alarm.promise.id);
         if (self.queue.len(), self.queue.last().map(|alarm| alarm.id)) == (queue.len(), last) {
@@ -91,6 +101,17 @@ impl Checkpoint {
         } else {
             self.queue.clear();
             self.queue.extend(queue);
+        }
+    }
+
+    /// Has `table` show the jobs as they stand.
+    pub(super) fn fill(&self, plan: &Plan, table: &mut Table) {
+        table.sporadic.copy_from_slice(&self.sporadic);
+        for (index, (progress, set)) in self.sets.iter().zip(plan.sets()).enumerate() {
+            let tasks = &plan.tasks()[progress.rank..set.ranks.end];
+            let budgets: Nanos = tasks.iter().map(|task| task.budget).sum();
+            table.open(index, progress.job);
+            table.set_left(index, budgets - progress.used.min(tasks[0].budget));
         }
     }
 

@@ -64,7 +64,7 @@ impl IdleTime<'_> {
 
     /// The response-time iteration, from `x`, which is no later than the answer.
     fn search(&self, work: Nanos, mut x: Instant, effort: u64) -> Option<Instant> {
-        for _ in 0..(effort / self.loads.len() as u64).max(LEAST_ROUNDS) {
+        for _ in 0..(effort / self.loads.len().max(1) as u64).max(LEAST_ROUNDS) {
             let next = self.busy_until(work, x.max(self.now + work));
             if next <= x {
                 return Some(x);

@@ -17,6 +17,7 @@ mod credit;
 mod idle;
 mod ledger;
 mod meter;
+mod outlook;
 mod placement;
 mod projection;
 mod queue;
@@ -39,6 +40,7 @@ use costs::Costs;
 use credit::Credit;
 use ledger::Ledger;
 use meter::Meter;
+pub use outlook::Outlook;
 pub use placement::{Level, Placement};
 use projection::Projection;
 use queue::Queued;
@@ -126,7 +128,7 @@ pub struct Scheduler<T = ()> {
 }
 
 impl Scheduler {
-    /// The state at the first release. The plan must have a task.
+    /// The state at the first release.
     pub fn new(plan: Arc<Plan>) -> Self {
         Self::carrying(plan)
     }

@@ -67,7 +67,7 @@ impl Projection {
 
     /// Sets the instant that is asked about, and about how many rows may be visited.
     pub fn aim(&mut self, due: Instant, effort: u64) {
-        (self.due, self.steps_left) = (due, 1 + effort / self.table.rows().len() as u64);
+        (self.due, self.steps_left) = (due, 1 + effort / self.table.rows().len().max(1) as u64);
     }
 
     /// Makes the work fit what is left of the kernel's budget now.

@@ -48,6 +48,7 @@ pub struct Waiting {
     pub remaining: Nanos,
     /// The finish that was promised.
     pub finish_by: Instant,
+    pub(super) steals: bool,
 }
 
 /// The scheduler at one instant.
@@ -117,20 +118,14 @@ impl Snapshot {
     /// Becomes the state at `now`, by the latest `checkpoint` of a scheduler with the same plan.
     #[doc(hidden)]
     pub fn restore(&mut self, checkpoint: &Checkpoint, now: Instant) {
-        self.checkpoint = checkpoint.clone();
+        self.checkpoint.clone_from(checkpoint);
         self.checkpoint.advance(&self.plan, now);
         self.work_out();
     }
 
     fn work_out(&mut self) {
-        let Checkpoint { now, sets, sporadic, queue, level, ledger } = &self.checkpoint;
-        self.table.sporadic.copy_from_slice(sporadic);
-        for (index, (progress, set)) in sets.iter().zip(self.plan.sets()).enumerate() {
-            let tasks = &self.plan.tasks()[progress.rank..set.ranks.end];
-            let budgets: Nanos = tasks.iter().map(|task| task.budget).sum();
-            self.table.open(index, progress.job);
-            self.table.set_left(index, budgets - progress.used.min(tasks[0].budget));
-        }
+        let Checkpoint { now, queue, level, ledger, .. } = &self.checkpoint;
+        self.checkpoint.fill(&self.plan, &mut self.table);
         let backlog: Nanos = queue.iter().map(|alarm| alarm.remaining).sum();
         self.now = *now;
         self.residual = residual(&self.plan, &self.table, self.hyperperiod, *now) - backlog;

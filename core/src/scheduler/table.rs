@@ -250,7 +250,7 @@ impl Table {
             0 => self.less_reserves(self.slacks_by(now, |row| row.best(now))).zip(0..).min(),
             _ => self.rooms(now).zip(0..).skip(self.shielded).min(),
         };
-        let (room, set) = least.unwrap_or((i64::MAX, self.rows.len() - 1));
+        let (room, set) = least.unwrap_or((i64::MAX, self.rows.len().saturating_sub(1)));
         (positive(room), set)
     }
 

@@ -1,0 +1,170 @@
+//! Why no placement fits: which group does not, and which inputs to delay so that one would.
+
+use super::groups::{Group, Groups, load_of, share};
+use super::search::{self, MAX_EXACT_GROUPS};
+use crate::file::graph;
+use crate::plan::order;
+use crate::{Diagnostic, TaskSet};
+
+/// The most inputs that are delayed in one cut, and the most cuts of each kind in one group.
+const WIDEST_CUT: usize = 6;
+const MOST_CUTS: usize = 64;
+/// The most tasks that the trial of one cut analyses, and that the sets on trial have between them.
+const TRIAL_EFFORT: usize = 20_000;
+const MOST_ON_TRIAL: usize = 100_000;
+const MOST_TRIALS: usize = 16;
+
+/// Inputs, each as its consumer and its producer.
+type Cut = Vec<(usize, usize)>;
+
+/// The `cores` are as near as the search came, and had no room for the `misfit`.
+pub(super) fn explain(groups: &Groups, cores: &[Vec<usize>], misfit: usize) -> Diagnostic {
+    let problem = too_large(groups)
+        .or_else(|| overfull_by_the_file(groups))
+        .unwrap_or_else(|| no_room(groups, cores, misfit));
+    let Some(cut) = cut_that_fits(groups.set) else { return problem };
+    let name = |task: usize| &groups.set.tasks[task].name;
+    let delays = cut.iter().map(|&(consumer, producer)| {
+        format!("{:?} under the delayed-inputs of {:?}", name(producer), name(consumer))
+    });
+    problem.help(format!("list {}: then it fits", Vec::from_iter(delays).join(", and ")))
+}
+
+fn flaw(groups: &Groups, members: &[usize]) -> Option<Diagnostic> {
+    groups.plan(members).filter(|plan| !plan.can_run())?.daemon_verdict().err()
+}
+
+/// A group that does not fit even alone.
+fn too_large(groups: &Groups) -> Option<Diagnostic> {
+    let (group, flaw) = groups
+        .all
+        .iter()
+        .zip(0..)
+        .find_map(|(group, index)| Some((group, flaw(groups, &[index])?)))?;
+    if group.tasks.len() < 2 {
+        return Some(flaw.note("that is with a core to itself"));
+    }
+    let (subject, line) = describe(groups.set, group);
+    let problem = Diagnostic::new(format!("one core is too little for {subject}")).at(line);
+    Some(Diagnostic {
+        notes: [vec![flaw.message], flaw.notes].concat(),
+        help: flaw.help,
+        ..problem
+    })
+}
+
+fn overfull_by_the_file(groups: &Groups) -> Option<Diagnostic> {
+    groups.pinned().iter().zip(&groups.set.cpus).find_map(|(members, cpu)| {
+        let flaw = flaw(groups, members)?;
+        let otherwise = flaw.help.as_ref().map(|help| format!("; or {help}")).unwrap_or_default();
+        let note = format!("that is on CPU {cpu}, with only what the `cpu` keys put there");
+        Some(flaw.note(note).help(format!("remove or change some of those keys{otherwise}")))
+    })
+}
+
+fn no_room(groups: &Groups, cores: &[Vec<usize>], misfit: usize) -> Diagnostic {
+    let (subject, line) = describe(groups.set, &groups.all[misfit]);
+    let mut problem = Diagnostic::new(format!("no core has room for {subject}")).at(line);
+    let mut shares =
+        cores.iter().zip(&groups.set.cpus).filter(|(members, _)| members.contains(&misfit));
+    if let Some((flaw, cpu)) = shares.find_map(|(members, cpu)| Some((flaw(groups, members)?, cpu)))
+    {
+        problem = problem.note(format!("with it on CPU {cpu}, {}", flaw.message));
+        problem.notes.extend(flaw.notes);
+    }
+    if groups.free().count() > MAX_EXACT_GROUPS {
+        problem = problem.note(format!(
+            "with more than {MAX_EXACT_GROUPS} groups to place, not every way is tried; `cpu` keys can give one"
+        ));
+    }
+    problem.help("add a core to `cpus`, shorten wcets or lengthen periods")
+}
+
+/// In words, and its line.
+fn describe(set: &TaskSet, group: &Group) -> (String, usize) {
+    if let Some(alarm) = group.alarm.map(|index| &set.alarms[index]) {
+        return (format!("the reserved alarm {:?}", alarm.name), alarm.line);
+    }
+    let first = &set.tasks[group.tasks[0]];
+    let others = match group.tasks[1..] {
+        [] => String::new(),
+        [other] => format!(" and {:?}, which inputs join", set.tasks[other].name),
+        ref others => format!(" and the {} tasks that inputs join to it", others.len()),
+    };
+    (format!("{:?}{others}", first.name), first.line)
+}
+
+/// A group that needs three cores takes two cuts, so the most promising is kept if none is enough.
+fn cut_that_fits(set: &TaskSet) -> Option<Cut> {
+    let (mut set, mut kept) = (set.clone(), Cut::new());
+    let trials = MOST_TRIALS.min(MOST_ON_TRIAL / set.tasks.len() / set.cpus.len());
+    for _ in 0..set.cpus.len().min(4) * trials.min(1) {
+        let cuts = cuts(&Groups::new(&set));
+        let fits = |cut: &&Cut| {
+            search::place(&Groups::new(&delayed(&set, cut)), TRIAL_EFFORT).misfit.is_none()
+        };
+        let enough = cuts.iter().take(trials).filter(fits).min_by_key(|cut| cut.len());
+        let cut = enough.or(cuts.first())?;
+        kept.extend(cut);
+        if enough.is_some() {
+            return Some(kept);
+        }
+        set = delayed(&set, cut);
+    }
+    None
+}
+
+/// Ways to split the heaviest groups, those first that take the most off one.
+fn cuts(groups: &Groups) -> Vec<Cut> {
+    let mut rated = Vec::new();
+    for group in groups.all.iter().filter(|group| group.tasks.len() > 1).take(MOST_TRIALS) {
+        let own = share(groups.set, &group.tasks, &[]);
+        for cut in cuts_of(&own) {
+            let load = |part: &Vec<usize>| {
+                part.iter().map(|&it| load_of(groups.set, &own.tasks[it])).sum()
+            };
+            let parts = graph::components(&delayed(&own, &cut).tasks);
+            let relief = group.load - parts.iter().map(load).fold(0.0, f64::max);
+            let cut = cut
+                .iter()
+                .map(|&(consumer, producer)| (group.tasks[consumer], group.tasks[producer]));
+            rated.extend((parts.len() > 1).then(|| (relief, Cut::from_iter(cut))));
+        }
+    }
+    rated.sort_by(|a, b| b.0.total_cmp(&a.0).then(a.1.len().cmp(&b.1.len())));
+    rated.into_iter().map(|(_, cut)| cut).collect()
+}
+
+/// Single inputs, and all those that cross one level of priority.
+fn cuts_of(set: &TaskSet) -> Vec<Cut> {
+    let inputs = set
+        .tasks
+        .iter()
+        .enumerate()
+        .flat_map(|(to, task)| task.inputs.iter().map(move |&from| (to, from)));
+    let (inputs, mut ranks) = (Cut::from_iter(inputs), vec![0; set.tasks.len()]);
+    order::from_the_top(&set.tasks)
+        .into_iter()
+        .enumerate()
+        .for_each(|(rank, task)| ranks[task] = rank);
+    let across = |level| {
+        Cut::from_iter(
+            inputs.iter().copied().filter(|&(to, from)| ranks[from] < level && level <= ranks[to]),
+        )
+    };
+    let single = inputs.iter().step_by(inputs.len().div_ceil(MOST_CUTS)).map(|&input| vec![input]);
+    let levels = (1..ranks.len()).step_by(ranks.len().div_ceil(MOST_CUTS)).map(across);
+    let mut cuts = Vec::from_iter(single.chain(levels).filter(|cut| cut.len() <= WIDEST_CUT));
+    cuts.sort();
+    cuts.dedup();
+    cuts
+}
+
+fn delayed(set: &TaskSet, cut: &Cut) -> TaskSet {
+    let mut set = set.clone();
+    for &(consumer, producer) in cut {
+        set.tasks[consumer].inputs.retain(|&input| input != producer);
+        set.tasks[consumer].delayed_inputs.push(producer);
+    }
+    set
+}

@@ -1,0 +1,152 @@
+//! A task set shared out among its cores, each of which has a [`Plan`] of its own.
+//!
+//! Tasks that `inputs` join form a *group*, and so does each reserved alarm. A group stays on one core.
+//! `search` chooses the cores, and `advice` says what to change if no choice fits.
+
+mod advice;
+mod exact;
+mod groups;
+mod search;
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use groups::{Groups, share};
+pub use search::MAX_EXACT_GROUPS;
+
+use crate::model::Alarm;
+use crate::scheduler::{Ask, Scheduler, Sender};
+use crate::{Diagnostic, Plan, Task, TaskSet};
+
+/// The rows that choosing a core for one alarm may visit on each.
+const ALARM_EFFORT: u64 = 50_000;
+
+/// A task's *place* is its index here. With one core, that is its rank.
+#[derive(Clone, Debug)]
+pub struct Partition {
+    /// In the order of `cpus`.
+    pub cores: Vec<Core>,
+    /// Core by core, from the highest priority down, with their inputs given as places.
+    pub tasks: Vec<Task>,
+    /// In the order of the file.
+    pub alarms: Vec<Alarm>,
+    /// Why no placement fits, if there are several cores and none does.
+    flaw: Option<Diagnostic>,
+}
+
+/// One core's share.
+#[derive(Clone, Debug)]
+pub struct Core {
+    /// It is empty if the file leaves its one core to the daemon.
+    pub cpu: Option<usize>,
+    pub plan: Arc<Plan>,
+    /// The places of the plan's tasks.
+    pub tasks: Range<usize>,
+    /// Its alarms, ascending. The plan knows each by its index in this list.
+    pub alarms: Vec<usize>,
+}
+
+/// The core of each task and of each alarm, in the order of the file.
+struct Homes {
+    tasks: Vec<usize>,
+    alarms: Vec<Option<usize>>,
+}
+
+impl Partition {
+    /// A set that does not fit still has one: see [`verdict`](Self::verdict). Fails only if the
+    /// analysis would take too long.
+    pub fn new(set: &TaskSet) -> Result<Self, Diagnostic> {
+        if set.cpus.is_empty() {
+            return Ok(Self::of(
+                set,
+                vec![(set.cpu, Plan::new(set)?, (0..set.alarms.len()).collect())],
+            ));
+        }
+        let groups = Groups::new(set);
+        let outcome = search::place(&groups, usize::MAX);
+        let flaw = outcome.misfit.map(|misfit| advice::explain(&groups, &outcome.cores, misfit));
+        let mut homes = groups.homes(&outcome.cores);
+        let plans = (0..set.cpus.len()).map(|core| homes.plan(set, core).map(|it| Arc::new(it.0)));
+        let plans = plans.collect::<Result<Vec<_>, _>>()?;
+        for (home, alarm) in homes.alarms.iter_mut().zip(&set.alarms) {
+            let pinned = set.cpus.iter().position(|&cpu| Some(cpu) == alarm.cpu);
+            *home = home.or(pinned).or_else(|| promptest(&plans, alarm));
+        }
+        let core =
+            |(core, &cpu)| homes.plan(set, core).map(|(plan, alarms)| (Some(cpu), plan, alarms));
+        let cores = set.cpus.iter().enumerate().map(core).collect::<Result<_, _>>()?;
+        Ok(Self { flaw, ..Self::of(set, cores) })
+    }
+
+    fn of(set: &TaskSet, shares: Vec<(Option<usize>, Plan, Vec<usize>)>) -> Self {
+        let indices: HashMap<_, _> = set.tasks.iter().map(|task| &task.name).zip(0..).collect();
+        let (mut order, mut cores) = (Vec::<usize>::new(), Vec::new());
+        for (cpu, plan, alarms) in shares {
+            let first = order.len();
+            order.extend(plan.tasks().iter().map(|planned| indices[&planned.task.name]));
+            cores.push(Core { cpu, plan: Arc::new(plan), tasks: first..order.len(), alarms });
+        }
+        let tasks = crate::plan::order::renumbered(&set.tasks, &order);
+        Self { cores, tasks, alarms: set.alarms.clone(), flaw: None }
+    }
+
+    /// Whether every core fits, as the `judge` sees that.
+    pub fn verdict(&self, judge: fn(&Plan) -> Result<(), Diagnostic>) -> Result<(), Diagnostic> {
+        let of_cores = self.cores.iter().try_for_each(|core| judge(&core.plan));
+        of_cores.map_err(|flaw| self.flaw.clone().unwrap_or(flaw))
+    }
+
+    /// What tells this `core` from the others in any output. With no others, nothing does.
+    pub fn label(&self, core: usize) -> Option<usize> {
+        self.cores[core].cpu.filter(|_| self.cores.len() > 1)
+    }
+
+    /// The core of the task at this `place`, and its rank there.
+    pub fn find_task(&self, place: usize) -> (usize, usize) {
+        let core = self.cores.partition_point(|core| core.tasks.end <= place);
+        (core, place - self.cores[core].tasks.start)
+    }
+
+    /// The core of the alarm with this `index`, and its index there.
+    pub fn find_alarm(&self, index: usize) -> (usize, usize) {
+        let mut cores = self.cores.iter().enumerate();
+        let found =
+            cores.find_map(|(core, it)| Some((core, it.alarms.binary_search(&index).ok()?)));
+        found.expect("each alarm has a core")
+    }
+
+    pub fn alarms_of(&self, core: &Core) -> Vec<Alarm> {
+        core.alarms.iter().map(|&index| self.alarms[index].clone()).collect()
+    }
+}
+
+impl Homes {
+    /// Also returns the alarms of that `core`.
+    fn plan(&self, set: &TaskSet, core: usize) -> Result<(Plan, Vec<usize>), Diagnostic> {
+        let tasks = Vec::from_iter((0..self.tasks.len()).filter(|&it| self.tasks[it] == core));
+        let alarms =
+            Vec::from_iter((0..self.alarms.len()).filter(|&it| self.alarms[it] == Some(core)));
+        Ok((Plan::new(&share(set, &tasks, &alarms))?, alarms))
+    }
+}
+
+/// The core that would give an `alarm` that is not reserved the best answer at the first release.
+fn promptest(plans: &[Arc<Plan>], alarm: &Alarm) -> Option<usize> {
+    let answer = |plan: &Arc<Plan>| {
+        let mut scheduler = Scheduler::new(Arc::clone(plan));
+        scheduler.limit_effort(ALARM_EFFORT);
+        let wcet = alarm.wcet + plan.machine().round_trip(&alarm.body);
+        let sender = Sender { may_fault: true, is_over_share: false };
+        scheduler.quote(Ask { wcet, deadline: alarm.deadline }, sender).rank()
+    };
+    let merit = |&core: &usize| {
+        let (plan, is_overfull) = (&plans[core], !plans[core].can_run());
+        (
+            is_overfull,
+            (!is_overfull).then(|| answer(plan)),
+            (plan.budgeted_utilization() * 1e6) as u64,
+        )
+    };
+    (0..plans.len()).min_by_key(merit)
+}
