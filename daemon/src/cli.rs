@@ -37,7 +37,7 @@ pub struct Options {
     /// Also listen here, for clients that can only read
     #[arg(long, value_name = "PATH", env = "RTSCHED_WATCH_SOCKET")]
     pub watch_socket: Option<std::ffi::OsString>,
-    /// The core to run on, in place of the task file's
+    /// The one core to run on, in place of the task file's `cpu` or `cpus`
     #[arg(long, value_name = "N")]
     pub cpu: Option<usize>,
     /// What to keep back before each critical time, in place of the task file's

@@ -2,7 +2,7 @@
 
 use rtsched_core::signal::{Field, Scalar, Type};
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::Event;
+use rtsched_protocol::{Event, Located};
 use serde::{Deserialize, Serialize};
 
 /// All that is known before the first entry.
@@ -27,6 +27,9 @@ pub struct Source {
     pub name: String,
     #[serde(flatten)]
     pub kind: Kind,
+    /// The core of a task or an alarm, if there were several.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<usize>,
     /// Those of its value, if the task file names them.
     pub fields: Option<Type>,
     /// The bytes in its value.
@@ -90,7 +93,7 @@ pub enum Content {
         #[serde(with = "hex")]
         payload: Vec<u8>,
     },
-    Event(Event),
+    Event(Located<Event>),
 }
 
 /// One job of a task.

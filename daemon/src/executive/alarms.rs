@@ -11,6 +11,7 @@ use rtsched_protocol::{MAX_PAYLOAD, Outcome, Verdict};
 
 use super::ids::{BodyId, HandlerId, ThreadId};
 use super::kernel::Kernel;
+use super::layout::Layout;
 use super::record::{Completion, Fact, Runner, Source};
 use super::thread::{State, StepResult};
 use super::{Executive, Outputs};
@@ -31,6 +32,21 @@ pub struct Submission<'a> {
     pub is_over_share: bool,
     /// Whether a client waits to hear of its end.
     pub awaited: bool,
+}
+
+impl<'a> Submission<'a> {
+    /// A named alarm that a step has raised.
+    pub fn raised(
+        layout: &Layout,
+        handler: HandlerId,
+        payload: &'a [u8],
+        source: Source,
+        caller: ThreadId,
+    ) -> Self {
+        let alarm = &layout.alarms[handler];
+        let ask = Ask { wcet: alarm.wcet, deadline: alarm.deadline };
+        Self { handler, ask, payload, source, caller, is_over_share: false, awaited: false }
+    }
 }
 
 /// What a handler needs to run an alarm.
@@ -123,12 +139,12 @@ impl<K: Kernel> Executive<K> {
         let place = *self.payloads.free.last().expect("there is a buffer to spare");
         let Admission { residual, mut verdict } = self.decide(submission, place);
         if let Ok(promise) = &mut verdict {
-            promise.id = self.outputs.counters.accepted.add_shared(1);
+            promise.id = self.outputs.counters.accept();
             self.scheduler.renumber(promise.id);
             self.payloads.free.pop();
             self.payloads.buffers[place][..payload.len()].copy_from_slice(payload);
         } else {
-            self.outputs.counters.rejected.add_shared(1);
+            self.outputs.counters.reject(None);
         }
         let (wcet, brief) = (ask.wcet, verdict.map_err(|rejection| rejection.reason));
         self.record(Fact::Verdict { handler, wcet, verdict: brief, source });
@@ -139,6 +155,13 @@ impl<K: Kernel> Executive<K> {
             self.publish();
         }
         Some(reply)
+    }
+
+    /// Records that a step has raised an `alarm` of another core, which was never told of it.
+    pub fn note_unsent(&mut self, alarm: usize, by: BodyId, reason: Reason) {
+        let now = self.kernel.now();
+        self.advance(now);
+        self.record(Fact::Unsent { alarm, by, reason });
     }
 
     fn decide(&mut self, submission: Submission, place: usize) -> Admission {

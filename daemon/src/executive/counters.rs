@@ -1,13 +1,14 @@
 //! Exact counts, which ordinary threads read without the lock.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 
-use index_vec::IndexVec;
+use index_vec::{IndexSlice, IndexVec};
 use rtsched_core::{Instant, Nanos};
 
-use super::ids::{BodyId, HandlerId, ReservedId, TaskId, ThreadId};
+use super::ids::{BodyId, CoreId, HandlerId, ReservedId, TaskId, ThreadId};
 use super::layout::Layout;
 use super::progress::Progress;
 
@@ -48,7 +49,9 @@ pub struct Counters {
     pub progress: Progress,
     handlers: IndexVec<HandlerId, ProcessCounters>,
     pub reserved: IndexVec<ReservedId, TurnCounters>,
-    /// Whoever raises a reserved alarm writes these two as well. An alarm's id is its place in the first.
+    /// The latest alarm's id. It is all that the cores' counters share.
+    last_id: Arc<Counter>,
+    /// Whoever raises a reserved alarm writes these two as well, and so do steps on other cores.
     pub accepted: Counter,
     pub rejected: Counter,
     pub completed: Counter,
@@ -87,6 +90,25 @@ impl Counters {
             reserved: layout.reserved().map(|_| TurnCounters::default()).collect(),
             ..Self::default()
         }
+    }
+
+    /// Those of several cores, whose alarms are numbered together.
+    pub fn for_cores(layouts: &IndexSlice<CoreId, [Layout]>) -> IndexVec<CoreId, Arc<Self>> {
+        let last_id = Arc::default();
+        let of_core = |layout| Self { last_id: Arc::clone(&last_id), ..Self::new(layout) };
+        layouts.iter().map(of_core).map(Arc::new).collect()
+    }
+
+    /// Counts an alarm that is accepted, and returns its id.
+    pub(super) fn accept(&self) -> u64 {
+        self.accepted.add_shared(1);
+        self.last_id.add_shared(1)
+    }
+
+    /// Counts one that is rejected, and may be `reserved`.
+    pub fn reject(&self, reserved: Option<ReservedId>) {
+        self.rejected.add_shared(1);
+        reserved.into_iter().for_each(|id| _ = self.reserved[id].rejected.add_shared(1));
     }
 
     pub(super) fn note_glances(&self, count: u64, now: Instant, switch: Nanos) {

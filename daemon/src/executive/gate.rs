@@ -115,11 +115,11 @@ impl Gate {
         wake_guard: impl FnOnce() -> Instant,
     ) -> Option<Verdict> {
         let Submission { ask, payload, source, awaited, .. } = *submission;
-        let is_down = self.is_command
-            && self.counters.process(BodyId::Alarm(self.handler)).pid.load(Relaxed) == 0;
         let verdict = match self.state {
             State::Closed => return None,
-            _ if is_down || self.state == State::Stuck => Err(Reason::HandlerUnavailable.into()),
+            _ if self.is_down() || self.state == State::Stuck => {
+                Err(Reason::HandlerUnavailable.into())
+            }
             _ => self.find_room().and_then(|()| self.turns.judge((since, now), ask.deadline)),
         };
         let verdict = verdict.map(|()| {
@@ -133,13 +133,16 @@ impl Gate {
         Some(verdict_of(verdict, now, Nanos::ZERO))
     }
 
+    fn is_down(&self) -> bool {
+        self.is_command && self.counters.process(BodyId::Alarm(self.handler)).pid.load(Relaxed) == 0
+    }
+
     fn find_room(&self) -> Result<(), Rejection> {
         if self.queue.len() < MOST_WAITING { Ok(()) } else { Err(Reason::QueueFull.into()) }
     }
 
     fn accept(&mut self, turn: Turn, arrival: Instant, payload: &[u8], awaited: bool) -> Promise {
-        let promise =
-            Promise { id: self.counters.accepted.add_shared(1), finish_by: turn.finish_by };
+        let promise = Promise { id: self.counters.accept(), finish_by: turn.finish_by };
         let place = self.own().accepted.add_shared(1) as usize % self.payloads.len();
         self.payloads[place][..payload.len()].copy_from_slice(payload);
         let (handler, wcet, payload) = (self.handler, self.wcet, (place, payload.len()));
@@ -150,8 +153,7 @@ impl Gate {
 
     fn report(&mut self, verdict: Result<Promise, Rejection>, source: Source, now: Instant) {
         if verdict.is_err() {
-            self.counters.rejected.add_shared(1);
-            self.own().rejected.add(1);
+            self.counters.reject(Some(self.id));
         }
         let (handler, wcet, verdict) = (self.handler, self.wcet, verdict.map_err(|it| it.reason));
         let fact = Fact::Verdict { handler, wcet, verdict, source };
@@ -166,6 +168,25 @@ impl Gate {
         record_in(&mut self.records, &self.counters, now, fact);
     }
 
+    /// Whether the next turn is still to be given, and no step is under way.
+    pub fn is_vacant(&self) -> bool {
+        matches!(self.state, State::Listening | State::Busy) && self.queue.is_empty()
+    }
+
+    /// For the guard, while it [is vacant](Self::is_vacant): gives the next turn to its device, or to a
+    /// step on another core. Neither has been waiting from before `since`.
+    pub fn trigger(&mut self, source: Source, payload: &[u8], (since, now): (Instant, Instant)) {
+        if self.is_down() {
+            return self.report(Err(Reason::HandlerUnavailable.into()), source, now);
+        }
+        // Or one delay would put off every later turn of a device that keeps just its distance.
+        let arrival = self.counters.held_up_since(now).max(now - self.machine.job_overhead * 2);
+        let arrival = arrival.max(since.min(now));
+        let turn = self.turns.give((arrival, arrival), None);
+        let promise = self.accept(turn, arrival, payload, false);
+        self.report(Ok(promise), source, now);
+    }
+
     /// For the guard, which has found its device readable if it `is_triggered`.
     pub fn duty(&mut self, now: Instant, is_triggered: bool) -> Duty {
         match self.state {
@@ -173,12 +194,8 @@ impl Gate {
             State::InTurn | State::Stuck => return Duty::Watch,
             State::Listening | State::Busy => {}
         }
-        if is_triggered && self.queue.is_empty() {
-            // Or one delay would put off every later turn of a device that keeps just its distance.
-            let arrival = self.counters.held_up_since(now).max(now - self.machine.job_overhead * 2);
-            let turn = self.turns.give((arrival, arrival), None);
-            let promise = self.accept(turn, arrival, &[], false);
-            self.report(Ok(promise), Source::Device, now);
+        if is_triggered && self.is_vacant() {
+            self.trigger(Source::Device, &[], (Instant::START, now));
         }
         let turn = self.queue.front().map(|first| first.turn.max(self.free_from));
         let switch = self.machine.switch();

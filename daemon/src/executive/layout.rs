@@ -18,6 +18,8 @@ const OWN_LEVELS: u8 = 3;
 const LONGEST_RUN: usize = 64;
 /// Where an alarm waits. The kernel's timer threads are here too.
 const BOTTOM: u8 = 1;
+/// The workers follow the supervisor and the deciders. A core may have none.
+const FIRST_WORKER: usize = 3;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -110,8 +112,8 @@ impl Layout {
     }
 
     pub fn spares(&self) -> impl Iterator<Item = ThreadId> + use<> {
-        let last_worker = self.workers[self.workers.last_idx()];
-        (last_worker.index() + 1..self.handlers[0].index()).map(ThreadId::new)
+        let first = self.workers.last().map_or(FIRST_WORKER, |last| last.index() + 1);
+        (first..self.handlers[0].index()).map(ThreadId::new)
     }
 
     /// The bodies whose steps `thread` may have to run.
@@ -226,7 +228,7 @@ impl Layout {
             |levels: usize| self.ceiling.saturating_sub(levels.try_into().unwrap_or(u8::MAX));
         let first_task = 1 + self.plan.reserved().len();
         let of_worker = |thread: ThreadId| {
-            let above = thread.index() - self.workers[0].index();
+            let above = thread.index() - FIRST_WORKER;
             below(first_task + above + if above < self.shielded { 0 } else { 2 })
         };
         Priority::Fifo(match (&self.roles[thread], level) {
@@ -241,7 +243,7 @@ impl Layout {
             ),
             // Above a waiting alarm, if the tasks leave a level for that.
             (Role::Decider, Level::Bottom) => {
-                let lowest = of_worker(self.workers[self.workers.last_idx()]);
+                let lowest = self.workers.last().map_or(self.ceiling, |&last| of_worker(last));
                 lowest.saturating_sub(1).clamp(BOTTOM, BOTTOM + 1)
             }
             (Role::Handler(_), Level::Bottom) => BOTTOM,

@@ -269,7 +269,7 @@ impl Outputs {
 #[inline(always)]
 fn record_in(ring: &mut rtrb::Producer<Record>, counters: &Counters, at: Instant, fact: Fact) {
     // A flood of rejections must not crowd out the record of a miss.
-    let is_rejection = matches!(fact, Fact::Verdict { verdict: Err(_), .. });
+    let is_rejection = matches!(fact, Fact::Verdict { verdict: Err(_), .. } | Fact::Unsent { .. });
     let crowded = is_rejection && ring.slots() < ring.buffer().capacity() / 2;
     if crowded || ring.push(Record { at, fact }).is_err() {
         counters.dropped_records.add_shared(1);

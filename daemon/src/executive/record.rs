@@ -26,6 +26,12 @@ pub enum Fact {
         verdict: Result<Promise, Reason>,
         source: Source,
     },
+    /// An alarm of another core was rejected on this one. It goes by its place in the task file.
+    Unsent {
+        alarm: usize,
+        by: BodyId,
+        reason: Reason,
+    },
     Demotion {
         id: u64,
         set: Option<SetId>,
@@ -81,6 +87,8 @@ pub enum Source {
     User(u32),
     /// The step of this body.
     Body(BodyId),
+    /// A step on another core, whose body has this [place](super::ids::Address::place).
+    Remote(usize),
     /// The descriptor that its library named.
     Device,
 }

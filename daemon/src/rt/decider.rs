@@ -1,4 +1,5 @@
-//! The threads that decide on clients' alarms. They are all that the core sees of clients.
+//! The threads that decide on clients' alarms, and on those from other cores. They are all that a core
+//! sees of either.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -8,11 +9,13 @@ use rtsched_core::scheduler::Ask;
 use rtsched_protocol::{MAX_PAYLOAD, Text, Verdict};
 
 use super::linux::{Linux, Runtime};
+use super::relay::Inbox;
 use super::shared::Shared;
 use crate::executive::ids::{HandlerId, ThreadId};
 use crate::executive::kernel::Kernel;
 use crate::executive::record::Source;
 use crate::executive::{Executive, Submission};
+use crate::sys::Notifier;
 
 /// A client's alarm, parsed and looked up.
 #[derive(Clone, Copy, Debug)]
@@ -41,6 +44,8 @@ pub struct Line {
     /// One for each question: none if it was taken back, or the executive has stopped.
     answers: rtrb::Consumer<Option<Verdict>>,
     is_open: Arc<AtomicBool>,
+    /// What wakes the decider, if it has an inbox.
+    notifier: Option<&'static Notifier>,
 }
 
 pub struct Decider {
@@ -49,13 +54,16 @@ pub struct Decider {
     answers: rtrb::Producer<Option<Verdict>>,
     /// Whether the question is still to be decided on. Whoever clears this has it.
     is_open: Arc<AtomicBool>,
+    inbox: Option<Inbox>,
 }
 
-pub fn connect(thread: ThreadId) -> (Line, Decider) {
+pub fn connect(thread: ThreadId, inbox: Option<Inbox>) -> (Line, Decider) {
     let ((ask, asked), (answer, answered)) = (rtrb::RingBuffer::new(1), rtrb::RingBuffer::new(1));
-    let is_open = Arc::new(AtomicBool::new(false));
-    let line = Line { thread, questions: ask, answers: answered, is_open: Arc::clone(&is_open) };
-    (line, Decider { thread, questions: asked, answers: answer, is_open })
+    let (is_open, notifier) =
+        (Arc::new(AtomicBool::new(false)), inbox.as_ref().map(|it| it.notifier));
+    let line =
+        Line { thread, questions: ask, answers: answered, is_open: Arc::clone(&is_open), notifier };
+    (line, Decider { thread, questions: asked, answers: answer, is_open, inbox })
 }
 
 impl Line {
@@ -63,7 +71,10 @@ impl Line {
     pub fn ask(&mut self, shared: &Shared, question: Question) {
         self.is_open.store(true, Release);
         self.questions.push(question).expect("the last question has been answered");
-        shared.threads[self.thread].wakeup.wake();
+        match self.notifier {
+            Some(notifier) => notifier.notify(),
+            None => shared.threads[self.thread].wakeup.wake(),
+        }
     }
 
     /// Says whether that was in time. If it was not, the verdict is moments away.
@@ -87,10 +98,21 @@ impl Decider {
         let began = handle.clock.read();
         loop {
             handle.end_step();
-            handle.wakeup.wait();
+            match &self.inbox {
+                Some(inbox) if inbox.is_empty() => inbox.notifier.wait(),
+                Some(_) => {}
+                None => handle.wakeup.wait(),
+            }
             handle.begin_step(began);
             if let Ok(question) = self.questions.pop() {
                 call(runtime, self.thread, |executive| self.decide(executive, &question));
+            }
+            if let Some(raised) = self.inbox.as_mut().and_then(Inbox::pop) {
+                let submission = raised.submission(&runtime.shared.layout, self.thread);
+                call(runtime, self.thread, |executive| {
+                    executive.submit(submission);
+                    executive.end_request(self.thread);
+                });
             }
         }
     }

@@ -2,22 +2,51 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use index_vec::IndexVec;
+use index_vec::{IndexSlice, IndexVec};
 use nix::unistd::Pid;
 use rtsched_core::{Instant, Nanos};
 
 use super::shared::Shared;
+use crate::executive::counters::ProcessCounters;
 use crate::executive::gate::Gate;
-use crate::executive::ids::{ReservedId, ThreadId};
+use crate::executive::ids::{Address, CoreId, ReservedId, ThreadId};
 use crate::executive::kernel::{Kernel, Priority};
 use crate::executive::{Executive, StepResult};
 use crate::sys::{CpuClock, PiMutex, thread};
 
-/// What the real-time threads share. It lives as long as the process, as they do.
+/// What one core's threads share. It lives as long as the process, as they do.
 #[derive(Clone, Copy)]
 pub struct Runtime {
     pub shared: &'static Shared,
     pub executive: &'static PiMutex<Executive<Linux>>,
+}
+
+/// Every core. There is at least one.
+#[derive(Clone, Copy)]
+pub struct Cores(pub &'static IndexSlice<CoreId, [Runtime]>);
+
+impl Cores {
+    pub fn iter(self) -> impl Iterator<Item = &'static Shared> + Clone {
+        self.0.iter().map(|runtime| runtime.shared)
+    }
+
+    /// For what is the same on all: the time, whether they are best effort, and what they have in common.
+    pub fn first(self) -> &'static Shared {
+        self.0.raw[0].shared
+    }
+
+    pub fn threads(self) -> impl Iterator<Item = Pid> {
+        self.iter().flat_map(|core| core.threads.iter().map(|thread| thread.tid))
+    }
+
+    pub fn process(self, Address { core, body, .. }: Address) -> &'static ProcessCounters {
+        self.0[core].shared.counters.process(body)
+    }
+
+    /// Whether any has stopped. The others then follow.
+    pub fn is_stopping(self) -> bool {
+        self.iter().any(|shared| shared.counters.has_stopped())
+    }
 }
 
 /// The process that does a `command`'s step while its thread waits.
@@ -109,7 +138,7 @@ impl Kernel for Linux {
     }
 
     fn notify_server(&mut self) {
-        self.shared.server_wakeup.notify();
+        self.shared.common.server_wakeup.notify();
     }
 
     #[inline]

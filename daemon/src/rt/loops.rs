@@ -24,7 +24,7 @@ pub fn supervise(Runtime { shared, executive }: Runtime) {
             break;
         }
     }
-    shared.responder_notifier.notify();
+    shared.common.responder_notifier.notify();
 }
 
 /// A worker or a spare. It never returns: once the executive has stopped, it waits for the process

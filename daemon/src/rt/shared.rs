@@ -1,4 +1,4 @@
-//! What any thread may use without the executive's lock.
+//! What any thread may use without an executive's lock.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -6,18 +6,36 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use index_vec::IndexVec;
 use nix::unistd::Pid;
 use rtsched_core::Nanos;
+use rtsched_core::partition::Partition;
+use rtsched_core::scheduler::Checkpoint;
+use rtsched_protocol::Located;
 
 use super::guard::Reservation;
+use super::relay::Route;
 use crate::executive::counters::Counters;
-use crate::executive::ids::{ReservedId, ThreadId};
+use crate::executive::ids::{Address, BodyId, CoreId, ReservedId, ThreadId};
 use crate::executive::layout::Layout;
-use crate::sys::{Clock, CpuClock, Notifier, SafeNotifier, Wakeup};
+use crate::executive::record::Source;
+use crate::sys::{Clock, CpuClock, Notifier, PiMutex, SafeNotifier, Wakeup};
 
 /// How soon a thread looks again for a quiet moment, and how often before it takes any.
 pub const RETRY: Nanos = Nanos::micros(150);
 pub const MOST_RETRIES: u32 = 1_000;
 
+/// What all the cores have in common.
+pub struct Common {
+    pub partition: Arc<Partition>,
+    /// Ordinary threads wake the server with the first, and the cores with the second.
+    pub server_notifier: Notifier,
+    pub server_wakeup: SafeNotifier,
+    pub responder_notifier: Notifier,
+}
+
+/// One core's.
 pub struct Shared {
+    pub common: &'static Common,
+    pub core: CoreId,
+    pub cpu: usize,
     pub layout: Arc<Layout>,
     /// Whether the threads are ordinary ones, so that priorities decide nothing.
     pub best_effort: bool,
@@ -25,15 +43,47 @@ pub struct Shared {
     pub counters: Arc<Counters>,
     pub threads: IndexVec<ThreadId, Handle>,
     pub reservations: IndexVec<ReservedId, Reservation>,
-    /// Ordinary threads wake the server with the first, and the core with the second.
-    pub server_notifier: Notifier,
-    pub server_wakeup: SafeNotifier,
-    pub responder_notifier: Notifier,
+    /// The way from this core's steps to each named alarm, in the order of the task file.
+    pub routes: Vec<Route>,
+    /// Only the server and the responder take this lock, and never a thread of the core.
+    pub checkpoints: PiMutex<triple_buffer::Output<Checkpoint>>,
     /// Under best effort, the thread that should be running.
     pub preferred: AtomicUsize,
 }
 
 impl Shared {
+    /// Its CPU, if there are other cores to tell it from.
+    pub fn label(&self) -> Option<usize> {
+        self.common.partition.label(self.core.index())
+    }
+
+    pub fn locate<T>(&self, item: T) -> Located<T> {
+        Located { item, cpu: self.label() }
+    }
+
+    /// How many sets the cores before it have. Clients count the sets of all cores together.
+    pub fn first_set(&self) -> usize {
+        let before = &self.common.partition.cores[..self.core.index()];
+        before.iter().map(|core| core.plan.sets().len()).sum()
+    }
+
+    /// The name of a body that has raised an alarm.
+    pub fn raiser(&self, source: Source) -> Option<&str> {
+        let Partition { tasks, alarms, .. } = &*self.common.partition;
+        match source {
+            Source::User(_) | Source::Device => None,
+            Source::Body(body) => Some(self.layout.name(body)),
+            Source::Remote(place) => Some(match tasks.get(place) {
+                Some(task) => &task.name,
+                None => &alarms[place - tasks.len()].name,
+            }),
+        }
+    }
+
+    pub fn address(&self, body: BodyId) -> Option<Address> {
+        Address::of(&self.common.partition, self.core, body)
+    }
+
     /// Returns when no job is likely to have to wait if `thread`, which is below the tasks, takes the lock.
     pub fn await_quiet(&self, thread: ThreadId) {
         for _ in (0..MOST_RETRIES).filter(|_| !self.best_effort) {

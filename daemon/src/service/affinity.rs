@@ -10,13 +10,13 @@ use rtsched_core::Nanos;
 use super::bodies::Bodies;
 use super::grant::Grant;
 use super::log::Limiter;
-use crate::rt::shared::Shared;
+use crate::rt::linux::Cores;
 use crate::sys::{self, thread};
 
 const INTERVAL: Nanos = Nanos::millis(100);
 
 pub struct AffinityWatch<'a> {
-    shared: &'a Shared,
+    cores: Cores,
     grant: &'a Grant,
     bodies: &'a Bodies<'a>,
     due: Nanos,
@@ -28,9 +28,9 @@ pub struct AffinityWatch<'a> {
 }
 
 impl<'a> AffinityWatch<'a> {
-    pub fn new(shared: &'a Shared, grant: &'a Grant, bodies: &'a Bodies) -> Self {
+    pub fn new(cores: Cores, grant: &'a Grant, bodies: &'a Bodies) -> Self {
         let (due, limiter) = (sys::monotonic() + INTERVAL, Limiter::new("changes of affinity"));
-        Self { shared, grant, bodies, due, changed: false, failure: None, limiter }
+        Self { cores, grant, bodies, due, changed: false, failure: None, limiter }
     }
 
     /// Pins the threads again if they have been let loose. Most calls only read the clock.
@@ -55,43 +55,47 @@ impl<'a> AffinityWatch<'a> {
         self.bodies.processes().map(|(_, pid)| pid)
     }
 
-    fn threads_of_the_core(&self) -> impl Iterator<Item = Pid> {
-        self.shared.threads.iter().map(|thread| thread.tid).chain(self.commands())
+    /// Each with its CPU.
+    fn threads_of_cores(&self) -> impl Iterator<Item = (Pid, usize)> {
+        let own =
+            self.cores.iter().flat_map(|core| core.threads.iter().map(|it| (it.tid, core.cpu)));
+        own.chain(self.bodies.processes().map(|(at, pid)| (pid, self.grant.cpus[at.core])))
     }
 
-    /// Those that belong on the core, and are not confined to it.
-    fn strays(&self) -> impl Iterator<Item = Pid> {
-        self.threads_of_the_core().filter(|&id| thread::has_left(id, self.grant.cpu))
+    /// Those that belong on a core, and are not confined to it.
+    fn strays(&self) -> impl Iterator<Item = (Pid, usize)> {
+        self.threads_of_cores().filter(|&(id, cpu)| thread::has_left(id, cpu))
     }
 
-    /// Whether a thread may run both on the core and where the ordinary threads belong. One that a
+    /// Whether a thread may run both on a core and where the ordinary threads belong. One that a
     /// body has confined to either is left alone.
     fn straddles(&self, thread: Pid) -> bool {
-        thread::may_use(thread, &[self.grant.cpu])
+        thread::may_use(thread, &self.grant.cpus.raw)
             && thread::may_use(thread, &self.grant.other_cpus)
     }
 
     /// Tries every thread, and returns the first failure.
     fn pin_again(&self) -> nix::Result<()> {
         let mut results: Vec<_> =
-            self.strays().map(|stray| thread::pin(stray, &[self.grant.cpu])).collect();
-        let of_the_core: Vec<_> = self.threads_of_the_core().collect();
+            self.strays().map(|(stray, cpu)| thread::pin(stray, &[cpu])).collect();
+        let of_cores: Vec<_> = self.threads_of_cores().map(|(id, _)| id).collect();
         let all = self.commands().map(thread::of_process).chain([thread::of_process("self")]);
-        let others = all.flatten().flatten().filter(|id| !of_the_core.contains(id));
+        let others = all.flatten().flatten().filter(|id| !of_cores.contains(id));
         let loose = others.filter(|&id| self.straddles(id));
         results.extend(loose.map(|id| thread::pin(id, &self.grant.other_cpus)));
         results.into_iter().filter(|result| *result != Err(Errno::ESRCH)).collect()
     }
 
     fn report(&mut self, failure: Option<Errno>) {
-        let (cpu, before) = (self.grant.cpu, std::mem::replace(&mut self.failure, failure));
+        let (cpus, before) =
+            (self.grant.describe_cpus(), std::mem::replace(&mut self.failure, failure));
         match failure {
             None if self.limiter.allows() => tracing::warn!(
-                "the threads' affinity was changed, by a cpuset or a body: pinned the tasks to CPU {cpu} again"
+                "the threads' affinity was changed, by a cpuset or a body: pinned the tasks to {cpus} again"
             ),
             Some(error) if failure != before => tracing::error!(
-                "cannot pin the tasks to CPU {cpu} again ({error}), so nothing is guaranteed: \
-                 put it back in this process's cpuset (AllowedCPUs= in the unit)"
+                "cannot pin the tasks to {cpus} again ({error}), so nothing is guaranteed: \
+                 put that back in this process's cpuset (AllowedCPUs= in the unit)"
             ),
             _ => {}
         }

@@ -86,6 +86,6 @@ fn take_name(cpu: usize, files: &PrivateFiles) -> Result<Option<Held>, Error> {
 fn taken(cpu: usize, daemon: Pid) -> Error {
     Error::host(
         format_args!("another rtschedd is running on CPU {cpu}, as process {daemon}"),
-        "two on one core void both guarantees: stop it, or choose another core with --cpu",
+        "two on one core void both guarantees: stop it, or choose another core, in the task file or with --cpu",
     )
 }

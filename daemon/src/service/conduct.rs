@@ -1,5 +1,5 @@
 //! Looking out for what bodies do that voids the guarantee: mending it where that can be done, and
-//! otherwise saying so. None of the looking wakes the core.
+//! otherwise saying so. None of the looking wakes a core.
 
 use std::collections::{HashMap, HashSet};
 use std::os::unix::fs::MetadataExt;
@@ -13,9 +13,10 @@ use super::grant::Grant;
 use super::log::Limiter;
 use super::signals::Signals;
 use super::triggers::TriggerWatch;
-use crate::executive::ids::{BodyId, TaskId, ThreadId};
+use crate::executive::ids::{Address, BodyId, CoreId, TaskId, ThreadId};
 use crate::executive::kernel::Kernel;
-use crate::rt::linux::Runtime;
+use crate::rt::linux::{Cores, Runtime};
+use crate::rt::shared::Shared;
 use crate::sys::{self, process, thread};
 
 const INTERVAL: Nanos = Nanos::millis(100);
@@ -27,20 +28,20 @@ const FORK_SILENCE: Nanos = Nanos::secs(60);
 const ENOUGH_STEPS: u64 = 10;
 
 pub struct ConductWatch<'a> {
-    runtime: Runtime,
+    cores: Cores,
     grant: &'a Grant,
     bodies: &'a Bodies<'a>,
     signals: &'a Signals,
     /// Those that run a library's steps, each with one of them.
-    library_threads: HashMap<ThreadId, BodyId>,
+    library_threads: Vec<(CoreId, ThreadId, BodyId)>,
     processes: HashMap<Pid, Known>,
     due: Nanos,
     fork_unheeded_until: Nanos,
     has_taken_signals_back: bool,
     has_refused_shifts: bool,
-    triggers: TriggerWatch,
+    triggers: Vec<TriggerWatch>,
     /// The tasks that have been said to lack a buffer.
-    starved: HashSet<TaskId>,
+    starved: HashSet<(CoreId, TaskId)>,
     limiter: Limiter,
 }
 
@@ -59,28 +60,30 @@ struct Known {
 impl<'a> ConductWatch<'a> {
     /// Threads that the libraries have `started` by now are left where they are.
     pub fn new(
-        runtime: Runtime,
+        cores: Cores,
         grant: &'a Grant,
         bodies: &'a Bodies,
         signals: &'a Signals,
         started: Vec<Pid>,
     ) -> Self {
-        let layout = &runtime.shared.layout;
-        let library = |thread| Some((thread, layout.libraries_of(thread).next()?));
-        let ours = runtime.shared.threads.iter().map(|thread| thread.tid);
+        let libraries = |Shared { core, layout, .. }: &'static Shared| {
+            let library = move |thread| Some((*core, thread, layout.libraries_of(thread).next()?));
+            layout.roles.indices().filter_map(library)
+        };
+        let ours = cores.threads();
         let daemon = Known { threads: ours.chain(started).collect(), ..Known::default() };
         Self {
-            runtime,
+            cores,
             grant,
             bodies,
             signals,
-            library_threads: layout.roles.indices().filter_map(library).collect(),
+            library_threads: cores.iter().flat_map(libraries).collect(),
             processes: [(getpid(), daemon)].into(),
             due: sys::monotonic() + INTERVAL,
-            fork_unheeded_until: runtime.shared.clock.epoch(),
+            fork_unheeded_until: cores.first().clock.epoch(),
             has_taken_signals_back: false,
             has_refused_shifts: false,
-            triggers: TriggerWatch::new(runtime.shared),
+            triggers: cores.iter().map(TriggerWatch::new).collect(),
             starved: HashSet::new(),
             limiter: Limiter::new("what bodies do to threads"),
         }
@@ -99,22 +102,21 @@ impl<'a> ConductWatch<'a> {
             self.check_priorities();
             self.check_threads(getpid(), "a library", now);
         }
-        self.check_buffers();
+        self.cores.iter().for_each(|core| self.check_buffers(core));
         self.check_shifts();
-        self.triggers.check(self.runtime.shared);
+        self.triggers.iter_mut().zip(self.cores.iter()).for_each(|(watch, core)| watch.check(core));
         let commands: HashMap<_, _> = self.bodies.processes().map(|(id, pid)| (pid, id)).collect();
         self.processes.retain(|pid, _| *pid == getpid() || commands.contains_key(pid));
         for (pid, id) in commands {
-            let name = format!("\"{}\"", self.runtime.shared.layout.name(id));
+            let name = format!("\"{}\"", self.bodies.name(id));
             self.check_main_thread(pid, id, &name);
             self.check_threads(pid, &name, now);
         }
     }
 
-    fn check_buffers(&mut self) {
-        let shared = self.runtime.shared;
+    fn check_buffers(&mut self, shared: &Shared) {
         for (task, counters) in shared.counters.tasks.iter_enumerated() {
-            if counters.undelivered.get() > 0 && self.starved.insert(task) {
+            if counters.undelivered.get() > 0 && self.starved.insert((shared.core, task)) {
                 tracing::warn!(
                     "\"{}\" cannot deliver its output, since readers that were cut off hold all its \
                      buffers; its jobs count as failed until one of those returns",
@@ -125,8 +127,7 @@ impl<'a> ConductWatch<'a> {
     }
 
     fn check_shifts(&mut self) {
-        let shared = self.runtime.shared;
-        let wants_slew = |&id: &BodyId| shared.counters.process(id).wants_slew.load(Relaxed);
+        let wants_slew = |&id: &Address| self.cores.process(id).wants_slew.load(Relaxed);
         if !self.has_refused_shifts
             && let Some(id) = self.bodies.ids().find(wants_slew)
         {
@@ -134,7 +135,7 @@ impl<'a> ConductWatch<'a> {
             tracing::warn!(
                 "\"{}\" asks to shift the time base, which stays as it is; allow that with \
                  `clock-slew: 0.1%` in the task file",
-                shared.layout.name(id)
+                self.bodies.name(id)
             );
         }
     }
@@ -161,8 +162,10 @@ impl<'a> ConductWatch<'a> {
     }
 
     fn check_priorities(&mut self) {
-        let Runtime { shared, executive } = self.runtime;
-        for (&id, &body) in self.library_threads.iter().filter(|_| !shared.best_effort) {
+        for &(core, id, body) in
+            self.library_threads.iter().filter(|_| !self.cores.first().best_effort)
+        {
+            let Runtime { shared, executive } = self.cores.0[core];
             if thread::foreign_policy(shared.threads[id].tid).is_some() {
                 executive.with(|executive| {
                     let priority = executive.priority(id);
@@ -179,8 +182,8 @@ impl<'a> ConductWatch<'a> {
     }
 
     /// Only a command's main thread is promoted, and it sleeps once a step if it does them.
-    fn check_main_thread(&mut self, pid: Pid, id: BodyId, name: &str) {
-        let steps = self.runtime.shared.counters.process(id).steps.get();
+    fn check_main_thread(&mut self, pid: Pid, id: Address, name: &str) {
+        let steps = self.cores.process(id).steps.get();
         let sleeps = || process::status_field(pid, "voluntary_ctxt_switches")?.parse::<u64>().ok();
         let first_sight = || Known {
             first: sleeps().map(|sleeps| (steps, sleeps)),
@@ -202,7 +205,7 @@ impl<'a> ConductWatch<'a> {
     }
 
     fn check_threads(&mut self, process: Pid, owner: &str, now: Nanos) {
-        let (Grant { cpu, other_cpus, .. }, Some(known)) =
+        let (Grant { cpus, other_cpus, .. }, Some(known)) =
             (self.grant, self.processes.get_mut(&process))
         else {
             return;
@@ -222,9 +225,9 @@ impl<'a> ConductWatch<'a> {
                 thread::foreign_policy(id),
                 Some(libc::SCHED_FIFO | libc::SCHED_RR | libc::SCHED_DEADLINE)
             );
-            if is_real_time && thread::may_use(id, &[*cpu]) {
-                let is_ours =
-                    id == process || self.runtime.shared.threads.iter().any(|it| it.tid == id);
+            let core = || cpus.iter().find(|&&cpu| thread::may_use(id, &[cpu]));
+            if is_real_time && let Some(cpu) = core() {
+                let is_ours = id == process || self.cores.threads().any(|ours| ours == id);
                 if !is_ours && known.rivals.insert(id) && self.limiter.allows() {
                     tracing::warn!(
                         "{owner} has a real-time thread, {:?}, that can run on CPU {cpu}; its time is in \
@@ -235,6 +238,7 @@ impl<'a> ConductWatch<'a> {
             } else if !known.threads.contains(&id)
                 && !other_cpus.is_empty()
                 && !thread::may_use(id, other_cpus)
+                && let Some(cpu) = core()
                 && thread::pin(id, other_cpus).is_ok()
                 && self.limiter.allows()
             {

@@ -3,14 +3,17 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rtsched_core::model::{Alarm, IdleLatency, Source, Threads};
+use index_vec::IndexVec;
+use rtsched_core::model::Source;
+use rtsched_core::partition::{Core, Partition};
 use rtsched_core::plan::{Ordering, Traffic};
-use rtsched_core::signal::{Setpoint, Type};
+use rtsched_core::signal::Type;
 use rtsched_core::{Diagnostic, Plan, TaskSet, file};
 
 use super::grant::HIGHEST_PRIORITY;
 use crate::cli::Options;
 use crate::error::Error;
+use crate::executive::ids::{Address, CoreId};
 use crate::executive::layout::Layout;
 use crate::rt::body::Body;
 
@@ -20,16 +23,12 @@ pub struct Config {
     /// The task file, or the name of a built-in example.
     pub path: PathBuf,
     pub text: Vec<u8>,
-    pub plan: Arc<Plan>,
-    pub alarms: Vec<Alarm>,
-    pub setpoints: Vec<Setpoint>,
-    pub cpu: Option<usize>,
-    threads: Threads,
-    pub idle_latency: IdleLatency,
+    pub set: TaskSet,
+    pub partition: Arc<Partition>,
 }
 
 impl Config {
-    /// It need not fit. A replay does without the machine file, which may be on the machine alone.
+    /// It need not fit. A replay does without the machine file and the cores, which may be on the machine alone.
     pub fn read(options: &Options) -> Result<Self, Error> {
         let example = file::EXAMPLES.iter().find(|each| Some(each.0) == options.example.as_deref());
         let (path, text) = match example {
@@ -43,54 +42,72 @@ impl Config {
         let blame = |flaw| Error::in_file(&path, flaw);
         let text: Vec<u8> = text.map_err(blame)?;
         let mut set = file::parse(&text).map_err(blame)?;
-        if options.replay.is_none() {
-            set = rtsched_host::with_machine_file(set, &path).map_err(blame)?;
+        match options.replay {
+            Some(_) => set.cpus.clear(),
+            None => set = rtsched_host::with_machine_file(set, &path).map_err(blame)?,
         }
         set.machine.margin = options.margin.unwrap_or(set.machine.margin);
-        let plan = Plan::new(&set).map_err(blame)?;
+        options.cpu.into_iter().for_each(|cpu| set.confine_to(cpu));
+        let partition = Arc::new(Partition::new(&set).map_err(blame)?);
         if let Some(((name, _), how)) =
             set.origin.path.as_ref().zip(set.origin.file.measured.as_ref())
         {
             tracing::info!("the costs in {} were measured {how}", name.display());
         }
-        if plan.ordering() == Ordering::Fallback {
+        if partition.cores.iter().any(|core| core.plan.ordering() == Ordering::Fallback) {
             tracing::info!("the paper's order would miss a deadline; using the fallback order");
         }
-        let (plan, cpu) = (Arc::new(plan), options.cpu.or(set.cpu));
-        let TaskSet { alarms, setpoints, threads, idle_latency, .. } = set;
-        Ok(Self { path, text, plan, alarms, setpoints, cpu, threads, idle_latency })
+        Ok(Self { path, text, set, partition })
     }
 
     pub fn load(options: &Options) -> Result<Self, Error> {
         let config = Self::read(options)?;
-        config.plan.verdict().map_err(|flaw| Error::No(config.render(&flaw)))?;
+        config.partition.verdict(Plan::verdict).map_err(|flaw| Error::No(config.render(&flaw)))?;
         Ok(config)
+    }
+
+    /// The same tasks and alarms, all in one plan, which need not fit.
+    pub fn on_one_core(mut self) -> Result<Self, Error> {
+        if !std::mem::take(&mut self.set.cpus).is_empty() {
+            self.partition =
+                Partition::new(&self.set).map_err(|it| Error::in_file(&self.path, it))?.into();
+        }
+        Ok(self)
+    }
+
+    /// The CPU of the body at this `place`, if there are several cores.
+    pub fn label(&self, place: usize) -> Option<usize> {
+        self.partition.label(Address::at(&self.partition, place).core.index())
     }
 
     pub fn name_of(&self, source: Source) -> &str {
         match source {
-            Source::Task(rank) | Source::Delayed(rank) => &self.plan.tasks()[rank].task.name,
-            Source::Setpoint(index) => &self.setpoints[index].name,
+            Source::Task(place) | Source::Delayed(place) => &self.partition.tasks[place].name,
+            Source::Setpoint(index) => &self.set.setpoints[index].name,
         }
     }
 
     pub fn type_of(&self, source: Source) -> Option<&Type> {
         match source {
-            Source::Task(rank) | Source::Delayed(rank) => {
-                self.plan.tasks()[rank].task.output.as_ref()
+            Source::Task(place) | Source::Delayed(place) => {
+                self.partition.tasks[place].output.as_ref()
             }
-            Source::Setpoint(index) => Some(&self.setpoints[index].fields),
+            Source::Setpoint(index) => Some(&self.set.setpoints[index].fields),
         }
     }
 
-    /// The threads, with priorities up to `ceiling`, or ordinary ones if there is none.
-    pub fn layout(&self, ceiling: Option<u8>) -> Result<Layout, Error> {
-        let (tasks, sets) = (self.plan.tasks().len(), self.plan.sets().len());
-        let needed = Layout::ceiling_for(sets + self.plan.reserved().len());
+    /// Each core's threads, with priorities up to `ceiling`, or ordinary ones if there is none.
+    pub fn layouts(&self, ceiling: Option<u8>) -> Result<IndexVec<CoreId, Layout>, Error> {
+        self.partition.cores.iter().map(|core| self.layout(core, ceiling)).collect()
+    }
+
+    fn layout(&self, core: &Core, ceiling: Option<u8>) -> Result<Layout, Error> {
+        let (tasks, sets) = (core.tasks.len(), core.plan.sets().len());
+        let needed = Layout::ceiling_for(sets + core.plan.reserved().len());
         let top = ceiling.unwrap_or(HIGHEST_PRIORITY);
         if ceiling.is_some() && needed > usize::from(top) {
             let help = match needed > usize::from(HIGHEST_PRIORITY) {
-                true => "use fewer different periods, or split the tasks over two cores",
+                true => "use fewer different periods, or more cores under `cpus`",
                 false => "raise RLIMIT_RTPRIO (`ulimit -r`, LimitRTPRIO=) to 90",
             };
             let cause = format!(
@@ -98,21 +115,20 @@ impl Config {
             );
             return Err(Error::Host(self.render(&Diagnostic::new(cause).help(help))));
         }
-        let layout = Layout::new(Arc::clone(&self.plan), &self.alarms, top);
-        if layout.mode != self.threads {
+        let layout = Layout::new(Arc::clone(&core.plan), &self.partition.alarms_of(core), top);
+        if layout.mode != self.set.threads {
             tracing::info!("{tasks} tasks outnumber the priority levels: using a thread a set");
         }
         Ok(layout)
     }
 
-    /// The plan once it is known how much data the `bodies` move, proved again to fit.
-    pub fn plan_with_outputs(&self, bodies: &[Body]) -> Result<Arc<Plan>, Error> {
-        let traffic: Vec<_> = bodies.iter().map(Body::traffic).collect();
-        let plan =
-            self.plan.with_traffic(&traffic).map_err(|flaw| Error::Input(self.render(&flaw)))?;
+    /// The plan of a `core` once it is known how much data the `bodies` of all move, proved again to fit.
+    pub fn plan_with_outputs(&self, core: CoreId, bodies: &[Body]) -> Result<Arc<Plan>, Error> {
+        let Core { plan: first, tasks, .. } = &self.partition.cores[core.index()];
+        let traffic: Vec<_> = bodies[tasks.clone()].iter().map(Body::traffic).collect();
+        let plan = first.with_traffic(&traffic).map_err(|flaw| Error::Input(self.render(&flaw)))?;
         let untapped = Vec::from_iter(traffic.iter().map(|&it| Traffic { tapped: None, ..it }));
-        let fits_unrecorded =
-            || self.plan.with_traffic(&untapped).is_ok_and(|it| it.verdict().is_ok());
+        let fits_unrecorded = || first.with_traffic(&untapped).is_ok_and(|it| it.verdict().is_ok());
         let Err(flaw) = plan.verdict() else { return Ok(Arc::new(plan)) };
         let why = match plan.sockets_outweigh_copies() {
             _ if fits_unrecorded() => {
@@ -127,7 +143,10 @@ impl Config {
                       `keep-output: false` saves a task's copy"
             }
         };
-        Err(Error::No(self.render(&flaw.note(why))))
+        let place = self.partition.label(core.index());
+        let place =
+            place.map(|cpu| format!("that is on CPU {cpu}; `cpu` keys can move tasks off it"));
+        Err(Error::No(self.render(&place.into_iter().fold(flaw.note(why), Diagnostic::note))))
     }
 
     /// What the paths in the task file are relative to.

@@ -1,5 +1,6 @@
 //! What the host must grant, asked for before anything starts.
 
+use index_vec::IndexVec;
 use rtsched_core::model::IdleLatency;
 use rtsched_core::plan::MAX_SETS;
 use rtsched_host::{self as host, Refusal};
@@ -8,6 +9,7 @@ use super::claim::Claim;
 use super::config::Config;
 use super::private_files::{Held, PrivateFiles};
 use crate::error::Error;
+use crate::executive::ids::CoreId;
 use crate::executive::layout::Layout;
 use crate::sys::{memory, thread};
 
@@ -17,28 +19,29 @@ pub const HIGHEST_PRIORITY: u8 = 90;
 const _: () = assert!(Layout::ceiling_for(MAX_SETS) == HIGHEST_PRIORITY as usize);
 
 pub struct Grant {
-    pub cpu: usize,
-    /// Where the ordinary threads run. If there is none, they share `cpu`.
+    pub cpus: IndexVec<CoreId, usize>,
+    /// Where the ordinary threads run. If there is none, they share the `cpus`.
     pub other_cpus: Vec<usize>,
     /// The highest SCHED_FIFO priority to use; none under best effort.
     pub ceiling: Option<u8>,
     pub files: PrivateFiles,
-    _claim: Option<Claim>,
+    _claims: Vec<Claim>,
     _idle_limit: Option<Held>,
 }
 
 impl Grant {
-    /// Also moves the threads so far, and so all ordinary threads to come, off the real-time core.
+    /// Also moves the threads so far, and so all ordinary threads to come, off the real-time cores.
     pub fn obtain(config: &Config, best_effort: bool) -> Result<Self, Error> {
-        let cpu = host::choose_cpu(config.cpu)?;
+        let cpus = config.partition.cores.iter().map(|core| host::choose_cpu(core.cpu));
+        let cpus: IndexVec<_, _> = cpus.collect::<Result<_, _>>()?;
         let other_cpus: Vec<_> =
-            host::usable_cpus().into_iter().filter(|&other| other != cpu).collect();
+            host::usable_cpus().into_iter().filter(|other| !cpus.contains(other)).collect();
         if !other_cpus.is_empty() {
             thread::pin_all(&other_cpus).map_err(Error::cannot("leave the real-time core"))?;
         }
         let files = PrivateFiles::start().map_err(Error::cannot("start a thread"))?;
         let mut grant =
-            Self { cpu, other_cpus, ceiling: None, files, _claim: None, _idle_limit: None };
+            Self { cpus, other_cpus, ceiling: None, files, _claims: Vec::new(), _idle_limit: None };
         if best_effort {
             tracing::warn!(
                 "best effort: the tasks run on ordinary threads, and nothing is guaranteed"
@@ -46,11 +49,24 @@ impl Grant {
         } else {
             grant.ceiling = Some(host::fifo_ceiling(HIGHEST_PRIORITY).map_err(or_best_effort)?);
             host::check_rttime()?;
-            host::check_kernel_budget_on(cpu, config.plan.machine().kernel_budget)?;
-            grant._claim = Some(Claim::take(cpu, &grant.files)?);
-            grant._idle_limit = limit_idle_states(config.idle_latency, &grant.files);
+            for &cpu in &grant.cpus {
+                host::check_kernel_budget_on(cpu, config.set.machine.kernel_budget)?;
+                grant._claims.push(Claim::take(cpu, &grant.files)?);
+            }
+            grant._idle_limit = limit_idle_states(config.set.idle_latency, &grant.files);
         }
         Ok(grant)
+    }
+
+    /// Whether the daemon has one core and no other CPU, so that the core serves the clients too.
+    pub fn has_one_cpu(&self) -> bool {
+        self.cpus.len() + self.other_cpus.len() == 1
+    }
+
+    /// `CPU 3`, or `CPUs 2, 3`.
+    pub fn describe_cpus(&self) -> String {
+        let numbers = Vec::from_iter(self.cpus.iter().map(usize::to_string)).join(", ");
+        format!("CPU{} {numbers}", if self.cpus.len() > 1 { "s" } else { "" })
     }
 
     /// Locks what is mapped. What is mapped later is locked only where there is no limit, since an

@@ -6,9 +6,11 @@ mod claim;
 mod conduct;
 mod config;
 mod drift;
+mod events;
 mod exchange;
 mod grant;
 mod history;
+mod journal;
 pub mod last_resort;
 mod launch;
 pub mod log;
@@ -23,6 +25,7 @@ mod socket;
 mod status;
 mod systemd;
 mod threads;
+mod trace;
 mod triggers;
 mod tty;
 mod turn;
@@ -41,7 +44,7 @@ use grant::Grant;
 use launch::Running;
 use report::Report;
 use responder::Responder;
-use rtsched_core::{Diagnostic, Instant, Nanos};
+use rtsched_core::{Diagnostic, Instant, Nanos, Task};
 use rtsched_recording::Pace;
 use sd_notify::NotifyState;
 use signals::Signals;
@@ -52,8 +55,8 @@ use crate::cli::Options;
 use crate::error::Error;
 use crate::executive::Halt;
 use crate::executive::counters::Counters;
-use crate::executive::ids::{BodyId, TaskId};
-use crate::rt::linux::Runtime;
+use crate::executive::ids::Address;
+use crate::rt::linux::{Cores, Runtime};
 use crate::rt::shared::Shared;
 use crate::sys;
 use crate::sys::memory::SpareHeap;
@@ -74,87 +77,96 @@ pub fn run(options: &Options, signals: &Signals) -> Result<(), Error> {
 fn run_live(options: &Options, signals: &Signals) -> Result<(), Error> {
     let config = Config::load(options)?;
     let grant = Grant::obtain(&config, options.best_effort)?;
-    let mut layout = config.layout(grant.ceiling)?;
+    let mut layouts = config.layouts(grant.ceiling)?;
     let sockets = Sockets::bind(options)?;
     let destination = Destination::open(options, &config)?;
     let report = options.report.as_deref().map(|path| Report::open(path, &config)).transpose()?;
 
-    let counters = Arc::new(Counters::new(&layout));
+    let counters = Counters::for_cores(&layouts);
     // From here on, whatever happens, dropping `bodies` runs the stop hooks.
-    let home = Home { cpu: Some(grant.cpu), files: grant.files.clone() };
-    let (mut bodies, notices) = Bodies::new(&config, home, &counters)?;
+    let home =
+        Home { cpus: grant.cpus.clone(), counters: counters.clone(), files: grant.files.clone() };
+    let (mut bodies, notices) = Bodies::new(&config, home)?;
     let mut spare_heap = SpareHeap::default();
     let Some(mut started) = bodies.start(signals, Wiring::Graph, &mut spare_heap)? else {
         tracing::info!("stopping: {}", signals.stop().unwrap_or_default());
         return bodies.finish();
     };
     let mut exchange = Exchange::new(&config, &mut started, destination.is_some())?;
-    layout.plan = config.plan_with_outputs(&started)?;
+    for (core, layout) in layouts.iter_mut_enumerated() {
+        layout.plan = config.plan_with_outputs(core, &started)?;
+    }
     destination.map_or(Ok(()), |destination| exchange.record(destination, Pace::Live))?;
     let helpers = sys::thread::of_process("self").unwrap_or_default();
-    tty::warn_if_starved(grant.cpu, &bodies);
-    let (layout, duration) = (Arc::new(layout), options.duration);
+    tty::warn_if_starved(&grant.cpus.raw, &bodies);
     let setting = launch::Setting {
-        layout,
+        partition: &config.partition,
+        layouts: layouts.into_iter().map(Arc::new).collect(),
         grant: &grant,
         counters,
         sockets: &sockets,
-        duration,
+        duration: options.duration,
         spare_heap,
     };
     let (running, ends) = launch::launch(setting, started)?;
 
-    let runtime = running.runtime;
-    exchange.start(runtime.shared.clock.first_epoch_of_day());
-    let mut responder = Responder::new(runtime, ends, exchange, notices, grant.cpu);
-    let affinity = AffinityWatch::new(runtime.shared, &grant, &bodies);
-    let conduct = ConductWatch::new(runtime, &grant, &bodies, signals, helpers);
-    serve(&mut responder, runtime.shared, affinity, conduct, signals);
-    let halt = stop(running, &mut responder, signals);
+    let cores = running.cores;
+    exchange.start(cores.first().clock.first_epoch_of_day());
+    let mut responder = Responder::new(cores, ends, exchange, notices);
+    let affinity = AffinityWatch::new(cores, &grant, &bodies);
+    let conduct = ConductWatch::new(cores, &grant, &bodies, signals, helpers);
+    serve(&mut responder, cores, affinity, conduct, signals);
+    let culprit = stop(running, &mut responder, signals);
     drop(sockets);
     let mut status = responder.status();
     // Writing the report can block, and so can any hook after a thread is frozen inside `malloc`.
-    bodies.stop_but_for_stuck_libraries(stuck_steps(runtime, &bodies));
+    bodies.stop_but_for_stuck_libraries(stuck_steps(cores, &bodies));
     status.recording = responder.end_recording();
     let reported = report.map_or(Ok(()), |report| report.write(&status));
-    // With the lock held, no thread can be frozen while it holds it.
-    runtime.executive.with(|executive| {
-        executive
-            .in_step()
-            .for_each(|(body, on)| bodies.abandon(body, runtime.shared.threads[on].tid));
-    });
-    let stopped = bodies.finish();
-    match halt {
-        Halt::Asked => reported.and(stopped),
-        Halt::Overrun(task) => Err(overran(&config, task)),
+    for Runtime { shared, executive } in cores.0 {
+        // With the lock held, no thread can be frozen while it holds it.
+        executive.with(|executive| {
+            for (body, thread) in executive.in_step() {
+                shared
+                    .address(body)
+                    .into_iter()
+                    .for_each(|it| bodies.abandon(it, shared.threads[thread].tid));
+            }
+        });
     }
+    let stopped = bodies.finish();
+    culprit.map_or(reported.and(stopped), |task| Err(overran(&config, task)))
 }
 
-/// Runs the responder until it is time to stop, and keeps systemd informed.
+/// Runs the responder until it is time to stop, and keeps systemd informed. Its watchdog is fed while jobs
+/// end on any core, so that a fault on one does not end the others.
 fn serve(
     responder: &mut Responder,
-    shared: &Shared,
+    cores: Cores,
     mut affinity: AffinityWatch,
     mut conduct: ConductWatch,
     signals: &Signals,
 ) {
     let feeding = sd_notify::watchdog_enabled().map(|timeout| Nanos::from(timeout) / 8);
-    let longest = shared.layout.plan.sets().iter().map(|set| set.period).max().unwrap_or_default();
+    let has_begun = |core: &Shared| {
+        core.counters.progress.stamps.iter().any(|it| it.began(Instant::START).is_some())
+    };
     let (mut ready, mut fed_at) = (false, Instant::START);
-    while signals.stop().is_none() && !shared.counters.has_stopped() {
+    while signals.stop().is_none() && !cores.is_stopping() {
         responder.turn();
         affinity.check();
         conduct.check();
-        if !ready
-            && shared.counters.progress.stamps.iter().any(|it| it.began(Instant::START).is_some())
-        {
+        if !ready && cores.iter().any(has_begun) {
             ready = true;
             tracing::info!("running");
             notify(NotifyState::Ready);
         }
-        let now = shared.clock.now();
-        let jobs_end = now - Instant(shared.counters.last_job_end.get()) <= longest * 2;
-        if jobs_end && feeding.is_some_and(|interval| now > fed_at + interval) {
+        let now = cores.first().clock.now();
+        let jobs_end = |core: &Shared| {
+            let since = now - Instant(core.counters.last_job_end.get());
+            core.layout.plan.sets().iter().any(|set| since <= set.period * 2)
+        };
+        if feeding.is_some_and(|interval| now > fed_at + interval) && cores.iter().any(jobs_end) {
             fed_at = now;
             notify(NotifyState::Watchdog);
         }
@@ -162,31 +174,35 @@ fn serve(
     conduct.check_forks();
 }
 
-/// Stops the executive and takes leave of every client.
-fn stop(running: Running, responder: &mut Responder, signals: &Signals) -> Halt {
+/// Stops every core and takes leave of every client. Returns the task whose overrun asked for that, if one did.
+fn stop(running: Running, responder: &mut Responder, signals: &Signals) -> Option<&'static Task> {
     last_resort::arm();
-    let Runtime { shared, executive } = running.runtime;
-    let halt = executive.with(|executive| executive.stop(Halt::Asked));
-    shared.server_notifier.notify();
+    let stop = |&Runtime { shared, executive }: &Runtime| match executive
+        .with(|it| it.stop(Halt::Asked))
+    {
+        Halt::Overrun(task) => Some(&shared.layout.task(task).task),
+        Halt::Asked => None,
+    };
+    let culprit = running.cores.0.iter().map(stop).fold(None, Option::or);
+    running.cores.first().common.server_notifier.notify();
     notify(NotifyState::Stopping);
     running.server.join();
     responder.close();
-    match (halt, signals.stop()) {
-        (Halt::Overrun(task), _) => {
-            tracing::info!("stopping: \"{}\" overran", shared.layout.name(BodyId::Task(task)))
-        }
-        (Halt::Asked, signal) => {
-            tracing::info!("stopping: {}", signal.unwrap_or("--duration has passed"))
-        }
+    match culprit {
+        Some(task) => tracing::info!("stopping: \"{}\" overran", task.name),
+        None => tracing::info!("stopping: {}", signals.stop().unwrap_or("--duration has passed")),
     }
-    halt
+    culprit
 }
 
 /// Gives the steps that are under way time to end, and returns the bodies still in one.
-fn stuck_steps(runtime: Runtime, bodies: &Bodies) -> Vec<BodyId> {
+fn stuck_steps(cores: Cores, bodies: &Bodies) -> Vec<Address> {
+    let of_core = |Runtime { shared, executive }: &Runtime| -> Vec<_> {
+        executive.with(|it| it.in_step().filter_map(|(body, _)| shared.address(body)).collect())
+    };
     let in_step = || -> Vec<_> {
-        let all: Vec<_> = runtime.executive.with(|executive| executive.in_step().collect());
-        all.into_iter().filter_map(|(body, _)| Some((body, bodies.wcet_of_code(body)?))).collect()
+        let all = cores.0.iter().flat_map(of_core);
+        all.filter_map(|body| Some((body, bodies.wcet_of_code(body)?))).collect()
     };
     let longest = in_step().iter().map(|&(_, wcet)| wcet).max().unwrap_or_default();
     wait_for((STEP_GRACE + longest * 2).min(LONGEST_STEP_GRACE), || in_step().is_empty());
@@ -210,8 +226,7 @@ fn wait_for(limit: Nanos, mut done: impl FnMut() -> bool) {
     }
 }
 
-fn overran(config: &Config, task: TaskId) -> Error {
-    let task = &config.plan.tasks()[task.index()].task;
+fn overran(config: &Config, task: &Task) -> Error {
     let diagnostic = Diagnostic::new(format!("\"{}\" passed its wcet of {}", task.name, task.wcet))
         .at(task.line)
         .note("its `on-overrun` is `stop`")

@@ -1,16 +1,15 @@
 //! The ordinary thread that does what the server may not: status, errors, events, traces and signals.
-//! It reads rings and checkpoints, and neither takes the executive's lock nor wakes the core.
+//! It reads rings and checkpoints, and neither takes an executive's lock nor wakes a core.
 
 use std::os::fd::AsFd;
 
 use crossbeam_channel::Receiver;
 use nix::poll::{PollFd, PollFlags, poll};
 use rtsched_core::file::composed;
-use rtsched_core::scheduler::{Checkpoint, Snapshot};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{
-    DetailedStatus, ErrorCode, Event, EventKind, Failure, RecordingStatus, Request, SignalRequest,
-    Submit, Text,
+    DetailedStatus, ErrorCode, Event, EventKind, Failure, Located, RecordingStatus, Request,
+    SignalRequest, Submit, Text,
 };
 use rtsched_recording::Entry;
 
@@ -19,12 +18,12 @@ use super::exchange::requests::read_only;
 use super::exchange::subscription::{News, Subscription};
 use super::exchange::{Board, Exchange};
 use super::launch::Ends;
-use super::recorder::{Recorder, Records};
+use super::recorder::Recorder;
 use super::session::{Purpose, Session, line};
-use super::{history, status, turn};
-use crate::rt::linux::Runtime;
+use super::{events, status, trace, turn};
+use crate::rt::linux::Cores;
 use crate::rt::server::connection::Connection;
-use crate::sys;
+use crate::sys::{self, Clock};
 
 /// How often the ring of records is read when no client wants anything, in milliseconds.
 const PAUSE: u8 = 20;
@@ -41,18 +40,16 @@ const MAX_RECORDERS: usize = 2;
 const MAX_SLOW_READERS: usize = 64;
 
 pub struct Responder {
-    runtime: Runtime,
-    cpu: usize,
-    recorder: Recorder,
-    records: Records,
+    cores: Cores,
+    clock: &'static Clock,
+    /// One for each core.
+    recorders: Vec<Recorder>,
     exchange: Exchange,
     drift: Drift,
     from_server: rtrb::Consumer<Box<Connection>>,
     to_server: rtrb::Producer<Box<Connection>>,
-    checkpoints: triple_buffer::Output<Checkpoint>,
-    snapshot: Snapshot,
     /// Crashes and restarts, from the monitors.
-    notices: Receiver<EventKind>,
+    notices: Receiver<Located<EventKind>>,
     /// Oldest first.
     sessions: Vec<Session>,
     rests_until: Nanos,
@@ -60,25 +57,22 @@ pub struct Responder {
 
 impl Responder {
     pub fn new(
-        runtime: Runtime,
+        cores: Cores,
         ends: Ends,
         exchange: Exchange,
-        notices: Receiver<EventKind>,
-        cpu: usize,
+        notices: Receiver<Located<EventKind>>,
     ) -> Self {
-        let Ends { from_server, to_server, checkpoints, snapshot, records } = ends;
-        let recorder = Recorder::new(runtime.shared);
+        let Ends { from_server, to_server, records } = ends;
+        let recorders =
+            cores.iter().zip(records).map(|(core, records)| Recorder::new(core, records));
         Self {
-            runtime,
-            cpu,
-            recorder,
-            records,
+            cores,
+            clock: &cores.first().clock,
+            recorders: recorders.collect(),
             exchange,
             drift: Drift::default(),
             from_server,
             to_server,
-            checkpoints,
-            snapshot,
             notices,
             sessions: Vec::new(),
             rests_until: Nanos::ZERO,
@@ -91,7 +85,7 @@ impl Responder {
         std::thread::sleep((self.rests_until - sys::monotonic()).into());
         let start = sys::monotonic();
         turn::begin();
-        self.drift.sample(&self.runtime.shared.clock);
+        self.drift.sample(self.clock);
         let streaming = self.work();
         let end = sys::monotonic();
         self.rests_until =
@@ -109,15 +103,13 @@ impl Responder {
         }
     }
 
-    /// The status now, or at the moment that the executive stopped.
+    /// The status now, or at the moment that the cores stopped.
     pub fn status(&mut self) -> DetailedStatus {
-        let shared = self.runtime.shared;
-        let now = Some(shared.clock.now()).filter(|_| !shared.counters.has_stopped());
-        self.snapshot.restore(self.checkpoints.read(), now.unwrap_or_default());
-        // An alarm that is in the checkpoint has its name in the records by now.
+        let now = self.clock.now();
+        self.recorders.iter_mut().for_each(|recorder| recorder.look(now));
+        // An alarm that is in a checkpoint has its name in the records by now.
         self.read_records();
-        let mut status =
-            status::gather(shared, self.cpu, &self.snapshot, &self.recorder, &self.drift);
+        let mut status = status::gather(&self.recorders, &self.drift);
         (status.setpoints, status.recording) =
             (self.exchange.setpoints(status.now_ns), self.exchange.recording());
         status
@@ -125,11 +117,11 @@ impl Responder {
 
     /// Call once no more steps will end.
     pub fn end_recording(&mut self) -> Option<RecordingStatus> {
-        self.exchange.finish(self.runtime.shared.clock.now())
+        self.exchange.finish(self.clock.now())
     }
 
     fn wait(&mut self) {
-        let notifier = &self.runtime.shared.responder_notifier;
+        let notifier = &self.cores.first().common.responder_notifier;
         let mut interests: Vec<_> = self.sessions.iter().filter_map(Session::interest).collect();
         interests.push(PollFd::new(notifier.as_fd(), PollFlags::POLLIN));
         let is_watched = self
@@ -150,7 +142,7 @@ impl Responder {
     /// and writes would wait for it.
     fn work(&mut self) -> Nanos {
         let arrivals: Vec<_> = std::iter::from_fn(|| self.from_server.pop().ok()).collect();
-        let now = self.runtime.shared.clock.now();
+        let now = self.clock.now();
         self.read_records();
         let streaming = self.stream_signals(now);
         // However many ask for the status at once, it is worked out once.
@@ -160,11 +152,11 @@ impl Responder {
             self.sessions.push(session);
         }
         for session in &mut self.sessions {
-            if let Purpose::Trace(excerpt) = &mut session.purpose
-                && excerpt.end < now
+            if let Purpose::Trace(excerpts) = &mut session.purpose
+                && trace::end(excerpts) < now
             {
-                excerpt.add_unbooked(self.runtime.shared);
-                let timeline = line(&excerpt.timeline(self.runtime.shared));
+                excerpts.iter_mut().for_each(trace::Excerpt::add_unbooked);
+                let timeline = line(&trace::join(excerpts));
                 session.say(&timeline);
                 session.purpose = Purpose::Reply;
             }
@@ -187,37 +179,39 @@ impl Responder {
     }
 
     fn read_records(&mut self) {
-        let (shared, sessions) = (self.runtime.shared, &mut self.sessions);
         let wants_events = |session: &Session| {
             matches!(
                 session.purpose,
                 Purpose::Events { .. } | Purpose::Signals(Subscription::Record { .. })
             )
         };
-        let (subscribed, exchange) =
-            (self.exchange.is_recording() || sessions.iter().any(wants_events), &mut self.exchange);
-        let dropped = self.recorder.drain(&mut self.records, |record| {
-            turn::offer();
-            let event = subscribed.then(|| history::event(shared, record)).flatten();
-            for session in sessions.iter_mut() {
-                match (&mut session.purpose, &event) {
-                    (Purpose::Trace(excerpt), _) => excerpt.add(record),
-                    (_, Some(event)) => session.tell(event),
-                    (_, None) => {}
-                }
-            }
-            event.iter().for_each(|event| exchange.tell(event, &mut show(sessions)));
+        let is_subscribed = self.exchange.is_recording() || self.sessions.iter().any(wants_events);
+        let mut dropped = 0;
+        let of_cores = self.recorders.iter_mut().map(|recorder| {
+            let (shared, mut events) = (recorder.shared, Vec::new());
+            let excerpts =
+                self.sessions.iter_mut().filter_map(|session| match &mut session.purpose {
+                    Purpose::Trace(excerpts) => Some(&mut excerpts[shared.core.index()]),
+                    _ => None,
+                });
+            let mut excerpts = Vec::from_iter(excerpts);
+            let lost = recorder.drain(|record| {
+                turn::offer();
+                excerpts.iter_mut().for_each(|excerpt| excerpt.add(record));
+                events.extend(is_subscribed.then(|| events::of(shared, record)).flatten());
+            });
+            excerpts.iter_mut().for_each(|excerpt| excerpt.dropped += lost);
+            dropped += lost;
+            events
         });
-        let loss = (dropped > 0).then_some(EventKind::Dropped { count: dropped });
-        for kind in self.notices.try_iter().chain(loss) {
-            let event = Event { at_ns: shared.clock.now(), kind };
-            sessions.iter_mut().for_each(|session| session.tell(&event));
-            exchange.tell(&event, &mut show(sessions));
-        }
-        for session in sessions {
-            if let Purpose::Trace(excerpt) = &mut session.purpose {
-                excerpt.dropped += dropped;
-            }
+        let events = events::merge(of_cores, |event| event.at_ns);
+        let loss = (dropped > 0).then(|| EventKind::Dropped { count: dropped }.into());
+        let notices = self.notices.try_iter().chain(loss).map(|Located { item: kind, cpu }| {
+            Located { item: Event { at_ns: self.clock.now(), kind }, cpu }
+        });
+        for event in events.into_iter().chain(notices) {
+            self.sessions.iter_mut().for_each(|session| session.tell(&event));
+            self.exchange.tell(event, &mut show(&mut self.sessions));
         }
     }
 
@@ -265,12 +259,7 @@ impl Responder {
                 |it: &Session| matches!(it.purpose, Purpose::Signals(Subscription::Record { .. }));
             self.make_room(session, records, MAX_RECORDERS)?;
         }
-        self.exchange.answer(
-            session,
-            request,
-            (self.runtime.shared, now),
-            &mut show(&mut self.sessions),
-        )
+        self.exchange.answer(session, request, (self.cores, now), &mut show(&mut self.sessions))
     }
 
     fn answer(
@@ -279,7 +268,7 @@ impl Responder {
         request: &Request,
         status: &mut Option<Vec<u8>>,
     ) -> Result<(), Failure> {
-        let (shared, now) = (self.runtime.shared, self.runtime.shared.clock.now());
+        let now = self.clock.now();
         match *request {
             Request::Submit(_) if session.connection.is_monitor => return Err(read_only()),
             Request::Submit(submit) => {
@@ -296,13 +285,15 @@ impl Responder {
                     |other| matches!(other.purpose, Purpose::Trace(_)),
                     MAX_TRACES,
                 )?;
-                session.purpose =
-                    Purpose::Trace(self.recorder.history.begin_trace(now, now + duration_ns));
+                let begin = |core: &Recorder| core.history.begin_trace(now, now + duration_ns);
+                session.purpose = Purpose::Trace(self.recorders.iter().map(begin).collect());
             }
             Request::LastMiss => {
                 let none = || Failure::new(ErrorCode::NoMiss, "no deadline has been missed");
-                let excerpt = self.recorder.history.last_miss(now).ok_or_else(none)?;
-                session.say(&line(&excerpt.timeline(shared)));
+                let misses = self.recorders.iter().filter_map(|core| core.history.last_miss());
+                let mut excerpt = misses.max_by_key(|(seen, _)| seen).ok_or_else(none)?.1.clone();
+                excerpt.end = excerpt.end.min(now);
+                session.say(&line(&trace::join(&[excerpt])));
             }
             _ => return Err(Failure::new(ErrorCode::UnknownOp, "this daemon cannot do that")),
         }
@@ -328,8 +319,15 @@ impl Responder {
 
     /// For an alarm whose name the server does not know. Its accents may only be written apart.
     fn respelled(&self, submit: Submit) -> Result<Submit, Failure> {
-        let names: Vec<_> =
-            self.runtime.shared.layout.alarms.iter().map(|alarm| alarm.name.as_str()).collect();
+        let names: Vec<_> = self
+            .cores
+            .first()
+            .common
+            .partition
+            .alarms
+            .iter()
+            .map(|alarm| alarm.name.as_str())
+            .collect();
         let name = submit.name.as_ref().map_or("", |name| name.as_str());
         if let Some(name) = Text::new(&composed(name)).filter(|name| names.contains(&name.as_str()))
         {
@@ -357,7 +355,7 @@ impl Responder {
             any = true;
         }
         if any {
-            self.runtime.shared.server_notifier.notify();
+            self.cores.first().common.server_notifier.notify();
         }
     }
 }

@@ -6,12 +6,12 @@ use std::os::fd::AsFd;
 
 use nix::poll::{PollFd, PollFlags};
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{ErrorReply, Event, EventKind, Failure};
+use rtsched_protocol::{ErrorReply, Event, EventKind, Failure, Located};
 use serde::Serialize;
 
 use super::exchange::Board;
 use super::exchange::subscription::{News, Subscription};
-use super::history::Excerpt;
+use super::trace::Excerpt;
 use super::turn::{self, Offering};
 use crate::rt::server::connection::{Connection, is_transient};
 use crate::sys;
@@ -31,7 +31,8 @@ pub enum Purpose {
     Events {
         lost: u64,
     },
-    Trace(Excerpt),
+    /// One for each core.
+    Trace(Vec<Excerpt>),
     Signals(Subscription),
 }
 
@@ -62,7 +63,7 @@ impl Session {
     }
 
     /// Passes `event` on, if this is a subscriber that is keeping up.
-    pub fn tell(&mut self, event: &Event) {
+    pub fn tell(&mut self, event: &Located<Event>) {
         let Purpose::Events { lost } = &mut self.purpose else { return };
         if self.unsent.len() >= MAX_BEHIND {
             *lost += if let EventKind::Dropped { count } = event.kind { count } else { 1 };

@@ -1,17 +1,16 @@
-//! One status, from a snapshot of the scheduler, the counters and the recorder.
+//! One status, from each core's snapshot of its scheduler, its counters and its recorder.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use nix::unistd::Pid;
 use rtsched_core::Nanos;
-use rtsched_core::scheduler::Snapshot;
 use rtsched_protocol::{
-    AlarmCounts, DetailedStatus, Latency, MissCounts, QueuedAlarm, ReservedStatus, StatusOf,
-    TaskDetails, TaskStatus,
+    AlarmCounts, CoreStatus, DetailedStatus, Latency, MissCounts, QueuedAlarm, ReservedStatus,
+    StatusOf, TaskDetails, TaskStatus,
 };
 
 use super::drift::Drift;
-use super::history::alarm_name;
+use super::events::alarm_name;
 use super::recorder::Recorder;
 use super::turn;
 use crate::executive::counters::Counter;
@@ -20,49 +19,82 @@ use crate::rt::allocator;
 use crate::rt::shared::Shared;
 use crate::sys;
 
-pub fn gather(
-    shared: &Shared,
-    cpu: usize,
-    snapshot: &Snapshot,
-    recorder: &Recorder,
-    drift: &Drift,
-) -> DetailedStatus {
-    let counters = &shared.counters;
-    let queue = snapshot.queue.iter().enumerate().map(|(place, alarm)| QueuedAlarm {
-        id: alarm.id,
-        name: recorder.handlers.get(&alarm.id).and_then(|&handler| alarm_name(shared, handler)),
-        remaining_ns: alarm.remaining,
-        finish_by_ns: alarm.finish_by,
-        on_top: place == 0 && snapshot.on_top,
-    });
+/// There is one of the `recorders` for each core.
+pub fn gather(recorders: &[Recorder], drift: &Drift) -> DetailedStatus {
+    let (cores, shared) = (Vec::from_iter(recorders.iter().map(core_status)), recorders[0].shared);
+    let CoreStatus { cpu, threads, hyperperiod_ns, residual_ns, kernel_budget_ns, .. } = cores[0];
+    let tasks =
+        recorders.iter().flat_map(|core| core.shared.layout.tasks().map(move |id| (core, id)));
     let mut status = DetailedStatus::from(StatusOf {
-        now_ns: snapshot.now,
+        now_ns: recorders.iter().map(|core| core.snapshot.now).max().unwrap_or_default(),
         epoch_ns: shared.clock.first_epoch().0,
         pid: std::process::id(),
         cpu,
         best_effort: shared.best_effort,
-        threads: shared.layout.mode,
-        hyperperiod_ns: shared.layout.plan.hyperperiod(),
-        residual_ns: snapshot.residual,
-        kernel_budget_ns: snapshot.allowance_left,
-        sets: snapshot.sets(),
-        tasks: shared.layout.tasks().map(|id| task_status(shared, id, recorder)).collect(),
-        alarms: AlarmCounts {
-            accepted: counters.accepted.get(),
-            rejected: counters.rejected.get(),
-            completed: counters.completed.get(),
-            late: counters.late.get(),
-            aborted: counters.aborted.get(),
-        },
-        queue: queue.collect(),
-        stalls: counters.stalls.get(),
-        longest_stall_ns: Nanos(counters.longest_stall.get()),
-        dropped_records: counters.dropped_records.get(),
+        threads,
+        hyperperiod_ns,
+        residual_ns,
+        kernel_budget_ns,
+        sets: recorders.iter().flat_map(|core| core.snapshot.sets()).collect(),
+        tasks: tasks.map(|(core, id)| task_status(core, id)).collect(),
+        alarms: cores.iter().map(|core| core.alarms).fold(AlarmCounts::default(), add),
+        queue: recorders.iter().flat_map(queue).collect(),
+        stalls: cores.iter().map(|core| core.stalls).sum(),
+        longest_stall_ns: cores.iter().map(|core| core.longest_stall_ns).max().unwrap_or_default(),
+        dropped_records: recorders
+            .iter()
+            .map(|core| core.shared.counters.dropped_records.get())
+            .sum(),
         rt_allocations: allocator::calls(),
     });
-    status.reserved = shared.layout.reserved().map(|id| reserved_status(shared, id)).collect();
+    for Recorder { shared, .. } in recorders {
+        status.reserved.extend(shared.layout.reserved().map(|id| reserved_status(shared, id)));
+    }
     status.clock = drift.status(&shared.clock);
+    status.cores = if cores.len() > 1 { cores } else { Vec::new() };
     status
+}
+
+fn core_status(Recorder { shared, snapshot, .. }: &Recorder) -> CoreStatus {
+    let (plan, counters, mut status) =
+        (&shared.layout.plan, &shared.counters, CoreStatus::default());
+    (status.cpu, status.threads) = (shared.cpu, shared.layout.mode);
+    (status.hyperperiod_ns, status.residual_ns) = (plan.hyperperiod(), snapshot.residual);
+    status.kernel_budget_ns = snapshot.allowance_left;
+    status.sets = (shared.first_set()..).take(plan.sets().len()).collect();
+    status.alarms = AlarmCounts {
+        accepted: counters.accepted.get(),
+        rejected: counters.rejected.get(),
+        completed: counters.completed.get(),
+        late: counters.late.get(),
+        aborted: counters.aborted.get(),
+    };
+    status.queue = snapshot.queue.iter().map(|alarm| alarm.id).collect();
+    (status.stalls, status.longest_stall_ns) =
+        (counters.stalls.get(), Nanos(counters.longest_stall.get()));
+    status
+}
+
+fn add(one: AlarmCounts, other: AlarmCounts) -> AlarmCounts {
+    AlarmCounts {
+        accepted: one.accepted + other.accepted,
+        rejected: one.rejected + other.rejected,
+        completed: one.completed + other.completed,
+        late: one.late + other.late,
+        aborted: one.aborted + other.aborted,
+    }
+}
+
+fn queue(
+    Recorder { shared, snapshot, handlers, .. }: &Recorder,
+) -> impl Iterator<Item = QueuedAlarm> {
+    snapshot.queue.iter().enumerate().map(|(place, alarm)| QueuedAlarm {
+        id: alarm.id,
+        name: handlers.get(&alarm.id).and_then(|&handler| alarm_name(shared, handler)),
+        remaining_ns: alarm.remaining,
+        finish_by_ns: alarm.finish_by,
+        on_top: place == 0 && snapshot.on_top,
+    })
 }
 
 fn reserved_status(shared: &Shared, id: ReservedId) -> ReservedStatus {
@@ -76,13 +108,13 @@ fn reserved_status(shared: &Shared, id: ReservedId) -> ReservedStatus {
     status.max_response_ns = Some(Nanos(counters.max_response.get())).filter(|it| !it.is_zero());
     let has_device = shared.reservations[id].device.is_some();
     status.device_up = has_device.then(|| !counters.is_device_down.load(Relaxed));
-    status.device_faults = counters.device_faults.get();
+    (status.device_faults, status.cpu) = (counters.device_faults.get(), shared.label());
     status
 }
 
-fn task_status(shared: &Shared, id: TaskId, recorder: &Recorder) -> TaskDetails {
+fn task_status(Recorder { shared, latencies, .. }: &Recorder, id: TaskId) -> TaskDetails {
     turn::offer();
-    let (task, latencies) = (&shared.layout.task(id).task, &recorder.latencies[id]);
+    let (task, latencies) = (&shared.layout.task(id).task, &latencies[id]);
     let (counters, process) = (&shared.counters.tasks[id], &shared.counters.tasks[id].process);
     let jobs = counters.jobs.get();
     let measured = |counter: &Counter| (jobs > 0).then(|| Nanos(counter.get()));
@@ -114,7 +146,7 @@ fn task_status(shared: &Shared, id: TaskId, recorder: &Recorder) -> TaskDetails 
         latency_ns: Latency { p50: quantile(0.5), p99: quantile(0.99), max },
     };
     (details.deadline_ns, details.punctual) = (Some(task.due()), task.punctual);
-    details.last_blocked_ns = measured(&counters.last_blocked);
+    (details.last_blocked_ns, details.cpu) = (measured(&counters.last_blocked), shared.label());
     // A job that was cut off may never end.
     details.max_blocked_ns =
         Some(Nanos(counters.max_blocked.get())).filter(|most| jobs > 0 || !most.is_zero());

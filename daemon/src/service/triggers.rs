@@ -14,7 +14,7 @@ pub struct TriggerWatch(Vec<(Option<(u64, u64)>, u64)>);
 
 impl TriggerWatch {
     pub fn new(shared: &Shared) -> Self {
-        let files = shared.reservations.iter().map(|each| file(each.device.as_ref()?.0));
+        let files = shared.reservations.iter().map(|each| file(each.device?));
         Self(files.map(|file| (file, 0)).collect())
     }
 
@@ -23,10 +23,10 @@ impl TriggerWatch {
     pub fn check(&mut self, shared: &Shared) {
         let alarms = shared.reservations.iter().zip(&shared.counters.reserved);
         for ((reservation, counters), seen) in alarms.zip(&mut self.0) {
-            let Some((fd, guard)) = &reservation.device else { continue };
-            let before = std::mem::replace(seen, (file(*fd), counters.accepted.get()));
+            let Some((fd, guard)) = reservation.device.zip(reservation.notifier) else { continue };
+            let before = std::mem::replace(seen, (file(fd), counters.accepted.get()));
             let is_unserved = seen.1 == before.1 && !counters.is_device_down.load(Relaxed);
-            if seen.0 != before.0 || is_unserved && is_ready(*fd) {
+            if seen.0 != before.0 || is_unserved && is_ready(fd) {
                 guard.notify();
             }
         }

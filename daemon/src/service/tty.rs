@@ -8,8 +8,10 @@ use std::path::PathBuf;
 use super::bodies::Bodies;
 
 /// Call once the start hooks have run.
-pub fn warn_if_starved(cpu: usize, bodies: &Bodies) {
-    let Err(starved) = rtsched_host::check_tty_input(cpu) else { return };
+pub fn warn_if_starved(cpus: &[usize], bodies: &Bodies) {
+    let Err(starved) = cpus.iter().copied().try_for_each(rtsched_host::check_tty_input) else {
+        return;
+    };
     let ttys: BTreeSet<_> =
         bodies.processes().flat_map(|(_, pid)| open_ttys(pid)).chain(open_ttys("self")).collect();
     if let Some(tty) = ttys.first() {

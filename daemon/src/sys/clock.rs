@@ -27,17 +27,19 @@ pub fn monotonic() -> Nanos {
 /// A timer that the time base can move by no more than this is set once.
 const CLOSE_ENOUGH: Nanos = Nanos::micros(10);
 
-/// The time base: turns the monotonic clock into [`Instant`]s and back.
+/// One core's view of the time base, which turns the monotonic clock into [`Instant`]s and back.
 #[derive(Default)]
 pub struct Clock {
     first_epoch: AtomicU64,
-    slew: Option<Slew>,
+    slew: Option<&'static Slew>,
+    core: usize,
 }
 
 impl Clock {
-    /// One that can be shifted by up to this share of the time.
-    pub fn new(slew: Share) -> Self {
-        Self { slew: (slew > Share::NONE).then(|| Slew::new(slew)), ..Self::default() }
+    /// One for each of so many `cores`. Any of them can shift all, by up to this share of the time.
+    pub fn for_cores(cores: usize, slew: Share) -> impl Iterator<Item = Self> {
+        let slew = (slew > Share::NONE).then(|| &*Box::leak(Box::new(Slew::new(slew, cores))));
+        (0..cores).map(move |core| Self { slew, core, ..Self::default() })
     }
 
     /// Fixes the first release, before any real-time thread reads the clock.
@@ -69,7 +71,7 @@ impl Clock {
 
     /// Has all instants come `by` so many nanoseconds later, in place of what is left of the last shift.
     pub fn shift(&self, by: i64) {
-        self.slew.iter().for_each(|slew| slew.shift(by));
+        self.slew.iter().for_each(|slew| slew.shift(self.core, by));
     }
 
     /// The monotonic clock and the epoch.
@@ -77,7 +79,7 @@ impl Clock {
     fn read(&self) -> (Nanos, Nanos) {
         let (now, first) = (monotonic(), self.first_epoch());
         let shifted = |slew: &Slew| Nanos(first.0.wrapping_add_signed(slew.offset(now)));
-        (now, self.slew.as_ref().map_or(first, shifted))
+        (now, self.slew.map_or(first, shifted))
     }
 
     /// The present, or the first release if that is still to come.
@@ -98,7 +100,7 @@ impl Clock {
     #[inline]
     pub(super) fn wait(&self, at: Instant, early: Nanos, mut block: impl FnMut(&TimeSpec) -> bool) {
         let timespec = |time: Nanos| TimeSpec::from_duration(time.into());
-        let Some(slew) = self.slew.as_ref().filter(|_| at != Instant::NEVER) else {
+        let Some(slew) = self.slew.filter(|_| at != Instant::NEVER) else {
             block(&timespec(self.first_epoch() + at.since_start() - early));
             return;
         };

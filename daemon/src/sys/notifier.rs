@@ -15,9 +15,20 @@ impl Notifier {
         EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK).map(Self)
     }
 
+    /// One that lives as long as the process.
+    pub fn for_good() -> nix::Result<&'static Self> {
+        Ok(Box::leak(Box::new(Self::new()?)))
+    }
+
     /// Fails only if the counter is full, and then it is readable anyway.
     pub fn notify(&self) {
         let _ = self.0.write(1);
+    }
+
+    /// Waits for a notification, and clears it. A signal can end the wait early.
+    pub fn wait(&self) {
+        let _ = poll(&mut [PollFd::new(self.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE);
+        self.clear();
     }
 
     /// Fails only if it was clear.

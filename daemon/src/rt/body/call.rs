@@ -2,14 +2,16 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use rtsched_core::scheduler::Ask;
+use rtsched_core::scheduler::Reason;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::MAX_PAYLOAD;
 
 use crate::executive::Submission;
+use crate::executive::counters::Counter;
 use crate::executive::ids::{BodyId, HandlerId, ThreadId};
 use crate::executive::record::Source;
 use crate::rt::linux::Runtime;
+use crate::rt::relay::{self, Outbox, Route};
 use crate::rt::shared::Shared;
 
 #[derive(Clone, Copy)]
@@ -43,27 +45,57 @@ pub trait Caller {
     fn note_answer(&self, _body: BodyId) {}
 }
 
-/// A thread on the real-time core.
+/// A thread on a real-time core.
 pub(super) struct OnCore {
-    pub runtime: Runtime,
-    pub thread: ThreadId,
+    runtime: Runtime,
+    thread: ThreadId,
+    /// The last step that raised an alarm of another core, by when it began, and how many it has raised.
+    relaying_step: Counter,
+    relayed: Counter,
+}
+
+impl OnCore {
+    pub fn new(runtime: Runtime, thread: ThreadId) -> Self {
+        Self { runtime, thread, relaying_step: Counter::default(), relayed: Counter::default() }
+    }
+
+    /// The decision is made here, on the caller's own budget.
+    fn submit(&self, body: BodyId, handler: HandlerId, payload: &[u8]) {
+        let Runtime { shared, executive } = self.runtime;
+        let submission =
+            Submission::raised(&shared.layout, handler, payload, Source::Body(body), self.thread);
+        match shared.layout.reservation_of(handler) {
+            Some(id) => shared.reserve(id, &submission, None),
+            None => executive.with(|executive| executive.submit(submission)),
+        };
+    }
+
+    /// A step that loops cannot flood the other core: it may fill a relay once.
+    fn relay(&self, body: BodyId, alarm: usize, outbox: &Outbox, payload: &[u8]) {
+        let Runtime { shared, executive } = self.runtime;
+        let step = shared.threads[self.thread].step_began().0;
+        self.relayed.set(self.relayed.get() * u64::from(self.relaying_step.get() == step) + 1);
+        self.relaying_step.set(step);
+        let by = shared.address(body).expect("a synthetic load raises nothing");
+        let sent = match self.relayed.get() <= relay::CAPACITY as u64 {
+            true => outbox.send(by, payload, &shared.clock),
+            false => Err(Reason::QueueFull),
+        };
+        if let Err(reason) = sent {
+            outbox.count_rejection();
+            executive.with(|executive| executive.note_unsent(alarm, body, reason));
+        }
+    }
 }
 
 impl Caller for OnCore {
-    /// The decision is made here, on the caller's own budget.
     fn raise(&self, body: BodyId, alarm: i32, payload: &[u8]) -> bool {
-        let Ok(handler) = usize::try_from(alarm).map(HandlerId::new) else { return false };
-        let alarm = self.runtime.shared.layout.alarms.get(handler);
-        let Some(alarm) = alarm.filter(|_| payload.len() <= MAX_PAYLOAD) else { return false };
-        let (ask, source) =
-            (Ask { wcet: alarm.wcet, deadline: alarm.deadline }, Source::Body(body));
-        let (caller, is_over_share, awaited) = (self.thread, false, false);
-        let submission =
-            Submission { handler, ask, payload, source, caller, is_over_share, awaited };
-        match self.runtime.shared.layout.reservation_of(handler) {
-            Some(id) => self.runtime.shared.reserve(id, &submission, None),
-            None => self.runtime.executive.with(|executive| executive.submit(submission)),
-        };
+        let Ok(alarm) = usize::try_from(alarm) else { return false };
+        match self.runtime.shared.routes.get(alarm).filter(|_| payload.len() <= MAX_PAYLOAD) {
+            Some(&Route::Local(handler)) => self.submit(body, handler, payload),
+            Some(Route::Remote(outbox)) => self.relay(body, alarm, outbox, payload),
+            None => return false,
+        }
         true
     }
 

@@ -58,7 +58,7 @@ impl Stepper {
         let (shared, machine) = (runtime.shared, runtime.shared.layout.plan.machine());
         Self {
             thread,
-            caller: Box::leak(Box::new(OnCore { runtime, thread })),
+            caller: Box::leak(Box::new(OnCore::new(runtime, thread))),
             shared,
             handle: &shared.threads[thread],
             cpu_time: CpuTime::new(&shared.clock),

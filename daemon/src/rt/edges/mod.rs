@@ -1,4 +1,4 @@
-//! Data along edges, without the executive's lock.
+//! Data along edges, with no lock, and so the same within a core and between two.
 //!
 //! Consumers hold a reference to the buffer that they read, so nothing is read torn and a reader
 //! costs no copy. A producer that keeps its output from step to step copies it once, into a buffer
@@ -14,9 +14,9 @@ use std::io;
 
 pub use channel::Channel;
 use channel::{Delivery, Feed, Kind, NO_FEED, Outline};
+use rtsched_core::Instant;
 use rtsched_core::model::{Body, Task};
 use rtsched_core::scheduler::Job;
-use rtsched_core::{Instant, Plan};
 use rtsched_sdk::abi;
 use setpoint::Follower;
 use tap::{Head, Tap};
@@ -138,10 +138,15 @@ impl Ports {
         Ok(Self::new(output.alone()?, readers, true))
     }
 
-    /// The ports of every task, by rank as `outputs` is. Each is still to [`follow`](Self::follow) its `setpoints`.
-    pub fn connect(plan: &Plan, outputs: &[Output], setpoints: &[Output]) -> io::Result<Vec<Self>> {
-        let readers = readers(plan);
-        let channels = outlines(plan, outputs, &readers).zip(outputs);
+    /// The ports of the `tasks` of all cores, in the order of `outputs`. Each is still to
+    /// [`follow`](Self::follow) its `setpoints`.
+    pub fn connect(
+        tasks: &[Task],
+        outputs: &[Output],
+        setpoints: &[Output],
+    ) -> io::Result<Vec<Self>> {
+        let readers = readers(tasks);
+        let channels = outlines(tasks, outputs, &readers).zip(outputs);
         let channels = channels.map(|(outline, output)| Channel::new(&outline, output.is_shared));
         let channels: &[_] = channels.collect::<io::Result<Vec<_>>>()?.leak();
         let reader = |(from, kind): (usize, Kind)| {
@@ -154,7 +159,6 @@ impl Ports {
                 held: Delivery::default(),
             }
         };
-        let tasks = plan.tasks().iter().map(|planned| &planned.task).zip(channels);
         let ports = |(task, channel): (&Task, _)| {
             let mut readers = Vec::from_iter(edges(task).map(reader));
             for input in task.setpoints.iter().filter(|_| task.body != Body::Burn) {
@@ -162,7 +166,7 @@ impl Ports {
             }
             Ok(Self::new(channel, readers, !task.needs.overwrites_output))
         };
-        tasks.map(ports).collect()
+        tasks.iter().zip(channels).map(ports).collect()
     }
 
     /// Has the input at this `place` read a setpoint.
@@ -179,8 +183,8 @@ impl Ports {
     }
 
     /// The bytes that [`connect`](Self::connect) would take.
-    pub fn memory(plan: &Plan, outputs: &[Output]) -> usize {
-        outlines(plan, outputs, &readers(plan))
+    pub fn memory(tasks: &[Task], outputs: &[Output]) -> usize {
+        outlines(tasks, outputs, &readers(tasks))
             .map(|outline| outline.bytes())
             .fold(0, usize::saturating_add)
     }
@@ -305,23 +309,20 @@ fn edges(task: &Task) -> impl Iterator<Item = (usize, Kind)> {
 }
 
 /// Those of each task.
-fn readers(plan: &Plan) -> Vec<Vec<Kind>> {
-    let mut readers = vec![Vec::new(); plan.tasks().len()];
-    plan.tasks()
-        .iter()
-        .flat_map(|each| edges(&each.task))
-        .for_each(|(from, kind)| readers[from].push(kind));
+fn readers(tasks: &[Task]) -> Vec<Vec<Kind>> {
+    let mut readers = vec![Vec::new(); tasks.len()];
+    tasks.iter().flat_map(edges).for_each(|(from, kind)| readers[from].push(kind));
     readers
 }
 
 fn outlines<'a>(
-    plan: &'a Plan,
+    tasks: &'a [Task],
     outputs: &'a [Output],
     readers: &'a [Vec<Kind>],
 ) -> impl Iterator<Item = Outline<'a>> {
-    let tasks = plan.tasks().iter().zip(outputs).zip(readers);
-    tasks.map(|((each, output), readers)| Outline {
-        period: each.task.period.0,
+    let tasks = tasks.iter().zip(outputs).zip(readers);
+    tasks.map(|((task, output), readers)| Outline {
+        period: task.period.0,
         size: output.size,
         readers,
     })
@@ -329,7 +330,7 @@ fn outlines<'a>(
 
 #[cfg(test)]
 mod tests {
-    use rtsched_core::{Instant, Nanos, TaskSet};
+    use rtsched_core::Nanos;
 
     use super::*;
 
@@ -354,12 +355,11 @@ mod tests {
             task.needs.overwrites_output = overwrites_output;
             task
         };
-        let plan =
-            Plan::new(&TaskSet::new(periods.into_iter().enumerate().map(task).collect())).unwrap();
+        let tasks = Vec::from_iter(periods.into_iter().enumerate().map(task));
         let outputs = periods.map(|_| Output::default());
         let outputs = [&[Output { size, is_shared: false }], &outputs[1..]].concat();
-        let ends = Ports::connect(&plan, &outputs, &[]).unwrap().into_iter().zip(plan.tasks());
-        let mut ends = ends.map(|(ports, planned)| End { period: planned.task.period, ports });
+        let ends = Ports::connect(&tasks, &outputs, &[]).unwrap().into_iter().zip(&tasks);
+        let mut ends = ends.map(|(ports, task)| End { period: task.period, ports });
         periods.map(|_| ends.next().unwrap())
     }
 

@@ -1,4 +1,4 @@
-//! The alarms that wait for a verdict from the core, and whose turn it is.
+//! The alarms that wait for a verdict from one core, and whose turn it is.
 //!
 //! The decider has real-time priority for only so long, and that is kept for clients within their
 //! share. The others go to the idle decider, and to the decider whenever its burst is whole, or
@@ -7,14 +7,28 @@
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MAX_CONNECTIONS, Verdict};
 
+use super::cores::Choice;
 use crate::rt::decider::{Line, Question};
 use crate::rt::shared::Shared;
 
+/// A connection's alarm.
+#[derive(Clone, Copy)]
+pub struct Waiting {
+    pub token: usize,
+    pub question: Question,
+    /// How far its client is over its share.
+    pub excess: Nanos,
+    /// For a synthetic load: the cores that may take it if this one does not, and its wcet if this one looks sure to.
+    pub others: Choice,
+    pub expected: Nanos,
+}
+
+/// All that its turn goes by.
 #[derive(Clone, Copy)]
 struct Entry {
     token: usize,
-    /// How far its client is over its share.
     excess: Nanos,
+    expected: Nanos,
 }
 
 enum Turn {
@@ -27,12 +41,13 @@ enum Turn {
 pub struct Backlog {
     shared: &'static Shared,
     /// By token.
-    questions: Vec<Option<Question>>,
+    questions: Vec<Option<Waiting>>,
     /// Those that no decider has, in their turn: the least excess first, and then the oldest.
     waiting: Vec<Entry>,
     /// The decider's, and the idle decider's.
     lines: [(Line, Turn); 2],
-    /// When a client over its share last had the decider.
+    /// When the decider was last asked, and when last for a client over its share.
+    asked_at: Instant,
     last_favour: Instant,
     /// Until when those clients are left waiting, so that one within its share finds the CPU free.
     hushed_until: Instant,
@@ -42,6 +57,8 @@ pub struct Backlog {
 const HUSH: Nanos = Nanos::micros(1_500);
 /// However busy the decider is, clients over their share get one turn in this long.
 const LONGEST_NEGLECT: Nanos = Nanos::millis(100);
+/// A decider that has had a question for this long is short of time, or its core has stalled.
+const OVERDUE: Nanos = Nanos::millis(2);
 
 const PROMPT: usize = 0;
 const IDLE: usize = 1;
@@ -56,16 +73,36 @@ impl Backlog {
             questions,
             waiting,
             lines,
+            asked_at: Instant::START,
             last_favour: Instant::START,
             hushed_until: Instant::START,
         }
     }
 
-    /// The connection `token` must have no other question here.
-    pub fn add(&mut self, token: usize, question: Question, excess: Nanos) {
-        self.questions[token] = Some(question);
+    /// Its connection must have no other question here.
+    pub fn add(&mut self, waiting: Waiting) {
+        let Waiting { token, excess, expected, .. } = waiting;
+        self.questions[token] = Some(waiting);
         let place = self.waiting.partition_point(|other| other.excess <= excess);
-        self.waiting.insert(place, Entry { token, excess });
+        self.waiting.insert(place, Entry { token, excess, expected });
+    }
+
+    /// The work that the core is expected to accept before it decides for a client with this `excess`.
+    pub fn expected_before(&self, excess: Nanos) -> Nanos {
+        let asked = self.lines.iter().filter_map(|(line, turn)| match turn {
+            Turn::Asked(entry) if !line.has_answer() => Some(entry),
+            _ => None,
+        });
+        let ahead = asked.chain(&self.waiting).filter(|entry| entry.excess <= excess);
+        ahead.map(|entry| entry.expected).sum()
+    }
+
+    pub fn is_overdue(&self, now: Instant) -> bool {
+        !self.is_free(PROMPT) && now > self.asked_at + OVERDUE
+    }
+
+    pub fn most_excess(&self) -> Option<Nanos> {
+        self.waiting.last().map(|last| last.excess)
     }
 
     /// Drops the question that is last in turn, if its client is over its share, and returns its token.
@@ -84,15 +121,14 @@ impl Backlog {
         self.lines.iter().any(|(line, _)| line.has_answer())
     }
 
-    /// The next verdict and its token. There is none for a question that came after the stop.
-    pub fn answer(&mut self) -> Option<(usize, Option<Verdict>)> {
+    /// The next verdict and its question. There is none for a question that came after the stop.
+    pub fn answer(&mut self) -> Option<(Waiting, Option<Verdict>)> {
         self.lines.iter_mut().find_map(|(line, turn)| {
             let verdict = line.answer()?;
             let Turn::Asked(Entry { token, .. }) = std::mem::replace(turn, Turn::Free) else {
                 return None;
             };
-            self.questions[token] = None;
-            Some((token, verdict))
+            Some((self.questions[token].take()?, verdict))
         })
     }
 
@@ -108,6 +144,7 @@ impl Backlog {
                 Nanos::ZERO => self.hushed_until = now + HUSH,
                 _ => self.last_favour = now,
             }
+            self.asked_at = now;
             self.ask(PROMPT, entry);
         }
         let over = self.waiting.iter().position(|entry| !entry.excess.is_zero());
@@ -150,7 +187,7 @@ impl Backlog {
 
     fn ask(&mut self, decider: usize, entry: Entry) {
         let (line, turn) = &mut self.lines[decider];
-        line.ask(self.shared, self.questions[entry.token].expect("it was added"));
+        line.ask(self.shared, self.questions[entry.token].expect("it was added").question);
         *turn = Turn::Asked(entry);
     }
 

@@ -1,32 +1,35 @@
-//! The thread that listens to clients. It has the core decide on their alarms, and passes each
+//! The thread that listens to clients. It has the cores decide on their alarms, and passes each
 //! connection that wants anything slower to the responder, an ordinary thread, until that is done.
 //!
-//! It runs off the real-time core, and hands parsed alarms to the [deciders](super::decider), or a
-//! reserved one straight to its [guard](super::guard). With no
-//! other CPU it is the decider itself, and the executive says at what priority it runs.
+//! It runs off the real-time cores, and hands parsed alarms to their [deciders](super::decider), or a
+//! reserved one straight to its [guard](super::guard). If several cores leave it no CPU, it does so as an
+//! ordinary thread. With only one CPU it is the decider itself, and the executive says at what priority it runs.
 
 mod backlog;
 pub mod connection;
+mod cores;
 pub mod duty;
 mod pool;
 mod share;
 mod wire;
 
-use backlog::Backlog;
+use backlog::Waiting;
 use connection::{Arrival, Connection, Wait};
+use cores::Cores;
+pub use cores::Ends;
 use duty::Duty;
 use nix::poll::PollTimeout;
 pub use pool::Listeners;
 use pool::{LISTENER, MONITORS_LISTENER, NOTIFIER, Pool};
+use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::Ask;
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{ErrorCode, Request, Submit, Verdict};
+use rtsched_protocol::{ErrorCode, Located, Request, Submit, Verdict};
 use share::Shares;
 
-use super::decider::{self, Line, Question};
-use super::linux::Runtime;
-use crate::executive::ids::{HandlerId, ThreadId};
-use crate::executive::layout::Layout;
+use super::decider::{self, Question};
+use super::linux::{self, Runtime};
+use crate::executive::ids::{CoreId, HandlerId, ThreadId};
 use crate::executive::record::Completion;
 
 /// The longest that it spins for a verdict, which saves the core a system call and us a wake-up.
@@ -38,19 +41,20 @@ const LONGEST_DOUBT: Nanos = Nanos::millis(20);
 const TOO_LONG: &str = "the line is too long: a request is at most 8192 bytes";
 const STOPPING: &str = "the daemon is stopping";
 
-/// The server's ends of the rings. Those to and from the responder hold every connection at once.
+/// The server's ends of the rings to and from the responder, which hold every connection at once.
 pub struct Rings {
     pub to_responder: rtrb::Producer<Box<Connection>>,
     pub from_responder: rtrb::Consumer<Box<Connection>>,
-    pub completions: rtrb::Consumer<Completion>,
 }
 
 pub struct Server {
+    /// The first core's.
     runtime: Runtime,
+    all: linux::Cores,
+    cores: Cores,
     pool: Pool,
     rings: Rings,
-    /// These two are for a server that is off the core.
-    backlog: Option<Backlog>,
+    /// For a server that has a real-time priority of its own.
     duty: Option<Duty>,
     shares: Shares,
     /// How many completions are still to come.
@@ -60,36 +64,42 @@ pub struct Server {
 }
 
 impl Server {
-    /// The `lines` lead to the decider and the idle decider, unless it is on their core.
+    /// If it `is_real_time`, it must start at [its priority](duty::PRIORITY).
     pub fn new(
         listeners: Listeners,
         rings: Rings,
-        lines: Option<[Line; 2]>,
-        runtime: Runtime,
+        (all, ends): (linux::Cores, Vec<Ends>),
+        is_real_time: bool,
     ) -> nix::Result<Self> {
-        let shared = runtime.shared;
-        let backlog = lines.map(|lines| Backlog::new(shared, lines));
-        let duty = (backlog.is_some() && !shared.best_effort).then(Duty::default);
-        let pool = Pool::new(listeners, &shared.server_notifier)?;
-        let (shares, caught_up_at) = (Shares::new(), Instant::START);
-        Ok(Self { runtime, pool, rings, backlog, duty, shares, awaited: 0, caught_up_at })
+        Ok(Self {
+            runtime: all.0.raw[0],
+            all,
+            cores: Cores::new(ends),
+            pool: Pool::new(listeners, &all.first().common.server_notifier)?,
+            rings,
+            duty: is_real_time.then(Duty::default),
+            shares: Shares::new(),
+            awaited: 0,
+            caught_up_at: Instant::START,
+        })
     }
 
-    /// Serves clients until the executive stops, and then takes leave of them.
+    /// Serves clients until every core has stopped, and then takes leave of them.
     pub fn run(&mut self) {
         let shared = self.runtime.shared;
         // A client that comes early must wait until the first jobs are under way.
         self.pool.poll(PollTimeout::NONE);
         shared.clock.sleep_until(Instant::START + shared.layout.plan.machine().margin);
-        let decider = self.backlog.is_none().then(|| &shared.threads[ThreadId::DECIDER]);
+        let decider = self.cores.is_decider().then(|| &shared.threads[ThreadId::DECIDER]);
         let decider = decider.map(|handle| (handle, handle.clock.read()));
         let mut slept = shared.clock.now();
-        while !shared.counters.has_stopped() {
+        let has_reserved = self.all.iter().any(|core| !core.reservations.is_empty());
+        while !self.all.iter().all(|core| core.counters.has_stopped()) {
             decider.inspect(|(handle, _)| handle.end_step());
             self.wait();
             decider.inspect(|(handle, began)| handle.begin_step(*began));
             let woke = shared.clock.now();
-            if !shared.reservations.is_empty() {
+            if has_reserved {
                 self.note_sleep(slept, woke);
             }
             self.work();
@@ -102,23 +112,20 @@ impl Server {
         self.pool.iter().for_each(|connection| connection.refuse(ErrorCode::Stopping, STOPPING));
     }
 
-    /// Waits for a client, the responder or the core.
+    /// Waits for a client, the responder or a core.
     fn wait(&mut self) {
         if self.pool.turns() > 0 {
             return self.pool.poll(PollTimeout::ZERO);
         }
-        let (shared, backlog) = (self.runtime.shared, self.backlog.as_ref());
-        let next_turn = backlog.and_then(|backlog| backlog.next_turn(self.rested_at()));
+        let (shared, next_turn) = (self.runtime.shared, self.cores.next_turn(self.rested_at()));
         let due = [next_turn, self.duty.as_ref().and_then(Duty::restored_at)];
         let timeout = PollTimeout::from(due.into_iter().flatten().min().map(|due| {
             u16::try_from((due - shared.clock.now()).0 / 1_000_000 + 1).unwrap_or(u16::MAX)
         }));
-        if self.awaited == 0 && !backlog.is_some_and(Backlog::is_busy) {
+        if self.awaited == 0 && !self.cores.is_busy() {
             return self.pool.poll(timeout);
         }
-        let has_news =
-            || !self.rings.completions.is_empty() || backlog.is_some_and(Backlog::has_answer);
-        if shared.server_wakeup.wait_unless(has_news, &self.pool, timeout) {
+        if shared.common.server_wakeup.wait_unless(|| self.cores.has_news(), &self.pool, timeout) {
             self.pool.poll(PollTimeout::ZERO);
         }
     }
@@ -129,11 +136,13 @@ impl Server {
         let latency = shared.layout.plan.machine().margin / 2;
         let is_prompt = match &self.duty {
             Some(duty) => duty.restored_at().is_none(),
+            None if shared.best_effort => true,
             None => {
-                shared.best_effort || shared.counters.last_call_on_top.get() == Instant::NEVER.0
+                self.cores.is_decider()
+                    && shared.counters.last_call_on_top.get() == Instant::NEVER.0
             }
         };
-        if woke - slept > latency && !self.backlog.as_ref().is_some_and(Backlog::is_busy) {
+        if woke - slept > latency && !self.cores.is_busy() {
             self.caught_up_at = if is_prompt { woke - latency } else { slept };
         }
     }
@@ -162,18 +171,16 @@ impl Server {
     /// On the core, a turn has to be paid for. Off it, the deciders may have a question.
     fn end_turn(&mut self) {
         let (runtime, clock) = (self.runtime, &self.runtime.shared.clock);
-        if self.backlog.is_none() {
+        if self.cores.is_decider() {
             return decider::call(runtime, ThreadId::DECIDER, |it| {
                 it.end_request(ThreadId::DECIDER)
             });
         }
         let rested = self.rested_at();
-        while let Some(backlog) = &mut self.backlog {
+        loop {
             let now = clock.now();
-            if backlog.hand_out(now, rested)
-                && runtime.shared.counters.is_quiet(ThreadId::DECIDER, now)
-            {
-                while !backlog.has_answer() && clock.now() < now + LONGEST_SPIN {
+            if self.cores.hand_out(now, rested) {
+                while !self.cores.has_answer() && clock.now() < now + LONGEST_SPIN {
                     std::hint::spin_loop();
                 }
             }
@@ -186,10 +193,10 @@ impl Server {
     /// Passes on the verdicts that have come, and one completion. Says whether there was any.
     fn hear_from_core(&mut self) -> bool {
         // An alarm's verdict was given before its completion, and so is seen if that is.
-        let completion = self.rings.completions.pop().ok();
-        let mut any = completion.is_some();
-        while let Some((token, verdict)) = self.backlog.as_mut().and_then(Backlog::answer) {
-            self.report_verdict(token, verdict);
+        let (completion, clock) = (self.cores.completion(), &self.runtime.shared.clock);
+        let mut any = completion.is_some() || self.cores.has_answer();
+        while let Some((token, core, verdict)) = self.cores.answer(|| clock.now()) {
+            self.report_verdict(token, core, verdict);
             any = true;
         }
         completion.inspect(|&completion| self.report_end(completion));
@@ -198,7 +205,7 @@ impl Server {
 
     fn accept(&mut self, is_monitor: bool) {
         if let Some(token) =
-            self.pool.accept(is_monitor, &self.runtime.shared.clock, self.backlog.as_mut())
+            self.pool.accept(is_monitor, &self.runtime.shared.clock, &mut self.cores)
         {
             self.shares.open(token);
         }
@@ -208,12 +215,12 @@ impl Server {
         let Some(connection) = self.pool.release(token) else { return };
         let pushed = self.rings.to_responder.push(connection);
         assert!(pushed.is_ok(), "the ring holds every connection");
-        self.runtime.shared.responder_notifier.notify();
+        self.runtime.shared.common.responder_notifier.notify();
     }
 
     /// Takes one connection back from the responder.
     fn take_back(&mut self) {
-        self.runtime.shared.server_notifier.clear();
+        self.runtime.shared.common.server_notifier.clear();
         if let Ok(connection) = self.rings.from_responder.pop() {
             self.pool.adopt(connection);
         }
@@ -248,7 +255,7 @@ impl Server {
         }
         if let Some(Request::Submit(submit)) = &request
             && !connection.is_monitor
-            && let Some(alarm) = resolve(&self.runtime.shared.layout, submit)
+            && let Some(alarm) = resolve(&self.runtime.shared.common.partition, submit)
         {
             return self.submit(token, submit, alarm, now);
         }
@@ -256,38 +263,40 @@ impl Server {
         self.pass_to_responder(token);
     }
 
-    fn submit(
-        &mut self,
-        token: usize,
-        submit: &Submit,
-        (handler, ask): (HandlerId, Ask),
-        now: Instant,
-    ) {
+    /// A synthetic load has no `home`.
+    fn submit(&mut self, token: usize, submit: &Submit, (home, ask): (Home, Ask), now: Instant) {
         let Some(connection) = self.pool.get(token) else { return };
-        let (shared, uid) = (self.runtime.shared, connection.uid);
+        let (core, handler) =
+            home.unwrap_or((CoreId::new(0), self.runtime.shared.layout.synthetic()));
+        let (shared, uid) = (self.all.0[core].shared, connection.uid);
         connection.wait = Wait::Verdict { then_end: submit.wait };
         let (data, awaited) = (submit.data, submit.wait);
         let mut question = Question { handler, ask, data, uid, awaited, is_over_share: false };
         if let Some(id) = shared.layout.reservation_of(handler) {
             let since = self.caught_up_at.max(now - LONGEST_DOUBT);
             let verdict = shared.reserve(id, &question.submission(ThreadId::DECIDER), Some(since));
-            return self.report_verdict(token, verdict);
+            return self.report_verdict(token, core, verdict);
         }
         let excess = self.shares.spend(token, connection.pid, now);
         question.is_over_share = !excess.is_zero();
-        if let Some(backlog) = &mut self.backlog {
-            return backlog.add(token, question, excess);
+        if self.cores.is_decider() {
+            let submission = question.submission(ThreadId::DECIDER);
+            let verdict =
+                decider::call(self.runtime, ThreadId::DECIDER, |it| it.submit(submission));
+            return self.report_verdict(token, core, verdict);
         }
-        let submission = question.submission(ThreadId::DECIDER);
-        let verdict = decider::call(self.runtime, ThreadId::DECIDER, |it| it.submit(submission));
-        self.report_verdict(token, verdict);
+        let waiting = Waiting { token, question, excess, others: 0, expected: Nanos::ZERO };
+        match home {
+            Some(_) => self.cores.add(core, waiting),
+            None => self.cores.add_anywhere(waiting, now),
+        }
     }
 
-    fn report_verdict(&mut self, token: usize, verdict: Option<Verdict>) {
+    fn report_verdict(&mut self, token: usize, core: CoreId, verdict: Option<Verdict>) {
         let Some(connection) = self.pool.get(token) else { return };
         let awaits_end = matches!(connection.wait, Wait::Verdict { then_end: true });
         self.shares.resume(token, self.runtime.shared.clock.now());
-        match verdict {
+        match verdict.map(|item| self.all.0[core].shared.locate(item)) {
             None => connection.refuse(ErrorCode::Stopping, STOPPING),
             Some(verdict) if verdict.accepted && awaits_end => {
                 self.awaited += 1;
@@ -305,10 +314,11 @@ impl Server {
         };
         let Some((token, verdict)) = self.pool.iter().find_map(awaits) else { return };
         let (outcome, response_ns) = (Some(ended.outcome), Some(ended.response));
-        self.reply(token, &Verdict { outcome, code: ended.code, response_ns, ..verdict });
+        let item = Verdict { outcome, code: ended.code, response_ns, ..verdict.item };
+        self.reply(token, &Located { item, ..verdict });
     }
 
-    fn reply(&mut self, token: usize, verdict: &Verdict) {
+    fn reply(&mut self, token: usize, verdict: &Located<Verdict>) {
         let Some(connection) = self.pool.get(token) else { return };
         connection.wait = Wait::Nothing;
         connection.send(verdict);
@@ -321,15 +331,21 @@ impl Server {
     }
 }
 
-/// The handler of `submit` and what it asks for; `None` if there is no alarm of its name.
-fn resolve(layout: &Layout, submit: &Submit) -> Option<(HandlerId, Ask)> {
-    let (handler, ask) = match &submit.name {
+/// A named alarm's core, and its handler there.
+type Home = Option<(CoreId, HandlerId)>;
+
+/// Where `submit` belongs and what it asks for; `None` if there is no alarm of its name.
+fn resolve(partition: &Partition, submit: &Submit) -> Option<(Home, Ask)> {
+    let (home, ask) = match &submit.name {
         Some(name) => {
-            let handler = layout.alarms.position(|alarm| alarm.name == name.as_str())?;
-            let alarm = &layout.alarms[handler];
-            (handler, Ask { wcet: alarm.wcet, deadline: alarm.deadline })
+            let index = partition.alarms.iter().position(|alarm| alarm.name == name.as_str())?;
+            let ((core, handler), alarm) = (partition.find_alarm(index), &partition.alarms[index]);
+            (
+                Some((core.into(), handler.into())),
+                Ask { wcet: alarm.wcet, deadline: alarm.deadline },
+            )
         }
-        None => (layout.synthetic(), Ask { wcet: submit.wcet_ns?, deadline: None }),
+        None => (None, Ask { wcet: submit.wcet_ns?, deadline: None }),
     };
-    Some((handler, Ask { deadline: submit.deadline_ns.or(ask.deadline), ..ask }))
+    Some((home, Ask { deadline: submit.deadline_ns.or(ask.deadline), ..ask }))
 }

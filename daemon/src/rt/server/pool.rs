@@ -12,8 +12,8 @@ use nix::sys::socket::{SockFlag, accept4};
 use rtsched_core::Nanos;
 use rtsched_protocol::{ErrorCode, MAX_CONNECTIONS};
 
-use super::backlog::Backlog;
 use super::connection::Connection;
+use super::cores::Cores;
 use crate::sys::{Clock, Notifier};
 
 /// The tokens that are not a connection's.
@@ -114,12 +114,7 @@ impl Pool {
     }
 
     /// Returns the token of the new connection.
-    pub fn accept(
-        &mut self,
-        is_monitor: bool,
-        clock: &Clock,
-        backlog: Option<&mut Backlog>,
-    ) -> Option<usize> {
+    pub fn accept(&mut self, is_monitor: bool, clock: &Clock, cores: &mut Cores) -> Option<usize> {
         let listener =
             if is_monitor { self.listeners.for_monitors.as_ref()? } else { &self.listeners.main };
         let (now, flags) = (clock.now(), SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK);
@@ -128,7 +123,7 @@ impl Pool {
             Err(Errno::EAGAIN | Errno::EINTR | Errno::ECONNABORTED) => return None,
             // Out of descriptors or memory. The listener stays readable, so do not spin on it.
             Err(_) => {
-                if self.make_room(is_monitor, backlog).is_none() {
+                if self.make_room(is_monitor, cores).is_none() {
                     clock.sleep_until(now + Nanos::millis(1));
                 }
                 return None;
@@ -136,7 +131,7 @@ impl Pool {
         };
         let free = self.iter().find(|place| place.is_free()).map(|place| place.token);
         let free = free.filter(|_| !is_monitor || self.count_monitors() < MAX_MONITORS);
-        let token = free.or_else(|| self.make_room(is_monitor, backlog));
+        let token = free.or_else(|| self.make_room(is_monitor, cores));
         match token.and_then(|token| self.connections[token].take()) {
             Some(mut connection) => {
                 self.monitors[connection.token] = is_monitor;
@@ -163,8 +158,8 @@ impl Pool {
 
     /// Closes a connection, and returns its token. One that floods goes before one that is idle, and
     /// only a monitor goes `for_monitor`.
-    fn make_room(&mut self, for_monitor: bool, backlog: Option<&mut Backlog>) -> Option<usize> {
-        let (token, why) = match backlog.filter(|_| !for_monitor).and_then(Backlog::shed) {
+    fn make_room(&mut self, for_monitor: bool, cores: &mut Cores) -> Option<usize> {
+        let (token, why) = match (!for_monitor).then(|| cores.shed()).flatten() {
             Some(token) => (token, SHED),
             None => {
                 let all = self.connections.iter().flatten();

@@ -1,14 +1,14 @@
 //! The lines that the server writes. Neither allocates, if `line` has room.
 
-use rtsched_protocol::{ErrorCode, Verdict};
+use rtsched_protocol::{ErrorCode, Located, Verdict};
 use serde::Serialize;
 
 /// Room for any of them.
 pub const MAX_LINE: usize = 512;
 
 /// What serde would write, in a fifth of the time: it looks for something to escape in every key.
-pub fn verdict(line: &mut Vec<u8>, verdict: &Verdict) {
-    let &Verdict {
+pub fn verdict(line: &mut Vec<u8>, verdict: &Located<Verdict>) {
+    let Verdict {
         accepted,
         id,
         at_ns,
@@ -20,7 +20,7 @@ pub fn verdict(line: &mut Vec<u8>, verdict: &Verdict) {
         outcome,
         code,
         response_ns,
-    } = verdict;
+    } = verdict.item;
     field(line, "{\"accepted\":", accepted);
     field(line, ",\"id\":", id);
     field(line, ",\"at_ns\":", at_ns);
@@ -32,6 +32,7 @@ pub fn verdict(line: &mut Vec<u8>, verdict: &Verdict) {
     field(line, ",\"outcome\":", outcome);
     field(line, ",\"code\":", code);
     field(line, ",\"response_ns\":", response_ns);
+    verdict.cpu.into_iter().for_each(|cpu| field(line, ",\"cpu\":", cpu));
     line.extend_from_slice(b"}\n");
 }
 
@@ -77,7 +78,8 @@ mod tests {
             code: Some(i32::MIN),
             response_ns: Some(long(6)),
         };
-        for each in [longest, Verdict { accepted: true, ..Verdict::default() }] {
+        let shortest = Verdict { accepted: true, ..Verdict::default() };
+        for each in [Located { item: longest, cpu: Some(usize::MAX) }, shortest.into()] {
             assert_same(each, |line| verdict(line, &each));
         }
         let (code, message) = (ErrorCode::Stopping, "a \"quoted\" word");

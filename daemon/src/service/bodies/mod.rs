@@ -15,10 +15,9 @@ pub mod trampoline;
 mod wiring;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
+use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
 use hook::Hooks;
 use library::Library;
 pub use monitor::{BackOff, Home};
@@ -26,7 +25,7 @@ use monitor::{Monitor, Monitors};
 use nix::unistd::Pid;
 use order::Order;
 use rtsched_core::{Diagnostic, Nanos, model};
-use rtsched_protocol::EventKind;
+use rtsched_protocol::{EventKind, Located};
 pub use sharing::check_memory;
 use spec::{Declared, Spec, never_ready, specs};
 use surroundings::Surroundings;
@@ -36,8 +35,7 @@ use super::config::Config;
 use super::last_resort;
 use super::signals::Signals;
 use crate::error::Error;
-use crate::executive::counters::Counters;
-use crate::executive::ids::BodyId;
+use crate::executive::ids::Address;
 use crate::rt::body::Body;
 use crate::sys;
 use crate::sys::memory::SpareHeap;
@@ -55,17 +53,17 @@ enum Started {
 /// Every body. Dropping this runs their stop hooks.
 pub struct Bodies<'a> {
     config: &'a Config,
-    specs: BTreeMap<BodyId, Spec<'a>>,
-    libraries: BTreeMap<BodyId, Library>,
+    specs: BTreeMap<Address, Spec<'a>>,
+    libraries: BTreeMap<Address, Library>,
     /// A library whose start hook was given up on, and may yet return.
-    late: Option<(BodyId, library::Starting)>,
+    late: Option<(Address, library::Starting)>,
     hooks: Hooks,
     monitors: Monitors,
     order: Order,
     /// Those whose steps had not ended when the stop began.
-    stuck: Vec<BodyId>,
+    stuck: Vec<Address>,
     /// Those whose stop hooks did not run to their end.
-    cut_short: Vec<BodyId>,
+    cut_short: Vec<Address>,
 }
 
 impl<'a> Bodies<'a> {
@@ -73,10 +71,9 @@ impl<'a> Bodies<'a> {
     pub fn new(
         config: &'a Config,
         home: Home,
-        counters: &Arc<Counters>,
-    ) -> Result<(Self, Receiver<EventKind>), Error> {
-        let (notices, noticed): (Sender<EventKind>, _) = bounded(256);
-        let monitors = Monitors::new(config.directory(), home, counters, notices)
+    ) -> Result<(Self, Receiver<Located<EventKind>>), Error> {
+        let (notices, noticed) = bounded(256);
+        let monitors = Monitors::new(config.directory(), home, notices)
             .map_err(Error::cannot("prepare for commands"))?;
         let specs = specs(config);
         let order = Order::new(specs.values().map(Spec::producers).collect());
@@ -96,8 +93,7 @@ impl<'a> Bodies<'a> {
         wiring: Wiring,
         spare: &mut SpareHeap,
     ) -> Result<Option<Vec<Body>>, Error> {
-        let unwanted =
-            self.specs.values_mut().enumerate().filter(|&(place, _)| !wiring.includes(place));
+        let unwanted = self.specs.iter_mut().filter(|(id, _)| !wiring.includes(id.place));
         unwanted.for_each(|(_, spec)| spec.body = &model::Body::Burn);
         // Commands get ready side by side, while the libraries start in turn.
         let mut monitors = BTreeMap::new();
@@ -136,7 +132,7 @@ impl<'a> Bodies<'a> {
     /// Its monitor keeps the time.
     fn await_command(
         &self,
-        id: BodyId,
+        id: Address,
         monitor: Monitor,
         signals: &Signals,
     ) -> Result<(Declared, Started), Diagnostic> {
@@ -145,7 +141,7 @@ impl<'a> Bodies<'a> {
 
     fn await_report(
         &self,
-        id: BodyId,
+        id: Address,
         monitor: &Monitor,
         signals: &Signals,
     ) -> Result<Declared, Diagnostic> {
@@ -157,7 +153,7 @@ impl<'a> Bodies<'a> {
 
     fn start_library(
         &mut self,
-        id: BodyId,
+        id: Address,
         path: &std::path::Path,
         signals: &Signals,
     ) -> Result<(Declared, Started), Diagnostic> {
@@ -165,7 +161,7 @@ impl<'a> Bodies<'a> {
         last_resort::allow(needs.start_timeout());
         let (mut deadline, mut is_stopping) = (sys::monotonic() + needs.start_timeout(), false);
         let starting =
-            library::start(&mut self.hooks, id, self.config.directory(), path, hello.clone())?;
+            library::start(&mut self.hooks, id.body, self.config.directory(), path, hello.clone())?;
         let result = receive(&starting, || {
             // A hook that is under way gets the time in which to earn its stop hook.
             if signals.stop().is_some() && !std::mem::replace(&mut is_stopping, true) {
@@ -185,23 +181,27 @@ impl<'a> Bodies<'a> {
         Ok((declared?, Started::Library(step)))
     }
 
-    fn blame(&self, id: BodyId, mut diagnostic: Diagnostic) -> Error {
+    fn blame(&self, id: Address, mut diagnostic: Diagnostic) -> Error {
         let spec = &self.specs[&id];
         diagnostic.message = format!("\"{}\" {}", spec.hello.name, diagnostic.message);
         Error::in_file(&self.config.path, diagnostic.at(spec.line))
     }
 
-    pub fn ids(&self) -> impl Iterator<Item = BodyId> {
+    pub fn ids(&self) -> impl Iterator<Item = Address> {
         self.specs.keys().copied()
     }
 
+    pub fn name(&self, id: Address) -> &str {
+        &self.specs[&id].hello.name
+    }
+
     /// The process of each `command` that is ready.
-    pub fn processes(&self) -> impl Iterator<Item = (BodyId, Pid)> {
+    pub fn processes(&self) -> impl Iterator<Item = (Address, Pid)> {
         self.monitors.processes()
     }
 
     /// The wcet of body `id`, if it is a library or a command.
-    pub fn wcet_of_code(&self, id: BodyId) -> Option<Nanos> {
+    pub fn wcet_of_code(&self, id: Address) -> Option<Nanos> {
         let spec = self.specs.get(&id).filter(|spec| *spec.body != model::Body::Burn)?;
         Some(Nanos(spec.hello.wcet_ns))
     }

@@ -11,13 +11,14 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
+use index_vec::IndexVec;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal;
 use nix::sys::wait::WaitStatus;
 use nix::unistd::Pid;
 use rtsched_core::model::Needs;
 use rtsched_core::{Diagnostic, Nanos};
-use rtsched_protocol::EventKind;
+use rtsched_protocol::{EventKind, Located};
 use rtsched_sdk::{Failure, wire};
 use serde::{Deserialize, Serialize};
 use triple_buffer::TripleBuffer;
@@ -27,8 +28,8 @@ use super::process::{End, Process, Wake, describe};
 use super::sharing::{self, Share};
 use super::spec::{Declared, Spec, Types, never_ready};
 use super::{stop, trampoline};
-use crate::executive::counters::Counters;
-use crate::executive::ids::BodyId;
+use crate::executive::counters::{Counters, ProcessCounters};
+use crate::executive::ids::{Address, CoreId};
 use crate::rt::body::{Arrivals, Link, News};
 use crate::rt::linux;
 use crate::service::private_files::PrivateFiles;
@@ -59,8 +60,9 @@ impl BackOff {
 
 /// Where commands live.
 pub struct Home {
-    /// There is none in a replay or in virtual time.
-    pub cpu: Option<usize>,
+    /// Each core's. There is none in a replay or in virtual time.
+    pub cpus: IndexVec<CoreId, usize>,
+    pub counters: IndexVec<CoreId, Arc<Counters>>,
     pub files: PrivateFiles,
 }
 
@@ -69,11 +71,24 @@ struct Common {
     directory: PathBuf,
     /// As it was before any library could change it.
     environment: Vec<(OsString, OsString)>,
-    cpu: Option<usize>,
-    files: PrivateFiles,
-    counters: Arc<Counters>,
-    notices: Sender<EventKind>,
+    home: Home,
+    notices: Sender<Located<EventKind>>,
     is_stopping: AtomicBool,
+}
+
+impl Common {
+    fn cpu(&self, id: Address) -> Option<usize> {
+        self.home.cpus.get(id.core).copied()
+    }
+
+    fn counters(&self, id: Address) -> &ProcessCounters {
+        self.home.counters[id.core].process(id.body)
+    }
+
+    fn announce(&self, id: Address, item: EventKind) {
+        let cpu = self.cpu(id).filter(|_| self.home.cpus.len() > 1);
+        let _ = self.notices.try_send(Located { item, cpu });
+    }
 }
 
 /// Tells a monitor that it is its process's turn to stop.
@@ -86,7 +101,7 @@ struct Turn {
 pub(super) struct Monitors {
     common: Arc<Common>,
     /// Those that have not been told to stop, each with the way by which it says how that went.
-    running: BTreeMap<BodyId, (Arc<Turn>, Stopped)>,
+    running: BTreeMap<Address, (Arc<Turn>, Stopped)>,
 }
 
 type Stopped = Receiver<Result<(), String>>;
@@ -120,17 +135,16 @@ pub(super) struct Monitor {
 impl Monitors {
     pub fn new(
         directory: &Path,
-        Home { cpu, files }: Home,
-        counters: &Arc<Counters>,
-        notices: Sender<EventKind>,
+        home: Home,
+        notices: Sender<Located<EventKind>>,
     ) -> io::Result<Self> {
-        let (directory, counters) = (std::path::absolute(directory)?, Arc::clone(counters));
-        let (environment, is_stopping) = (std::env::vars_os().collect(), false.into());
-        let common = Common { directory, environment, cpu, files, counters, notices, is_stopping };
+        let (directory, environment) =
+            (std::path::absolute(directory)?, std::env::vars_os().collect());
+        let common = Common { directory, environment, home, notices, is_stopping: false.into() };
         Ok(Self { common: Arc::new(common), running: BTreeMap::new() })
     }
 
-    pub fn start(&mut self, id: BodyId, arguments: &[String], spec: &Spec) -> io::Result<Monitor> {
+    pub fn start(&mut self, id: Address, arguments: &[String], spec: &Spec) -> io::Result<Monitor> {
         let ((first, reports), (links, arrivals)) = (bounded(2), TripleBuffer::default().split());
         let (shares, coming_shares) = bounded(1);
         let turn = Arc::new(Turn { has_come: Notifier::new()?, is_stuck: false.into() });
@@ -160,9 +174,8 @@ impl Monitors {
     }
 
     /// The worker of each body that has one that is ready.
-    pub fn processes(&self) -> impl Iterator<Item = (BodyId, Pid)> {
-        let all =
-            self.running.keys().map(|&id| (id, self.common.counters.process(id).pid.load(Relaxed)));
+    pub fn processes(&self) -> impl Iterator<Item = (Address, Pid)> {
+        let all = self.running.keys().map(|&id| (id, self.common.counters(id).pid.load(Relaxed)));
         all.filter(|&(_, pid)| pid != 0).map(|(id, pid)| (id, Pid::from_raw(pid)))
     }
 
@@ -171,7 +184,7 @@ impl Monitors {
     }
 
     /// Begins the stop of body `id`, if it is a command.
-    pub fn stop(&mut self, id: BodyId, is_stuck: bool) -> Option<Stopped> {
+    pub fn stop(&mut self, id: Address, is_stuck: bool) -> Option<Stopped> {
         let (turn, stopped) = self.running.remove(&id)?;
         turn.is_stuck.store(is_stuck, SeqCst);
         turn.has_come.notify();
@@ -182,7 +195,7 @@ impl Monitors {
 struct Watch {
     common: Arc<Common>,
     turn: Arc<Turn>,
-    id: BodyId,
+    id: Address,
     name: String,
     arguments: Vec<String>,
     needs: Needs,
@@ -215,7 +228,7 @@ impl Watch {
                 self.needs.stack,
                 &common.environment,
             );
-            let mut process = Process::spawn(command, &common.files, &mut output);
+            let mut process = Process::spawn(command, &common.home.files, &mut output);
             let death = match process.as_mut().map(|process| self.supervise(process)) {
                 Ok(Fate::Stopped(result)) => return result,
                 Ok(Fate::Died(death)) => death,
@@ -230,8 +243,9 @@ impl Watch {
                 tracing::warn!("\"{}\" {} before its turn to stop", self.name, death.message);
                 return Ok(());
             }
-            let pause =
-                common.cpu.map_or(OFFLINE_PAUSE, |_| back_off.after(sys::monotonic() - born));
+            let pause = common
+                .cpu(self.id)
+                .map_or(OFFLINE_PAUSE, |_| back_off.after(sys::monotonic() - born));
             self.report(death.message, pause);
             // The dead process keeps its id meanwhile, as a real-time thread may still hold it.
             if self.stops_within(pause) {
@@ -257,7 +271,7 @@ impl Watch {
             Err(Wake::TimedOut) => (Wake::TimedOut, Some(never_ready(self.needs.start_timeout()))),
             Err(wake) => (wake, None),
         };
-        let was_ready = self.common.counters.process(self.id).pid.swap(0, Relaxed) != 0;
+        let was_ready = self.common.counters(self.id).pid.swap(0, Relaxed) != 0;
         self.links.write(News::Gone);
         if wake == Wake::Interrupted {
             return Fate::Stopped(self.stop(process));
@@ -330,29 +344,29 @@ impl Watch {
                 self.needs.start_timeout(),
             )?;
         }
-        let link = link(process, self.common.cpu)
+        let link = link(process, self.common.cpu(self.id))
             .map_err(|error| Diagnostic::new(format!("cannot be moved to its core: {error}")))?;
         self.links.write(News::Ready(link));
-        let (counters, worker) = (self.common.counters.process(self.id), process.worker());
+        let (counters, worker) = (self.common.counters(self.id), process.worker());
         counters.early_page_faults.set(sys::process::page_faults(worker).unwrap_or(0));
         counters.pid.store(worker.as_raw(), Relaxed);
         if self.declared.replace(declared.clone()).is_none() {
             let _ = self.first.send(Ok(declared));
         } else {
             tracing::info!("\"{}\" is running again", self.name);
-            let _ = self.common.notices.try_send(EventKind::Restart { name: self.name.clone() });
+            self.common.announce(self.id, EventKind::Restart { name: self.name.clone() });
         }
         Ok(())
     }
 
     fn report(&self, cause: String, back_off: Nanos) {
         let name = self.name.clone();
-        match self.common.cpu {
+        match self.common.cpu(self.id) {
             Some(_) => tracing::error!("\"{name}\" {cause}; restarting it in {back_off}"),
             None => tracing::info!("\"{name}\" {cause}; restarting it"),
         }
-        self.common.counters.process(self.id).crashes.add(1);
-        let _ = self.common.notices.try_send(EventKind::Crash { name, cause });
+        self.common.counters(self.id).crashes.add(1);
+        self.common.announce(self.id, EventKind::Crash { name, cause });
     }
 
     fn stops_within(&self, limit: Nanos) -> bool {

@@ -9,7 +9,7 @@ use rtsched_core::signal::Type;
 use rtsched_core::{Diagnostic, Nanos, model};
 use rtsched_sdk::{abi, wire};
 
-use crate::executive::ids::{BodyId, HandlerId, TaskId};
+use crate::executive::ids::Address;
 use crate::rt::body::{Way, Ways};
 use crate::service::config::Config;
 use crate::sys::Foreign;
@@ -40,13 +40,13 @@ pub(super) struct Types<'a> {
 }
 
 impl Spec<'_> {
-    /// The ranks of the tasks that it reads.
+    /// The places of the tasks that it reads.
     pub fn producers(&self) -> Vec<usize> {
-        let rank = |&source| match source {
-            Source::Task(rank) | Source::Delayed(rank) => Some(rank),
+        let place = |&source| match source {
+            Source::Task(place) | Source::Delayed(place) => Some(place),
             Source::Setpoint(_) => None,
         };
-        self.sources.iter().filter_map(rank).collect()
+        self.sources.iter().filter_map(place).collect()
     }
 }
 
@@ -83,8 +83,8 @@ impl Declared {
     }
 }
 
-pub(super) fn specs(config: &Config) -> BTreeMap<BodyId, Spec<'_>> {
-    let (tasks, alarms) = (config.plan.tasks(), &config.alarms);
+pub(super) fn specs(config: &Config) -> BTreeMap<Address, Spec<'_>> {
+    let (tasks, alarms) = (&config.partition.tasks, &config.partition.alarms);
     let hello =
         |name: &String, wcet: Nanos, params: &model::Params, body: &model::Body| wire::Hello {
             version: wire::VERSION,
@@ -98,7 +98,7 @@ pub(super) fn specs(config: &Config) -> BTreeMap<BodyId, Spec<'_>> {
                 .collect(),
             ..wire::Hello::default()
         };
-    let of_tasks = tasks.iter().map(|planned| &planned.task).map(|task| {
+    let of_tasks = tasks.iter().map(|task| {
         let sources = Vec::from_iter(task.sources());
         let typed =
             sources.iter().filter_map(|&it| Some((config.name_of(it), config.type_of(it)?)));
@@ -120,8 +120,11 @@ pub(super) fn specs(config: &Config) -> BTreeMap<BodyId, Spec<'_>> {
         is_reserved: alarm.min_interval.is_some(),
         line: alarm.line,
     });
-    let of_tasks = (0..).map(TaskId::new).map(BodyId::Task).zip(of_tasks);
-    of_tasks.chain((0..).map(HandlerId::new).map(BodyId::Alarm).zip(of_alarms)).collect()
+    of_tasks
+        .chain(of_alarms)
+        .zip(0..)
+        .map(|(spec, place)| (Address::at(&config.partition, place), spec))
+        .collect()
 }
 
 /// Whether what a body declared agrees with the task file and with the `sizes` of its inputs.

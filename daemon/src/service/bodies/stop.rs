@@ -7,13 +7,13 @@ use rtsched_core::{Diagnostic, Nanos};
 
 use super::{Bodies, Spec};
 use crate::error::Error;
-use crate::executive::ids::BodyId;
+use crate::executive::ids::Address;
 use crate::service::last_resort;
 use crate::sys;
 
 /// A stop hook under way.
 struct Stopping {
-    place: usize,
+    id: Address,
     is_library: bool,
     /// Brings why it was cut short, if it was.
     done: Receiver<Result<(), String>>,
@@ -22,7 +22,7 @@ struct Stopping {
 
 impl Bodies<'_> {
     /// Stops all that need not wait for a library that is `stuck` in its step.
-    pub fn stop_but_for_stuck_libraries(&mut self, stuck: Vec<BodyId>) {
+    pub fn stop_but_for_stuck_libraries(&mut self, stuck: Vec<Address>) {
         self.stuck = stuck;
         self.stop_in_order(true);
     }
@@ -36,19 +36,19 @@ impl Bodies<'_> {
             let is_spared = |id| spares_stuck_libraries && self.stuck.contains(id);
             let waits = |id| self.libraries.contains_key(id) && (is_busy || is_spared(id));
             if let Some(place) = self.order.take(|place| !waits(&ids[place])) {
-                match self.begin(ids[place], place) {
+                match self.begin(ids[place]) {
                     Some(hook) => running.push(hook),
                     None => self.order.finish(place),
                 }
                 continue;
             }
             let Some((hook, result)) = first_to_end(&mut running) else { return };
-            self.conclude(ids[hook.place], &hook, result);
+            self.conclude(&hook, result);
         }
     }
 
     /// Gives up on the step that `thread` is in, if that is a library's.
-    pub fn abandon(&mut self, id: BodyId, thread: Pid) {
+    pub fn abandon(&mut self, id: Address, thread: Pid) {
         let Some(library) = self.libraries.get_mut(&id) else { return };
         tracing::warn!("\"{}\" is stuck in its step", self.specs[&id].hello.name);
         if sys::thread::freeze(thread) {
@@ -82,10 +82,9 @@ impl Bodies<'_> {
         match self.late.take().map(|(id, starting)| (id, starting.try_recv())) {
             Some((id, Ok(Ok((library, ..))))) => {
                 self.libraries.insert(id, library);
-                let place = self.ids().position(|each| each == id).unwrap_or_default();
-                let mut running = Vec::from_iter(self.begin(id, place));
+                let mut running = Vec::from_iter(self.begin(id));
                 if let Some((hook, result)) = first_to_end(&mut running) {
-                    self.conclude(id, &hook, result);
+                    self.conclude(&hook, result);
                 }
             }
             Some((id, Err(_))) => {
@@ -96,7 +95,7 @@ impl Bodies<'_> {
     }
 
     /// `None` if there is nothing to wait for.
-    fn begin(&mut self, id: BodyId, place: usize) -> Option<Stopping> {
+    fn begin(&mut self, id: Address) -> Option<Stopping> {
         let Spec { hello, needs, .. } = &self.specs[&id];
         let (is_library, done, limit) = match self.libraries.remove(&id) {
             Some(library) => match library.stop(&mut self.hooks, &hello.name)? {
@@ -114,20 +113,24 @@ impl Bodies<'_> {
             ),
         };
         last_resort::allow(limit);
-        Some(Stopping { place, is_library, done, deadline: sys::monotonic() + limit })
+        Some(Stopping { id, is_library, done, deadline: sys::monotonic() + limit })
     }
 
-    fn conclude(&mut self, id: BodyId, hook: &Stopping, result: Option<Result<(), String>>) {
+    fn conclude(
+        &mut self,
+        hook @ &Stopping { id, .. }: &Stopping,
+        result: Option<Result<(), String>>,
+    ) {
         match result {
             Some(Ok(())) if hook.is_library => self.hooks.reclaim(),
             Some(Ok(())) => {}
             Some(Err(why)) => self.note_cut(id, &why),
             None => self.note_cut(id, &overtime(self.specs[&id].needs.stop_timeout())),
         }
-        self.order.finish(hook.place);
+        self.order.finish(id.place);
     }
 
-    fn note_cut(&mut self, id: BodyId, why: &str) {
+    fn note_cut(&mut self, id: Address, why: &str) {
         tracing::error!("the stop hook of \"{}\" {why}", self.specs[&id].hello.name);
         self.cut_short.push(id);
     }

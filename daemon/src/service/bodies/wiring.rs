@@ -7,7 +7,7 @@ use rtsched_core::model::Source;
 use super::spec::{Declared, check, check_output};
 use super::{Bodies, Started, sharing};
 use crate::error::Error;
-use crate::executive::ids::BodyId;
+use crate::executive::ids::Address;
 use crate::rt::body::{Body, CommandStep, Step, Way};
 use crate::rt::edges::{Output, Ports};
 use crate::service::signals::Signals;
@@ -15,7 +15,7 @@ use crate::service::signals::Signals;
 pub enum Wiring {
     /// As the task file says.
     Graph,
-    /// Only the tasks of these ranks are started. Their inputs have no producers, and these sizes.
+    /// Only the tasks at these places are started. Their inputs have no producers, and these sizes.
     Only(BTreeMap<usize, Vec<usize>>),
 }
 
@@ -45,7 +45,7 @@ impl Bodies<'_> {
             Wiring::Only(tasks) => self.ports_alone(&declared, tasks)?,
         };
         let body =
-            |((&id, ports), (declared, started)): ((&BodyId, Ports), (Declared, Started))| {
+            |((&id, ports), (declared, started)): ((&Address, Ports), (Declared, Started))| {
                 let step = match started {
                     Started::Burn => Step::Burn,
                     Started::Library(mut step) => {
@@ -63,37 +63,38 @@ impl Bodies<'_> {
                         Step::Command(CommandStep::new(monitor.links, &ports, ways))
                     }
                 };
-                Ok(Body { id, step, ports })
+                Ok(Body { id: id.body, step, ports })
             };
         self.specs.keys().zip(ports).zip(started).map(body).collect()
     }
 
     fn ports_of_graph(&self, declared: &[&Declared]) -> Result<Vec<Ports>, Error> {
-        let setpoints = self.config.setpoints.iter().map(|setpoint| setpoint.fields.size());
+        let setpoints = self.config.set.setpoints.iter().map(|setpoint| setpoint.fields.size());
         let sizes = declared.iter().map(|declared| declared.output).chain(setpoints);
         let mut outputs = Vec::from_iter(sizes.map(|size| Output { size, is_shared: false }));
         let place_of = |source: &Source| match *source {
-            Source::Task(rank) | Source::Delayed(rank) => rank,
+            Source::Task(place) | Source::Delayed(place) => place,
             Source::Setpoint(index) => declared.len() + index,
         };
-        for (place, ((&id, spec), declared)) in self.specs.iter().zip(declared).enumerate() {
+        for ((&id, spec), declared) in self.specs.iter().zip(declared) {
             let sizes = Vec::from_iter(spec.sources.iter().map(|it| outputs[place_of(it)].size));
             check(spec, declared, &sizes).map_err(|flaw| self.blame(id, flaw))?;
             let ways = declared.ways(&spec.hello.inputs);
             for (of, way) in
-                spec.sources.iter().map(place_of).zip(ways.inputs).chain([(place, ways.output)])
+                spec.sources.iter().map(place_of).zip(ways.inputs).chain([(id.place, ways.output)])
             {
                 outputs[of].is_shared |= way == Way::Shared;
             }
         }
         let (outputs, setpoints) = outputs.split_at(declared.len());
-        sharing::check_memory(Ports::memory(&self.config.plan, outputs))?;
+        sharing::check_memory(Ports::memory(&self.config.partition.tasks, outputs))?;
         // The tasks come first, and only they have edges.
-        let connected = Ports::connect(&self.config.plan, outputs, setpoints).and_then(|tasks| {
-            let alarms =
-                outputs[tasks.len()..].iter().map(|&output| Ports::unconnected(output, &[]));
-            tasks.into_iter().map(Ok).chain(alarms).collect()
-        });
+        let connected =
+            Ports::connect(&self.config.partition.tasks, outputs, setpoints).and_then(|tasks| {
+                let alarms =
+                    outputs[tasks.len()..].iter().map(|&output| Ports::unconnected(output, &[]));
+                tasks.into_iter().map(Ok).chain(alarms).collect()
+            });
         connected.map_err(Error::cannot("allocate the outputs"))
     }
 
@@ -102,8 +103,8 @@ impl Bodies<'_> {
         declared: &[&Declared],
         tasks: &BTreeMap<usize, Vec<usize>>,
     ) -> Result<Vec<Ports>, Error> {
-        let ports = |(place, ((&id, spec), declared)): (usize, ((&BodyId, _), &&Declared))| {
-            let sizes = tasks.get(&place);
+        let ports = |((&id, spec), declared): ((&Address, _), &&Declared)| {
+            let sizes = tasks.get(&id.place);
             sizes
                 .map_or(Ok(()), |sizes| check(spec, declared, sizes))
                 .map_err(|flaw| self.blame(id, flaw))?;
@@ -117,6 +118,6 @@ impl Bodies<'_> {
             Ports::unconnected(of(declared.output, ways.output), &inputs)
                 .map_err(Error::cannot("allocate the outputs"))
         };
-        self.specs.iter().zip(declared).enumerate().map(ports).collect()
+        self.specs.iter().zip(declared).map(ports).collect()
     }
 }

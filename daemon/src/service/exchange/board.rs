@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use rtsched_core::file::{composed, quoted, suggestion};
 use rtsched_core::model::Task;
+use rtsched_core::partition::Partition;
 use rtsched_core::signal::{MAX_WATCHED, Type};
-use rtsched_core::{Instant, Nanos, Plan};
+use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{ErrorCode, Failure, SampleOf, Signal};
 use rtsched_recording::{Content, Entry, Kind, Source, TaskFile};
 use serde_json::json;
@@ -22,7 +23,7 @@ pub struct Board {
     pub(super) signals: Vec<Signal>,
     latest: Vec<Option<Latest>>,
     places: HashMap<String, usize>,
-    plan: Arc<Plan>,
+    partition: Arc<Partition>,
 }
 
 struct Latest {
@@ -40,12 +41,12 @@ impl Board {
     /// One that has the setpoints.
     pub(super) fn new(config: &Config) -> Self {
         let name = config.path.file_name().unwrap_or_default().to_string_lossy().into();
-        let (task_file, plan) =
-            (TaskFile { name, bytes: config.text.clone() }, Arc::clone(&config.plan));
+        let (task_file, partition) =
+            (TaskFile { name, bytes: config.text.clone() }, Arc::clone(&config.partition));
         let (sources, counts, signals, latest, places) = Default::default();
-        let mut board = Self { sources, counts, task_file, signals, latest, places, plan };
-        for setpoint in &config.setpoints {
-            let source = board.add(&setpoint.name, Kind::Setpoint);
+        let mut board = Self { sources, counts, task_file, signals, latest, places, partition };
+        for setpoint in &config.set.setpoints {
+            let source = board.add(&setpoint.name, None, Kind::Setpoint);
             let (fields, size) = (&setpoint.fields, setpoint.fields.size());
             (board.sources[source].fields, board.sources[source].size) =
                 (Some(fields.clone()), size);
@@ -61,16 +62,22 @@ impl Board {
         board
     }
 
-    pub(super) fn add(&mut self, name: &str, kind: Kind) -> usize {
+    pub(super) fn add(&mut self, name: &str, cpu: Option<usize>, kind: Kind) -> usize {
         self.places.extend((kind != Kind::Events).then(|| (name.into(), self.sources.len())));
-        self.sources.push(Source { name: name.into(), kind, fields: None, size: 0, first: 0 });
+        self.sources.push(Source { name: name.into(), kind, cpu, fields: None, size: 0, first: 0 });
         self.counts.push(0);
         self.latest.push(None);
         self.sources.len() - 1
     }
 
-    pub(super) fn add_task(&mut self, task: &Task, inputs: Vec<String>, size: usize) -> usize {
-        let source = self.add(&task.name, Kind::Task { period_ns: task.period, inputs });
+    pub(super) fn add_task(
+        &mut self,
+        task: &Task,
+        cpu: Option<usize>,
+        inputs: Vec<String>,
+        size: usize,
+    ) -> usize {
+        let source = self.add(&task.name, cpu, Kind::Task { period_ns: task.period, inputs });
         (self.sources[source].fields, self.sources[source].size) = (task.output.clone(), size);
         if let Some(fields) = task.watched() {
             // By then the next job's period is over too.
@@ -111,9 +118,9 @@ impl Board {
     }
 
     fn explain(&self, name: &str) -> String {
-        let task = self.plan.tasks().iter().find(|planned| planned.task.name == name);
+        let task = self.partition.tasks.iter().find(|task| task.name == name);
         let names = || self.signals.iter().map(|signal| signal.name.as_str());
-        match task.map(|planned| &planned.task.output) {
+        match task.map(|task| &task.output) {
             Some(None) => format!(
                 "the output of {name:?} has no type; name its fields under `output` in the task file"
             ),

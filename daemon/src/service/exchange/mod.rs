@@ -12,7 +12,7 @@ pub use board::Board;
 use rtsched_core::model::{Body as Code, Task};
 use rtsched_core::signal::{Change, Refusal, Setpoint};
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{Event, Receipt, RecordingStatus, SetpointStatus};
+use rtsched_protocol::{Event, Located, Receipt, RecordingStatus, SetpointStatus};
 use rtsched_recording::{Content, Entry, Item, Kind, Manifest, Pace, Read, Source, Step};
 pub use tape::Destination;
 use tape::Tape;
@@ -46,10 +46,11 @@ struct Steered {
 }
 
 impl Exchange {
-    /// Connects the `bodies`: the tasks' by rank, and then the alarms'. If they are to be `recorded`, all
+    /// Connects the `bodies`, which are in the order of their places. If they are to be `recorded`, all
     /// that have code get a tap, and otherwise only those that clients can read.
     pub fn new(config: &Config, bodies: &mut [Body], is_recorded: bool) -> Result<Self, Error> {
-        let (tasks, alarms) = bodies.split_at_mut(config.plan.tasks().len());
+        let (partition, cpu) = (&config.partition, |place| config.label(place));
+        let (tasks, alarms) = bodies.split_at_mut(partition.tasks.len());
         let mut exchange = Self {
             board: Board::new(config),
             setpoints: steer(config, tasks),
@@ -64,20 +65,23 @@ impl Exchange {
                 || is_recorded && (task.body != Code::Burn || task.output.is_some())
         };
         let mut taps = Vec::new();
-        for (planned, body) in config.plan.tasks().iter().zip(tasks) {
-            let (task, size) = (&planned.task, body.ports.channel.size);
+        for (place, (task, body)) in partition.tasks.iter().zip(tasks).enumerate() {
+            let size = body.ports.channel.size;
             if is_tapped(task) || is_recorded {
                 let inputs = task.sources().take(body.ports.inputs.len());
                 let inputs = inputs.map(|source| config.name_of(source).into()).collect();
-                let source = exchange.board.add_task(task, inputs, size);
+                let source = exchange.board.add_task(task, cpu(place), inputs, size);
                 let ring = Tap::size(Some(task.period), body.ports.inputs.len(), size);
                 taps.extend(is_tapped(task).then_some((source, ring, body)));
             }
         }
-        for (alarm, body) in config.alarms.iter().zip(alarms) {
-            taps.push((exchange.board.add(&alarm.name, Kind::Alarm), Tap::size(None, 0, 0), body));
+        for (place, (alarm, body)) in
+            (partition.tasks.len()..).zip(partition.alarms.iter().zip(alarms))
+        {
+            let source = exchange.board.add(&alarm.name, cpu(place), Kind::Alarm);
+            taps.push((source, Tap::size(None, 0, 0), body));
         }
-        exchange.board.add("", Kind::Events);
+        exchange.board.add("", None, Kind::Events);
         check_memory(taps.iter().map(|&(_, ring, _)| ring).sum())?;
         for (source, ring, body) in taps {
             let (tap, drain) = Tap::new(ring, body.ports.inputs.len());
@@ -129,10 +133,9 @@ impl Exchange {
         self.tape.as_mut().is_some_and(Tape::is_behind)
     }
 
-    pub fn tell(&mut self, event: &Event, listener: Listener) {
+    pub fn tell(&mut self, event: Located<Event>, listener: Listener) {
         let (source, serial) = (self.board.sources.len() - 1, self.events);
-        let entry =
-            Entry { source, serial, at: event.at_ns, content: Content::Event(event.clone()) };
+        let entry = Entry { source, serial, at: event.at_ns, content: Content::Event(event) };
         self.events += 1;
         pass_on(&mut self.board, &mut self.tape, entry, listener);
     }
@@ -198,22 +201,20 @@ impl Exchange {
 
 /// Gives each setpoint its writer, and each of the `tasks` that read it a follower.
 fn steer(config: &Config, tasks: &mut [Body]) -> Vec<Steered> {
-    let mut readers = vec![Vec::new(); config.setpoints.len()];
-    for (rank, planned) in
-        config.plan.tasks().iter().enumerate().filter(|(_, it)| it.task.body != Code::Burn)
+    let mut readers = vec![Vec::new(); config.set.setpoints.len()];
+    for (index, task) in
+        config.partition.tasks.iter().enumerate().filter(|(_, it)| it.body != Code::Burn)
     {
-        let inputs = planned.task.setpoints.iter();
-        inputs
-            .for_each(|input| readers[input.index].push((planned.task.period, rank, input.place)));
+        task.setpoints.iter().for_each(|it| readers[it.index].push((task.period, index, it.place)));
     }
     let steer = |(setpoint, readers): (&Setpoint, Vec<(Nanos, usize, usize)>)| {
         let writer = Writer::new(setpoint, readers.iter().map(|&(period, ..)| period).collect());
-        for (_, rank, place) in readers {
-            tasks[rank].ports.follow(place, Follower::new(writer.writes()), &setpoint.initial);
+        for (_, task, place) in readers {
+            tasks[task].ports.follow(place, Follower::new(writer.writes()), &setpoint.initial);
         }
         Steered { setpoint: setpoint.clone(), writer, refused: 0 }
     };
-    config.setpoints.iter().zip(readers).map(steer).collect()
+    config.set.setpoints.iter().zip(readers).map(steer).collect()
 }
 
 fn entry(source: usize, of: &Source, Noted { serial, head, reads, data }: Noted) -> Entry {

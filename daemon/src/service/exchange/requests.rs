@@ -9,7 +9,7 @@ use rtsched_recording::{Entry, Item, Kind, Manifest, Source};
 
 use super::subscription::Subscription;
 use super::{Exchange, Listener};
-use crate::rt::shared::Shared;
+use crate::rt::linux::Cores;
 use crate::service::session::{Purpose, Session, line};
 use crate::sys;
 
@@ -23,7 +23,7 @@ impl Exchange {
         &mut self,
         session: &mut Session,
         request: SignalRequest,
-        (shared, now): (&Shared, Instant),
+        (cores, now): (Cores, Instant),
         listener: Listener,
     ) -> Result<(), Failure> {
         match request {
@@ -34,7 +34,7 @@ impl Exchange {
                 session.say(&self.board.sample(self.board.find(&name, false)?, Some(now), 0));
             }
             SignalRequest::Set { .. } if session.connection.is_monitor => return Err(read_only()),
-            SignalRequest::Set { .. } if shared.counters.has_stopped() => {
+            SignalRequest::Set { .. } if cores.is_stopping() => {
                 return Err(Failure::new(ErrorCode::Stopping, "the daemon is stopping"));
             }
             SignalRequest::Set { until_ns: Some(until), .. } if sys::monotonic() > until => {
@@ -49,8 +49,13 @@ impl Exchange {
                     Vec::from_iter(value.into_iter().map(|(path, value)| Change(path, value)));
                 let (source, by) =
                     (self.find_setpoint(&name)?, (session.connection.uid, session.connection.pid));
-                let receipt =
-                    self.set(source, &changes, Some(by), || shared.clock.soonest(), listener);
+                let receipt = self.set(
+                    source,
+                    &changes,
+                    Some(by),
+                    || cores.first().clock.soonest(),
+                    listener,
+                );
                 session.say(&line(&receipt.map_err(refused)?));
             }
             SignalRequest::Watch { names } => self.begin_watch(session, &names, now)?,

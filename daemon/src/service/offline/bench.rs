@@ -68,12 +68,10 @@ impl Progress {
         Self { tasks: layout.tasks().map(|_| Tally::default()).collect(), ..Self::default() }
     }
 
-    /// The step under way: what tells it from others, its body and its job.
-    pub fn current(&self) -> Option<(u64, BodyId, u64)> {
+    /// The step under way: what tells it from others, its body's place and its job.
+    pub fn current(&self) -> Option<(u64, usize, u64)> {
         let turn = Some(self.turn.load(SeqCst)).filter(|turn| turn % 2 == 1)?;
-        let place = self.place.get() as usize;
-        let alarm = place.checked_sub(self.tasks.len()).map(|it| BodyId::Alarm(it.into()));
-        Some((turn, alarm.unwrap_or(BodyId::Task(place.into())), self.job.get()))
+        Some((turn, self.place.get() as usize, self.job.get()))
     }
 
     pub fn status(&self, layout: &Layout) -> DetailedStatus {

@@ -1,5 +1,6 @@
 //! Running real bodies with no clock: no rights, no socket and no waiting. One ordinary thread calls
-//! their steps, in the order that [`replay`] or [`virtual_time`] chooses.
+//! their steps, in the order that [`replay`] or [`virtual_time`] chooses. What a task reads does not
+//! depend on its core, so all are taken as if they had one.
 
 mod bench;
 pub mod replay;
@@ -11,7 +12,9 @@ use std::time::Duration;
 
 use bench::{Bench, Progress};
 use crossbeam_channel::{RecvTimeoutError, bounded};
+use index_vec::{IndexVec, index_vec};
 use nix::unistd::{Pid, gettid};
+use rtsched_core::partition::Partition;
 use rtsched_core::{Diagnostic, Nanos};
 
 use super::bodies::{Bodies, Home, Wiring};
@@ -23,6 +26,7 @@ use super::signals::Signals;
 use crate::cli::Options;
 use crate::error::Error;
 use crate::executive::counters::Counters;
+use crate::executive::ids::Address;
 use crate::executive::layout::Layout;
 use crate::rt::body::Body;
 use crate::sys::memory::SpareHeap;
@@ -43,12 +47,11 @@ where
     W: FnOnce(&mut Bench) -> Result<(), Error> + Send + 'static,
 {
     let report = options.report.as_deref().map(|path| Report::open(path, config)).transpose()?;
-    let layout = Arc::new(Layout::new(Arc::clone(&config.plan), &config.alarms, HIGHEST_PRIORITY));
-    let (files, counters) = (
-        PrivateFiles::start().map_err(Error::cannot("start a thread"))?,
-        Arc::new(Counters::new(&layout)),
-    );
-    let (mut bodies, _notices) = Bodies::new(config, Home { cpu: None, files }, &counters)?;
+    let Partition { cores, alarms, .. } = &*config.partition;
+    let layout = Arc::new(Layout::new(Arc::clone(&cores[0].plan), alarms, HIGHEST_PRIORITY));
+    let files = PrivateFiles::start().map_err(Error::cannot("start a thread"))?;
+    let (cpus, counters) = (IndexVec::new(), index_vec![Arc::new(Counters::new(&layout))]);
+    let (mut bodies, _notices) = Bodies::new(config, Home { cpus, counters, files })?;
     let Some(mut started) = bodies.start(signals, wiring, &mut SpareHeap::default())? else {
         return bodies.finish().and(Err(interrupted(signals)));
     };
@@ -79,14 +82,15 @@ where
         } else {
             Nanos::ZERO
         };
-        if let Some((_, body, job)) =
+        if let Some((_, place, job)) =
             step.filter(|_| waited >= if is_stopping { GRACE } else { options.step_timeout })
         {
+            let body = Address::at(&config.partition, place);
             progress.is_stopping.store(true, SeqCst);
             bodies.stop_but_for_stuck_libraries(vec![body]);
             bodies.abandon(body, Pid::from_raw(progress.thread.load(SeqCst)));
             let cause =
-                format!("job {job} of \"{}\" has not ended after {waited}", layout.name(body));
+                format!("job {job} of \"{}\" has not ended after {waited}", bodies.name(body));
             let flaw =
                 Diagnostic::new(cause).help("if it needs longer, pass a longer --step-timeout");
             break (Err(Error::No(config.render(&flaw))), None);

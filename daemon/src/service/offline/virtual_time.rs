@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use rtsched_core::scheduler::{Job, MAX_QUEUED};
-use rtsched_core::{Instant, Nanos};
+use rtsched_core::{Instant, Nanos, Plan};
 use rtsched_protocol::{Event, EventKind};
 use rtsched_recording::Pace;
 
@@ -29,9 +29,10 @@ fn lock(exchange: &Shared) -> MutexGuard<'_, Option<Exchange>> {
 
 pub fn run(options: &Options, signals: &Signals) -> Result<(), Error> {
     let config = Config::read(options)?;
-    if let Err(flaw) = config.plan.verdict() {
+    if let Err(flaw) = config.partition.verdict(Plan::verdict) {
         tracing::warn!("in real time this file would be refused: {}", flaw.message);
     }
+    let config = config.on_one_core()?;
     let (writes, destination) = (script(options, &config)?, Destination::open(options, &config)?);
     let (end, shared) = (Instant::START + options.duration.unwrap_or_default(), Shared::default());
     let outcome = super::run((options, &config, signals), Wiring::Graph, |bodies| {
@@ -77,9 +78,9 @@ fn script(options: &Options, config: &Config) -> Result<VecDeque<(usize, Write)>
             return Err(Error::input(cause, "give a longer --duration"));
         }
         let name = rtsched_core::file::composed(&write.name);
-        let index = config.setpoints.iter().position(|setpoint| setpoint.name == name);
+        let index = config.set.setpoints.iter().position(|setpoint| setpoint.name == name);
         let index = index.ok_or_else(|| refuse(format!("no setpoint is named {name:?}")))?;
-        let setpoint = &config.setpoints[index];
+        let setpoint = &config.set.setpoints[index];
         setpoint
             .changed(&setpoint.initial, &write.changes)
             .map_err(|refusal| refuse(refusal.to_string()))?;
@@ -202,7 +203,9 @@ impl Run {
                 call.number, call.release
             );
             let kind = EventKind::Crash { name: name.into(), cause: cause.clone() };
-            self.with_exchange(|it| it.tell(&Event { at_ns: call.release, kind }, &mut |_, _| {}));
+            self.with_exchange(|it| {
+                it.tell(Event { at_ns: call.release, kind }.into(), &mut |_, _| {})
+            });
             self.first_crash.get_or_insert(cause);
         }
         (ending, raised)

@@ -135,7 +135,7 @@ pub fn run(scenario: &mut Scenario) -> Evidence {
     let mut run = Run {
         executive: Executive::new(cpu, Arc::clone(&layout), settings, outputs),
         ports: Ports::connect(
-            &layout.plan,
+            &Vec::from_iter(layout.plan.tasks().iter().map(|it| it.task.clone())),
             &vec![Output { size: 1, is_shared: false }; layout.plan.tasks().len()],
             &[],
         )

@@ -10,7 +10,7 @@ use difference::Comparison;
 use rtsched_core::file::{composed, suggestion};
 use rtsched_core::model::Body;
 use rtsched_core::{Diagnostic, Instant, printable};
-use rtsched_recording::Recording;
+use rtsched_recording::{Recording, Source};
 use script::{Gap, Part, Script};
 
 use super::bench::Bench;
@@ -60,14 +60,14 @@ pub fn run(options: &Options, path: &Path, signals: &Signals) -> Result<(), Erro
 }
 
 fn rank_of(config: &Config, name: &str) -> Result<usize, Error> {
-    let (name, tasks) = (&*composed(name.trim()), config.plan.tasks());
-    let flaw = match tasks.iter().position(|planned| planned.task.name == name) {
-        Some(rank) if tasks[rank].task.body != Body::Burn => return Ok(rank),
+    let (name, tasks) = (&*composed(name.trim()), &config.partition.tasks);
+    let flaw = match tasks.iter().position(|task| task.name == name) {
+        Some(rank) if tasks[rank].body != Body::Burn => return Ok(rank),
         Some(rank) => Diagnostic::new(format!("\"{name}\" has no code to replay"))
-            .at(tasks[rank].task.line)
+            .at(tasks[rank].line)
             .help("name a task that has a library or a command"),
         None => {
-            let near = suggestion(name, tasks.iter().map(|planned| planned.task.name.as_str()));
+            let near = suggestion(name, tasks.iter().map(|task| task.name.as_str()));
             Diagnostic::new(format!("--only names {name:?}, which is not a task")).help(
                 near.unwrap_or_else(|| "name periodic tasks, with commas between them".into()),
             )
@@ -119,9 +119,10 @@ fn play(bench: &mut Bench, scripts: Vec<Script>, path: &Path) -> Result<(), Erro
         if bench.is_stopping() {
             return Ok(());
         } else if let Some(how) = difference {
-            let (name, job) = (&next.script.source().name, next.script.step.job);
+            let (source, job) = (next.script.source(), next.script.step.job);
+            let (name, core) = (&source.name, core_of(source));
             return Err(Error::No(printable(&format!(
-                "error: \"{name}\" differs at job {job}, at {}: {how}",
+                "error: \"{name}\"{core} differs at job {job}, at {}: {how}",
                 next.last
             ))));
         }
@@ -130,12 +131,18 @@ fn play(bench: &mut Bench, scripts: Vec<Script>, path: &Path) -> Result<(), Erro
     for Player { script, last, .. } in players {
         let _ = writeln!(
             std::io::stdout(),
-            "{}: all {} jobs agree, up to {last}",
+            "{}{}: all {} jobs agree, up to {last}",
             script.source().name,
+            core_of(script.source()),
             script.count
         );
     }
     Ok(())
+}
+
+/// Where it ran, if the daemon had several cores.
+fn core_of(source: &Source) -> String {
+    source.cpu.map(|cpu| format!(" (recorded on CPU {cpu})")).unwrap_or_default()
 }
 
 impl Player<'_> {

@@ -22,7 +22,7 @@ impl Part {
         const AS_RECORDED: &str =
             "use the task file that it was recorded with, which is attached to it";
         let (task @ Task { name, period, .. }, sources) =
-            (&config.plan.tasks()[rank].task, &recording.manifest.sources);
+            (&config.partition.tasks[rank], &recording.manifest.sources);
         let find = |name: &str| {
             let absent =
                 || Diagnostic::new(format!("it does not have \"{name}\"")).help(FROM_THE_START);

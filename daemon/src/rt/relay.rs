@@ -1,0 +1,162 @@
+//! Alarms that steps raise on other cores.
+//!
+//! Each core has a wait-free ring to each alarm of another. The alarm's guard reads it, or else that
+//! core's decider, so what a step raises is paid for there as a device's or a client's alarm is. They
+//! are woken through an eventfd: a futex would swallow every later wake-up while a step that was
+//! waking it is preempted or cut off.
+
+use std::sync::Arc;
+
+use index_vec::{IndexSlice, IndexVec};
+use rtsched_core::Instant;
+use rtsched_core::model::Body;
+use rtsched_core::partition::Partition;
+use rtsched_core::scheduler::{Reason, Turns};
+use rtsched_protocol::MAX_PAYLOAD;
+
+use crate::executive::Submission;
+use crate::executive::counters::Counters;
+use crate::executive::ids::{Address, BodyId, CoreId, HandlerId, ReservedId, ThreadId};
+use crate::executive::layout::Layout;
+use crate::executive::record::Source;
+use crate::sys::{Clock, Notifier, PiMutex};
+
+/// How many arrivals of one alarm can be on their way from one core.
+pub const CAPACITY: usize = 16;
+
+/// The way from one core's steps to a named alarm.
+pub enum Route {
+    Local(HandlerId),
+    Remote(Box<Outbox>),
+}
+
+pub struct Outbox {
+    /// A reserved alarm's distance is judged here, so that a rejection costs its own core nothing.
+    sender: PiMutex<(rtrb::Producer<Raised>, Option<Turns>)>,
+    handler: HandlerId,
+    reserved: Option<ReservedId>,
+    /// These two are of the alarm's core.
+    counters: Arc<Counters>,
+    notifier: &'static Notifier,
+}
+
+/// All the rings that one guard or decider reads.
+pub struct Inbox {
+    rings: Vec<rtrb::Consumer<Raised>>,
+    pub notifier: &'static Notifier,
+}
+
+/// An alarm on its way.
+pub struct Raised {
+    handler: HandlerId,
+    pub source: Source,
+    pub at: Instant,
+    size: usize,
+    bytes: [u8; MAX_PAYLOAD],
+}
+
+/// One core's inboxes. There is none where nothing can come from another core.
+pub struct Inboxes {
+    pub of_decider: Option<Inbox>,
+    pub of_guards: IndexVec<ReservedId, Option<Inbox>>,
+}
+
+/// Each core's routes, in the order of the task file's alarms, and its inboxes. A core that runs no
+/// code of the user's has no routes.
+pub fn connect(
+    partition: &Partition,
+    layouts: &IndexSlice<CoreId, [Arc<Layout>]>,
+    counters: &IndexSlice<CoreId, [Arc<Counters>]>,
+) -> nix::Result<IndexVec<CoreId, (Vec<Route>, Inboxes)>> {
+    let unconnected = |layout: &Arc<Layout>| {
+        (
+            Vec::new(),
+            Inboxes { of_decider: None, of_guards: layout.reserved().map(|_| None).collect() },
+        )
+    };
+    let mut ends: IndexVec<CoreId, _> = layouts.iter().map(unconnected).collect();
+    for from in layouts.indices().filter(|&core| has_code(&layouts[core])) {
+        for alarm in 0..partition.alarms.len() {
+            let (core, handler) = partition.find_alarm(alarm);
+            let (core, handler) = (CoreId::new(core), HandlerId::new(handler));
+            let route = match core == from {
+                true => Route::Local(handler),
+                false => Route::Remote(
+                    ends[core].1.open(&layouts[core], &counters[core], handler)?.into(),
+                ),
+            };
+            ends[from].0.push(route);
+        }
+    }
+    Ok(ends)
+}
+
+fn has_code(layout: &Layout) -> bool {
+    let mut bodies =
+        layout.tasks().map(BodyId::Task).chain(layout.alarms.indices().map(BodyId::Alarm));
+    bodies.any(|body| *layout.code(body) != Body::Burn)
+}
+
+impl Inboxes {
+    /// Adds a ring to the inbox that `handler` belongs to.
+    fn open(
+        &mut self,
+        layout: &Layout,
+        counters: &Arc<Counters>,
+        handler: HandlerId,
+    ) -> nix::Result<Outbox> {
+        let reserved = layout.reservation_of(handler);
+        let inbox = match reserved.map_or(&mut self.of_decider, |id| &mut self.of_guards[id]) {
+            Some(inbox) => inbox,
+            none => none.insert(Inbox { rings: Vec::new(), notifier: Notifier::for_good()? }),
+        };
+        let (ring, read) = rtrb::RingBuffer::new(CAPACITY);
+        inbox.rings.push(read);
+        let turns = reserved.map(|id| Turns::new(&layout.plan, layout.terms(id)));
+        let (sender, counters) = (PiMutex::new((ring, turns)), Arc::clone(counters));
+        Ok(Outbox { sender, handler, reserved, counters, notifier: inbox.notifier })
+    }
+}
+
+impl Outbox {
+    /// The `payload` is at most [`MAX_PAYLOAD`] bytes.
+    pub fn send(&self, by: Address, payload: &[u8], clock: &Clock) -> Result<(), Reason> {
+        self.sender.with(|(ring, turns)| {
+            let (at, source, size) = (clock.now(), Source::Remote(by.place), payload.len());
+            turns.iter().try_for_each(|it| it.judge((at, at), None)).map_err(|it| it.reason)?;
+            let mut raised = Raised { handler: self.handler, source, at, size, bytes: [0; _] };
+            raised.bytes[..size].copy_from_slice(payload);
+            ring.push(raised).map_err(|_| Reason::QueueFull)?;
+            turns.iter_mut().for_each(|turns| _ = turns.give((at, at), None));
+            self.notifier.notify();
+            Ok(())
+        })
+    }
+
+    /// Counts, on the alarm's core, one that was not sent.
+    pub fn count_rejection(&self) {
+        self.counters.reject(self.reserved);
+    }
+}
+
+impl Inbox {
+    pub fn is_empty(&self) -> bool {
+        self.rings.iter().all(rtrb::Consumer::is_empty)
+    }
+
+    /// The one that was raised first.
+    pub fn pop(&mut self) -> Option<Raised> {
+        let waiting = self.rings.iter_mut().filter_map(|ring| Some((ring.peek().ok()?.at, ring)));
+        waiting.min_by_key(|&(at, _)| at)?.1.pop().ok()
+    }
+}
+
+impl Raised {
+    pub fn payload(&self) -> &[u8] {
+        &self.bytes[..self.size]
+    }
+
+    pub fn submission(&self, layout: &Layout, caller: ThreadId) -> Submission<'_> {
+        Submission::raised(layout, self.handler, self.payload(), self.source, caller)
+    }
+}

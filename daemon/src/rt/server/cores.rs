@@ -1,0 +1,163 @@
+//! The server's ends of the cores, and the choice of one for a synthetic load.
+//!
+//! That choice goes by the cores' checkpoints. So only the chosen core is woken, and one that has stalled
+//! holds up no verdict but its own.
+
+use index_vec::IndexVec;
+use rtsched_core::scheduler::{Outlook, Sender};
+use rtsched_core::{Instant, Nanos};
+use rtsched_protocol::Verdict;
+
+use super::backlog::{Backlog, Waiting};
+use crate::executive::ids::{CoreId, ThreadId};
+use crate::executive::record::Completion;
+use crate::rt::decider::Line;
+use crate::rt::shared::Shared;
+
+/// What the server is given of one core.
+pub struct Ends {
+    pub shared: &'static Shared,
+    pub completions: rtrb::Consumer<Completion>,
+    /// To the decider and the idle decider, unless the server is the decider itself.
+    pub lines: Option<[Line; 2]>,
+    /// The rows that one decision may visit there.
+    pub effort: u64,
+}
+
+/// A bit for each core.
+pub type Choice = u64;
+
+struct Core {
+    shared: &'static Shared,
+    backlog: Backlog,
+    outlook: Outlook,
+}
+
+pub struct Cores {
+    completions: Vec<rtrb::Consumer<Completion>>,
+    /// Empty if the server is the decider of the only core.
+    asked: IndexVec<CoreId, Core>,
+}
+
+impl Cores {
+    pub fn new(ends: Vec<Ends>) -> Self {
+        let mut cores = Self { completions: Vec::new(), asked: IndexVec::new() };
+        for Ends { shared, completions, lines, effort } in ends {
+            cores.completions.push(completions);
+            cores.asked.extend(lines.map(|lines| Core {
+                shared,
+                backlog: Backlog::new(shared, lines),
+                outlook: Outlook::new(&shared.layout.plan, effort),
+            }));
+        }
+        cores
+    }
+
+    /// Whether the server makes the decisions itself.
+    pub fn is_decider(&self) -> bool {
+        self.asked.is_empty()
+    }
+
+    fn backlogs(&self) -> impl Iterator<Item = &Backlog> {
+        self.asked.iter().map(|core| &core.backlog)
+    }
+
+    /// Whether a decider has a question.
+    pub fn is_busy(&self) -> bool {
+        self.backlogs().any(Backlog::is_busy)
+    }
+
+    pub fn has_answer(&self) -> bool {
+        self.backlogs().any(Backlog::has_answer)
+    }
+
+    pub fn has_news(&self) -> bool {
+        self.completions.iter().any(|ring| !ring.is_empty()) || self.has_answer()
+    }
+
+    /// When there may be more to hand out, if no question or answer comes first.
+    pub fn next_turn(&self, rested: Instant) -> Option<Instant> {
+        self.backlogs().filter_map(|backlog| backlog.next_turn(rested)).min()
+    }
+
+    /// Gives each decider that is free its next question. Says whether an answer is worth a spin.
+    pub fn hand_out(&mut self, now: Instant, rested: Instant) -> bool {
+        self.asked.iter_mut().fold(false, |any, Core { shared, backlog, .. }| {
+            backlog.hand_out(now, rested) && shared.counters.is_quiet(ThreadId::DECIDER, now) || any
+        })
+    }
+
+    /// Drops the question of the client that is furthest over its share, and returns its token.
+    pub fn shed(&mut self) -> Option<usize> {
+        self.asked
+            .iter_mut()
+            .map(|core| &mut core.backlog)
+            .max_by_key(|it| it.most_excess())?
+            .shed()
+    }
+
+    pub fn completion(&mut self) -> Option<Completion> {
+        self.completions.iter_mut().find_map(|ring| ring.pop().ok())
+    }
+
+    /// Queues a named alarm for its `core`.
+    pub fn add(&mut self, core: CoreId, waiting: Waiting) {
+        self.asked[core].backlog.add(waiting);
+    }
+
+    /// Queues a synthetic load for the core that would finish it first.
+    pub fn add_anywhere(&mut self, waiting: Waiting, now: Instant) {
+        match self.asked.len() {
+            1 => self.add(CoreId::new(0), waiting),
+            _ => _ = self.choose(Waiting { others: Choice::MAX, ..waiting }, now, false),
+        }
+    }
+
+    /// The next verdict, with its token and its core. There is none for a question that came after the
+    /// stop. A synthetic load that one core has rejected first goes to any other that looks sure to accept it.
+    pub fn answer(
+        &mut self,
+        now: impl Fn() -> Instant,
+    ) -> Option<(usize, CoreId, Option<Verdict>)> {
+        loop {
+            let mut cores = self.asked.iter_mut_enumerated();
+            let (core, (waiting, verdict)) =
+                cores.find_map(|(id, core)| Some((id, core.backlog.answer()?)))?;
+            let is_rejected = verdict.is_some_and(|verdict| !verdict.accepted);
+            if !(is_rejected && waiting.others != 0 && self.choose(waiting, now(), true)) {
+                return Some((waiting.token, core, verdict));
+            }
+        }
+    }
+
+    /// Queues it for the best of its `others`, unless that `must_accept` and would not.
+    fn choose(&mut self, waiting: Waiting, now: Instant, must_accept: bool) -> bool {
+        let mut hopeful: Choice = 0;
+        let cores = self.asked.iter_mut_enumerated();
+        let offers =
+            cores.filter(|(id, _)| waiting.others >> id.index() & 1 == 1).map(|(id, core)| {
+                let (rejects, rank) = core.offer(&waiting, now);
+                hopeful |= Choice::from(!rejects) << id.index();
+                (rejects, core.backlog.is_overdue(now), rank, id)
+            });
+        let best = offers.min().filter(|&(rejects, ..)| !(rejects && must_accept));
+        let Some((rejects, .., core)) = best else { return false };
+        let expected = if rejects { Nanos::ZERO } else { waiting.question.ask.wcet };
+        let handler = self.asked[core].shared.layout.synthetic();
+        let mut waiting = Waiting { others: hopeful & !(1 << core.index()), expected, ..waiting };
+        waiting.question.handler = handler;
+        self.add(core, waiting);
+        true
+    }
+}
+
+impl Core {
+    /// Whether it would reject the load, behind those that it has still to decide on, and how good its answer is.
+    fn offer(&mut self, waiting: &Waiting, now: Instant) -> (bool, impl Ord + use<>) {
+        let (mut ask, is_over_share) = (waiting.question.ask, waiting.question.is_over_share);
+        ask.wcet += self.backlog.expected_before(waiting.excess);
+        self.shared.checkpoints.with(|latest| self.outlook.follow(latest.read()));
+        let quote = self.outlook.quote(ask, Sender { may_fault: false, is_over_share }, now);
+        (quote.verdict.is_err(), quote.rank())
+    }
+}

@@ -1,0 +1,143 @@
+//! What the log says of one core's records.
+
+use rtsched_core::{Instant, Nanos};
+use rtsched_protocol::Outcome;
+
+use super::log::Limiter;
+use crate::executive::ids::{BodyId, HandlerId};
+use crate::executive::record::{Fact, Record, Source, Trouble};
+use crate::rt::shared::Shared;
+use crate::sys;
+
+pub struct Journal {
+    shared: &'static Shared,
+    acceptances: Limiter,
+    rejections: Limiter,
+    faults: Limiter,
+    stalls: Limiter,
+}
+
+impl Journal {
+    pub fn new(shared: &'static Shared) -> Self {
+        Self {
+            shared,
+            acceptances: Limiter::new("accepted alarms"),
+            rejections: Limiter::new("rejected alarms"),
+            faults: Limiter::new("faults"),
+            stalls: Limiter::new("stalls"),
+        }
+    }
+
+    pub fn note(&mut self, record: &Record) {
+        let (shared, at) = (self.shared, record.at);
+        let name = |task| shared.layout.name(BodyId::Task(task));
+        let fork = |task| {
+            recent_fork(shared, shared.layout.task(task).task.period, at).unwrap_or_default()
+        };
+        match record.fact {
+            Fact::Verdict { handler, wcet, verdict: Ok(promise), source }
+                if self.acceptances.allows() =>
+            {
+                let (id, alarm) = (promise.id, describe(shared, handler, wcet, source));
+                tracing::info!(
+                    "{at}: accepted alarm {id}, {alarm}, to finish by {}",
+                    promise.finish_by
+                );
+            }
+            Fact::Verdict { handler, wcet, verdict: Err(reason), source }
+                if self.rejections.allows() =>
+            {
+                let alarm = describe(shared, handler, wcet, source);
+                tracing::info!("{at}: rejected an alarm, {alarm}: {}", word(reason));
+            }
+            Fact::Unsent { alarm, by, reason } if self.rejections.allows() => {
+                let (alarm, by) =
+                    (&shared.common.partition.alarms[alarm].name, shared.layout.name(by));
+                tracing::info!(
+                    "{at}: rejected an alarm, \"{alarm}\" raised by \"{by}\": {}",
+                    word(reason)
+                );
+            }
+            Fact::Completion { id, handler, outcome, late, response }
+                if (late || outcome != Outcome::Completed) && self.faults.allows() =>
+            {
+                let late = if late { ", later than promised" } else { "" };
+                let named = shared.layout.alarms.get(handler);
+                let name = named.map(|it| format!(", \"{}\",", it.name)).unwrap_or_default();
+                tracing::warn!(
+                    "{at}: alarm {id}{name} ended after {response}: {}{late}",
+                    word(outcome)
+                );
+            }
+            Fact::Overrun { task, job, execution, blocked, cut } if self.faults.allows() => {
+                let (name, fork, wcet) =
+                    (name(task), fork(task), shared.layout.task(task).task.wcet);
+                let what = if cut { "was cut off, with a CPU time of" } else { "overran: it took" };
+                let wait =
+                    (blocked > wcet / 10).then(|| format!(", and was blocked for {blocked}"));
+                let (wait, execution, wcet) =
+                    (wait.unwrap_or_default(), execution.beside(wcet), wcet.beside(execution));
+                tracing::warn!(
+                    "{at}: \"{name}\" job {job} {what} {execution}{wait}; its wcet is {wcet}{fork}"
+                );
+            }
+            Fact::Miss { task, job, cause } if self.faults.allows() => {
+                let (name, cause, fork) = (name(task), word(cause), fork(task));
+                tracing::warn!("{at}: \"{name}\" job {job} missed its deadline: {cause}{fork}");
+            }
+            Fact::NoSpare(set) if self.faults.allows() => {
+                let first = name(shared.layout.plan.sets()[set.index()].ranks.start.into());
+                tracing::warn!(
+                    "{at}: no spare thread is left for the set of \"{first}\", so its tasks are skipped \
+                     until a step that was cut off returns; `spare-threads` gives more"
+                );
+            }
+            Fact::Device { handler, trouble } if self.faults.allows() => {
+                let name = shared.layout.name(BodyId::Alarm(handler));
+                match trouble.map(Trouble::describe) {
+                    Some(trouble) => tracing::warn!(
+                        "{at}: the device of \"{name}\" is down: {trouble}; its step runs once for that"
+                    ),
+                    None => tracing::info!("{at}: the device of \"{name}\" is back"),
+                }
+            }
+            Fact::Stall(length) if !shared.best_effort && self.stalls.allows() => {
+                let fork = recent_fork(shared, length, at).unwrap_or_default();
+                let core = shared.label().map_or("the core".into(), |cpu| format!("CPU {cpu}"));
+                tracing::warn!(
+                    "{at}: the kernel or the host held {core} for {length} or more{fork}"
+                );
+            }
+            _ => {}
+        }
+    }
+}
+
+/// A remark on a fork that may be the true cause of trouble of about this `length`.
+fn recent_fork(shared: &Shared, length: Nanos, at: Instant) -> Option<String> {
+    const LONGEST_FORK: Nanos = Nanos::millis(50);
+    let (fork, epoch) = (sys::fork::last()?, shared.clock.epoch());
+    let since = epoch + at.since_start() - fork.at;
+    let is_recent = !since.is_zero() && since < LONGEST_FORK + length * 2;
+    (fork.at > epoch && is_recent)
+        .then(|| format!("; the cause may be a fork by {}, {since} before", fork.by))
+}
+
+fn describe(shared: &Shared, handler: HandlerId, wcet: Nanos, source: Source) -> String {
+    let what = match shared.layout.alarms.get(handler) {
+        Some(alarm) => format!("\"{}\"", alarm.name),
+        None => format!("a load of {wcet}"),
+    };
+    let sender = match (source, shared.raiser(source)) {
+        (_, Some(name)) => format!("raised by \"{name}\""),
+        (Source::User(uid), None) => format!("from uid {uid}"),
+        (_, None) => "from its device".into(),
+    };
+    let core = shared.label().map(|cpu| format!(" on CPU {cpu}")).unwrap_or_default();
+    format!("{what} {sender}{core}")
+}
+
+/// The word that JSON has for `value`, so that logs and clients agree.
+fn word(value: impl serde::Serialize) -> String {
+    serde_json::to_string(&value).unwrap_or_default().replace('"', "")
+}
