@@ -18,8 +18,8 @@
  *   seed         for all that is random
  *   start        "fail" or "hang"
  *   stop         "hang"
- *   fault        "loop", "block", "crash" or "fail" after the whole of `burn`; or, for fault-time,
- *                "burn" or "sleep" after it, or "sleep-first" before it
+ *   fault        "loop", "babble" (a loop that raises), "block", "crash" or "fail" after the whole
+ *                of `burn`; or, for fault-time, "burn" or "sleep" after it, or "sleep-first" before it
  *   fault-job    the one job that has the fault; by default all
  *   fault-every  with this, the fault returns after every so many jobs
  * An alarm's payload, as a decimal number, is the code that its step returns.
@@ -39,8 +39,8 @@ enum { MAX_NUMBERS = (1 << 17) - 1, GAP_NS = 2000000, NOT_ENDED = -1, TORN = -2,
 /* A turn of `spin` in the lab, the longest between two clock readings, and the end of a sleep. */
 enum { TURN_NS = 256, SPIN_NS = 100000, WAKE_UP_NS = 15000 };
 
-typedef enum { NONE, LOOP, BLOCK, CRASH, FAIL, BURN, SLEEP, SLEEP_FIRST, FAULTS } fault;
-static const char *const FAULT_NAMES[] = {"", "loop", "block", "crash", "fail", "burn", "sleep", "sleep-first"};
+typedef enum { NONE, LOOP, BLOCK, CRASH, FAIL, BURN, SLEEP, SLEEP_FIRST, BABBLE, FAULTS } fault;
+static const char *const FAULT_NAMES[] = {"", "loop", "block", "crash", "fail", "burn", "sleep", "sleep-first", "babble"};
 
 typedef struct {
     int64_t used;
@@ -183,6 +183,7 @@ static void misbehave(run *self, fault fault) {
     if (fault == SLEEP_FIRST) sleep_for(self, probe->fault_time);
     work(self, probe->burn);
     if (fault == LOOP) for (;;) spin(SPIN_NS), note_cpu_time(self);
+    if (fault == BABBLE) for (;;) raise_at(self, 0), spin(SPIN_NS), note_cpu_time(self);
     if (fault == BLOCK) for (;;) pause();
     if (fault == CRASH) raise(SIGSEGV);
     if (fault == BURN) burn_until(self, self->row->cpu + probe->fault_time);

@@ -8,6 +8,7 @@ mod alarms;
 mod bodies;
 mod clients;
 mod commands;
+mod cores;
 mod devices;
 mod frames;
 mod hooks;

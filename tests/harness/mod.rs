@@ -34,6 +34,19 @@ pub fn core() -> usize {
     sysconf(SysconfVar::_NPROCESSORS_ONLN).unwrap().unwrap() as usize - 1
 }
 
+/// Two CPUs for a file's `cpus`: in the lab the isolated ones, and elsewhere the last. Without them the
+/// test must be skipped, which in CI is a failure.
+pub fn two_cores() -> Option<[usize; 2]> {
+    let cpus = if in_lab() { Vec::from_iter(1..=core()) } else { rtsched_host::usable_cpus() };
+    if cpus.len() < 2 {
+        let needs = if in_lab() { "scripts/lab --cpus 3" } else { "two CPUs" };
+        assert!(std::env::var("CI").unwrap_or_default().is_empty(), "this test needs {needs}");
+        // The test harness would hide `eprintln!`.
+        let _ = writeln!(std::io::stderr(), "skipped: this test needs {needs}");
+    }
+    cpus.last_chunk().copied()
+}
+
 pub fn monotonic() -> u64 {
     Duration::from(ClockId::CLOCK_MONOTONIC.now().unwrap()).as_nanos() as u64
 }
@@ -123,8 +136,13 @@ impl Site {
             "--duration",
             duration,
         ]);
-        let mode = if in_lab() { format!("--cpu={}", core()) } else { "--best-effort".into() };
-        command.arg(mode).current_dir(self.0.path());
+        let names_cpus =
+            || fs::read_to_string(self.0.path().join(file)).is_ok_and(|it| it.contains("cpus"));
+        match in_lab() {
+            true => command.args((!names_cpus()).then(|| format!("--cpu={}", core()))),
+            false => command.arg("--best-effort"),
+        };
+        command.current_dir(self.0.path());
         command.stderr(fs::File::create(self.path("log")).unwrap());
         command
     }

@@ -99,6 +99,12 @@ pub fn faulty(name: &str, period: &str, wcet: &str, inputs: &[&str], params: Val
     probed(json!({"name": name, "period": period, "wcet": wcet, "inputs": inputs}), params)
 }
 
+/// Gives a task or alarm its `cpu`.
+pub fn on(cpu: usize, mut entry: Value) -> Value {
+    entry["cpu"] = cpu.into();
+    entry
+}
+
 pub fn alarm(name: &str, wcet: &str, params: Value) -> Value {
     probed(json!({"name": name, "wcet": wcet}), params)
 }

@@ -175,7 +175,7 @@ pub fn flood(site: &Site, until: u64) -> usize {
     verdicts.iter().filter(|(_, verdict)| verdict.accepted).count()
 }
 
-fn set_policy(policy: i32, sched_priority: i32) {
+pub fn set_policy(policy: i32, sched_priority: i32) {
     let parameter = libc::sched_param { sched_priority };
     // SAFETY: the parameter outlives the call.
     let result = unsafe { libc::sched_setscheduler(0, policy, &parameter) };

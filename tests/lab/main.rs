@@ -5,6 +5,7 @@
 mod harness;
 
 mod clients;
+mod cores;
 mod costs;
 mod data;
 mod demotion;

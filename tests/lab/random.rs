@@ -3,7 +3,8 @@
 use std::ops::Range;
 use std::panic::catch_unwind;
 
-use rtsched_core::{Nanos, Plan};
+use rtsched_core::Nanos;
+use rtsched_core::partition::Partition;
 
 use crate::generator;
 use crate::harness::Site;
@@ -34,7 +35,8 @@ fn try_seed(seed: u64, in_full: bool) -> (Judgement, Nanos) {
     if in_full || !judgement.findings.is_empty() {
         describe(&trial, &site);
     }
-    (judgement, Plan::new(&site.task_set()).unwrap().latency_tolerance())
+    let cores = Partition::new(&site.task_set()).unwrap().cores;
+    (judgement, cores.iter().map(|core| core.plan.latency_tolerance()).min().unwrap())
 }
 
 fn describe(trial: &Trial, site: &Site) {

@@ -173,15 +173,18 @@ impl Gate {
         matches!(self.state, State::Listening | State::Busy) && self.queue.is_empty()
     }
 
-    /// For the guard, while it [is vacant](Self::is_vacant): gives the next turn to its device, or to a
-    /// step on another core. Neither has been waiting from before `since`.
-    pub fn trigger(&mut self, source: Source, payload: &[u8], (since, now): (Instant, Instant)) {
+    /// For the guard, while it [is vacant](Self::is_vacant): gives the next turn to a step on another core,
+    /// which woke it `at` that instant.
+    pub fn relay(&mut self, source: Source, payload: &[u8], (at, now): (Instant, Instant)) {
         if self.is_down() {
             return self.report(Err(Reason::HandlerUnavailable.into()), source, now);
         }
-        // Or one delay would put off every later turn of a device that keeps just its distance.
-        let arrival = self.counters.held_up_since(now).max(now - self.machine.job_overhead * 2);
-        let arrival = arrival.max(since.min(now));
+        // No promise can reach back past the last step, or a stall.
+        let earliest = self.free_from.max(now - self.machine.margin);
+        self.trigger(source, payload, at.max(earliest).min(now), now);
+    }
+
+    fn trigger(&mut self, source: Source, payload: &[u8], arrival: Instant, now: Instant) {
         let turn = self.turns.give((arrival, arrival), None);
         let promise = self.accept(turn, arrival, payload, false);
         self.report(Ok(promise), source, now);
@@ -195,7 +198,9 @@ impl Gate {
             State::Listening | State::Busy => {}
         }
         if is_triggered && self.is_vacant() {
-            self.trigger(Source::Device, &[], (Instant::START, now));
+            // Or one delay would put off every later turn of a device that keeps just its distance.
+            let arrival = self.counters.held_up_since(now).max(now - self.machine.job_overhead * 2);
+            self.trigger(Source::Device, &[], arrival, now);
         }
         let turn = self.queue.front().map(|first| first.turn.max(self.free_from));
         let switch = self.machine.switch();

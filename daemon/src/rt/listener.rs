@@ -43,7 +43,7 @@ impl Listener {
         while gate.is_vacant()
             && let Some(raised) = self.inbox.as_mut().and_then(Inbox::pop)
         {
-            gate.trigger(raised.source, raised.payload(), (raised.at, now));
+            gate.relay(raised.source, raised.payload(), (raised.notified_at, now));
         }
         let duty = gate.duty(now, news.is_triggered);
         // Once the gate's lock is let go, a notification may be for an alarm that it has accepted.

@@ -15,7 +15,7 @@ use rtsched_core::scheduler::{Reason, Turns};
 use rtsched_protocol::MAX_PAYLOAD;
 
 use crate::executive::Submission;
-use crate::executive::counters::Counters;
+use crate::executive::counters::{Counter, Counters};
 use crate::executive::ids::{Address, BodyId, CoreId, HandlerId, ReservedId, ThreadId};
 use crate::executive::layout::Layout;
 use crate::executive::record::Source;
@@ -33,6 +33,7 @@ pub enum Route {
 pub struct Outbox {
     /// A reserved alarm's distance is judged here, so that a rejection costs its own core nothing.
     sender: PiMutex<(rtrb::Producer<Raised>, Option<Turns>)>,
+    notified_at: Arc<Counter>,
     handler: HandlerId,
     reserved: Option<ReservedId>,
     /// These two are of the alarm's core.
@@ -42,7 +43,8 @@ pub struct Outbox {
 
 /// All the rings that one guard or decider reads.
 pub struct Inbox {
-    rings: Vec<rtrb::Consumer<Raised>>,
+    /// Each with when its sender last woke the reader.
+    rings: Vec<(rtrb::Consumer<Raised>, Arc<Counter>)>,
     pub notifier: &'static Notifier,
 }
 
@@ -50,7 +52,9 @@ pub struct Inbox {
 pub struct Raised {
     handler: HandlerId,
     pub source: Source,
-    pub at: Instant,
+    at: Instant,
+    /// When the reader had been woken for it, if that is known. The step may have been preempted since `at`.
+    pub notified_at: Instant,
     size: usize,
     bytes: [u8; MAX_PAYLOAD],
 }
@@ -110,11 +114,11 @@ impl Inboxes {
             Some(inbox) => inbox,
             none => none.insert(Inbox { rings: Vec::new(), notifier: Notifier::for_good()? }),
         };
-        let (ring, read) = rtrb::RingBuffer::new(CAPACITY);
-        inbox.rings.push(read);
+        let ((ring, read), notified_at) = (rtrb::RingBuffer::new(CAPACITY), Arc::default());
+        inbox.rings.push((read, Arc::clone(&notified_at)));
         let turns = reserved.map(|id| Turns::new(&layout.plan, layout.terms(id)));
         let (sender, counters) = (PiMutex::new((ring, turns)), Arc::clone(counters));
-        Ok(Outbox { sender, handler, reserved, counters, notifier: inbox.notifier })
+        Ok(Outbox { sender, notified_at, handler, reserved, counters, notifier: inbox.notifier })
     }
 }
 
@@ -124,11 +128,13 @@ impl Outbox {
         self.sender.with(|(ring, turns)| {
             let (at, source, size) = (clock.now(), Source::Remote(by.place), payload.len());
             turns.iter().try_for_each(|it| it.judge((at, at), None)).map_err(|it| it.reason)?;
-            let mut raised = Raised { handler: self.handler, source, at, size, bytes: [0; _] };
+            let (handler, notified_at) = (self.handler, Instant::NEVER);
+            let mut raised = Raised { handler, source, at, notified_at, size, bytes: [0; _] };
             raised.bytes[..size].copy_from_slice(payload);
             ring.push(raised).map_err(|_| Reason::QueueFull)?;
             turns.iter_mut().for_each(|turns| _ = turns.give((at, at), None));
             self.notifier.notify();
+            self.notified_at.set(clock.now().0);
             Ok(())
         })
     }
@@ -141,13 +147,17 @@ impl Outbox {
 
 impl Inbox {
     pub fn is_empty(&self) -> bool {
-        self.rings.iter().all(rtrb::Consumer::is_empty)
+        self.rings.iter().all(|(ring, _)| ring.is_empty())
     }
 
     /// The one that was raised first.
     pub fn pop(&mut self) -> Option<Raised> {
-        let waiting = self.rings.iter_mut().filter_map(|ring| Some((ring.peek().ok()?.at, ring)));
-        waiting.min_by_key(|&(at, _)| at)?.1.pop().ok()
+        let waiting = self.rings.iter_mut().filter_map(|it| Some((it.0.peek().ok()?.at, it)));
+        let (at, (ring, latest)) = waiting.min_by_key(|&(at, _)| at)?;
+        let notified_at = Some(Instant(latest.get())).filter(|&latest| latest > at);
+        ring.pop()
+            .ok()
+            .map(|it| Raised { notified_at: notified_at.unwrap_or(it.notified_at), ..it })
     }
 }
 

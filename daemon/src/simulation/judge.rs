@@ -4,11 +4,13 @@ use std::collections::{HashMap, HashSet};
 use std::mem::discriminant;
 
 use rtsched_core::model::Body;
+use rtsched_core::partition::Partition;
 use rtsched_core::plan::KERNEL_WINDOW;
 use rtsched_core::scheduler::Level;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{Outcome, Reason};
 
+use super::board::Board;
 use super::run::{Evidence, Step};
 use super::scenario::Scenario;
 use crate::executive::ids::{BodyId, HandlerId, ReservedId, TaskId};
@@ -36,32 +38,47 @@ struct Judge<'a> {
 }
 
 /// The first thing that is wrong.
-pub fn judge(scenario: &Scenario, evidence: &Evidence) -> Result<(), String> {
-    let mut steps: HashMap<_, Vec<_>> = HashMap::new();
-    evidence.steps.iter().for_each(|step| steps.entry(step.body).or_default().push(step));
-    let judge = Judge { scenario, evidence, steps, end: scenario.end - LAST_MOMENTS };
-    for task in scenario.layout.tasks() {
-        judge.deadlines(task)?;
-    }
-    require!(evidence.cpu.now >= scenario.end, "stop: at {}", evidence.cpu.now);
-    judge.alarms()?;
-    scenario.layout.reserved().try_for_each(|id| judge.reservation(id))?;
-    judge.shield()?;
-    for task in scenario.layout.tasks() {
-        judge.reads(task)?;
-        judge.counters(task)?;
-    }
-    let (busiest, budget) =
-        (evidence.cpu.busiest_window(), scenario.layout.plan.machine().kernel_budget);
-    require!(
-        busiest <= budget.of(KERNEL_WINDOW),
-        "throttle: real-time threads had {busiest} of 1 s"
-    );
-    require!(evidence.counters.stalls.get() == 0, "counter: the kernel was blamed for a stall");
-    Ok(())
+pub fn judge(Board { partition, cores }: &Board, evidence: &[Evidence]) -> Result<(), String> {
+    let judges = Vec::from_iter(cores.iter().zip(evidence).map(Judge::new));
+    judges.iter().enumerate().try_for_each(|(core, judge)| {
+        let mut tasks = judge.scenario.layout.tasks().zip(partition.cores[core].tasks.clone());
+        judge
+            .promise()
+            .and_then(|()| tasks.try_for_each(|task| judge.reads(task, partition, &judges)))
+            .and_then(|()| judge.account())
+            .map_err(|why| format!("{why}, on core {core}"))
+    })
 }
 
-impl Judge<'_> {
+impl<'a> Judge<'a> {
+    fn new((scenario, evidence): (&'a Scenario, &'a Evidence)) -> Self {
+        let mut steps: HashMap<_, Vec<_>> = HashMap::new();
+        evidence.steps.iter().for_each(|step| steps.entry(step.body).or_default().push(step));
+        Self { scenario, evidence, steps, end: scenario.end - LAST_MOMENTS }
+    }
+
+    fn promise(&self) -> Result<(), String> {
+        let Self { scenario, evidence, .. } = self;
+        scenario.layout.tasks().try_for_each(|task| self.deadlines(task))?;
+        require!(evidence.cpu.now >= scenario.end, "stop: at {}", evidence.cpu.now);
+        self.alarms()?;
+        scenario.layout.reserved().try_for_each(|id| self.reservation(id))?;
+        self.shield()
+    }
+
+    fn account(&self) -> Result<(), String> {
+        let Self { scenario, evidence, .. } = self;
+        scenario.layout.tasks().try_for_each(|task| self.counters(task))?;
+        let (busiest, budget) =
+            (evidence.cpu.busiest_window(), scenario.layout.plan.machine().kernel_budget);
+        require!(
+            busiest <= budget.of(KERNEL_WINDOW),
+            "throttle: real-time threads had {busiest} of 1 s"
+        );
+        require!(evidence.counters.stalls.get() == 0, "counter: the kernel was blamed for a stall");
+        Ok(())
+    }
+
     fn steps(&self, body: BodyId) -> &[&Step] {
         self.steps.get(&body).map_or(&[], Vec::as_slice)
     }
@@ -108,19 +125,26 @@ impl Judge<'_> {
         Ok(())
     }
 
-    fn reads(&self, task: TaskId) -> Result<(), String> {
-        let reader = &self.scenario.layout.task(task).task;
+    /// A producer is looked up with the judge of its own core.
+    fn reads(
+        &self,
+        (task, place): (TaskId, usize),
+        partition: &Partition,
+        judges: &[Self],
+    ) -> Result<(), String> {
+        let reader = &partition.tasks[place];
         let delayed = reader.delayed_inputs.iter().map(|&producer| (producer, 1));
         let edges = reader.inputs.iter().map(|&producer| (producer, 0)).chain(delayed);
         for (index, (producer, delay)) in edges.enumerate().filter(|_| reader.body != Body::Burn) {
-            let (producer, may_be_stale) = (TaskId::new(producer), !self.is_healthy(task));
-            let may_be_stale = may_be_stale || !self.is_healthy(producer);
+            let (core, rank) = partition.find_task(producer);
+            let (theirs, producer) = (&judges[core], TaskId::new(rank));
+            let may_be_stale = !self.is_healthy(task) || !theirs.is_healthy(producer);
             for step in self.steps(BodyId::Task(task)) {
                 let due =
-                    ((reader.period * step.number).0 / self.period(producer).0) as i64 - delay;
+                    ((reader.period * step.number).0 / theirs.period(producer).0) as i64 - delay;
                 let (job, stale, data) = step.reads[index];
                 let right = if stale {
-                    job < due && (may_be_stale || self.may_be_skipped(producer, due as u64))
+                    job < due && (may_be_stale || theirs.may_be_skipped(producer, due as u64))
                 } else {
                     job == due
                 };
@@ -273,14 +297,19 @@ impl Judge<'_> {
         }
         let mut triggered = 0;
         for record in &self.evidence.records {
-            if let Fact::Verdict { handler, verdict: Ok(promise), source: Source::Device, .. } =
-                record.fact
+            if let Fact::Verdict {
+                handler,
+                verdict,
+                source: Source::Device | Source::Remote(_),
+                ..
+            } = record.fact
             {
-                triggered += 1;
-                kept(handler, promise.id, promise.finish_by)?;
+                (triggered, accepted) = (triggered + 1, accepted + u64::from(verdict.is_ok()));
+                verdict
+                    .iter()
+                    .try_for_each(|promise| kept(handler, promise.id, promise.finish_by))?;
             }
         }
-        accepted += triggered;
         let counters = &self.evidence.counters;
         let ended = counters.completed.get() + counters.aborted.get();
         let verdicts = counters.accepted.get() + counters.rejected.get();

@@ -1,25 +1,25 @@
-//! The real executive on a simulated core, over thousands of seeded task sets.
+//! The real executive on simulated cores, over thousands of seeded task sets.
 //!
 //! `RTSCHED_SEEDS` chooses other seeds: a range such as `0..200000`, or one seed, whose scenario and
 //! records are then printed.
 
+mod board;
 mod cpu;
 mod judge;
 mod reservations;
 mod run;
 mod scenario;
 mod script;
+mod sets;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use scenario::Scenario;
+use board::Board;
 
-const DEFAULT_SEEDS: Range<u64> = 0..2_000;
-
-fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("RTSCHED_SEEDS") else { return DEFAULT_SEEDS };
+fn seeds(usual: Range<u64>) -> Range<u64> {
+    let Ok(text) = std::env::var("RTSCHED_SEEDS") else { return usual };
     let number = |text: &str| text.parse::<u64>().expect("RTSCHED_SEEDS is N or FROM..TO");
     text.split_once("..")
         .map_or_else(|| number(&text)..number(&text) + 1, |(from, to)| number(from)..number(to))
@@ -33,40 +33,52 @@ struct Totals {
     alarms: AtomicU64,
 }
 
-/// One machine in three has a single CPU, and three in seven have devices.
-fn try_seed(seed: u64, totals: &Totals, in_full: bool) -> Result<(), String> {
-    try_scenario(Scenario::new(seed, !seed.is_multiple_of(3), seed % 7 < 3), totals, in_full)
+fn try_board(mut board: Board, totals: &Totals, in_full: bool) -> Result<(), String> {
+    let all = run::run(&mut board);
+    for (scenario, evidence) in board.cores.iter().zip(&all) {
+        if in_full {
+            println!("{scenario}");
+            let steps = evidence.steps.iter().map(|step| (step.start, format!("{step:?}")));
+            let facts =
+                evidence.records.iter().map(|record| (record.at, format!("{:?}", record.fact)));
+            let switches =
+                evidence.cpu.switches.iter().map(|(at, to)| (*at, format!("runs {to:?}")));
+            let mut lines: Vec<_> = switches.chain(facts).chain(steps).collect();
+            lines.sort_by_key(|&(at, _)| at);
+            lines.iter().for_each(|(at, what)| println!("{:>9} us {what}", at.0 / 1_000));
+        }
+        let faults = evidence.steps.iter().filter(|step| step.fault.is_some()).count();
+        totals.steps.fetch_add(evidence.steps.len() as u64, Relaxed);
+        totals.faults.fetch_add(faults as u64, Relaxed);
+        totals.alarms.fetch_add(evidence.counters.completed.get(), Relaxed);
+    }
+    judge::judge(&board, &all)
 }
 
-fn try_scenario(mut scenario: Scenario, totals: &Totals, in_full: bool) -> Result<(), String> {
-    let evidence = run::run(&mut scenario);
-    if in_full {
-        println!("{scenario}");
-        let steps = evidence.steps.iter().map(|step| (step.start, format!("{step:?}")));
-        let facts = evidence.records.iter().map(|record| (record.at, format!("{:?}", record.fact)));
-        let switches = evidence.cpu.switches.iter().map(|(at, to)| (*at, format!("runs {to:?}")));
-        let mut lines: Vec<_> = switches.chain(facts).chain(steps).collect();
-        lines.sort_by_key(|&(at, _)| at);
-        lines.iter().for_each(|(at, what)| println!("{:>9} us {what}", at.0 / 1_000));
-    }
-    let faults = evidence.steps.iter().filter(|step| step.fault.is_some()).count();
-    totals.steps.fetch_add(evidence.steps.len() as u64, Relaxed);
-    totals.faults.fetch_add(faults as u64, Relaxed);
-    totals.alarms.fetch_add(evidence.counters.completed.get(), Relaxed);
-    judge::judge(&scenario, &evidence)
+/// One machine in three has a single CPU, and three in seven have devices.
+#[test]
+fn every_set_that_check_accepts_keeps_the_promise_on_one_core() {
+    campaign(seeds(0..2_000), |seed| {
+        Board::with_one_core(seed, !seed.is_multiple_of(3), seed % 7 < 3)
+    });
 }
 
 #[test]
-fn every_set_that_check_accepts_keeps_the_promise_on_the_simulated_core() {
-    let (seeds, totals) = (seeds(), Totals::default());
+fn every_set_that_check_accepts_keeps_the_promise_on_several_cores() {
+    campaign(seeds(0..300), |seed| Board::with_several_cores(seed, seed % 7 < 3));
+}
+
+fn campaign(seeds: Range<u64>, board: fn(u64) -> Board) {
+    let totals = Totals::default();
     let (count, cores) =
         (seeds.end - seeds.start, std::thread::available_parallelism().unwrap().get());
-    let share = |core| {
-        let mine = seeds.clone().skip(core).step_by(cores);
-        Vec::from_iter(
-            mine.filter_map(|seed| Some((seed, try_seed(seed, &totals, count == 1).err()?))),
-        )
-    };
+    let share =
+        |core| {
+            let mine = seeds.clone().skip(core).step_by(cores);
+            Vec::from_iter(mine.filter_map(|seed| {
+                Some((seed, try_board(board(seed), &totals, count == 1).err()?))
+            }))
+        };
     let broken: BTreeMap<_, _> = std::thread::scope(|scope| {
         let runs: Vec<_> = (0..cores).map(|core| scope.spawn(move || share(core))).collect();
         runs.into_iter().flat_map(|run| run.join().unwrap()).collect()
@@ -85,8 +97,11 @@ fn every_set_that_check_accepts_keeps_the_promise_on_the_simulated_core() {
 fn rare_faults_beside_an_accepted_alarm_break_no_promise() {
     for seed in [3_872, 51_320, 68_437, 110_965, 7_189, 8_536, 9_046] {
         for has_other_cpu in [false, true] {
-            let result =
-                try_scenario(Scenario::new(seed, has_other_cpu, false), &Totals::default(), false);
+            let result = try_board(
+                Board::with_one_core(seed, has_other_cpu, false),
+                &Totals::default(),
+                false,
+            );
             assert_eq!(result, Ok(()), "seed {seed}");
         }
     }

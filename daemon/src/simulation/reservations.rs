@@ -6,11 +6,10 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rtsched_core::model::{Alarm, Body};
 use rtsched_core::plan::Reserved;
+use rtsched_core::scheduler::Turns;
 use rtsched_core::{Instant, Nanos, Plan, Share, Task, TaskSet};
 
-use super::scenario::{code, spread};
-
-const US: Nanos = Nanos::micros(1);
+use super::sets::{US, code, spread};
 
 /// Gives `set` some of each.
 pub fn add(random: &mut StdRng, set: &mut TaskSet) {
@@ -51,11 +50,19 @@ fn tighten(random: &mut StdRng, set: &mut TaskSet) {
     }
 }
 
-/// A reserved alarm's device, or its clients on another CPU.
+/// What raises a reserved alarm from outside its core.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Raiser {
+    Device,
+    Clients,
+    /// Steps on another core.
+    Relay,
+}
+
 #[derive(Debug)]
 pub struct Outside {
-    pub is_device: bool,
-    /// When it becomes readable, or the server reads one. The last comes first.
+    pub raiser: Raiser,
+    /// When it becomes readable, or the server reads one, or a step sends one. The last comes first.
     pub times: Vec<Instant>,
 }
 
@@ -73,7 +80,17 @@ impl Outside {
             at = at + Nanos((terms.interval.0 as f64 * random.random_range(least..=most)) as u64);
         }
         times.reverse();
-        Self { is_device, times }
+        Self { raiser: if is_device { Raiser::Device } else { Raiser::Clients }, times }
+    }
+
+    /// Has steps on another core raise it at the same times. That core holds back those that are too soon.
+    pub fn relay(&mut self, plan: &Plan, terms: &Reserved) {
+        let mut turns = Turns::new(plan, terms);
+        self.raiser = Raiser::Relay;
+        self.times.reverse();
+        self.times
+            .retain(|&at| turns.judge((at, at), None).map(|()| turns.give((at, at), None)).is_ok());
+        self.times.reverse();
     }
 
     pub fn next(&self) -> Instant {

@@ -1,40 +1,25 @@
-//! Makes a scenario from a seed: a task set at the edge of what `check` accepts, its bodies, its
-//! clients, and a machine that takes as much as the set is said to bear.
+//! One core's scenario: what its bodies do, its clients, and a machine that takes as much as its tasks are
+//! said to bear.
 
 use std::sync::Arc;
 
 use index_vec::IndexVec;
+use rand::Rng;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, index};
-use rand::{Rng, SeedableRng};
-use rtsched_core::model::{Alarm, Body, OnOverrun, Threads};
+use rtsched_core::model::{Body, OnOverrun};
 use rtsched_core::scheduler::Ask;
-use rtsched_core::{Instant, Nanos, Plan, Task, TaskSet};
+use rtsched_core::{Instant, Nanos, Task};
 
 use super::cpu::Burst;
-use super::reservations::{self, Outside};
+use super::reservations::Outside;
 use super::script::{Behaviour, Fault};
+use super::sets::{MS, US, ask, spread};
 use crate::executive::ids::{BodyId, HandlerId, ReservedId, TaskId};
 use crate::executive::layout::Layout;
 
-const US: Nanos = Nanos::micros(1);
-const MS: Nanos = Nanos::millis(1);
-const LEAST_WCET: Nanos = Nanos::micros(21);
-const HARMONIC_US: [&[u64]; 3] = [
-    &[250, 500, 1_000, 2_000, 10_000, 20_000, 100_000],
-    &[1_000, 2_000, 4_000, 8_000, 16_000, 64_000],
-    &[5_000, 10_000, 50_000, 100_000, 200_000, 1_000_000],
-];
-const MIXED_US: &[u64] =
-    &[500, 1_000, 1_500, 2_500, 3_000, 4_000, 7_000, 10_000, 15_000, 33_000, 70_000, 150_000];
-/// One scenario in so many has dozens of tasks, each with a period of its own.
-const MANY_SETS_EVERY: u64 = 50;
-/// And one in so many has dozens of short tasks on one or two threads.
-const MANY_CALLS_EVERY: u64 = 10;
 /// What a 1 kHz cyclictest takes in the lab.
 const CYCLICTEST: Nanos = Nanos::micros(28);
-/// About how many jobs a run has, unless that would be too short for its slowest task.
-const JOBS: f64 = 1_500.0;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Request {
@@ -63,11 +48,7 @@ pub struct Scenario {
 }
 
 impl Scenario {
-    /// One that `has_devices` has deadlines, punctual tasks, reserved alarms or a fast time base.
-    pub fn new(seed: u64, has_other_cpu: bool, has_devices: bool) -> Self {
-        let mut random = StdRng::seed_from_u64(seed);
-        let layout = Arc::new(layout(&mut random, seed, has_devices));
-        let end = Instant::START + length(&mut random, &layout.plan);
+    pub fn new(layout: Arc<Layout>, mut random: StdRng, end: Instant, has_other_cpu: bool) -> Self {
         let all_at_most = random.random_bool(0.5);
         let mut healthy = |period| behaviour(&mut random, &layout, period, all_at_most);
         let mut scenario = Self {
@@ -133,7 +114,7 @@ impl Scenario {
         };
         let together = random.random_bool(0.7).then(|| rhythm(random));
         let faulty = random.random_range(1..=count.saturating_sub(1).clamp(1, 5));
-        for id in index::sample(random, count, faulty).into_iter().map(TaskId::new) {
+        for id in index::sample(random, count, faulty.min(count)).into_iter().map(TaskId::new) {
             let Task { period, body, on_overrun, .. } = &self.layout.task(id).task;
             let (first, apart) = together.unwrap_or_else(|| rhythm(random));
             let fault =
@@ -171,124 +152,6 @@ impl Scenario {
             add(length, length * 500 + Nanos(1_234_567));
         }
     }
-}
-
-fn layout(random: &mut StdRng, seed: u64, has_devices: bool) -> Layout {
-    let has_many_sets = seed % MANY_SETS_EVERY == MANY_SETS_EVERY - 1;
-    let has_many_calls = seed % MANY_CALLS_EVERY == 4;
-    let count = random.random_range(if has_many_sets || has_many_calls { 8..=80 } else { 1..=14 });
-    let is_harmonic = random.random_bool(0.5);
-    let ease = if random.random_ratio(1, 3) { random.random_range(0.5..1.0) } else { 1.0 };
-    let mode = *[Threads::PerTask, Threads::PerSet].choose(random).unwrap();
-    let alarms: Vec<_> = (0..random.random_range(0..4)).map(|index| alarm(random, index)).collect();
-    loop {
-        let periods = match has_many_sets {
-            true => many_periods(random, count),
-            false if has_many_calls => servo_periods(random, count),
-            false => few_periods(random, count, is_harmonic),
-        };
-        let mut set = outline(random, &periods);
-        set.alarms.clone_from(&alarms);
-        if has_devices && !has_many_sets {
-            reservations::add(random, &mut set);
-        }
-        set.threads = if has_many_calls { Threads::PerSet } else { mode };
-        for task in set.tasks.iter_mut().filter(|task| has_many_calls && task.body != Body::Burn) {
-            (task.body, task.delayed_inputs) = (Body::Library("body".into()), Vec::new());
-            task.inputs.truncate(2);
-        }
-        let weights: Vec<_> =
-            (0..count).map(|_| random.random_range(0.2..1.0_f64).powi(3)).collect();
-        let mut plan = |load: f64| {
-            let total: f64 = weights.iter().sum();
-            for (task, weight) in set.tasks.iter_mut().zip(&weights) {
-                task.wcet =
-                    LEAST_WCET + Nanos((task.period.0 as f64 * load * weight / total) as u64);
-            }
-            Plan::new(&set).ok().filter(|plan| plan.verdict().is_ok())
-        };
-        let (mut low, mut high) = (0.0, 1.0);
-        while high - low > 1e-5 && (low > 0.0 || high < 1.0 || plan(0.0).is_some()) {
-            let middle = f64::midpoint(low, high);
-            *if plan(middle).is_some() { &mut low } else { &mut high } = middle;
-        }
-        if let Some(plan) = plan(low * ease) {
-            return Layout::new(Arc::new(plan), &set.alarms, 90);
-        }
-    }
-}
-
-/// So few that sets have several tasks.
-fn few_periods(random: &mut StdRng, count: usize, is_harmonic: bool) -> Vec<Nanos> {
-    let menu = if is_harmonic { HARMONIC_US.choose(random).unwrap() } else { MIXED_US };
-    let kinds = random.random_range(1..=5);
-    let chosen: Vec<_> = menu.choose_multiple(random, kinds).collect();
-    (0..count).map(|_| US * **chosen.choose(random).unwrap()).collect()
-}
-
-/// A servo's, at which so many tasks only just fit, and for the last few perhaps a slower one.
-fn servo_periods(random: &mut StdRng, count: usize) -> Vec<Nanos> {
-    let (servo, slower) =
-        (US * (600 + count as u64 * random.random_range(35..90)), random.random_range(1..5));
-    (0..count).map(|index| if index * 4 < count * 3 { servo } else { servo * slower }).collect()
-}
-
-/// One task at a servo's rate, above all the others.
-fn many_periods(random: &mut StdRng, count: usize) -> Vec<Nanos> {
-    let servo = MS * random.random_range(1..=4);
-    let others = (1..count).map(|_| US * random.random_range(20_000..200_000));
-    [servo].into_iter().chain(others).collect()
-}
-
-/// Edges and bodies.
-fn outline(random: &mut StdRng, periods: &[Nanos]) -> TaskSet {
-    let count = periods.len();
-    let task = |to: usize| {
-        let odds = |from: usize| match (periods[from].0, periods[to].0) {
-            (producer, consumer) if consumer.is_multiple_of(producer) => 0.25,
-            (producer, consumer) if producer.is_multiple_of(consumer) => 0.03,
-            _ => 0.0,
-        };
-        let mut task = Task::new(format!("t{to}"), periods[to], US);
-        task.inputs = (0..to).filter(|&from| random.random_bool(odds(from))).collect();
-        task.delayed_inputs = (0..count)
-            .filter(|from| !task.inputs.contains(from) && random.random_bool(0.1))
-            .collect();
-        let policies = [OnOverrun::Skip, OnOverrun::Skip, OnOverrun::CatchUp, OnOverrun::Stop];
-        task.on_overrun = *policies.choose(random).unwrap();
-        task.body = if random.random_bool(0.05) { Body::Burn } else { code(random) };
-        task
-    };
-    let mut set = TaskSet::new((0..count).map(task).collect());
-    if random.random_ratio(1, 3) {
-        set.machine.wake_ahead = US * random.random_range(20..=200);
-    }
-    set
-}
-
-pub fn code(random: &mut StdRng) -> Body {
-    if random.random_bool(0.1) { Body::Command(Vec::new()) } else { Body::Library("body".into()) }
-}
-
-fn alarm(random: &mut StdRng, index: usize) -> Alarm {
-    let (mut alarm, ask) = (Alarm::default(), ask(random));
-    (alarm.name, alarm.body) = (format!("a{index}"), code(random));
-    (alarm.wcet, alarm.deadline) = (ask.wcet, ask.deadline);
-    alarm
-}
-
-fn ask(random: &mut StdRng) -> Ask {
-    let wcet = spread(random, LEAST_WCET, MS * 40);
-    let deadline = random.random_bool(0.9).then(|| wcet + spread(random, US * 500, MS * 3_000));
-    Ask { wcet, deadline }
-}
-
-/// Some runs are long enough to fill the kernel's window twice, however fast their tasks are.
-fn length(random: &mut StdRng, plan: &Plan) -> Nanos {
-    let rate: f64 = plan.tasks().iter().map(|each| MS.ratio(each.task.period)).sum();
-    let slowest = plan.sets().iter().map(|set| set.period).max().unwrap();
-    let least = if random.random_bool(0.1) { MS * 2_200 } else { slowest * 3 };
-    (MS * (JOBS / rate) as u64).max(least).min(MS * 3_000)
 }
 
 fn behaviour(random: &mut StdRng, layout: &Layout, period: Nanos, at_most: bool) -> Behaviour {
@@ -334,11 +197,6 @@ fn requests(random: &mut StdRng, layout: &Layout, end: Instant) -> Vec<(Instant,
     let mut requests: Vec<_> = (0..count).map(request).collect();
     requests.sort_by_key(|&(at, _)| std::cmp::Reverse(at));
     requests
-}
-
-/// A time from `least` to `most`, with every order of magnitude equally likely.
-pub fn spread(random: &mut StdRng, least: Nanos, most: Nanos) -> Nanos {
-    Nanos((least.0 as f64 * most.ratio(least).powf(random.random())) as u64)
 }
 
 impl std::fmt::Display for Scenario {

@@ -3,8 +3,9 @@
 use rand::Rng;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
-use rtsched_core::plan::{PlannedTask, Traffic};
-use rtsched_core::{Nanos, Plan, Task, TaskSet, file};
+use rtsched_core::partition::Partition;
+use rtsched_core::plan::Traffic;
+use rtsched_core::{Nanos, Task, TaskSet, file};
 use rtsched_sdk::wire::InputHeader;
 use serde_json::{Value, json};
 
@@ -28,8 +29,13 @@ pub struct Timing {
 
 /// A task file that bears this `latency`, and the timing of each task in it. It has alarms only if it
 /// `has_devices`, and its tasks have no params but the outputs' sizes. Each task's body is a placeholder,
-/// since the analysis charges by its kind.
-pub fn draw(random: &mut StdRng, latency: Nanos, has_devices: bool) -> (Value, Vec<Timing>) {
+/// since the analysis charges by its kind. With several `cpus`, each is at its own edge.
+pub fn draw(
+    random: &mut StdRng,
+    latency: Nanos,
+    has_devices: bool,
+    cpus: &[usize],
+) -> (Value, Vec<Timing>) {
     let (count, is_harmonic) = (random.random_range(1..=14), random.random_bool(0.5));
     let ease = if random.random_ratio(1, 3) { random.random_range(0.6..0.95) } else { 1.0 };
     loop {
@@ -40,9 +46,16 @@ pub fn draw(random: &mut StdRng, latency: Nanos, has_devices: bool) -> (Value, V
         }
         let weights: Vec<f64> =
             (0..count).map(|_| random.random_range(0.2..1.0_f64).powi(3)).collect();
+        let cpus = if cpus.len() > 1 { pin(&mut file, cpus) } else { vec![None] };
         let mut set = file::parse(file.to_string().as_bytes()).unwrap();
-        let Some(edge) = edge(&mut set, &weights, latency) else { continue };
-        scale(&mut set, &weights, edge * ease);
+        cpus.iter().for_each(|&cpu| scale(&mut set, &weights, cpu, 0.0));
+        let fill = |cpu| {
+            edge(&mut set, &weights, cpu, latency)
+                .map(|edge| scale(&mut set, &weights, cpu, edge * ease))
+        };
+        if cpus.into_iter().try_for_each(fill).is_none() {
+            continue;
+        }
         for (entry, task) in file["tasks"].as_array_mut().unwrap().iter_mut().zip(&set.tasks) {
             entry["wcet"] = format!("{}ns", task.wcet.0).into();
         }
@@ -102,13 +115,32 @@ fn inputs(random: &mut StdRng, periods: &[u64], to: usize) -> (Vec<String>, Vec<
     (inputs.iter().map(name).collect(), others.choose_multiple(random, count).map(name).collect())
 }
 
-/// The greatest load that fits, to a millionth of the core; `None` if not even the least wcets do.
-fn edge(set: &mut TaskSet, weights: &[f64], latency: Nanos) -> Option<f64> {
+/// Keeps the tasks and reserved alarms of `file` where `check` places them among the `cpus`.
+fn pin(file: &mut Value, cpus: &[usize]) -> Vec<Option<usize>> {
+    file["cpus"] = cpus.into();
+    let partition = Partition::new(&file::parse(file.to_string().as_bytes()).unwrap()).unwrap();
+    for entry in file["tasks"].as_array_mut().unwrap() {
+        let place = partition.tasks.iter().position(|task| entry["name"] == task.name).unwrap();
+        entry["cpu"] = cpus[partition.find_task(place).0].into();
+    }
+    for index in 0..partition.alarms.len() {
+        file["alarms"][index]["cpu"] = cpus[partition.find_alarm(index).0].into();
+    }
+    cpus.iter().copied().map(Some).collect()
+}
+
+/// The greatest load that fits on `cpu`, to a millionth of it; `None` if not even the least wcets do.
+fn edge(set: &mut TaskSet, weights: &[f64], cpu: Option<usize>, latency: Nanos) -> Option<f64> {
     let mut fits = |load: f64| {
-        scale(set, weights, load);
-        Plan::new(set)
-            .and_then(|plan| plan.with_traffic(&traffic(&plan)))
-            .is_ok_and(|plan| plan.verdict().is_ok() && plan.latency_tolerance() >= latency)
+        scale(set, weights, cpu, load);
+        Partition::new(set).is_ok_and(|Partition { cores, tasks, .. }| {
+            let traffic = traffic(&tasks);
+            let mut plans =
+                cores.iter().map(|core| core.plan.with_traffic(&traffic[core.tasks.clone()]));
+            plans.all(|it| {
+                it.is_ok_and(|plan| plan.verdict().is_ok() && plan.latency_tolerance() >= latency)
+            })
+        })
     };
     let (mut low, mut high) = fits(0.0).then_some((0.0, 1.0))?;
     while high - low > 1e-6 {
@@ -119,27 +151,28 @@ fn edge(set: &mut TaskSet, weights: &[f64], latency: Nanos) -> Option<f64> {
 }
 
 /// What the daemon will find once the probes have started.
-fn traffic(plan: &Plan) -> Vec<Traffic> {
+fn traffic(tasks: &[Task]) -> Vec<Traffic> {
     let producers = |task: &Task| [&task.inputs[..], &task.delayed_inputs].concat();
-    let read: Vec<_> = plan.tasks().iter().flat_map(|each| producers(&each.task)).collect();
-    let size = |rank: usize| probe::size(&plan.tasks()[rank].task);
-    let traffic = |(rank, PlannedTask { task, .. }): (usize, &PlannedTask)| {
+    let read: Vec<_> = tasks.iter().flat_map(producers).collect();
+    let size = |place: usize| probe::size(&tasks[place]);
+    let traffic = |(place, task): (usize, &Task)| {
         let inputs: usize =
             producers(task).into_iter().map(|it| InputHeader::SIZE + size(it)).sum();
         let is_command = task.body.is_command();
         Traffic {
-            copied: size(rank) * usize::from(read.contains(&rank)),
-            through_socket: (inputs + size(rank)) * usize::from(is_command),
+            copied: size(place) * usize::from(read.contains(&place)),
+            through_socket: (inputs + size(place)) * usize::from(is_command),
             tapped: None,
         }
     };
-    plan.tasks().iter().enumerate().map(traffic).collect()
+    tasks.iter().enumerate().map(traffic).collect()
 }
 
-/// Shares `load` out by weight, on top of the least wcets.
-fn scale(set: &mut TaskSet, weights: &[f64], load: f64) {
-    let total: f64 = weights.iter().sum();
-    for (task, weight) in set.tasks.iter_mut().zip(weights) {
+/// Shares `load` out among the tasks of `cpu` by weight, on top of the least wcets.
+fn scale(set: &mut TaskSet, weights: &[f64], cpu: Option<usize>, load: f64) {
+    let own = Vec::from_iter(set.tasks.iter_mut().zip(weights).filter(|(task, _)| task.cpu == cpu));
+    let total: f64 = own.iter().map(|&(_, weight)| weight).sum();
+    for (task, weight) in own {
         task.wcet = Nanos(least_wcet() + (task.period.0 as f64 * load * weight / total) as u64);
     }
 }

@@ -11,7 +11,8 @@ use std::fmt::{self, Debug};
 use std::ops::{AddAssign, RangeInclusive};
 
 use rtsched_core::model::{Params, Threads};
-use rtsched_core::{Plan, Task, TaskSet};
+use rtsched_core::partition::Partition;
+use rtsched_core::{Task, TaskSet};
 use rtsched_protocol::Status;
 
 use crate::harness::Site;
@@ -97,11 +98,11 @@ fn judge_daemon(report: &Status, judgement: &mut Judgement) {
 }
 
 fn task_records<'a>(site: &Site, set: &'a TaskSet) -> Vec<TaskRecord<'a>> {
-    let plan = Plan::new(set).unwrap();
-    let planned =
-        |task: &Task| plan.tasks().iter().position(|it| it.task.name == task.name).unwrap();
+    let partition = Partition::new(set).unwrap();
     let record = |task: &'a Task| {
-        let (rank, mut faults) = (planned(task), Vec::new());
+        let place = partition.tasks.iter().position(|it| it.name == task.name).unwrap();
+        let ((core, rank), mut faults) = (partition.find_task(place), Vec::new());
+        let plan = &partition.cores[core].plan;
         let before = &plan.tasks()[plan.sets()[plan.tasks()[rank].set].ranks.start..rank];
         for mate in before
             .iter()

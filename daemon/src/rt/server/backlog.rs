@@ -29,6 +29,8 @@ struct Entry {
     token: usize,
     excess: Nanos,
     expected: Nanos,
+    /// Whether another core may take it.
+    is_movable: bool,
 }
 
 enum Turn {
@@ -81,10 +83,10 @@ impl Backlog {
 
     /// Its connection must have no other question here.
     pub fn add(&mut self, waiting: Waiting) {
-        let Waiting { token, excess, expected, .. } = waiting;
+        let Waiting { token, excess, expected, others, .. } = waiting;
         self.questions[token] = Some(waiting);
         let place = self.waiting.partition_point(|other| other.excess <= excess);
-        self.waiting.insert(place, Entry { token, excess, expected });
+        self.waiting.insert(place, Entry { token, excess, expected, is_movable: others != 0 });
     }
 
     /// The work that the core is expected to accept before it decides for a client with this `excess`.
@@ -98,7 +100,32 @@ impl Backlog {
     }
 
     pub fn is_overdue(&self, now: Instant) -> bool {
-        !self.is_free(PROMPT) && now > self.asked_at + OVERDUE
+        !self.is_free(PROMPT) && now >= self.asked_at + OVERDUE
+    }
+
+    /// When there will be a question to [recall](Self::recall), if the decider does not answer first.
+    pub fn next_recall(&self) -> Option<Instant> {
+        let any = match self.lines[PROMPT].1 {
+            Turn::Free => false,
+            Turn::Asked(Entry { is_movable: true, .. }) => true,
+            _ => self.waiting.iter().any(|entry| entry.is_movable),
+        };
+        any.then_some(self.asked_at + OVERDUE)
+    }
+
+    /// Takes out a question that another core may take, if the decider is overdue.
+    pub fn recall(&mut self, now: Instant) -> Option<Waiting> {
+        let (line, turn) = self.is_overdue(now).then(|| &mut self.lines[PROMPT])?;
+        if let Turn::Asked(entry) = turn
+            && std::mem::take(&mut entry.is_movable)
+            && line.take_back()
+        {
+            let token = entry.token;
+            *turn = Turn::TakenBack;
+            return self.questions[token].take();
+        }
+        let place = self.waiting.iter().position(|entry| entry.is_movable)?;
+        self.questions[self.waiting.remove(place).token].take()
     }
 
     pub fn most_excess(&self) -> Option<Nanos> {

@@ -1,7 +1,7 @@
 //! The server's ends of the cores, and the choice of one for a synthetic load.
 //!
-//! That choice goes by the cores' checkpoints. So only the chosen core is woken, and one that has stalled
-//! holds up no verdict but its own.
+//! That choice goes by the cores' checkpoints. So only the chosen core is woken. If that rejects the load or
+//! is slow to answer, as when it has stalled, the load goes to the next that looks sure to accept it.
 
 use index_vec::IndexVec;
 use rtsched_core::scheduler::{Outlook, Sender};
@@ -77,11 +77,20 @@ impl Cores {
 
     /// When there may be more to hand out, if no question or answer comes first.
     pub fn next_turn(&self, rested: Instant) -> Option<Instant> {
-        self.backlogs().filter_map(|backlog| backlog.next_turn(rested)).min()
+        let recalls = self.backlogs().filter(|_| self.asked.len() > 1).map(Backlog::next_recall);
+        self.backlogs().map(|backlog| backlog.next_turn(rested)).chain(recalls).flatten().min()
     }
 
     /// Gives each decider that is free its next question. Says whether an answer is worth a spin.
     pub fn hand_out(&mut self, now: Instant, rested: Instant) -> bool {
+        let several = self.asked.len() > 1;
+        for core in self.asked.indices().filter(|_| several) {
+            while let Some(waiting) = self.asked[core].backlog.recall(now) {
+                if !self.choose(waiting, now, true) {
+                    self.add(core, Waiting { others: 0, ..waiting });
+                }
+            }
+        }
         self.asked.iter_mut().fold(false, |any, Core { shared, backlog, .. }| {
             backlog.hand_out(now, rested) && shared.counters.is_quiet(ThreadId::DECIDER, now) || any
         })
@@ -114,7 +123,7 @@ impl Cores {
     }
 
     /// The next verdict, with its token and its core. There is none for a question that came after the
-    /// stop. A synthetic load that one core has rejected first goes to any other that looks sure to accept it.
+    /// stop.
     pub fn answer(
         &mut self,
         now: impl Fn() -> Instant,

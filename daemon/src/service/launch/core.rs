@@ -44,6 +44,9 @@ pub struct Parts {
     pub bodies: Vec<Body>,
 }
 
+/// The server's and the responder's ends of a core's rings.
+pub type Ends = (server::Ends, Records);
+
 /// A core whose threads wait to be started.
 pub struct Core {
     pub runtime: Runtime,
@@ -51,12 +54,8 @@ pub struct Core {
 }
 
 impl Core {
-    /// It will stop at the `end`. Also returns the server's and the responder's ends of its rings.
-    pub fn prepare(
-        parts: Parts,
-        grant: &Grant,
-        end: Instant,
-    ) -> Result<(Self, (server::Ends, Records)), Error> {
+    /// It will stop at the `end`.
+    pub fn prepare(parts: Parts, grant: &Grant, end: Instant) -> Result<(Self, Ends), Error> {
         let (reservations, of_gates) = reserve(&parts)?;
         let Parts { id, common, layout, counters, clock, routes, inboxes, bodies } = parts;
         let (plan, cpu) = (&layout.plan, grant.cpus[id]);

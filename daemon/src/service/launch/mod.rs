@@ -22,7 +22,7 @@ use crate::rt::body::Body;
 use crate::rt::linux::Cores;
 use crate::rt::relay;
 use crate::rt::server::connection::Connection;
-use crate::rt::server::{self, Rings, Server, duty};
+use crate::rt::server::{Rings, Server, duty};
 use crate::rt::shared::Common;
 use crate::sys::memory::SpareHeap;
 use crate::sys::stack::Thread;
@@ -82,10 +82,7 @@ pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Ends), Er
     Ok((Running { cores: all, server }, Ends { from_server, to_server, records }))
 }
 
-fn prepare_cores(
-    setting: &Setting,
-    bodies: Vec<Body>,
-) -> Result<Vec<(Core, (server::Ends, Records))>, Error> {
+fn prepare_cores(setting: &Setting, bodies: Vec<Body>) -> Result<Vec<(Core, core::Ends)>, Error> {
     let Setting { partition, layouts, counters, grant, duration, .. } = setting;
     let (common, relays) = common(partition)
         .and_then(|common| Ok((common, relay::connect(partition, layouts, counters)?)))

@@ -11,6 +11,7 @@ use crate::executive::kernel::Kernel;
 use crate::executive::record::Source;
 use crate::executive::{StepResult, Submission};
 use crate::simulation::cpu::READ_CPU_CLOCK;
+use crate::simulation::reservations::Raiser;
 
 /// What is done under a gate's lock.
 const GATE: Nanos = Nanos::micros(2);
@@ -21,22 +22,30 @@ impl Run<'_> {
     pub(super) fn guard(&mut self, id: ReservedId) -> Next {
         let (layout, now) = (&self.scenario.layout, self.executive.kernel().now());
         let (handler, outside) = (layout.handler_of(id).1, &mut self.scenario.outside[id]);
-        let (is_device, was_listening) = (outside.is_device, self.looks[id].is_none());
-        let is_triggered = is_device && was_listening && outside.next() <= now;
+        let (polls, was_listening) = (outside.raiser != Raiser::Clients, self.looks[id].is_none());
+        let is_triggered =
+            outside.raiser == Raiser::Device && was_listening && outside.next() <= now;
         if is_triggered {
             let readable = outside.times.pop().unwrap_or(now);
             outside.times.retain(|&at| at > now);
             self.evidence.triggers[id].push(readable);
         }
         self.hear_clients(id, now);
-        self.cpu().spend(GATE + POLL * u64::from(is_device && was_listening));
+        self.cpu().spend(GATE + POLL * u64::from(polls && was_listening));
         let now = self.cpu().now();
+        while self.scenario.outside[id].raiser == Raiser::Relay
+            && self.cpu().gates[id].is_vacant()
+            && let Some(sent) = self.scenario.outside[id].times.pop_if(|at| *at <= now)
+        {
+            self.cpu().gates[id].relay(Source::Remote(0), &[], (sent, now));
+            self.evidence.triggers[id].push(sent);
+        }
         let duty = self.cpu().gates[id].duty(now, is_triggered);
         let look = match (duty, self.looks[id]) {
             (Duty::Rest, _) => return WAIT,
             (Duty::Listen, _) => {
                 self.looks[id] = None;
-                self.cpu().spend(POLL * u64::from(is_device));
+                self.cpu().spend(POLL * u64::from(polls));
                 let until = self.scenario.outside[id].next();
                 return Next::Block { until, is_wait: true, spin_to: Instant::START };
             }
@@ -57,7 +66,7 @@ impl Run<'_> {
 
     /// Hands in what a server on another CPU has read by `now`, which costs the core nothing.
     pub(super) fn hear_clients(&mut self, id: ReservedId, now: Instant) {
-        while !self.scenario.outside[id].is_device
+        while self.scenario.outside[id].raiser == Raiser::Clients
             && let Some(at) = self.scenario.outside[id].times.pop_if(|at| *at <= now)
         {
             let (handler, alarm) =

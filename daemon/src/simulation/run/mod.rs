@@ -1,4 +1,4 @@
-//! The daemon's threads as state machines on the simulated core, around the real executive and the
+//! The daemon's threads as state machines on the simulated cores, around the real executive and the
 //! real edges. Each does what its loop in `rt` does.
 
 mod guards;
@@ -12,6 +12,7 @@ use rtsched_core::scheduler::{Ask, Checkpoint, Promise};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MAX_PAYLOAD, Verdict};
 
+use super::board::Board;
 use super::cpu::{Cpu, READ_CPU_CLOCK};
 use super::scenario::{Request, Scenario};
 use super::script::Op;
@@ -44,11 +45,12 @@ const LOOK_AHEAD: Nanos = Nanos::micros(45);
 const READ: Nanos = Nanos::micros(45);
 const REPLY: Nanos = Nanos::micros(45);
 
-/// All that can be seen of a run from outside.
+/// All that can be seen of one core's run from outside.
 pub struct Evidence {
     pub steps: Vec<Step>,
     pub verdicts: Vec<(HandlerId, Ask, Verdict)>,
-    /// Since when each device had been readable, every time that its guard found it so.
+    /// Since when each device had been readable, every time that its guard found it so; or when another
+    /// core sent each alarm.
     pub triggers: IndexVec<ReservedId, Vec<Instant>>,
     pub counters: Arc<Counters>,
     pub records: Vec<Record>,
@@ -99,10 +101,38 @@ struct Run<'a> {
     left: IndexVec<ThreadId, Nanos>,
     /// The commands that have crashed, and when each runs again.
     restarts: Vec<(BodyId, Instant)>,
+    rings: Vec<rtrb::Consumer<Record>>,
     evidence: Evidence,
 }
 
-pub fn run(scenario: &mut Scenario) -> Evidence {
+/// The core whose clock is furthest behind goes next, so that data crosses between them in order of time.
+pub fn run(Board { partition, cores }: &mut Board) -> Vec<Evidence> {
+    let outputs = vec![Output { size: 1, is_shared: false }; partition.tasks.len()];
+    let mut ports = Ports::connect(&partition.tasks, &outputs, &[]).unwrap().into_iter();
+    let mut runs = Vec::from_iter(cores.iter_mut().map(|scenario| {
+        let count = scenario.layout.plan.tasks().len();
+        let mut run = prepare(scenario, ports.by_ref().take(count).collect());
+        let threads = run.scenario.layout.roles.indices();
+        let threads: IndexVec<ThreadId, _> = threads.map(|id| run.start(id)).collect();
+        (run.schedule(), run, threads)
+    }));
+    while let Some((turn, run, threads)) =
+        runs.iter_mut().min_by_key(|(turn, ..)| (turn.is_none(), *turn))
+        && let Some((_, thread, horizon)) = *turn
+    {
+        let next = std::mem::replace(&mut threads[thread], WAIT);
+        threads[thread] = run.go_on(thread, next, horizon);
+        for ring in &mut run.rings {
+            run.evidence.records.extend(std::iter::from_fn(|| ring.pop().ok()));
+        }
+        *turn = run.schedule();
+    }
+    runs.into_iter()
+        .map(|(_, mut run, _)| Evidence { cpu: std::mem::take(run.cpu()), ..run.evidence })
+        .collect()
+}
+
+fn prepare(scenario: &mut Scenario, ports: IndexVec<TaskId, Ports>) -> Run<'_> {
     let layout = Arc::clone(&scenario.layout);
     let counters = Arc::new(Counters::new(&layout));
     layout
@@ -132,15 +162,10 @@ pub fn run(scenario: &mut Scenario) -> Evidence {
     rings.push(records);
     let (steps, verdicts, triggers) =
         (Vec::new(), Vec::new(), index_vec![Vec::new(); cpu.gates.len()]);
-    let mut run = Run {
+    Run {
         executive: Executive::new(cpu, Arc::clone(&layout), settings, outputs),
-        ports: Ports::connect(
-            &Vec::from_iter(layout.plan.tasks().iter().map(|it| it.task.clone())),
-            &vec![Output { size: 1, is_shared: false }; layout.plan.tasks().len()],
-            &[],
-        )
-        .unwrap()
-        .into(),
+        ports,
+        rings,
         completions,
         watch: None,
         looks: layout.reserved().map(|_| None).collect(),
@@ -157,24 +182,19 @@ pub fn run(scenario: &mut Scenario) -> Evidence {
             cpu: Cpu::default(),
         },
         scenario,
-    };
-    let mut threads: IndexVec<ThreadId, _> =
-        layout.roles.indices().map(|id| run.start(id)).collect();
-    while !run.evidence.counters.has_stopped()
-        && let Some((thread, horizon)) = run.cpu().schedule(Instant::NEVER)
-    {
-        let next = std::mem::replace(&mut threads[thread], WAIT);
-        threads[thread] = run.go_on(thread, next, horizon);
-        for ring in &mut rings {
-            run.evidence.records.extend(std::iter::from_fn(|| ring.pop().ok()));
-        }
     }
-    Evidence { cpu: std::mem::take(run.cpu()), ..run.evidence }
 }
 
 impl Run<'_> {
     fn cpu(&mut self) -> &mut Cpu {
         self.executive.kernel()
+    }
+
+    /// When a thread can next go on, which, and until when. `None` once the executive has stopped.
+    fn schedule(&mut self) -> Option<(Instant, ThreadId, Instant)> {
+        let is_running = !self.evidence.counters.has_stopped();
+        let (thread, horizon) = is_running.then(|| self.cpu().schedule(Instant::NEVER))??;
+        Some((self.cpu().now, thread, horizon))
     }
 
     /// Has `thread` asleep before the first release, as start-up does.
