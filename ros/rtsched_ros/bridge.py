@@ -86,7 +86,7 @@ class Steering:
 
 
 class Publishing:
-    """An output to a topic. A stale sample is not published."""
+    """An output to a topic. A sample that is stale, or that does not fit the message, is not published."""
 
     def __init__(self, node: Any, route: OutputRoute) -> None:
         self._route, self._health = route, Health(node, f"{route.output} -> {route.topic}")
@@ -109,8 +109,13 @@ class Publishing:
         for sample in daemon.watch(self._route.output):
             if sample.release_ns is not None and sample.release_ns >= due and not sample.stale:
                 due = (sample.release_ns // interval + 1) * interval if interval else 0
-                self._publisher.publish(self._message(sample, self._epoch(daemon) + sample.release_ns))
-                self._health.good()
+                try:
+                    message = self._message(sample, self._epoch(daemon) + sample.release_ns)
+                except MISFITS as error:
+                    self._health.bad(error)
+                else:
+                    self._publisher.publish(message)
+                    self._health.good()
 
     def _epoch(self, daemon: Client) -> int:
         """The monotonic clock at the first release, which moves if the time base follows a device."""
@@ -128,10 +133,7 @@ class Publishing:
         for path, value in self._route.constants:
             path.write(message, value)
         for path, field in self._route.fields:
-            name, _, item = field.removesuffix("]").partition("[")
-            if name not in sample.value:
-                raise LookupError(f"{sample.name} has no field {name}; it has {', '.join(sample.value)}")
-            path.write(message, sample.value[name][int(item)] if item else sample.value[name])
+            path.write(message, field.read(sample.name, sample.value))
         return message
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from .paths import Path
+from .paths import Field, Path
 
 MAX_BYTES = 1 << 20
 MAX_ROUTES = 16
@@ -37,7 +37,7 @@ class OutputRoute:
     topic: str
     type: Any
     output: str
-    fields: list[tuple[Path, str]]
+    fields: list[tuple[Path, Field]]
     constants: list[tuple[Path, Any]]
     interval_ns: int
 
@@ -104,6 +104,23 @@ class _Map(dict[str, Any]):
         except ValueError as error:
             raise self.flaw(key, str(error)) from None
 
+    def pair(self, key: str, message_type: Any, path_text: str, field_text: str) -> tuple[Path, Field]:
+        path = self.path(key, message_type, path_text)
+        try:
+            field = Field(field_text)
+        except ValueError as error:
+            raise self.flaw(key, str(error)) from None
+        if path.is_list and field.item is not None:
+            raise self.flaw(key, f"{path.text} is an array and {field.text} is one item; name an item such as {path.text}[0]")
+        return path, field
+
+
+class _Null(str):
+    """What YAML reads as no value. As a constant it is the text that was written."""
+
+    def __bool__(self) -> bool:
+        return False
+
 
 class _Loader(yaml.SafeLoader):
     def construct_map(self, node: yaml.MappingNode) -> _Map:
@@ -120,6 +137,10 @@ class _Loader(yaml.SafeLoader):
 
 
 _Loader.add_constructor("tag:yaml.org,2002:map", _Loader.construct_map)
+_Loader.add_constructor("tag:yaml.org,2002:null", lambda _, node: _Null(node.value))
+# A value stays as it is written too, until the type of its field is known.
+for _tag in "bool", "int", "float", "timestamp", "value":
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", lambda _, node: str(node.value))
 
 
 def parse(text: bytes) -> Config:
@@ -172,21 +193,22 @@ def _message_type(route: _Map) -> Any:
 def _setpoint(route: _Map) -> SetpointRoute:
     message = _message_type(route.allow("topic", "type", "setpoint", "fields"))
     fields = route.map("fields", "{speed: linear.x}")
-    paths = {field: fields.path(field, message, fields.text(field, "linear.x")) for field in fields}
+    paths = {field: fields.pair(field, message, fields.text(field, "linear.x"), field)[0] for field in fields}
     return SetpointRoute(route.ros_name("topic"), message, route.text("setpoint", "target"), paths)
 
 
 def _output(route: _Map) -> OutputRoute:
     message = _message_type(route.allow("topic", "type", "output", "fields", "constants", "rate"))
     fields = route.map("fields", "{linear.x: speed}")
-    paths = [(fields.path(path, message, path), fields.text(path, "speed")) for path in fields]
+    paths = [fields.pair(path, message, path, fields.text(path, "speed")) for path in fields]
     constants = []
     for text, value in (given := route.map("constants", "{header.frame_id: odom}") if "constants" in route else _Map()).items():
-        constants.append((given.path(text, message, text), value))
+        path = given.path(text, message, text)
         try:
-            constants[-1][0].write(message(), value)
+            constants.append((path, path.parse(value)))
+            path.write(message(), constants[-1][1])
         except (AssertionError, OverflowError, TypeError, ValueError) as error:
-            raise given.flaw(text, f"{value!r} does not fit {text}: {error}") from None
+            raise given.flaw(text, f"the constant does not fit: {error}") from None
     return OutputRoute(route.ros_name("topic"), message, route.text("output", "odometry"), paths, constants, _interval(route))
 
 
