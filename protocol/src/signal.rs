@@ -1,8 +1,13 @@
 //! Reading outputs and setpoints, and writing setpoints.
 
+use std::collections::BTreeMap;
+use std::fmt;
+
+use rtsched_core::file::quoted;
 use rtsched_core::signal::Field;
 use rtsched_core::{Instant, Nanos};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
+use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use crate::{ErrorCode, Failure};
@@ -36,12 +41,66 @@ pub enum SignalRequest {
 impl SignalRequest {
     /// `None` if the line asks for something else.
     pub fn parse(line: &[u8]) -> Option<Result<Self, Failure>> {
-        let request: Map<_, _> = serde_json::from_slice(line).ok()?;
-        let op = request.get("op")?.as_str()?;
+        let request: BTreeMap<String, &RawValue> = serde_json::from_slice(line).ok()?;
+        let op: String = serde_json::from_str(request.get("op")?.get()).ok()?;
         let bad = |error: serde_json::Error| Failure::new(ErrorCode::BadRequest, error.to_string());
-        let is_ours = ["signals", "get", "set", "watch", "record"].contains(&op);
-        is_ours.then(|| serde_json::from_slice(line).map_err(bad))
+        match op.as_str() {
+            "set" => Some(serde_json::from_slice(line).map_err(bad).and_then(Write::check)),
+            "signals" | "get" | "watch" | "record" => {
+                Some(serde_json::from_slice(line).map_err(bad))
+            }
+            _ => None,
+        }
     }
+}
+
+/// A `set` as it was written. A [`Value`] would hide a field that is given twice, and cannot hold 1e999.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Write<'a> {
+    #[serde(rename = "op")]
+    _op: de::IgnoredAny,
+    name: String,
+    #[serde(borrow, deserialize_with = "pairs")]
+    value: Vec<(String, &'a RawValue)>,
+    until_ns: Option<Nanos>,
+}
+
+impl Write<'_> {
+    fn check(self) -> Result<SignalRequest, Failure> {
+        let (Self { name, until_ns, .. }, mut value) = (&self, Map::new());
+        // What is kept as text is refused by the setpoint, which can say why.
+        let one = |raw: &RawValue| {
+            serde_json::from_str(raw.get()).unwrap_or_else(|_| Value::from(raw.get()))
+        };
+        for (path, raw) in &self.value {
+            let items = serde_json::from_str::<Vec<&RawValue>>(raw.get());
+            let given =
+                items.map_or_else(|_| one(raw), |items| items.into_iter().map(one).collect());
+            if value.insert(path.clone(), given).is_some() {
+                let cause =
+                    format!("{} is given twice for {}; give it once", quoted(path), quoted(name));
+                return Err(Failure::new(ErrorCode::BadValue, cause));
+            }
+        }
+        Ok(SignalRequest::Set { name: name.clone(), value, until_ns: *until_ns })
+    }
+}
+
+fn pairs<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<(String, &'a RawValue)>, D::Error> {
+    struct Pairs;
+    impl<'a> de::Visitor<'a> for Pairs {
+        type Value = Vec<(String, &'a RawValue)>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a map")
+        }
+
+        fn visit_map<M: de::MapAccess<'a>>(self, mut map: M) -> Result<Self::Value, M::Error> {
+            std::iter::from_fn(|| map.next_entry().transpose()).collect()
+        }
+    }
+    from.deserialize_map(Pairs)
 }
 
 /// The answer to `signals`.
