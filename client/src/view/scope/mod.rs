@@ -79,7 +79,8 @@ impl Scope {
         let start = now - WINDOWS[self.window];
         let (span, traces) =
             ([start, start + WINDOWS[self.window]], Vec::from_iter(traces.iter().zip(COLOURS)));
-        let is_split = self.is_split && body.height >= LOWEST_PANEL * traces.len() as u16;
+        let can_split = traces.len() > 1 && body.height >= LOWEST_PANEL * traces.len() as u16;
+        let is_split = self.is_split && can_split;
         let panels = traces.chunks(if is_split { 1 } else { MAX_TRACES });
         let areas = Layout::vertical(panels.clone().map(|_| Fill(1))).split(body);
         panels.zip(areas.iter()).for_each(|(traces, &area)| panel(frame, area, traces, span));
@@ -91,15 +92,20 @@ impl Scope {
             time(start + WINDOWS[self.window] / 2).centered(),
             time(span[1]).right_aligned(),
         ];
-        let is_wide = usize::from(axis.width) > 3 * (times[2].width() + 1);
-        let times = times.into_iter().step_by(if is_wide { 1 } else { 2 });
-        times.for_each(|time| frame.render_widget(time, axis));
-        let (hold, scale) = (
-            if self.held.is_some() { "go on" } else { "hold" },
-            if is_split { "one scale" } else { "split" },
-        );
-        let keys =
-            format!(" q quit  space {hold}  + - window ({})  s {scale}", WINDOWS[self.window]);
+        let shown: &[usize] = match (usize::from(axis.width) + 1) / (times[2].width() + 1) {
+            0 => &[],
+            1 => &[2],
+            2 | 3 => &[0, 2],
+            _ => &[0, 1, 2],
+        };
+        shown.iter().for_each(|&place| frame.render_widget(&times[place], axis));
+        let hold = if self.held.is_some() { "go on" } else { "hold" };
+        let scale = match (can_split, is_split) {
+            (false, _) => "",
+            (true, false) => "  s split",
+            (true, true) => "  s one scale",
+        };
+        let keys = format!(" q quit  space {hold}  + - window ({}){scale}", WINDOWS[self.window]);
         let words = self.end.as_ref().map_or(keys, |why| format!(" q quit  {}", printable(why)));
         frame.render_widget(Line::raw(words).reversed(), foot);
     }
@@ -116,19 +122,14 @@ fn panel(frame: &mut Frame, area: Rect, traces: &[(&Trace, Color)], span: [Insta
         traces.iter().map(|(trace, _)| trace.within(span, 2 * u64::from(plot.width))),
     );
     let [least, most] = bounds(points.iter().flatten());
-    let digits =
-        (least.abs().max(most.abs()) / (most - least)).log10().clamp(0.0, 4.0) as usize + 3;
-    let ticks = [
-        (0, most),
-        (scale.height.saturating_sub(1), least),
-        (scale.height / 2, least.midpoint(most)),
-    ];
+    let ticks =
+        [0, scale.height.saturating_sub(1), scale.height / 2].into_iter().zip(labels(least, most));
     let has_middle = scale.height >= 5 && scale.height % 2 == 1;
-    for &(row, value) in
-        ticks[..2 + usize::from(has_middle)].iter().filter(|&&(row, _)| row < scale.height)
+    for (row, label) in
+        ticks.take(2 + usize::from(has_middle)).filter(|&(row, _)| row < scale.height)
     {
         frame.render_widget(
-            Line::raw(brief(value, digits)).right_aligned(),
+            Line::raw(label).right_aligned(),
             Rect { y: scale.y + row, height: 1, ..scale },
         );
     }
@@ -146,6 +147,23 @@ fn panel(frame: &mut Frame, area: Rect, traces: &[(&Trace, Color)], span: [Insta
     };
     let canvas = Canvas::default().block(Block::new().borders(Borders::LEFT)).paint(paint);
     frame.render_widget(canvas.x_bounds([0.0, 1.0]).y_bounds([0.0, 1.0]), plot);
+}
+
+/// For the top, the bottom and the middle of a scale. If there is no room for the digits in which they
+/// differ, the others say how far they are above the bottom.
+fn labels(least: f64, most: f64) -> [String; 3] {
+    let fitting = |sign: &str, value: f64, digits: usize| {
+        let mut texts = (1..=digits).rev().map(|digits| format!("{sign}{}", brief(value, digits)));
+        texts.find(|text| text.len() <= GUTTER.into()).unwrap_or_default()
+    };
+    let digits =
+        (least.abs().max(most.abs()) / (most - least)).log10().clamp(0.0, 6.0) as usize + 3;
+    let [top, bottom, middle] =
+        [most, least, least.midpoint(most)].map(|it| fitting("", it, digits));
+    if top != middle && middle != bottom {
+        return [top, bottom, middle];
+    }
+    [fitting("+", most - least, 3), bottom, fitting("+", (most - least) / 2.0, 3)]
 }
 
 fn legend(trace: &Trace, colour: Color) -> Vec<Span<'static>> {
@@ -263,6 +281,37 @@ mod tests {
         );
         let drawn: usize = rows.iter().map(|row| dots(row)).sum();
         assert!(rows[0].contains("30000 missed") && (19..=22).contains(&drawn), "{rows:#?}");
+    }
+
+    #[test]
+    fn the_ends_of_a_scale_differ_and_fit() {
+        assert_eq!(labels(-2.0, 8.0), ["8", "-2", "3"]);
+        assert_eq!(labels(1e9 - 0.25, 1e9 + 0.25), ["+0.5", "1e9", "+0.25"]);
+        assert_eq!(labels(-1.234_568e-300, -1.234_567e-300), ["+1e-306", "-1.23e-300", "+5e-307"]);
+        let rows = rows(&scope([(0, json!(1e9 - 1e-6), 0), (9_000, json!(1e9 + 1e-6), 0)]), 80, 24);
+        assert!(rows[1].contains(" +2") && rows[21].contains(" 1e9"), "{rows:#?}");
+    }
+
+    #[test]
+    fn the_key_that_splits_is_offered_only_where_it_does() {
+        let mut scope = scope([(0, json!(1), 0)]);
+        assert!(!rows(&scope, 80, 24)[23].contains("  s "));
+        scope.traces = vec![scope.traces[0].clone(); MAX_TRACES];
+        assert!(!rows(&scope, 80, 24)[23].contains("  s "));
+        assert!(rows(&scope, 80, 34)[33].contains("s one scale"));
+        scope.press(KeyCode::Char('s'));
+        assert!(rows(&scope, 80, 34)[33].contains("s split"));
+    }
+
+    #[test]
+    fn times_are_whole_and_apart_at_any_width() {
+        let scope = scope([(120_000, json!(1), 0)]);
+        for width in 17..60 {
+            let row = &rows(&scope, width, 5)[3];
+            let words = Vec::from_iter(row.split_whitespace());
+            let is_time = |it: &[&str]| matches!(it, ["7.00" | "9.50" | "12.00", "s"]);
+            assert!(row.ends_with("12.00 s") && words.chunks(2).all(is_time), "{row}");
+        }
     }
 
     #[test]
