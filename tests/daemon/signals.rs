@@ -229,3 +229,38 @@ fn a_body_whose_size_disagrees_is_refused_and_an_output_with_no_type_says_how_to
     site.run_ctl("get servo").with(2, "has no type; name its fields under `output`");
     daemon.stop();
 }
+
+#[test]
+fn a_number_beyond_any_float_and_a_field_that_is_given_twice_are_bad_values() {
+    let site = steered();
+    let (daemon, mut client) = (site.start(), site.connect());
+    for (value, words) in [
+        (r#"{"a":1e999}"#, "for target.a is not finite"),
+        (r#"{"a":1,"b":[1, -1e999, 3]}"#, "for target.b[1] is not finite"),
+        (r#"{"a":1,"\u0061":2}"#, "\"a\" is given twice"),
+    ] {
+        client.send(format!("{{\"op\":\"set\",\"name\":\"target\",\"value\":{value}}}\n"));
+        let error = &client.reply().unwrap()["error"];
+        assert!(
+            error["code"] == "bad-value" && error["message"].as_str().unwrap().contains(words),
+            "{error}"
+        );
+    }
+    assert_eq!(client.get("target")["job"], 0);
+    daemon.stop();
+}
+
+#[test]
+fn limits_are_listed_as_they_were_written() {
+    let site = Site::new(
+        "{tasks: [{name: t, period: 1s, wcet: 1ms}], setpoints: [{name: s, fields: {a: f32, b: f32, c: f64, d: u8}, \
+         limits: {a: [-0.1, 0.3], b: [0, .inf], c: [-.inf, 2], d: [0, 9]}}]}",
+    );
+    let daemon = site.start();
+    site.run_ctl("get").with(
+        0,
+        "a: f32 from -0.1 to 0.3, b: f32 from 0.0 up, c: f64 up to 2.0, d: u8 from 0 to 9",
+    );
+    site.run_ctl("get --json").with(0, "\"a\":[-0.1,0.3]");
+    daemon.stop();
+}

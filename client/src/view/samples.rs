@@ -6,7 +6,7 @@ use std::fmt::Write;
 use clap::builder::styling::Style;
 use rtsched_core::printable;
 use rtsched_core::signal::Type;
-use rtsched_protocol::{Field, Sample, SampleOf, Signal};
+use rtsched_protocol::{Field, Sample, SampleOf, Scalar, Signal};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
@@ -184,6 +184,20 @@ fn csv_text(text: &str) -> String {
     if text.contains([',', '"']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
 }
 
+/// An end that is left open comes as the largest number of its type.
+fn range(scalar: Scalar, limits: &Value) -> String {
+    let is_open = |end: usize| {
+        matches!(scalar, Scalar::F32 | Scalar::F64)
+            && scalar.parse(&limits[end].to_string()) == Ok(scalar.range()[end])
+    };
+    match (is_open(0), is_open(1)) {
+        (false, false) => format!(" from {} to {}", limits[0], limits[1]),
+        (false, true) => format!(" from {} up", limits[0]),
+        (true, false) => format!(" up to {}", limits[1]),
+        (true, true) => String::new(),
+    }
+}
+
 pub(crate) fn catalogue(signals: &[Signal], colour: Colour) -> String {
     let mut table = Table::new(["<signal", "<kind", "<fields"]);
     for signal in signals {
@@ -193,7 +207,7 @@ pub(crate) fn catalogue(signals: &[Signal], colour: Colour) -> String {
             (None, None) => "setpoint".into(),
         };
         let field = |field: &Field| match signal.limits.get(&field.name) {
-            Some(limits) => format!("{field} from {} to {}", limits[0], limits[1]),
+            Some(limits) => format!("{field}{}", range(field.scalar, limits)),
             None => field.to_string(),
         };
         table.row([

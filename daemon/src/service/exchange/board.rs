@@ -10,15 +10,16 @@ use rtsched_core::signal::{MAX_WATCHED, Type};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{ErrorCode, Failure, SampleOf, Signal};
 use rtsched_recording::{Content, Entry, Kind, Source, TaskFile};
-use serde_json::json;
 
 use crate::service::config::Config;
 use crate::service::session::line;
 
 pub struct Board {
     pub(super) sources: Vec<Source>,
-    /// By source: the serial after its latest entry.
+    /// By source: the serial after its latest entry, or after the last that is known to be lost.
     pub(super) counts: Vec<u64>,
+    /// How often those have gone up for entries that were lost.
+    pub(super) overflows: u64,
     pub(super) task_file: TaskFile,
     pub(super) signals: Vec<Signal>,
     latest: Vec<Option<Latest>>,
@@ -44,7 +45,8 @@ impl Board {
         let (task_file, partition) =
             (TaskFile { name, bytes: config.text.clone() }, Arc::clone(&config.partition));
         let (sources, counts, signals, latest, places) = Default::default();
-        let mut board = Self { sources, counts, task_file, signals, latest, places, partition };
+        let mut board =
+            Self { sources, counts, overflows: 0, task_file, signals, latest, places, partition };
         for setpoint in &config.set.setpoints {
             let source = board.add(&setpoint.name, None, Kind::Setpoint);
             let (fields, size) = (&setpoint.fields, setpoint.fields.size());
@@ -52,8 +54,10 @@ impl Board {
                 (Some(fields.clone()), size);
             let signal = board.show(source, fields, setpoint.expires);
             let limits = fields.fields().iter().zip(&setpoint.limits);
-            let limits =
-                limits.filter_map(|(field, limits)| Some((field.name.clone(), json!((*limits)?))));
+            // By way of text, so that an f32 has the digits that it has in a sample.
+            let limits = limits.filter_map(|(field, limits)| {
+                Some((field.name.clone(), serde_json::from_slice(&line(&(*limits)?)).ok()?))
+            });
             (signal.setpoint, signal.expires_ns, signal.limits) =
                 (true, setpoint.expires, limits.collect());
             let content = Content::Write { by: None, value: setpoint.initial.clone() };

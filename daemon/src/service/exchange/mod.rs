@@ -31,7 +31,7 @@ pub type Listener<'a> = &'a mut dyn FnMut(&Board, &Entry);
 pub struct Exchange {
     pub board: Board,
     setpoints: Vec<Steered>,
-    drains: Vec<(usize, Drain)>,
+    drains: Vec<Tapped>,
     events: u64,
     audit: Audit,
     tape: Option<Tape>,
@@ -43,6 +43,23 @@ struct Steered {
     setpoint: Setpoint,
     writer: Writer,
     refused: u64,
+}
+
+struct Tapped {
+    source: usize,
+    drain: Drain,
+    /// How many steps there had been at the last look, and the instant of the last that came out.
+    seen: u64,
+    latest: Instant,
+}
+
+impl Tapped {
+    /// How many steps are sure to be whole in the ring, out of it, or lost. A step is counted before it
+    /// is copied, so the newest may be none of those; and the count is not ordered with the ring, so it
+    /// is that of the last look.
+    fn look(&mut self) -> u64 {
+        std::mem::replace(&mut self.seen, self.drain.count()).saturating_sub(1)
+    }
 }
 
 impl Exchange {
@@ -86,7 +103,7 @@ impl Exchange {
         for (source, ring, body) in taps {
             let (tap, drain) = Tap::new(ring, body.ports.inputs.len());
             body.ports.tap = Some(tap);
-            exchange.drains.push((source, drain));
+            exchange.drains.push(Tapped { source, drain, seen: 0, latest: Instant::START });
         }
         Ok(exchange)
     }
@@ -108,13 +125,26 @@ impl Exchange {
         }
     }
 
-    /// Takes in the steps that have ended.
+    /// Takes in the steps that have ended, and marks those that found their ring full.
     pub fn drain(&mut self, listener: Listener) {
-        for &mut (source, ref mut drain) in &mut self.drains {
-            for noted in drain.take() {
+        let mut lost_since = None;
+        for tapped in &mut self.drains {
+            let (source, settled) = (tapped.source, tapped.look());
+            for noted in tapped.drain.take() {
                 let entry = entry(source, &self.board.sources[source], noted);
+                tapped.latest = entry.at;
                 pass_on(&mut self.board, &mut self.tape, entry, listener);
             }
+            if settled > self.board.counts[source] {
+                self.board.counts[source] = settled;
+                lost_since = lost_since.max(Some(tapped.latest));
+            }
+        }
+        if let Some(at) = lost_since {
+            self.board.overflows += 1;
+            self.tape
+                .iter_mut()
+                .for_each(|tape| tape.add(Item::Counts(at, self.board.counts.clone())));
         }
     }
 
@@ -171,7 +201,7 @@ impl Exchange {
     /// How many entries each source has made, lost ones too.
     fn counts(&self) -> Vec<u64> {
         let mut counts = self.board.counts.clone();
-        self.drains.iter().for_each(|(source, drain)| counts[*source] = drain.count());
+        self.drains.iter().for_each(|tapped| counts[tapped.source] = tapped.drain.count());
         counts
     }
 
@@ -232,5 +262,36 @@ fn pass_on(board: &mut Board, tape: &mut Option<Tape>, entry: Entry, listener: L
     listener(board, &entry);
     if let Some(tape) = tape {
         tape.add(Item::Entry(entry));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+    use crate::cli::Options;
+
+    #[test]
+    fn steps_that_found_their_ring_full_are_known_as_lost_with_no_later_step() {
+        let config =
+            Config::read(&Options::parse_from(["rtschedd", "--example", "paper"])).unwrap();
+        let mut board = Board::new(&config);
+        let (source, (mut tap, drain)) = (board.add("note", None, Kind::Alarm), Tap::new(1_000, 0));
+        let mut exchange = Exchange {
+            board,
+            setpoints: Vec::new(),
+            drains: vec![Tapped { source, drain, seen: 0, latest: Instant::START }],
+            events: 0,
+            audit: Audit::default(),
+            tape: None,
+            start_ns: 0,
+        };
+        let mut after = |steps| {
+            (0..steps).for_each(|_| tap.note(Head::default(), &[], &[0; 400]));
+            (0..3).for_each(|_| exchange.drain(&mut |_, _| {}));
+            (exchange.board.counts[source], exchange.board.overflows)
+        };
+        assert_eq!([after(2), after(10), after(1)], [(2, 0), (11, 1), (13, 1)]);
     }
 }

@@ -130,7 +130,11 @@ impl Exchange {
             })));
         }
         let sources = chosen.into_iter().zip(0..).collect();
-        session.purpose = Purpose::Signals(Subscription::Record { sources, has_lost: false });
+        session.purpose = Purpose::Signals(Subscription::Record {
+            sources,
+            has_lost: false,
+            overflows: board.overflows,
+        });
         Ok(())
     }
 }

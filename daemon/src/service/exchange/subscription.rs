@@ -20,6 +20,8 @@ pub enum Subscription {
         /// Each source, and its place in the client's manifest.
         sources: BTreeMap<usize, usize>,
         has_lost: bool,
+        /// The board's, when it was last told the counts.
+        overflows: u64,
     },
 }
 
@@ -54,7 +56,7 @@ impl Subscription {
                     missed => unsent.extend(board.sample(source, None, missed)),
                 }
             }
-            Self::Record { sources, has_lost } => {
+            Self::Record { sources, has_lost, .. } => {
                 let Some((&place, entry)) = sources.get(&source).zip(entry) else { return };
                 if unsent.len() < MAX_BEHIND_RECORDER {
                     unsent.extend(line(&Item::Entry(Entry { source: place, ..entry.clone() })));
@@ -67,12 +69,13 @@ impl Subscription {
 
     /// Tells a recorder that has caught up what it has lost.
     pub fn own_up(&mut self, board: &Board, now: Instant, unsent: &mut VecDeque<u8>) {
-        if let Self::Record { sources, has_lost: has_lost @ true } = self
+        if let Self::Record { sources, has_lost, overflows } = self
+            && (*has_lost || *overflows != board.overflows)
             && unsent.len() < MAX_BEHIND_RECORDER
         {
             let counts = sources.keys().map(|&source| board.counts[source]).collect();
             unsent.extend(line(&Item::Counts(now, counts)));
-            *has_lost = false;
+            (*has_lost, *overflows) = (false, board.overflows);
         }
     }
 }

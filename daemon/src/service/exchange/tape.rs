@@ -26,14 +26,16 @@ impl Destination {
         let others =
             [("the task file", Some(&config.path)), ("the --report", options.report.as_ref())];
         let is_it = |other: &PathBuf| other == path || is_same_file(path, other);
-        if let Some((what, _)) = others.into_iter().find(|(_, other)| other.is_some_and(is_it)) {
-            return Err(Error::in_file(
-                path,
-                Diagnostic::new(format!("it is {what}")).help("give --record another path"),
-            ));
-        }
-        Sink::open(path, options.overwrite)
-            .map(|sink| Some(Self(sink)))
+        let refuse_others = || match others.iter().find(|(_, other)| other.is_some_and(is_it)) {
+            Some((what, _)) => {
+                Err(Diagnostic::new(format!("it is {what}")).help("give --record another path"))
+            }
+            None => Ok(()),
+        };
+        // Two names for a new file are seen to be the same only once it is there.
+        refuse_others()
+            .and_then(|()| Sink::open(path, options.overwrite))
+            .and_then(|sink| refuse_others().map(|()| Some(Self(sink))))
             .map_err(|flaw| Error::in_file(path, flaw))
     }
 }
@@ -73,7 +75,10 @@ impl Tape {
             (self.lost, self.silent_until) = (lost, now + SILENCE);
             let why = trouble
                 .unwrap_or_else(|| "the disk, or the CPU that serves clients, is too slow".into());
-            tracing::warn!("the recording has lost {lost} entries so far: {why}");
+            match lost {
+                0 => tracing::warn!("the recording is held up, and waits in memory: {why}"),
+                _ => tracing::warn!("the recording has lost {} so far: {why}", entries(lost)),
+            }
         }
     }
 
@@ -84,16 +89,20 @@ impl Tape {
     pub fn finish(mut self, counts: Item) -> RecordingStatus {
         self.queue.add(counts);
         let status = status(self.queue.finish(PATIENCE.into(), || last_resort::allow(PATIENCE)));
-        let RecordingStatus { path, entries, lost, .. } = &status;
+        let (RecordingStatus { path, lost, .. }, entries) = (&status, entries(status.entries));
         match (&status.trouble, lost) {
-            (None, 0) => tracing::info!("recorded {entries} entries in {path}"),
-            (None, _) => tracing::warn!("recorded {entries} entries in {path}, and lost {lost}"),
+            (None, 0) => tracing::info!("recorded {entries} in {path}"),
+            (None, _) => tracing::warn!("recorded {entries} in {path}, and lost {lost}"),
             (Some(why), _) => tracing::error!(
-                "recorded {entries} entries in {path}, lost {lost}, and could not end it: {why}"
+                "recorded {entries} in {path}, lost {lost}, and could not end it: {why}"
             ),
         }
         status
     }
+}
+
+fn entries(count: u64) -> String {
+    format!("{count} {}", if count == 1 { "entry" } else { "entries" })
 }
 
 fn status(Progress { path, bytes, entries, lost, trouble }: Progress) -> RecordingStatus {
