@@ -14,7 +14,7 @@ use rtsched_core::signal::{MAX_SIZE, Type};
 use crate::cdr::Decoder;
 use crate::container::METADATA;
 use crate::topics::{self, ROLE, Topic};
-use crate::{FORMAT, Manifest, Source, Step};
+use crate::{FORMAT, Manifest, Source, Step, TaskFile};
 
 const LONGEST_RECORD: usize = 64 << 20;
 const BUFFER: u64 = 64 << 10;
@@ -53,7 +53,20 @@ impl Recording {
             && footer[..8] != [0; 8];
         let mut recording = Self { file, length, manifest: Manifest::default(), is_complete };
         recording.manifest = recording.read_manifest()?;
-        recording.verify().map(|()| recording)
+        recording.verify()?;
+        recording.manifest.task_file = recording.read_task_file();
+        Ok(recording)
+    }
+
+    /// A copy that another tool has made may lack it.
+    fn read_task_file(&self) -> Option<TaskFile> {
+        let found = Cursor::new(self, []).find(|record| match record {
+            Record::Attachment { header, data, .. } => {
+                Some(TaskFile { name: header.name, bytes: data.into() })
+            }
+            _ => None,
+        });
+        found.ok().flatten()
     }
 
     fn read_manifest(&self) -> Result<Manifest> {
@@ -194,7 +207,12 @@ fn relevant<'a>(
 ) -> Result<Option<Record<'a>>> {
     let id = data.first_chunk().copied().map(u16::from_le_bytes);
     let place = channels.iter().position(|(_, channel)| *channel == id);
-    if !matches!((opcode, place), (op::MESSAGE, Some(_)) | (op::CHANNEL | op::METADATA, _)) {
+    let is_wanted = match opcode {
+        op::MESSAGE => place.is_some(),
+        op::ATTACHMENT => channels.is_empty(),
+        _ => matches!(opcode, op::CHANNEL | op::METADATA),
+    };
+    if !is_wanted {
         return Ok(None);
     }
     let mut record = mcap::parse_record(opcode, data).map_err(damaged)?;

@@ -117,6 +117,21 @@ fn a_change_is_caught_at_its_first_job_and_field_and_no_other_body_is_started() 
 }
 
 #[test]
+fn an_input_that_has_moved_to_or_from_delayed_inputs_is_refused() {
+    let keys = ["inputs", "delayed-inputs"];
+    let entry = |key| format!("\"{key}\":[\"first\"]");
+    let site = chain(mixer::task("second", "30ms", &["first"], json!({})));
+    for (before, now) in [(keys[0], keys[1]), (keys[1], keys[0])] {
+        site.offline("--virtual-time --duration 1s --record run.mcap --overwrite").with(0, "");
+        site.offline("--replay run.mcap --only second").with(0, "jobs agree");
+        site.rewrite(&entry(before), &entry(now));
+        site.offline("--replay run.mcap --only second")
+            .with(2, &format!("had \"first\" under {before}, and now has it under {now}"));
+        site.offline("--replay run.mcap --only first").with(0, "jobs agree");
+    }
+}
+
+#[test]
 fn a_command_is_restarted_in_a_replay_where_it_crashed_or_was_killed() {
     let site = chain(mixer::command("python", "20ms", &["first"], json!({"crash-job": 4})));
     let daemon = site.spawn_with(site.command("200s").args(["--record", "run.mcap"]));

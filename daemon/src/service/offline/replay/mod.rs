@@ -7,7 +7,7 @@ use std::io::Write;
 use std::path::Path;
 
 use difference::Comparison;
-use rtsched_core::file::{composed, suggestion};
+use rtsched_core::file::{self, composed, suggestion};
 use rtsched_core::model::Body;
 use rtsched_core::{Diagnostic, Instant, printable};
 use rtsched_recording::{Recording, Source};
@@ -36,7 +36,13 @@ pub fn run(options: &Options, path: &Path, signals: &Signals) -> Result<(), Erro
     ranks.sort_unstable();
     ranks.dedup();
     let recording = &*Box::leak(Box::new(Recording::open(path).map_err(blame)?));
-    let parts = ranks.iter().map(|&rank| Part::find(recording, &config, rank));
+    let attached = recording.manifest.task_file.as_ref().and_then(|it| file::parse(&it.bytes).ok());
+    if attached.is_none() {
+        tracing::warn!(
+            "the recording has no task file that can be read, so a change in which inputs are delayed goes unseen"
+        );
+    }
+    let parts = ranks.iter().map(|&rank| Part::find(recording, attached.as_ref(), &config, rank));
     let parts = parts.collect::<Result<Vec<_>, _>>().map_err(blame)?;
     let end = options.duration.map_or(Instant::NEVER, |duration| Instant::START + duration);
     let gaps = parts.iter().filter_map(|part| rehearse(Script::new(recording, part, end)).err());

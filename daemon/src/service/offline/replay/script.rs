@@ -1,7 +1,7 @@
 //! One task's part of a recording: step by step, what it read and what it delivered.
 
 use rtsched_core::model::Task;
-use rtsched_core::{Diagnostic, Instant, Nanos};
+use rtsched_core::{Diagnostic, Instant, Nanos, TaskSet};
 use rtsched_recording::{Kind, Logged, Read, Recording, Source, Step, Steps, Track};
 
 use crate::service::config::Config;
@@ -17,8 +17,14 @@ pub struct Part {
 }
 
 impl Part {
-    /// Fails if the task file has changed in a way that leaves a step with nothing to read.
-    pub fn find(recording: &Recording, config: &Config, rank: usize) -> Result<Self, Diagnostic> {
+    /// Fails if the task file has changed from the `attached` one in a way that leaves a step with
+    /// nothing to read, or with other jobs of its inputs.
+    pub fn find(
+        recording: &Recording,
+        attached: Option<&TaskSet>,
+        config: &Config,
+        rank: usize,
+    ) -> Result<Self, Diagnostic> {
         const AS_RECORDED: &str =
             "use the task file that it was recorded with, which is attached to it";
         let (task @ Task { name, period, .. }, sources) =
@@ -43,6 +49,16 @@ impl Part {
             let place = recorded.iter().position(|each| each == input);
             let place =
                 place.ok_or_else(|| changed(format!("\"{name}\" did not read \"{input}\"")))?;
+            let keys = attached.and_then(|set| key_of(set, name, input)).zip(key_of(
+                &config.set,
+                name,
+                input,
+            ));
+            if let Some((before, now)) = keys.filter(|(before, now)| before != now) {
+                return Err(changed(format!(
+                    "\"{name}\" had \"{input}\" under {before}, and now has it under {now}"
+                )));
+            }
             let (source, Source { fields: before, size, .. }) =
                 find(input).map(|it| (it, &sources[it]))?;
             match fields
@@ -64,6 +80,15 @@ impl Part {
     }
 }
 
+/// The key under which the task `reader` lists the task `input`.
+fn key_of(set: &TaskSet, reader: &str, input: &str) -> Option<&'static str> {
+    let task = set.tasks.iter().find(|task| task.name == reader)?;
+    let keys = [("inputs", &task.inputs), ("delayed-inputs", &task.delayed_inputs)];
+    let has_it = |places: &[usize]| places.iter().any(|&place| set.tasks[place].name == input);
+    keys.into_iter().find(|(_, places)| has_it(places)).map(|(key, _)| key)
+}
+
+const WITH_ROOM: &str = "record it again, on a disk that has room and keeps up";
 const FROM_THE_START: &str = "a replay needs all from job 0 on, which `rtschedd --record` gives";
 
 pub struct Script<'a> {
@@ -113,12 +138,16 @@ impl<'a> Script<'a> {
         if soonest >= self.end {
             return Ok(false);
         }
-        let lost = |count| gap(soonest, format!("it lacks {count} steps of \"{name}\""));
+        let anew = if self.source().first == 0 { WITH_ROOM } else { FROM_THE_START };
+        let lost = |count| {
+            let steps = if count == 1 { "step" } else { "steps" };
+            gap(soonest, format!("it lacks {count} {steps} of \"{name}\""), anew)
+        };
         self.step = match self.steps.next().transpose().map_err(|flaw| Gap(soonest, flaw))? {
             None => return Ok(false),
             Some(Logged::Step(serial, step)) if serial == self.count => step,
             Some(Logged::Step(_, step)) if self.count == 0 => {
-                return Err(gap(soonest, format!("\"{name}\" starts at job {}", step.job)));
+                return Err(gap(soonest, format!("\"{name}\" starts at job {}", step.job), anew));
             }
             Some(Logged::Step(serial, _)) => return Err(lost(serial.abs_diff(self.count))),
             Some(Logged::Gap(count)) => return Err(lost(count)),
@@ -140,6 +169,7 @@ impl<'a> Script<'a> {
                         "a step of \"{}\" lacks an input",
                         manifest.sources[self.part.source].name
                     ),
+                    FROM_THE_START,
                 )
             };
             Ok((source, u64::try_from(self.step.reads.get(place).ok_or_else(lacks)?.job).ok()))
@@ -161,6 +191,7 @@ impl<'a> Script<'a> {
                     return Err(gap(
                         release,
                         format!("it lacks job {job} of \"{name}\", which \"{reader}\" needs"),
+                        FROM_THE_START,
                     ));
                 }
             }
@@ -181,9 +212,10 @@ impl<'a> Script<'a> {
     }
 }
 
-fn gap(at: Instant, cause: String) -> Gap {
+/// With nothing before the gap to replay, the way out is to record `anew`.
+fn gap(at: Instant, cause: String, anew: &str) -> Gap {
     let help = match at.since_start() {
-        Nanos::ZERO => FROM_THE_START.into(),
+        Nanos::ZERO => anew.into(),
         length => format!(
             "replay what comes before that, with --duration {}",
             format!("{length:#}").replace(' ', "")
