@@ -55,7 +55,9 @@ impl Sink {
                 let help = "name a new file or a directory, or pass --overwrite";
                 return Err(Diagnostic::new("it exists, and would be overwritten").help(help));
             }
-            _ => File::create_new(&path),
+            Some(_) => File::create_new(&path),
+            None => Ok(File::create_new(&path)
+                .map_err(|error| absence(&path).unwrap_or_else(|| failed(error)))?),
         };
         let file = file.map_err(failed)?;
         let _lock =
@@ -147,6 +149,21 @@ impl Drop for Sink {
             let _ = fs::remove_file(&self.path);
         }
     }
+}
+
+/// What is missing, if that is why no file can be made at `path`.
+fn absence(path: &Path) -> Option<Diagnostic> {
+    let is_absent = |path: &Path| matches!(path.try_exists(), Ok(false));
+    if let Ok(target) = path.read_link() {
+        let cause = format!("it is a link to {}, which does not exist", target.display());
+        return is_absent(path)
+            .then(|| Diagnostic::new(cause).help("remove the link, or name its target"));
+    }
+    let names_directory = path.as_os_str().as_encoded_bytes().ends_with(b"/");
+    let directory = if names_directory { path } else { path.parent()? };
+    let cause = format!("there is no directory {}", directory.display());
+    is_absent(&Path::new(".").join(directory))
+        .then(|| Diagnostic::new(cause).help("make it first, or name another"))
 }
 
 fn open_pipe(path: &Path) -> io::Result<File> {

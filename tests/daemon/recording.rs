@@ -11,8 +11,8 @@ use nix::unistd::mkfifo;
 use rtsched_protocol::RecordingStatus;
 use serde_json::json;
 
-use crate::harness::mixer::{self, target};
-use crate::harness::{Daemon, Process, Site, eventually, probe};
+use crate::harness::mixer::{self, Ended, target};
+use crate::harness::{Daemon, Process, Site, eventually, probe, program};
 
 fn site(wide: usize) -> Site {
     let tasks = [
@@ -110,7 +110,9 @@ fn a_full_disk_stops_no_task_and_its_gap_is_counted_marked_and_refused_by_a_repl
     unsafe { command.pre_exec(|| Ok(setrlimit(Resource::RLIMIT_FSIZE, ROOM, ROOM)?)) };
     let daemon = site.spawn_with(command.args(["--record", "run.mcap"]));
     await_recording(&site, |it| it.trouble.is_some());
-    eventually("a warning", || site.log().contains("so far: File too large").then_some(()));
+    eventually("a warning", || {
+        site.log().contains("waits in memory: File too large").then_some(())
+    });
     let status = daemon.stop();
     let RecordingStatus { entries, lost, .. } = site.details().recording.unwrap();
     assert!(lost > 0 && marked(&site) == lost);
@@ -119,6 +121,18 @@ fn a_full_disk_stops_no_task_and_its_gap_is_counted_marked_and_refused_by_a_repl
         site.offline("--replay run.mcap --only a,b").with(2, "the recording has a gap").words;
     let advice = &refusal.trim_end()[refusal.find("--duration").unwrap()..];
     site.offline(&format!("--replay run.mcap --only a,b {advice}")).with(0, "jobs agree");
+}
+
+#[test]
+fn a_replay_of_a_recording_whose_disk_was_full_from_the_start_says_to_make_room() {
+    const ROOM: u64 = 200_000;
+    let site = mixer::site(&json!({"tasks": [mixer::task("a", "2ms", &[], json!({"wide": 100}))]}));
+    let mut command = program("rtschedd");
+    // SAFETY: it makes one system call.
+    unsafe { command.pre_exec(|| Ok(setrlimit(Resource::RLIMIT_FSIZE, ROOM, ROOM)?)) };
+    command.args("tasks.yaml --virtual-time --duration 5s --record run.mcap".split(' '));
+    Ended::from(command.current_dir(site.path("")).output().unwrap()).with(3, "is not whole");
+    site.offline("--replay run.mcap --only a").with(2, "on a disk that has room");
 }
 
 #[test]
@@ -138,7 +152,7 @@ fn a_disk_that_stalls_holds_up_no_client_and_a_gap_refuses_only_the_replays_that
         .and_then(|()| fs::write(site.path("run.mcap"), bytes))
         .unwrap();
     assert_eq!(marked(&site), site.details().recording.unwrap().lost);
-    site.offline("--replay run.mcap --only a").with(2, "steps of \"a\"");
+    site.offline("--replay run.mcap --only a").with(2, " of \"a\"");
     site.offline("--replay run.mcap --only b").with(0, "jobs agree");
 }
 
@@ -162,6 +176,14 @@ fn nothing_is_overwritten_unasked_or_by_a_start_that_fails() {
     run("old.mcap --overwrite").with(0, "recorded");
     site.offline("--replay old.mcap --only a --report old.mcap")
         .with(2, "would overwrite the recording");
+    let bytes = fs::read(site.path("old.mcap")).unwrap();
+    run("new.mcap --report old.mcap").with(2, "it is a recording");
+    run("new.mcap --report ./new.mcap").with(2, "it is the --report");
+    assert!(fs::read(site.path("old.mcap")).unwrap() == bytes && !site.path("new.mcap").exists());
+    run("all/").with(2, "there is no directory all/");
+    run("all/new.mcap").with(2, "there is no directory all");
+    std::os::unix::fs::symlink("gone", site.path("link")).unwrap();
+    run("link").with(2, "it is a link to gone, which does not exist");
     fs::create_dir(site.path("all")).unwrap();
     (0..3).for_each(|_| _ = run("all").with(0, "recorded"));
     assert_eq!(fs::read_dir(site.path("all")).unwrap().count(), 3);
