@@ -13,6 +13,8 @@ const MOST_CUTS: usize = 64;
 const TRIAL_EFFORT: usize = 20_000;
 const MOST_ON_TRIAL: usize = 100_000;
 const MOST_TRIALS: usize = 16;
+/// The most cuts in one piece of advice.
+const MOST_ROUNDS: usize = 4;
 
 /// Inputs, each as its consumer and its producer.
 type Cut = Vec<(usize, usize)>;
@@ -72,9 +74,9 @@ fn no_room(groups: &Groups, cores: &[Vec<usize>], misfit: usize) -> Diagnostic {
         problem = problem.note(format!("with it on CPU {cpu}, {}", flaw.message));
         problem.notes.extend(flaw.notes);
     }
-    if groups.free().count() > MAX_EXACT_GROUPS {
+    if !search::is_exact(groups) {
         problem = problem.note(format!(
-            "with more than {MAX_EXACT_GROUPS} groups to place, not every way is tried; `cpu` keys can give one"
+            "with more than {MAX_EXACT_GROUPS} groups, not every way is tried; `cpu` keys can give one"
         ));
     }
     problem.help("add a core to `cpus`, shorten wcets or lengthen periods")
@@ -95,21 +97,28 @@ fn describe(set: &TaskSet, group: &Group) -> (String, usize) {
 }
 
 /// A group that needs three cores takes two cuts, so the most promising is kept if none is enough.
-fn cut_that_fits(set: &TaskSet) -> Option<Cut> {
-    let (mut set, mut kept) = (set.clone(), Cut::new());
-    let trials = MOST_TRIALS.min(MOST_ON_TRIAL / set.tasks.len() / set.cpus.len());
-    for _ in 0..set.cpus.len().min(4) * trials.min(1) {
-        let cuts = cuts(&Groups::new(&set));
-        let fits = |cut: &&Cut| {
-            search::place(&Groups::new(&delayed(&set, cut)), TRIAL_EFFORT).misfit.is_none()
+fn cut_that_fits(whole: &TaskSet) -> Option<Cut> {
+    let trials = MOST_TRIALS.min(MOST_ON_TRIAL / whole.tasks.len());
+    let fits = |cuts: &[Cut]| {
+        let set = delayed(whole, &cuts.concat());
+        search::place(&Groups::new(&set), TRIAL_EFFORT).misfit.is_none()
+    };
+    let mut kept = Vec::new();
+    for _ in 0..MOST_ROUNDS.min(trials / 2) {
+        let mut cuts = cuts(&Groups::new(&delayed(whole, &kept.concat())));
+        cuts.truncate(trials);
+        let promising = cuts.first()?.clone();
+        cuts.sort_by_key(Vec::len);
+        let mut ways = cuts.into_iter().map(|cut| [kept.clone(), vec![cut]].concat());
+        let Some(mut way) = ways.find(|way| fits(way)) else {
+            kept.push(promising);
+            continue;
         };
-        let enough = cuts.iter().take(trials).filter(fits).min_by_key(|cut| cut.len());
-        let cut = enough.or(cuts.first())?;
-        kept.extend(cut);
-        if enough.is_some() {
-            return Some(kept);
+        for earlier in (0..kept.len()).rev() {
+            let without = [&way[..earlier], &way[earlier + 1..]].concat();
+            way = if fits(&without) { without } else { way };
         }
-        set = delayed(&set, cut);
+        return Some(way.concat());
     }
     None
 }

@@ -6,6 +6,9 @@ use crate::model::{Alarm, Threads};
 use crate::plan::MAX_SETS;
 use crate::{Nanos, Plan, Task, TaskSet};
 
+/// More than the error in a sum of loads.
+pub(super) const ROUNDING: f64 = 1e-9;
+
 /// Tasks that inputs join, or one reserved alarm.
 pub(super) struct Group {
     /// Ascending.
@@ -73,6 +76,10 @@ impl<'a> Groups<'a> {
         members.iter().fold(0.0, |sum, &group| sum + self.all[group].load)
     }
 
+    pub fn least_load(&self, members: &[usize]) -> f64 {
+        members.iter().map(|&group| self.all[group].least_load).sum()
+    }
+
     /// How many tasks and alarms these `members` have, which is what it costs to analyse them.
     pub fn size(&self, members: &[usize]) -> usize {
         members.iter().map(|&group| self.all[group].tasks.len().max(1)).sum()
@@ -90,8 +97,8 @@ impl<'a> Groups<'a> {
 
     /// That plan, if it fits.
     pub fn fitting(&self, members: &[usize]) -> Option<Plan> {
-        let least: f64 = members.iter().map(|&group| self.all[group].least_load).sum();
-        (least <= 1.0 + 1e-9).then(|| self.plan(members))?.filter(Plan::can_run)
+        let may_fit = self.least_load(members) <= 1.0 + ROUNDING;
+        may_fit.then(|| self.plan(members))?.filter(Plan::can_run)
     }
 
     /// Where everything is, if the `cores` have these groups.

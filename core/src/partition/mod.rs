@@ -17,7 +17,7 @@ pub use search::MAX_EXACT_GROUPS;
 
 use crate::model::Alarm;
 use crate::scheduler::{Ask, Scheduler, Sender};
-use crate::{Diagnostic, Plan, Task, TaskSet};
+use crate::{Diagnostic, Nanos, Plan, Task, TaskSet, demand};
 
 /// The rows that choosing a core for one alarm may visit on each.
 const ALARM_EFFORT: u64 = 50_000;
@@ -116,6 +116,16 @@ impl Partition {
         found.expect("each alarm has a core")
     }
 
+    /// How many sets the cores before this one have. Any output numbers the sets through all cores.
+    pub fn first_set(&self, core: usize) -> usize {
+        self.cores[..core].iter().map(|core| core.plan.sets().len()).sum()
+    }
+
+    /// That of all the tasks together, if it fits in 64 bits.
+    pub fn hyperperiod(&self) -> Option<Nanos> {
+        hyperperiod(self.cores.iter().map(|core| core.plan.as_ref()))
+    }
+
     pub fn alarms_of(&self, core: &Core) -> Vec<Alarm> {
         core.alarms.iter().map(|&index| self.alarms[index].clone()).collect()
     }
@@ -129,6 +139,11 @@ impl Homes {
             Vec::from_iter((0..self.alarms.len()).filter(|&it| self.alarms[it] == Some(core)));
         Ok((Plan::new(&share(set, &tasks, &alarms))?, alarms))
     }
+}
+
+pub(crate) fn hyperperiod<'a>(plans: impl Iterator<Item = &'a Plan>) -> Option<Nanos> {
+    let loads = Vec::from_iter(plans.flat_map(Plan::loads).copied());
+    demand::hyperperiod(&loads).filter(|_| !loads.is_empty())
 }
 
 /// The core that would give an `alarm` that is not reserved the best answer at the first release.

@@ -4,7 +4,8 @@ use super::exact;
 use super::groups::Groups;
 use crate::Nanos;
 
-/// With up to so many groups to place, a placement is found if there is one.
+/// With up to so many groups, a placement is found if there is one. All that the file gives to one core
+/// counts as one group.
 pub const MAX_EXACT_GROUPS: usize = 14;
 /// The most tasks that one attempt analyses, when there are more groups.
 const EFFORT: usize = 500_000;
@@ -16,14 +17,18 @@ pub(super) struct Outcome {
     pub misfit: Option<usize>,
 }
 
-/// No attempt analyses more than `effort` tasks.
+/// Whether every way is tried.
+pub(super) fn is_exact(groups: &Groups) -> bool {
+    let taken = groups.pinned().iter().filter(|members| !members.is_empty()).count();
+    groups.free().count() + taken <= MAX_EXACT_GROUPS
+}
+
+/// No attempt analyses much more than `effort` tasks.
 pub(super) fn place(groups: &Groups, effort: usize) -> Outcome {
     let (free, limited) = (Vec::from_iter(groups.free()), effort.min(EFFORT));
-    let found = match free.len() {
-        ..=MAX_EXACT_GROUPS => {
-            exact::place(groups, &Vec::from_iter(free.iter().map(|&it| vec![it])), effort)
-        }
-        _ => place_many(groups, free, limited),
+    let found = match is_exact(groups) {
+        true => exact::place(groups, &bundles(groups, free), effort),
+        false => place_many(groups, free, limited),
     };
     found.map(|cores| Outcome { cores, misfit: None }).unwrap_or_else(|| {
         let Outcome { cores, misfit } = one_by_one(groups, false, limited);
@@ -85,6 +90,9 @@ fn one_by_one(groups: &Groups, packs: bool, mut effort: usize) -> Outcome {
 /// Few enough for the exact search, of about equal load. Groups of one period stay together, since
 /// a core has less to do for fewer periods.
 fn bundles(groups: &Groups, mut free: Vec<usize>) -> Vec<Vec<usize>> {
+    if free.len() <= MAX_EXACT_GROUPS {
+        return free.into_iter().map(|group| vec![group]).collect();
+    }
     free.sort_by_key(|&group| groups.all[group].shortest_period);
     let (total, mut before) = (groups.load(&free), 0.0);
     let mut bundles = vec![Vec::new(); MAX_EXACT_GROUPS];

@@ -331,10 +331,10 @@ impl Plan {
 
     #[doc(hidden)]
     pub fn tightest(&self) -> Option<Tightest<'_>> {
-        let task = &self.tasks[self.sets.get(self.slack().set)?.ranks.end - 1].task;
+        let task = self.sets.get(self.slack().set).map(|set| &self.tasks[set.ranks.end - 1].task);
         let alarm = self.tightest_alarm();
         let limiting = alarm.filter(|alarm| alarm.slack() == self.latency_tolerance());
-        let name = limiting.map_or(&task.name, |it| &it.alarm.name);
+        let name = limiting.map(|it| &it.alarm.name).or(task.map(|it| &it.name))?;
         Some(Tightest {
             name,
             task_slack: self.least_slack(),
