@@ -295,3 +295,44 @@ fn a_setpoint_that_could_not_be_what_it_says_is_refused() {
     refused(with("").replace("name: s", "name: imu"), 8, "used twice");
     refused(with("").replace("[s, imu]", "\n  - s\n  - b"), 8, "form a cycle");
 }
+
+#[test]
+fn cpus_that_are_no_list_of_different_cores_are_refused() {
+    let with = |keys: &str| format!("tasks: [{{name: a, period: 1ms, wcet: 1us}}]\n{keys}");
+    refused(with("cpu: 1\ncpus: [1, 2]"), 3, "both cpu and cpus");
+    refused(with("cpu: [1, 2]"), 2, "several go under `cpus`");
+    for list in ["[]", "2", "2-3", "{2: 3}"] {
+        refused(with(&format!("cpus: {list}")), 2, "as in \"cpus: [2, 3]\"");
+    }
+    for item in ["-1", "2-3", "65536", "1.5", "~"] {
+        refused(with(&format!("cpus:\n- 0\n- {item}")), 4, "is not the number of a CPU");
+    }
+    refused(with("cpus:\n- 2\n- 02"), 4, "cpus has 2 twice");
+    refused(with(&format!("cpus: {:?}", Vec::from_iter(0..33))), 2, "the limit of 32");
+}
+
+#[test]
+fn a_cpu_that_the_file_does_not_list_is_refused() {
+    refused(with_key("cpu: 3"), 6, "as in \"cpus: [3]\"");
+    refused(with_key("cpu: 3") + "cpus: [1, 2]", 6, "choose one of [1, 2]");
+    refused(with_key("cpu: last") + "cpus: [1, 2]", 6, "\"last\" is not the number of a CPU");
+    refused(with_key("cpu: [1, 2]") + "cpus: [1, 2]", 6, "expected a single value");
+    refused(
+        with_key("cpu: 1") + "cpus: [1, 2]\nalarms: [{name: c, wcet: 1ms, cpu: 0}]",
+        8,
+        "cpu 0",
+    );
+}
+
+#[test]
+fn inputs_that_join_two_cores_are_refused_and_a_delayed_one_is_not() {
+    let chain = |last: &str| {
+        format!(
+            "cpus: [1, 2]\nx-t: &t {{period: 9ms, wcet: 1ms}}\ntasks:\n- {{<<: *t, name: a, cpu: 1}}\n\
+             - {{<<: *t, name: b, inputs: [a]}}\n- {{<<: *t, name: c, cpu: 2, {last}: [b]}}"
+        )
+    };
+    refused(chain("inputs"), 6, "inputs join \"a\" on CPU 1 to \"c\" on CPU 2");
+    refused(chain("inputs"), 6, "list \"b\" under the delayed-inputs of \"c\"");
+    assert_eq!(parse(chain("delayed-inputs").as_bytes()).unwrap().cpus, [1, 2]);
+}

@@ -48,11 +48,11 @@ fn too_large(groups: &Groups) -> Option<Diagnostic> {
     }
     let (subject, line) = describe(groups.set, group);
     let problem = Diagnostic::new(format!("one core is too little for {subject}")).at(line);
-    Some(Diagnostic {
-        notes: [vec![flaw.message], flaw.notes].concat(),
-        help: flaw.help,
-        ..problem
-    })
+    let help = flaw.help.map(|help| match help.contains("delayed-inputs") {
+        true => help,
+        false => format!("split them by listing some inputs under delayed-inputs; or {help}"),
+    });
+    Some(Diagnostic { notes: [vec![flaw.message], flaw.notes].concat(), help, ..problem })
 }
 
 fn overfull_by_the_file(groups: &Groups) -> Option<Diagnostic> {

@@ -1,5 +1,7 @@
 //! The groups of a task set, and the analysis of any choice of them on one core.
 
+use std::collections::BTreeMap;
+
 use super::Homes;
 use crate::file::graph;
 use crate::model::{Alarm, Threads};
@@ -20,6 +22,8 @@ pub(super) struct Group {
     pub load: f64,
     pub least_load: f64,
     pub shortest_period: Nanos,
+    /// The least that its first jobs take, by when they are due.
+    first_jobs: BTreeMap<Nanos, Nanos>,
 }
 
 pub(super) struct Groups<'a> {
@@ -35,12 +39,17 @@ impl<'a> Groups<'a> {
         let of_tasks = graph::components(&set.tasks).into_iter().map(|mut tasks| {
             tasks.sort_unstable();
             let members = || tasks.iter().map(|&index| &set.tasks[index]);
+            let mut first_jobs = BTreeMap::new();
+            for task in members() {
+                *first_jobs.entry(task.due()).or_default() += task.wcet + least_overhead;
+            }
             Group {
                 core: core(members().find_map(|task| task.cpu)),
                 load: members().map(|task| load_of(set, task)).sum(),
                 least_load: members().map(|it| (it.wcet + least_overhead).ratio(it.period)).sum(),
                 shortest_period: members().map(|task| task.period).min().unwrap_or_default(),
                 alarm: None,
+                first_jobs,
                 tasks,
             }
         });
@@ -53,6 +62,7 @@ impl<'a> Groups<'a> {
                 least_load: wcet.ratio(interval),
                 shortest_period: interval,
                 alarm: Some(index),
+                first_jobs: BTreeMap::new(),
                 tasks: Vec::new(),
             })
         });
@@ -97,8 +107,16 @@ impl<'a> Groups<'a> {
 
     /// That plan, if it fits.
     pub fn fitting(&self, members: &[usize]) -> Option<Plan> {
-        let may_fit = self.least_load(members) <= 1.0 + ROUNDING;
-        may_fit.then(|| self.plan(members))?.filter(Plan::can_run)
+        self.may_fit(members).then(|| self.plan(members))?.filter(Plan::can_run)
+    }
+
+    /// What any plan needs, and is quicker to tell: room in the long run, and for the first jobs.
+    fn may_fit(&self, members: &[usize]) -> bool {
+        let mut jobs = Vec::from_iter(members.iter().flat_map(|&it| &self.all[it].first_jobs));
+        jobs.sort_unstable();
+        let in_time = |done: Nanos, (&due, &work)| Some(done + work).filter(|&end| end <= due);
+        self.least_load(members) <= 1.0 + ROUNDING
+            && jobs.into_iter().try_fold(Nanos::ZERO, in_time).is_some()
     }
 
     /// Where everything is, if the `cores` have these groups.

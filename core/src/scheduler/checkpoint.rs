@@ -94,6 +94,7 @@ impl Checkpoint {
             remaining: alarm.meter.budget() - alarm.meter.progress(),
             finish_by: alarm.promise.finish_by,
             steals: alarm.steals,
+            may_fault: alarm.meter.may_fault(),
         });
         let last = scheduler.queue.back().map(|alarm| alarm.promise.id);
         if (self.queue.len(), self.queue.last().map(|alarm| alarm.id)) == (queue.len(), last) {

@@ -38,7 +38,7 @@ impl Outlook {
         scheduler.queue.clear();
         scheduler.queue.extend(checkpoint.queue.iter().map(|alarm| Queued {
             promise: Promise { id: alarm.id, finish_by: alarm.finish_by },
-            meter: Meter::new(alarm.remaining, alarm.remaining, false),
+            meter: Meter::new(alarm.remaining, alarm.remaining, alarm.may_fault),
             steals: alarm.steals,
             left_by_jobs: Nanos::ZERO,
             cargo: (),

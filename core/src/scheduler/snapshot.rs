@@ -49,6 +49,7 @@ pub struct Waiting {
     /// The finish that was promised.
     pub finish_by: Instant,
     pub(super) steals: bool,
+    pub(super) may_fault: bool,
 }
 
 /// The scheduler at one instant.

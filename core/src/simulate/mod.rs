@@ -1,10 +1,13 @@
-//! An event-driven run of the [`Scheduler`] on a core that does exactly what it is told.
+//! An event-driven run of the [`Scheduler`] on cores that do exactly what they are told.
 
+mod cores;
 mod reserved;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use cores::Routed;
+pub use cores::simulate_cores;
 use reserved::Reservation;
 
 use crate::plan::Plan;
@@ -61,9 +64,12 @@ pub struct AlarmRun {
     pub sets: Vec<SetStatus>,
     /// When it ended, if it did within the run.
     pub finish: Option<Instant>,
-    /// Its place among the task file's alarms, if it is one of those.
+    /// Its place among the core's named alarms, if it is one of those.
     #[doc(hidden)]
     pub named: Option<usize>,
+    /// Its place among the arrivals on all cores.
+    #[doc(hidden)]
+    pub order: usize,
 }
 
 /// An alarm dropped from the top, or came back to it.
@@ -118,27 +124,13 @@ pub fn simulate_with(
 #[doc(hidden)]
 pub fn simulate_named(
     plan: &Arc<Plan>,
-    mut arrivals: Vec<(Arrival, Option<usize>)>,
+    arrivals: Vec<(Arrival, Option<usize>)>,
     until: Option<Instant>,
     needs: impl FnMut(Runner, Nanos) -> Nanos,
 ) -> Simulation {
-    arrivals.retain(|(arrival, _)| until.is_none_or(|until| arrival.at <= until));
-    arrivals.sort_by_key(|(arrival, _)| arrival.at);
-    let simulator = Simulator {
-        plan,
-        scheduler: Scheduler::new(Arc::clone(plan)),
-        snapshot: None,
-        needs,
-        arrivals: arrivals.into(),
-        jobs: vec![None; plan.sets().len()],
-        queue: VecDeque::new(),
-        reservations: plan.reserved().iter().map(|each| Reservation::new(plan, each)).collect(),
-        last_id: 0,
-        placed: None,
-        running: None,
-        result: Simulation::default(),
-    };
-    simulator.run(until)
+    let routed =
+        arrivals.into_iter().map(|(arrival, named)| Routed { arrival, cores: 0..1, named });
+    cores::run(vec![Simulator::new(plan, 1, needs)], routed.collect(), until).remove(0)
 }
 
 /// A job or alarm that has begun.
@@ -148,17 +140,18 @@ struct Work {
     done: Nanos,
 }
 
+/// One core.
 struct Simulator<'a, F> {
     plan: &'a Arc<Plan>,
     scheduler: Scheduler,
     snapshot: Option<Snapshot>,
     needs: F,
-    arrivals: VecDeque<(Arrival, Option<usize>)>,
+    most_slices: usize,
+    events_left: u64,
     jobs: Vec<Option<Work>>,
     /// Each waiting alarm's id, its index in the result, and its work.
     queue: VecDeque<(u64, usize, Work)>,
     reservations: Vec<Reservation>,
-    last_id: u64,
     /// The head of the queue when last placed, and whether that was on top.
     placed: Option<(u64, bool)>,
     /// Who ran up to now and has not finished.
@@ -166,35 +159,52 @@ struct Simulator<'a, F> {
     result: Simulation,
 }
 
-impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
-    fn run(mut self, until: Option<Instant>) -> Simulation {
-        let mut end = until;
-        for _ in 0..MAX_EVENTS {
-            self.skip_lost();
-            self.admit();
-            let quiet = self.arrivals.is_empty() && !self.has_alarms();
-            if quiet && end.is_none() {
-                end = Some(self.natural_end());
-            }
-            if end.is_some_and(|end| end <= self.scheduler.now()) || quiet && self.is_full() {
-                break;
-            }
-            self.leap();
-            self.step(end.unwrap_or(Instant::NEVER));
+impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
+    /// One of so many `cores`, which share the caps of a run.
+    fn new(plan: &'a Arc<Plan>, cores: usize, needs: F) -> Self {
+        Self {
+            plan,
+            scheduler: Scheduler::new(Arc::clone(plan)),
+            snapshot: None,
+            needs,
+            most_slices: MAX_SLICES / cores,
+            events_left: MAX_EVENTS / cores as u64,
+            jobs: vec![None; plan.sets().len()],
+            queue: VecDeque::new(),
+            reservations: plan.reserved().iter().map(|each| Reservation::new(plan, each)).collect(),
+            placed: None,
+            running: None,
+            result: Simulation::default(),
         }
-        self.result.capped |= end.is_none_or(|end| self.result.end < end);
+    }
+
+    /// Returns whether it got to that `arrival`.
+    fn run_to(&mut self, arrival: Instant) -> bool {
+        self.run_while(arrival, |core| {
+            core.leap(arrival);
+            true
+        });
+        self.events_left > 0
+    }
+
+    fn finish(mut self, end: Instant) -> Simulation {
+        self.run_while(end, |core| core.has_alarms() || !core.is_full());
+        self.result.capped |= self.result.end < end || self.events_left == 0;
         self.count_overdue();
         self.result
     }
 
-    fn natural_end(&mut self) -> Instant {
-        let now = self.scheduler.now();
-        let last_arrival = self.result.alarms.last().map_or(Instant::START, |run| run.arrival.at);
-        let covered = now.max(last_arrival + Nanos(1));
-        let end = self.plan.hyperperiod().and_then(|h| covered.0.checked_next_multiple_of(h.0));
-        let end = end.map_or(Instant::NEVER, Instant);
-        self.result.capped |= end > now + MAX_TAIL;
-        end.min(now + MAX_TAIL)
+    /// Runs to `end`, for as long as it `goes_on`.
+    fn run_while(&mut self, end: Instant, goes_on: impl Fn(&mut Self) -> bool) {
+        while self.events_left > 0 {
+            self.skip_lost();
+            if end <= self.scheduler.now() || !goes_on(self) {
+                break;
+            }
+            self.begin_turns();
+            self.step(end);
+            self.events_left -= 1;
+        }
     }
 
     fn has_alarms(&self) -> bool {
@@ -202,21 +212,19 @@ impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
     }
 
     fn is_full(&self) -> bool {
-        self.result.slices.len() >= MAX_SLICES
+        self.result.slices.len() >= self.most_slices
     }
 
-    /// Once nothing more is recorded, leaps to shortly before the next alarm. A run that starts
+    /// Once nothing more is recorded, leaps to shortly before the `next` alarm. A run that starts
     /// there with nothing pending agrees with the whole run from the first idle instant on, and no
     /// busy period outlasts the lowest set's.
-    fn leap(&mut self) {
-        let Some(&(next, _)) =
-            self.arrivals.front().filter(|_| self.is_full() && !self.has_alarms())
-        else {
+    fn leap(&mut self, next: Instant) {
+        if !self.is_full() || self.has_alarms() {
             return;
-        };
+        }
         let lead_in = self.plan.sets().last().map_or(Nanos::ZERO, |set| set.period);
-        if next.at - lead_in > self.scheduler.now() + lead_in {
-            self.scheduler.restart_at(next.at - lead_in);
+        if next - lead_in > self.scheduler.now() + lead_in {
+            self.scheduler.restart_at(next - lead_in);
             self.jobs.fill(None);
         }
     }
@@ -231,29 +239,24 @@ impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
         }
     }
 
-    fn admit(&mut self) {
-        let now = self.scheduler.now();
-        while let Some(&(arrival, named)) = self.arrivals.front().filter(|(it, _)| it.at <= now) {
-            self.arrivals.pop_front();
-            let snapshot = self.snapshot.get_or_insert_with(|| Snapshot::new(self.plan));
-            snapshot.take(&self.scheduler);
-            let sets = snapshot.sets();
-            let admission = match self.plan.reserved().iter().position(|it| Some(it.index) == named)
-            {
-                Some(place) => self.reserve(place, arrival.ask),
-                None => self.enqueue(arrival.ask),
-            };
-            self.result.alarms.push(AlarmRun { arrival, admission, sets, finish: None, named });
-            self.begin_turns();
-        }
+    /// Returns whether the alarm is accepted, and so has this `id`.
+    fn admit(&mut self, arrival: Arrival, named: Option<usize>, order: usize, id: u64) -> bool {
+        let snapshot = self.snapshot.get_or_insert_with(|| Snapshot::new(self.plan));
+        snapshot.take(&self.scheduler);
+        let sets = snapshot.sets();
+        let admission = match self.plan.reserved().iter().position(|it| Some(it.index) == named) {
+            Some(place) => self.reserve(place, arrival.ask, id),
+            None => self.enqueue(arrival.ask, id),
+        };
+        self.result.alarms.push(AlarmRun { arrival, admission, sets, finish: None, named, order });
         self.begin_turns();
+        admission.verdict.is_ok()
     }
 
-    fn enqueue(&mut self, ask: Ask) -> Admission {
+    fn enqueue(&mut self, ask: Ask, id: u64) -> Admission {
         let mut admission = self.scheduler.admit(ask, Sender::default(), ());
         if let Ok(promise) = &mut admission.verdict {
-            self.last_id += 1;
-            promise.id = self.last_id;
+            promise.id = id;
             self.scheduler.renumber(promise.id);
             let budget = self.plan.machine().alarm_budget(ask.wcet);
             let work = self.begin(Runner::Alarm(promise.id), budget);
@@ -268,8 +271,7 @@ impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
 
     /// Runs whoever should until the next event.
     fn step(&mut self, end: Instant) {
-        let next_arrival = self.arrivals.front().map_or(Instant::NEVER, |(arrival, _)| arrival.at);
-        let limit = end.min(next_arrival).min(self.next_turn());
+        let limit = end.min(self.next_turn());
         if let Some(place) = self.scheduler.front_turn() {
             return self.run_turn(place, limit);
         }

@@ -38,12 +38,11 @@ impl Reservation {
 }
 
 impl<F: FnMut(Runner, Nanos) -> Nanos> Simulator<'_, F> {
-    pub(super) fn reserve(&mut self, place: usize, ask: Ask) -> Admission {
+    pub(super) fn reserve(&mut self, place: usize, ask: Ask, id: u64) -> Admission {
         let now = self.scheduler.now();
         let verdict = self.reservations[place].turns.judge((now, now), ask.deadline).map(|()| {
             let turn = self.reservations[place].turns.give((now, now), ask.deadline);
-            self.last_id += 1;
-            let (id, index) = (self.last_id, self.result.alarms.len());
+            let index = self.result.alarms.len();
             let work = self.begin(Runner::Alarm(id), self.plan.reserved()[place].budget);
             let accepted = Accepted { id, index, begins: turn.begins, work };
             self.reservations[place].accepted.push_back(accepted);

@@ -1,0 +1,74 @@
+//! The course of a run on any number of cores, which meet only when an alarm must be given to one.
+
+use std::ops::Range;
+
+use super::{Arrival, MAX_TAIL, Runner, Simulation, Simulator};
+use crate::partition::{self, Partition};
+use crate::scheduler::Sender;
+use crate::time::{Instant, Nanos};
+
+/// An arrival on its way.
+pub(super) struct Routed {
+    pub arrival: Arrival,
+    /// The cores that may take it.
+    pub cores: Range<usize>,
+    /// Its index among the alarms of its core, if it is a named one.
+    pub named: Option<usize>,
+}
+
+/// Like [`simulate_named`](super::simulate_named), with a result for each core. A named alarm goes to
+/// its own, and any other to the one with the best answer.
+#[doc(hidden)]
+pub fn simulate_cores(
+    partition: &Partition,
+    arrivals: &[(Arrival, Option<usize>)],
+    until: Option<Instant>,
+) -> Vec<Simulation> {
+    let count = partition.cores.len();
+    let route = |&(arrival, named): &(Arrival, Option<usize>)| {
+        let home = named.map(|index| partition.find_alarm(index));
+        let cores = home.map_or(0..count, |(core, _)| core..core + 1);
+        Routed { arrival, cores, named: home.map(|(_, index)| index) }
+    };
+    let cores = partition.cores.iter().map(|core| Simulator::new(&core.plan, count, |_, all| all));
+    run(cores.collect(), arrivals.iter().map(route).collect(), until)
+}
+
+pub(super) fn run<F: FnMut(Runner, Nanos) -> Nanos>(
+    mut all: Vec<Simulator<F>>,
+    mut arrivals: Vec<Routed>,
+    until: Option<Instant>,
+) -> Vec<Simulation> {
+    arrivals.retain(|it| until.is_none_or(|until| it.arrival.at <= until));
+    arrivals.sort_by_key(|it| it.arrival.at);
+    let (mut last_id, mut last_arrival) = (0, Instant::START);
+    for (order, Routed { arrival, cores, named }) in arrivals.into_iter().enumerate() {
+        if !all[cores.clone()].iter_mut().all(|core| core.run_to(arrival.at)) {
+            break;
+        }
+        let answer = |&core: &usize| {
+            (cores.len() > 1)
+                .then(|| all[core].scheduler.quote(arrival.ask, Sender::default()).rank())
+        };
+        let best = cores.clone().min_by_key(answer).expect("there is a core");
+        last_id += u64::from(all[best].admit(arrival, named, order, last_id + 1));
+        last_arrival = arrival.at;
+    }
+    let end = until.unwrap_or_else(|| natural_end(&mut all, last_arrival));
+    all.into_iter().map(|core| core.finish(end)).collect()
+}
+
+/// Runs until no alarm is left, and returns the end of that hyperperiod.
+fn natural_end<F: FnMut(Runner, Nanos) -> Nanos>(
+    all: &mut [Simulator<F>],
+    last_arrival: Instant,
+) -> Instant {
+    all.iter_mut().for_each(|core| core.run_while(Instant::NEVER, |core| core.has_alarms()));
+    let now = all.iter().map(|core| core.scheduler.now()).fold(Instant::START, Instant::max);
+    let covered = now.max(last_arrival + Nanos(1));
+    let hyperperiod = partition::hyperperiod(all.iter().map(|core| core.plan.as_ref()));
+    let end = hyperperiod.and_then(|length| covered.0.checked_next_multiple_of(length.0));
+    let end = end.map_or(Instant::NEVER, Instant);
+    all.iter_mut().for_each(|core| core.result.capped |= end > now + MAX_TAIL);
+    end.min(now + MAX_TAIL)
+}
