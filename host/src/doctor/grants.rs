@@ -12,16 +12,8 @@ pub(super) const TOP_PRIORITY: u8 = 90;
 /// Where the kernel puts interrupt threads.
 const INTERRUPT_PRIORITY: u8 = 50;
 
-pub(super) fn examine(
-    tree: &Tree,
-    needs: &Needs,
-    cpu: Option<usize>,
-    ceiling: &Result<u8, Refusal>,
-) -> Vec<Finding> {
-    let budget = |limit: Option<budget::Limit>, absent| match limit {
-        Some(limit) => granted(limit.check(needs.machine.kernel_budget), limit.to_string()),
-        None => Verdict::ok(absent),
-    };
+pub(super) fn examine(tree: &Tree, needs: &Needs, ceiling: &Result<u8, Refusal>) -> Vec<Finding> {
+    let budget = |limit, absent| within(limit, needs, absent);
     // The daemon raises its soft limits, so the hard ones decide.
     let memlock = memlock_within(tree, hard_limit(Resource::RLIMIT_MEMLOCK), needs.memory);
     let rttime = rttime_within(hard_limit(Resource::RLIMIT_RTTIME));
@@ -38,8 +30,19 @@ pub(super) fn examine(
         granted(rttime, "RLIMIT_RTTIME is unlimited".into()).named("rttime"),
         budget(budget::throttle(tree), "real-time threads are not throttled").named("throttling"),
         budget(budget::cgroup(tree), "no real-time budget is set on the cgroup").named("cgroup"),
-        budget(budget::fair_server(tree, cpu), "this kernel has none").named("fair-server"),
     ]
+}
+
+/// That of `cpu`, or else of any.
+pub(super) fn fair_server(tree: &Tree, needs: &Needs, cpu: Option<usize>) -> Finding {
+    within(budget::fair_server(tree, cpu), needs, "this kernel has none").named("fair-server")
+}
+
+fn within(limit: Option<budget::Limit>, needs: &Needs, absent: &str) -> Verdict {
+    match limit {
+        Some(limit) => granted(limit.check(needs.machine.kernel_budget), limit.to_string()),
+        None => Verdict::ok(absent),
+    }
 }
 
 fn granted(check: Result<(), Refusal>, summary: String) -> Verdict {
@@ -115,7 +118,8 @@ mod tests {
 
     fn findings(files: &[(&str, &str)], ceiling: Result<u8, Refusal>) -> Vec<Finding> {
         let needs = Needs { memory: 0, ..Needs::of(&TaskSet::default()) };
-        examine(&fake(files).0, &needs, Some(0), &ceiling)
+        let (tree, _root) = fake(files);
+        [examine(&tree, &needs, &ceiling), vec![fair_server(&tree, &needs, Some(0))]].concat()
     }
 
     #[test]

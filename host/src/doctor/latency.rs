@@ -49,6 +49,16 @@ pub struct Recommendation {
 }
 
 impl Measurement {
+    pub(super) fn worse(self, other: Self) -> Self {
+        Self {
+            p50_ns: self.p50_ns.max(other.p50_ns),
+            p99_ns: self.p99_ns.max(other.p99_ns),
+            max_ns: self.max_ns.max(other.max_ns),
+            wake_up_cost_ns: self.wake_up_cost_ns.max(other.wake_up_cost_ns),
+            other_load: self.other_load.max(other.other_load),
+        }
+    }
+
     pub(super) fn recommend(&self) -> Recommendation {
         let default = Machine::default();
         // A job costs its own wake-up, the supervisor's, and the bookkeeping at either end.
@@ -144,7 +154,7 @@ fn time_wake_ups(delays: &mut [Nanos]) -> nix::Result<Nanos> {
 mod tests {
     use rtsched_core::{TaskSet, file};
 
-    use super::super::{Finding, Level, assert_finds};
+    use super::super::{Finding, Level, Needs, assert_finds};
     use super::*;
     use crate::tree::fake;
 
@@ -154,7 +164,7 @@ mod tests {
     }
 
     fn judged(measurement: Measurement, set: &TaskSet) -> [Finding; 1] {
-        [judge(&Ok(measurement), &Tolerance::of(set)).named("latency")]
+        [judge(&Ok(measurement), &Needs::of(set).tolerance).named("latency")]
     }
 
     #[test]
@@ -197,6 +207,23 @@ mod tests {
         );
         assert!(!late_by(100)[0].fix.as_ref().unwrap().contains("margin"));
         assert_finds(&late_by(400), "latency", Level::Failure, "`margin: 800 us` and make room");
+    }
+
+    #[test]
+    fn each_core_is_held_to_what_its_own_tasks_or_alarms_bear() {
+        let set = file::parse(
+            b"cpus: [5, 4, 3, 2]\ntasks:\n- {name: a, period: 1ms, wcet: 760us, cpu: 4}\n\
+              - {name: b, period: 9ms, wcet: 1ms, cpu: 5}\n\
+              alarms: [{name: c, wcet: 50us, min-interval: 9ms, deadline: 300us, cpu: 3}]",
+        );
+        let late = Ok(measured(100, 2, 0.0));
+        let found = |needs: &Needs| [judge(&late, &needs.tolerance).named("latency")];
+        let cores = Needs::of_cores(&set.unwrap());
+        assert!(cores.iter().map(|needs| needs.cpu).eq([5, 4, 3, 2].map(Some)));
+        assert_finds(&found(&cores[0]), "latency", Level::Ok, "half the margin");
+        assert_finds(&found(&cores[1]), "latency", Level::Failure, "the slack of \"a\"");
+        assert_finds(&found(&cores[2]), "latency", Level::Failure, "the slack of \"c\"");
+        assert_finds(&found(&cores[3]), "latency", Level::Ok, "half the margin");
     }
 
     #[test]

@@ -7,6 +7,7 @@ mod tolerance;
 mod tuning;
 
 use rtsched_core::model::{Body, IdleLatency};
+use rtsched_core::partition::Partition;
 use rtsched_core::{Machine, TaskSet};
 use serde::Serialize;
 
@@ -28,19 +29,37 @@ pub struct Needs {
 }
 
 impl Needs {
-    /// For running `set`.
+    /// For running `set`. If that has several cores, these are the needs of the first.
     pub fn of(set: &TaskSet) -> Self {
+        Self::of_cores(set)[0]
+    }
+
+    /// One for each core.
+    fn of_cores(set: &TaskSet) -> Vec<Self> {
+        let cores = set.cpus.len().max(1);
         let tasks = set.tasks.iter().map(|task| (&task.body, &task.needs));
         let bodies = tasks.chain(set.alarms.iter().map(|alarm| (&alarm.body, &alarm.needs)));
         let libraries = bodies.filter(|(body, _)| matches!(body, Body::Library(_)));
         let of_libraries: u64 =
             libraries.map(|(_, needs)| 2_048 + needs.stack() as u64 / 1_024).sum();
-        let threads = set.tasks.len().min(grants::TOP_PRIORITY.into());
+        let threads = set.tasks.len().min(cores * usize::from(grants::TOP_PRIORITY));
         // Rounded up from the daemon's VmLck. What a library allocates comes on top.
         let memory =
             ((14_336 + 16 * set.tasks.len() + 160 * threads) as u64 + of_libraries) * 1_024;
         let TaskSet { cpu, machine, idle_latency, .. } = *set;
-        Self { cpu, machine, idle_latency, tolerance: Tolerance::of(set), memory }
+        let partition = Partition::new(set).ok();
+        let needs = |core: usize| {
+            let tolerance =
+                Tolerance::of(machine, partition.as_ref().map(|it| &*it.cores[core].plan));
+            Self {
+                cpu: set.cpus.get(core).copied().or(cpu),
+                machine,
+                idle_latency,
+                tolerance,
+                memory,
+            }
+        };
+        (0..cores).map(needs).collect()
     }
 }
 
@@ -50,14 +69,36 @@ impl Needs {
 pub struct Report {
     /// Whether no finding is a failure.
     pub ready: bool,
-    /// The core that was examined; `None` if the one asked for cannot be used.
+    /// The core that was examined, or the first of several; `None` if the one asked for cannot be used.
     pub cpu: Option<usize>,
-    /// One finding for each check.
+    /// One finding for each check, and for each core if it is a check of a core.
     pub findings: Vec<Finding>,
-    /// Wake-ups on that core, if they could be measured.
+    /// Wake-ups on that core, if they could be measured. Of several cores, the worst of each figure.
     pub measured: Option<Measurement>,
     /// The task-file settings that the measurement calls for.
     pub recommended: Option<Recommendation>,
+    /// The cores, if there are several.
+    #[doc(hidden)]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub cores: Vec<CoreReport>,
+}
+
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct CoreReport {
+    pub cpu: usize,
+    pub measured: Option<Measurement>,
+}
+
+impl Report {
+    /// For each core, its number and its wake-ups, if those were measured.
+    #[doc(hidden)]
+    pub fn each(&self) -> Vec<Option<(usize, Measurement)>> {
+        match &self.cores[..] {
+            [] => vec![self.cpu.zip(self.measured)],
+            cores => cores.iter().map(|core| Some((core.cpu, core.measured?))).collect(),
+        }
+    }
 }
 
 /// The outcome of one check.
@@ -72,6 +113,10 @@ pub struct Finding {
     pub summary: String,
     /// What to do about it, unless all is well.
     pub fix: Option<String>,
+    /// The core that it is about, if there are several.
+    #[doc(hidden)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<usize>,
 }
 
 /// How much a finding matters.
@@ -109,29 +154,53 @@ impl Verdict {
             Self::Warning(Refusal { cause, fix }) => (Level::Warning, cause, Some(fix)),
             Self::Failure(Refusal { cause, fix }) => (Level::Failure, cause, Some(fix)),
         };
-        Finding { check, level, summary, fix }
+        Finding { check, level, summary, fix, cpu: None }
     }
 }
 
 /// Examines this machine with this process's rights, which takes a second. Changes no setting.
 pub fn examine(needs: &Needs) -> Report {
-    let tree = Tree::live();
-    let ceiling = fifo_ceiling(grants::TOP_PRIORITY);
-    let chosen = choose_cpu(needs.cpu);
-    let cpu = chosen.as_ref().ok().copied();
+    examine_all(&[*needs])
+}
 
-    let mut findings = grants::examine(&tree, needs, cpu, &ceiling);
-    findings.push(tuning::choice(chosen, &usable_cpus()).named("cpu"));
-    let mut measured = None;
-    if let Some(cpu) = cpu {
-        findings.extend(tuning::examine(&tree, cpu, needs.idle_latency));
-        findings.push(neighbours::examine(&tree, cpu).named("real-time-threads"));
-        let measurement = latency::measure(&tree, cpu, ceiling.ok(), needs.idle_latency);
-        findings.push(latency::judge(&measurement, &needs.tolerance).named("latency"));
-        measured = measurement.ok();
+/// The same for every core of `set`, one after the other.
+#[doc(hidden)]
+pub fn examine_cores(set: &TaskSet) -> Report {
+    examine_all(&Needs::of_cores(set))
+}
+
+fn examine_all(all: &[Needs]) -> Report {
+    let (tree, ceiling) = (Tree::live(), fifo_ceiling(grants::TOP_PRIORITY));
+    let chosen = Vec::from_iter(all.iter().map(|needs| choose_cpu(needs.cpu)));
+    let cpus = Vec::from_iter(chosen.iter().flatten().copied());
+    let label = |needs: &Needs| needs.cpu.filter(|_| all.len() > 1);
+
+    let mut findings = grants::examine(&tree, &all[0], &ceiling);
+    for (needs, cpu) in all.iter().zip(&chosen) {
+        let finding = grants::fair_server(&tree, needs, cpu.as_ref().ok().copied());
+        findings.push(Finding { cpu: label(needs), ..finding });
     }
-    let ready = findings.iter().all(|finding| finding.level != Level::Failure);
-    Report { ready, cpu, findings, measured, recommended: measured.map(|m| m.recommend()) }
+    findings.extend(tuning::choices(&chosen, &usable_cpus()).into_iter().map(|it| it.named("cpu")));
+    let mut measured = vec![None; all.len()];
+    for ((needs, cpu), measured) in all.iter().zip(&chosen).zip(&mut measured) {
+        let &Ok(cpu) = cpu else { continue };
+        let mut found = Vec::from(tuning::examine(&tree, cpu, &cpus, needs.idle_latency));
+        found.push(neighbours::examine(&tree, cpu).named("real-time-threads"));
+        let measurement = latency::measure(&tree, cpu, ceiling.clone().ok(), needs.idle_latency);
+        found.push(latency::judge(&measurement, &needs.tolerance).named("latency"));
+        findings.extend(found.into_iter().map(|it| Finding { cpu: label(needs), ..it }));
+        *measured = measurement.ok();
+    }
+    let worst = measured.iter().flatten().copied().reduce(Measurement::worse);
+    let core = |(needs, measured)| Some(CoreReport { cpu: label(needs)?, measured });
+    Report {
+        ready: findings.iter().all(|finding| finding.level != Level::Failure),
+        cpu: chosen[0].as_ref().ok().copied(),
+        findings,
+        measured: worst,
+        recommended: worst.map(|it| it.recommend()),
+        cores: all.iter().zip(measured).filter_map(core).collect(),
+    }
 }
 
 /// The first few of `names`, for a summary of one line.

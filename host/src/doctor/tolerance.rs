@@ -3,7 +3,7 @@
 use arrayvec::ArrayString;
 use rtsched_core::file::MAX_NAME_BYTES;
 use rtsched_core::plan::Tightest;
-use rtsched_core::{Machine, Nanos, Plan, TaskSet};
+use rtsched_core::{Machine, Nanos, Plan};
 
 /// The plan's latency tolerance, with the two figures that it follows from.
 #[derive(Clone, Copy, Debug)]
@@ -18,10 +18,9 @@ pub(super) struct Tolerance {
 }
 
 impl Tolerance {
-    /// Where there is no task, or the tasks do not fit, only the margin counts.
-    pub(super) fn of(set: &TaskSet) -> Self {
-        let machine = set.machine;
-        let plan = Plan::new(set).ok().filter(|plan| plan.verdict().is_ok());
+    /// Where there is nothing to run, or the tasks do not fit, only the margin counts.
+    pub(super) fn of(machine: Machine, plan: Option<&Plan>) -> Self {
+        let plan = plan.filter(|plan| plan.verdict().is_ok());
         let of_tasks = plan.and_then(|plan| {
             let Tightest { name, task_slack: slack, alarm_slack } = plan.tightest()?;
             let name = ArrayString::from(name).ok();

@@ -13,20 +13,57 @@ const CPUS: &str = "sys/devices/system/cpu";
 /// An idle state that is left this quickly adds no more than the wake-up itself takes.
 const SHALLOW: Nanos = Nanos::micros(10);
 
-pub(super) fn choice(chosen: Result<usize, Refusal>, usable: &[usize]) -> Verdict {
-    match chosen {
-        Err(refusal) => Verdict::Failure(refusal),
-        Ok(cpu) if usable == [cpu] => Verdict::warning(
-            format!("only CPU {cpu} is usable, so clients and logs run only while it is idle"),
-            "allow the process a second CPU, if there is one",
+/// A failure for each core that cannot be used, or else whether any CPU is left beside them.
+pub(super) fn choices(chosen: &[Result<usize, Refusal>], usable: &[usize]) -> Vec<Verdict> {
+    let refused = |refusal: Refusal| match chosen.len() {
+        1 => refusal,
+        _ => Refusal::new(
+            refusal.cause,
+            format!(
+                "list some of {} under `cpus`, or widen the cpuset (AllowedCPUs= in the unit)",
+                join(usable)
+            ),
         ),
-        Ok(cpu) => Verdict::Ok(format!("tasks run on CPU {cpu}; usable CPUs are {}", join(usable))),
+    };
+    match chosen.iter().cloned().collect::<Result<Vec<_>, _>>() {
+        Ok(cpus) => vec![choice(&cpus, usable)],
+        Err(_) => {
+            let refusals = chosen.iter().cloned().filter_map(Result::err);
+            refusals.map(refused).map(Verdict::Failure).collect()
+        }
     }
 }
 
-pub(super) fn examine(tree: &Tree, cpu: usize, idle_latency: IdleLatency) -> [Finding; 5] {
+fn choice(cpus: &[usize], usable: &[usize]) -> Verdict {
+    let (is_one_left, all) = (usable.iter().any(|cpu| !cpus.contains(cpu)), join(cpus));
+    match cpus {
+        _ if is_one_left => {
+            let s = if cpus.len() > 1 { "s" } else { "" };
+            Verdict::Ok(format!("tasks run on CPU{s} {all}; usable CPUs are {}", join(usable)))
+        }
+        [cpu] => Verdict::warning(
+            format!("only CPU {cpu} is usable, so clients and logs run only while it is idle"),
+            "allow the process a second CPU, if there is one",
+        ),
+        _ => Verdict::warning(
+            format!(
+                "no CPU is left for clients: the tasks keep their deadlines, but clients and logs run \
+                 only while one of CPUs {all} is idle"
+            ),
+            "take one out of `cpus`, or allow the process another CPU",
+        ),
+    }
+}
+
+/// For one `cpu` of `all` that the tasks run on.
+pub(super) fn examine(
+    tree: &Tree,
+    cpu: usize,
+    all: &[usize],
+    idle_latency: IdleLatency,
+) -> [Finding; 5] {
     [
-        isolation(tree, cpu).named("isolation"),
+        isolation(tree, cpu, all).named("isolation"),
         interrupts(tree, cpu).named("interrupts"),
         governor(tree, cpu).named("governor"),
         idle_states(tree, cpu, idle_latency).named("idle-states"),
@@ -34,12 +71,13 @@ pub(super) fn examine(tree: &Tree, cpu: usize, idle_latency: IdleLatency) -> [Fi
     ]
 }
 
-fn isolation(tree: &Tree, cpu: usize) -> Verdict {
+fn isolation(tree: &Tree, cpu: usize, all: &[usize]) -> Verdict {
     let isolated = [&format!("{CPUS}/isolated"), "sys/fs/cgroup/cpuset.cpus.isolated"]
         .map(|path| tree.text(path).unwrap_or_default());
     let siblings = tree.text(format!("{CPUS}/cpu{cpu}/topology/thread_siblings_list"));
     if !isolated.iter().any(|list| lists(list, cpu)) {
         let fix = match isolated.iter().find(|list| !list.is_empty()) {
+            _ if all.len() > 1 => format!("boot with isolcpus=managed_irq,domain,{}", join(all)),
             Some(list) => format!("name an isolated CPU ({list}) with `cpu:` in the task file"),
             None if tree.text(format!("{CPUS}/online")) == Some(cpu.to_string()) => {
                 "with one CPU nothing can be isolated: keep other work light".into()
@@ -143,7 +181,7 @@ mod tests {
     );
 
     fn findings(files: &[(&str, &str)]) -> [Finding; 5] {
-        examine(&fake(files).0, 3, IdleLatency::default())
+        examine(&fake(files).0, 3, &[3], IdleLatency::default())
     }
 
     #[test]
@@ -188,7 +226,8 @@ mod tests {
     #[test]
     fn a_task_file_that_allows_a_deep_idle_state_is_a_warning() {
         let (tree, _root) = fake(&[DEEP_IDLE, (DMA_LATENCY, "")]);
-        let with = |limit: Option<u64>| examine(&tree, 3, IdleLatency(limit.map(Nanos::micros)));
+        let with =
+            |limit: Option<u64>| examine(&tree, 3, &[3], IdleLatency(limit.map(Nanos::micros)));
         assert_finds(&with(None), "idle-states", Level::Warning, "remove `idle-latency`");
         assert_finds(&with(Some(890)), "idle-states", Level::Warning, "890 us");
         assert_finds(&with(Some(889)), "idle-states", Level::Ok, DMA_LATENCY);
@@ -215,7 +254,16 @@ mod tests {
 
     #[test]
     fn a_core_with_no_other_beside_it_is_a_warning() {
-        assert!(matches!(choice(Ok(0), &[0]), Verdict::Warning(_)));
-        assert!(matches!(choice(Ok(3), &[0]), Verdict::Ok(_)));
+        assert!(matches!(choice(&[0], &[0]), Verdict::Warning(_)));
+        assert!(matches!(choice(&[3], &[0]), Verdict::Ok(_)));
+    }
+
+    #[test]
+    fn several_cores_are_isolated_together_and_should_leave_a_cpu_for_clients() {
+        let left = |usable| [choice(&[2, 3], usable).named("cpu")];
+        assert_finds(&left(&[2, 3]), "cpu", Level::Warning, "no CPU is left for clients");
+        assert_finds(&left(&[0]), "cpu", Level::Ok, "tasks run on CPUs 2-3");
+        let findings = examine(&fake(&[(ISOLATED, "2")]).0, 3, &[2, 3], IdleLatency::default());
+        assert_finds(&findings, "isolation", Level::Warning, "isolcpus=managed_irq,domain,2-3");
     }
 }

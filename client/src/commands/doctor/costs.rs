@@ -17,6 +17,7 @@ use super::trial::Link::{self, Command, LargeOutput, Library};
 use super::trial::Trial;
 use crate::error::{Error, Result};
 use crate::output::can_save;
+use crate::words::cpus;
 
 /// Each has a thread. Only the fourth link and those after it cost more than a library's job.
 const THREADS: [Link; 8] =
@@ -90,39 +91,59 @@ impl<'a> Destination<'a> {
     }
 }
 
-/// Runs the daemon on `cpu` for this `length` in all, with the settings of a file `like` this.
+/// Runs the daemon on each of the `cores` in turn for this `length`, with the settings of a file `like`
+/// this, and keeps the worst of each figure.
 pub(super) fn measure(
     like: &TaskSet,
-    cpu: usize,
+    cores: &[(usize, Measurement)],
     length: Nanos,
-    wake_ups: &Measurement,
 ) -> Result<MachineFile> {
     let is_interrupted = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM, SIGHUP] {
         // Without the handler, a signal leaves a temporary directory behind.
         let _ = signal_hook::flag::register(signal, Arc::clone(&is_interrupted));
     }
+    let mut figures = Figures::default();
+    for (cpu, wake_ups) in cores {
+        figures = worse(figures, times(like, *cpu, length, &is_interrupted)?.figures(wake_ups));
+    }
+    let system = nix::sys::utsname::uname().ok();
+    let system = system
+        .map(|it| format!(" of {}, Linux {}", it.nodename().display(), it.release().display()));
+    let (cpus, system) = (cpus(cores.iter().map(|core| core.0)), system.unwrap_or_default());
+    let each = if cores.len() > 1 { " each" } else { "" };
+    let measured = format!("on {cpus}{system}, under load for {length}{each}");
+    Ok(MachineFile { figures, measured: Some(measured) })
+}
+
+fn times(like: &TaskSet, cpu: usize, length: Nanos, is_interrupted: &AtomicBool) -> Result<Times> {
     let run = |chain, threads, length, has_alarms| {
-        let is_interrupted = &is_interrupted;
         Trial { like, cpu, chain, threads, length, has_alarms, is_interrupted }
             .run()
             .map_err(Error::unavailable)
     };
     let threads = run(&THREADS, Threads::PerTask, length - length / 4, false)?.laps;
     let calls = run(&CALLS, Threads::PerSet, length / 4, true)?;
-    let times = Times {
+    Ok(Times {
         worst: threads[..4].iter().map(|laps| laps.max_ns).max().unwrap_or_default(),
         hop: typical(&threads[1..4]),
         call: typical(&calls.laps[1..]),
         there_and_back: threads[4].p99_ns + threads[5].p99_ns,
         large_hop: threads[7].p99_ns,
         request: calls.request.unwrap_or_default(),
-    };
-    let system = nix::sys::utsname::uname().ok();
-    let system = system
-        .map(|it| format!(" of {}, Linux {}", it.nodename().display(), it.release().display()));
-    let measured = format!("on CPU {cpu}{}, under load for {length}", system.unwrap_or_default());
-    Ok(MachineFile { figures: times.figures(wake_ups), measured: Some(measured) })
+    })
+}
+
+fn worse(one: Figures, other: Figures) -> Figures {
+    Figures {
+        margin: one.margin.max(other.margin),
+        job_overhead: one.job_overhead.max(other.job_overhead),
+        call_overhead: one.call_overhead.max(other.call_overhead),
+        command_overhead: one.command_overhead.max(other.command_overhead),
+        copy_overhead: one.copy_overhead.max(other.copy_overhead),
+        headroom: one.headroom.max(other.headroom),
+        ..one
+    }
 }
 
 /// The median among tasks, of which one may have had more than its share of interrupts.
@@ -158,4 +179,19 @@ impl Times {
 /// To two significant digits.
 fn round_up(length: Nanos) -> Nanos {
     Nanos(length.0.next_multiple_of(10_u64.pow(length.0.max(10).ilog10() - 1)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_figure_is_that_of_the_core_where_it_is_worst() {
+        let figures = |margin, overhead| {
+            let (margin, job_overhead) = (Some(Nanos(margin)), Some(Nanos(overhead)));
+            Figures { margin, job_overhead, ..Figures::default() }
+        };
+        let cores = [figures(90, 1), figures(40, 7)];
+        assert_eq!(cores.into_iter().fold(Figures::default(), worse), figures(90, 7));
+    }
 }

@@ -9,13 +9,14 @@ use std::path::{Path, PathBuf};
 use costs::Destination;
 use rtsched_core::file::parse_duration;
 use rtsched_core::model::MachineFile;
+use rtsched_core::partition::Partition;
 use rtsched_core::{Diagnostic, Nanos, Plan, Share, TaskSet, printable};
-use rtsched_host::doctor::{self, Finding, Level, Needs, Recommendation};
+use rtsched_host::doctor::{self, Finding, Level, Measurement, Recommendation};
 use serde::Serialize;
 
 use super::{Answer, Context};
 use crate::error::{Error, Result};
-use crate::output::{BAD, Colour, GOOD, WARNING};
+use crate::output::{BAD, Colour, GOOD, HEADING, WARNING};
 use crate::words::count;
 
 const EXAMPLES: &str = "\
@@ -28,20 +29,20 @@ Examples:
 /// Say whether this machine can keep the promise, and what to fix
 ///
 /// Judges the rights of the user who runs it, and changes no setting. With the right to SCHED_FIFO
-/// it measures wake-ups for a second, unless a daemon has the core. With --save it also runs the
+/// it measures wake-ups for a second on each core, unless a daemon has that. With --save it also runs the
 /// daemon under load, to measure what its own work costs here.
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Args {
-    /// The task file whose core and settings to judge by, in place of the defaults
+    /// The task file whose cores and settings to judge by, in place of the defaults
     file: Option<PathBuf>,
-    /// The core to examine, in place of the task file's
+    /// The one core to examine, in place of the task file's
     #[arg(long, value_name = "N")]
     cpu: Option<usize>,
     /// Write what the daemon's work costs here, for a task file's `machine` key
     #[arg(long, value_name = "FILE")]
     save: Option<PathBuf>,
-    /// How long to measure that for, from 1s to 24h
+    /// How long to measure that for on each core, from 1s to 24h
     #[arg(long, value_name = "D", requires = "save", default_value = "10s", value_parser = length)]
     duration: Nanos,
 }
@@ -57,19 +58,21 @@ impl Args {
         let file =
             self.file.as_deref().map(|path| read(path, destination.is_some())).transpose()?;
         let (has_file, mut set) = (file.is_some(), file.unwrap_or_default());
-        set.cpu = self.cpu.or(set.cpu);
+        if let Some(cpu) = self.cpu {
+            set.confine_to(cpu);
+        }
         let saved = destination.map(|to| to.save(self.measure(&set)?)).transpose()?;
         if let Some(saved) = &saved {
             set.origin.file = saved.clone();
             set.machine = set.origin.machine();
         }
-        let host = doctor::examine(&Needs::of(&set));
+        let host = doctor::examine_cores(&set);
         let file = has_file.then_some(set);
         let advised = file.clone().zip(host.recommended).map(as_recommended);
         let report = Report {
             schedulable: file.as_ref().map(fits),
             schedulable_as_recommended: advised.as_ref().map(fits),
-            tolerance_as_recommended: advised.as_ref().and_then(tolerance),
+            latencies_as_recommended: advised.as_ref().and_then(|set| tightest(set, &host.each())),
             saved: self.save.zip(saved).map(Saved::new),
             host,
         };
@@ -78,15 +81,18 @@ impl Args {
     }
 
     fn measure(&self, set: &TaskSet) -> Result<MachineFile> {
-        let host = doctor::examine(&Needs::of(set));
-        let Some((cpu, wake_ups)) = host.cpu.zip(host.measured) else {
-            let cause = if host.cpu.is_some() { "latency" } else { "cpu" };
-            let finding = host.findings.into_iter().find(|finding| finding.check == cause);
+        let host = doctor::examine_cores(set);
+        let Some(cores) = host.each().into_iter().collect::<Option<Vec<_>>>() else {
+            let is_cause = |finding: &&Finding| match finding.check {
+                "cpu" => finding.level == Level::Failure,
+                check => check == "latency" && finding.level == Level::Warning,
+            };
+            let finding = host.findings.iter().find(is_cause).cloned();
             let (summary, fix) = finding.map(|it| (it.summary, it.fix)).unwrap_or_default();
             let problem = Diagnostic::new(format!("nothing was saved: {summary}"));
             return Err(Error::unavailable(Diagnostic { help: fix, ..problem }));
         };
-        costs::measure(set, cpu, self.duration, &wake_ups)
+        costs::measure(set, &cores, self.duration)
     }
 }
 
@@ -98,11 +104,20 @@ fn read(path: &Path, is_coming: bool) -> Result<TaskSet> {
 }
 
 fn fits(set: &TaskSet) -> bool {
-    Plan::new(set).is_ok_and(|plan| plan.daemon_verdict().is_ok())
+    Partition::new(set).is_ok_and(|it| it.verdict(Plan::daemon_verdict).is_ok())
 }
 
-fn tolerance(set: &TaskSet) -> Option<Nanos> {
-    Plan::new(set).ok().filter(|plan| plan.verdict().is_ok()).map(|plan| plan.latency_tolerance())
+/// The latency that the tasks of each core bear.
+fn tolerances(set: &TaskSet) -> Option<Vec<Nanos>> {
+    let partition = Partition::new(set).ok().filter(|it| it.verdict(Plan::verdict).is_ok())?;
+    Some(partition.cores.iter().map(|core| core.plan.latency_tolerance()).collect())
+}
+
+/// That and the worst latency, on the core where it falls shortest of that.
+fn tightest(set: &TaskSet, cores: &[Option<(usize, Measurement)>]) -> Option<(Nanos, Nanos)> {
+    let pairs = tolerances(set)?.into_iter().zip(cores);
+    let pairs = pairs.filter_map(|(borne, core)| Some((borne, core.as_ref()?.1.max_ns)));
+    pairs.max_by_key(|&(borne, worst)| worst - borne)
 }
 
 fn as_recommended((mut set, advice): (TaskSet, Recommendation)) -> TaskSet {
@@ -118,9 +133,9 @@ struct Report {
     host: doctor::Report,
     schedulable: Option<bool>,
     schedulable_as_recommended: Option<bool>,
-    /// The latency that the tasks would bear with the recommended settings.
+    /// The latency that the tasks would bear with the recommended settings, and the worst on their core.
     #[serde(skip)]
-    tolerance_as_recommended: Option<Nanos>,
+    latencies_as_recommended: Option<(Nanos, Nanos)>,
     saved: Option<Saved>,
 }
 
@@ -148,8 +163,14 @@ impl Saved {
 
 impl Report {
     fn describe(&self, colour: Colour) -> String {
-        let findings = self.host.findings.iter().map(|finding| describe(finding, colour));
-        let mut sections = vec![findings.collect()];
+        let findings = |cpu| -> String {
+            let findings = self.host.findings.iter().filter(|finding| finding.cpu == cpu);
+            findings.map(|finding| describe(finding, colour)).collect()
+        };
+        let mut sections = vec![findings(None)];
+        sections.extend(self.host.cores.iter().map(|core| {
+            colour.paint(HEADING, &format!("CPU {}", core.cpu)) + "\n" + &findings(Some(core.cpu))
+        }));
         let advice = || self.host.recommended.map(|advice| self.advise(advice));
         sections.extend(self.saved.as_ref().map(Saved::describe).or_else(advice));
         sections.push(self.conclude(colour));
@@ -158,8 +179,7 @@ impl Report {
 
     fn advise(&self, advice: Recommendation) -> String {
         let Recommendation { margin_ns, job_overhead_ns, headroom_percent, .. } = advice;
-        let worst = self.host.measured.map(|measured| measured.max_ns);
-        let fit = fit(self.schedulable_as_recommended, self.tolerance_as_recommended.zip(worst));
+        let fit = fit(self.schedulable_as_recommended, self.latencies_as_recommended);
         format!(
             "For the task file, from one second of measurement{fit}:\n  margin: {margin_ns}\n  \
              job-overhead: {job_overhead_ns}\n  headroom: {headroom_percent}%\n\
@@ -220,7 +240,7 @@ mod tests {
     #[test]
     fn tasks_are_not_said_to_fit_with_settings_under_which_the_latency_still_fails() {
         let set = rtsched_core::file::parse(b"tasks: [{name: a, period: 1ms, wcet: 760us}]");
-        let borne = tolerance(&set.unwrap()).unwrap();
+        let borne = tolerances(&set.unwrap()).unwrap()[0];
         let said = |worst| fit(Some(true), Some((borne, worst)));
         assert_eq!(said(borne), "; the tasks fit with these");
         assert!(said(borne + Nanos(1)).contains(&format!("bear only {borne}")));
