@@ -1,6 +1,7 @@
 //! A connection to the daemon, on which no call waits for a daemon that has frozen.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::marker::PhantomData;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -9,8 +10,8 @@ use std::time::Duration;
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 use rtsched_core::Nanos;
 use rtsched_protocol::{
-    DetailedStatus, DetailedTimeline, ErrorReply, Event, Failure, Receipt, Request, Sample,
-    SampleOf, Signal, SignalRequest, Signals, Status, Submit, Timeline, Verdict,
+    DetailedStatus, ErrorReply, Event, Failure, Located, Receipt, Request, Sample, SampleOf,
+    Signal, SignalRequest, Signals, Status, Submit, Timeline, Trace, Verdict,
 };
 use rtsched_recording::{Item, Manifest};
 use serde::Serialize;
@@ -91,6 +92,11 @@ impl Client {
 
     /// Submits an alarm. With `wait`, an acceptance comes once the alarm has ended.
     pub fn submit(&mut self, alarm: Submit) -> Result<Verdict> {
+        self.detailed_submit(alarm).map(|verdict| verdict.item)
+    }
+
+    /// The same, with the core that gave the verdict.
+    pub fn detailed_submit(&mut self, alarm: Submit) -> Result<Located<Verdict>> {
         self.call(&Request::Submit(alarm), if alarm.wait { Due::Later } else { Due::Now })
     }
 
@@ -114,10 +120,24 @@ impl Client {
         self.call(&Request::LastMiss, Due::Now)
     }
 
+    /// As [`trace`](Self::trace), or with no `duration` as [`last_miss`](Self::last_miss), with the core
+    /// of each task, slice and event.
+    pub fn detailed_trace(&mut self, duration: Option<Nanos>) -> Result<Trace> {
+        match duration {
+            Some(duration_ns) => self.call(&Request::Trace { duration_ns }, Due::Later),
+            None => self.call(&Request::LastMiss, Due::Now),
+        }
+    }
+
     /// Turns the connection into a stream of what happens from now on.
-    pub fn events(mut self) -> Result<Events> {
+    pub fn events(self) -> Result<Events> {
+        self.detailed_events().map(|events| Events(events.0, PhantomData))
+    }
+
+    /// The same, with the core of each event.
+    pub fn detailed_events(mut self) -> Result<Events<Located<Event>>> {
         self.send(&Request::Events)?;
-        Ok(Events(Some(self)))
+        Ok(Events(Some(self), PhantomData))
     }
 
     /// The setpoints, and the outputs that can be read.
@@ -172,14 +192,6 @@ impl Client {
         let (manifest, mut client) =
             (self.call(&SignalRequest::Record { names }, Due::Now)?, Some(self));
         Ok((manifest, std::iter::from_fn(move || next_of(&mut client))))
-    }
-
-    /// As [`trace`](Self::trace), or with no `duration` as [`last_miss`](Self::last_miss).
-    pub(crate) fn detailed_trace(&mut self, duration: Option<Nanos>) -> Result<DetailedTimeline> {
-        match duration {
-            Some(duration_ns) => self.call(&Request::Trace { duration_ns }, Due::Later),
-            None => self.call(&Request::LastMiss, Due::Now),
-        }
     }
 
     fn call<T: DeserializeOwned>(&mut self, request: &impl Serialize, due: Due) -> Result<T> {
@@ -242,10 +254,10 @@ fn open(path: &Path) -> io::Result<UnixStream> {
 
 /// The daemon's events. The last item is an error: [`ClientError::Closed`] if the daemon stopped.
 #[derive(Debug)]
-pub struct Events(Option<Client>);
+pub struct Events<E = Event>(Option<Client>, PhantomData<E>);
 
-impl Iterator for Events {
-    type Item = Result<Event>;
+impl<E: DeserializeOwned> Iterator for Events<E> {
+    type Item = Result<E>;
 
     fn next(&mut self) -> Option<Self::Item> {
         next_of(&mut self.0)

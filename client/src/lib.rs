@@ -15,6 +15,7 @@
 mod cli;
 mod commands;
 mod connection;
+mod cores;
 mod error;
 mod output;
 mod table;

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use rtsched_core::Nanos;
-use rtsched_protocol::{Reason, SetStatus, Verdict};
+use rtsched_protocol::{Located, Reason, SetStatus, Verdict};
 
 use crate::output::Colour;
 use crate::table::Table;
@@ -17,6 +17,33 @@ pub(crate) fn cell(value: Option<impl Display>) -> String {
 pub(crate) fn count(number: u64, noun: &str) -> String {
     let ending = if noun.ends_with('s') { "es" } else { "s" };
     format!("{number} {noun}{}", if number == 1 { "" } else { ending })
+}
+
+/// The cell of a `cpu?` column, which is left out if there is one core.
+pub(crate) fn cpu_cell(cpu: Option<usize>) -> String {
+    cpu.map(|cpu| cpu.to_string()).unwrap_or_default()
+}
+
+/// `CPU 2`, or `CPUs 2, 3`.
+pub(crate) fn cpus(numbers: impl Iterator<Item = usize>) -> String {
+    let numbers = Vec::from_iter(numbers.map(|cpu| cpu.to_string()));
+    format!("CPU{} {}", if numbers.len() == 1 { "" } else { "s" }, numbers.join(", "))
+}
+
+/// ` on CPU 2`, or nothing if there is one core.
+pub(crate) fn on_cpu(cpu: Option<usize>) -> String {
+    cpu.map(|cpu| format!(" on CPU {cpu}")).unwrap_or_default()
+}
+
+/// `CPU 2: `, likewise.
+pub(crate) fn cpu_prefix(cpu: Option<usize>) -> String {
+    cpu.map(|cpu| format!("CPU {cpu}: ")).unwrap_or_default()
+}
+
+/// The residual time, unless it is the decades of a core that has no tasks.
+pub(crate) fn residual(verdict: &Located<Verdict>) -> Option<Nanos> {
+    const YEAR: Nanos = Nanos::secs(365 * 24 * 60 * 60);
+    Some(verdict.residual_ns).filter(|&time| verdict.cpu.is_none() || time < YEAR)
 }
 
 pub(crate) fn percent(fraction: f64) -> String {
@@ -39,9 +66,15 @@ fn last_digit(length: Nanos) -> u64 {
     10u64.pow(length.0.max(1).ilog10().saturating_sub(3))
 }
 
-/// The paper's live table.
-pub(crate) fn set_table(sets: &[SetStatus], colour: Colour) -> String {
+/// The paper's live table, for `sets` from the one with the index `first`.
+pub(crate) fn set_table(
+    sets: &[SetStatus],
+    first: usize,
+    cpu_of: impl Fn(usize) -> Option<usize>,
+    colour: Colour,
+) -> String {
     let mut table = Table::new([
+        "cpu?",
         "set",
         "period T",
         "jobs left N",
@@ -50,9 +83,10 @@ pub(crate) fn set_table(sets: &[SetStatus], colour: Colour) -> String {
         "offset C",
         "critical time C̄",
     ]);
-    for (number, set) in (1u64..).zip(sets) {
+    for (index, set) in (first..).zip(sets) {
         table.row([
-            number.to_string(),
+            cpu_cell(cpu_of(index)),
+            (index + 1).to_string(),
             set.period_ns.to_string(),
             cell(set.jobs_left),
             set.wcet_ns.to_string(),

@@ -1,6 +1,7 @@
 //! `rtsched-ctl` as its users meet it: the real binary, with files and a mock daemon.
 
 mod check;
+mod cores;
 mod daemon;
 mod docs;
 mod doctor;

@@ -1,5 +1,6 @@
 //! The views of `rtsched-ctl`, read back by programs that we did not write.
 
+mod cores;
 mod devices;
 mod dot;
 mod events;

@@ -6,6 +6,7 @@ use std::{fs, thread};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use serde_json::Value;
 
 use crate::mock::{Mock, status};
 use crate::{CTL, HOSTILE, lacks, refusal, stdout};
@@ -15,16 +16,20 @@ const SCRIPT: &str = r#"echo earlier output; before=$(stty -g)
     sh -c 'echo $$ > pid; exec "$0" top --interval 50ms --socket sock' "$0"
     echo "status $? $([ "$(stty -g)" = "$before" ] && echo restored)"; read -r _"#;
 
-struct Terminal {
+pub struct Terminal {
     daemon: Mock,
 }
 
 impl Terminal {
     fn with_top(names: &[String], no_color: &str) -> Option<Self> {
+        Self::showing(status(names, 1), no_color)
+    }
+
+    pub fn showing(status: Value, no_color: &str) -> Option<Self> {
         if lacks(&["tmux", "-V"]) {
             return None;
         }
-        let terminal = Self { daemon: Mock::saying([status(names, 1)]) };
+        let terminal = Self { daemon: Mock::saying([status]) };
         let mut tmux = terminal.tmux("-f /dev/null new-session -d -x 80 -y 24 sh -c");
         stdout(tmux.args([SCRIPT, CTL]).env("NO_COLOR", no_color), 0);
         terminal.shows("PRIO");
@@ -44,7 +49,7 @@ impl Terminal {
 
     /// Waits for these words, however they are spaced.
     #[track_caller]
-    fn shows(&self, words: &str) {
+    pub fn shows(&self, words: &str) {
         let start = Instant::now();
         loop {
             let screen = self.run("capture-pane -p");

@@ -21,7 +21,7 @@ const QUERY: &str = "
         select 0, name from stats where severity in ('error', 'data_loss') and value > 0
     ) order by ts, line";
 
-fn in_perfetto(trace: &str) -> Option<String> {
+pub fn in_perfetto(trace: &str) -> Option<String> {
     if lacks(&["node", "--version"]) || lacks(&["sh", "-c", FIND_PERFETTO]) {
         return None;
     }

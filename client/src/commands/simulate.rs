@@ -1,13 +1,15 @@
 //! `rtsched-ctl simulate`.
 
+use std::iter::repeat;
 use std::path::PathBuf;
 
 use rtsched_core::file::{composed, parse_duration};
 use rtsched_core::model::Alarm;
+use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::Ask;
-use rtsched_core::simulate::{AlarmRun, Arrival, Simulation, simulate_named};
+use rtsched_core::simulate::{AlarmRun, Arrival, Simulation, simulate_cores};
 use rtsched_core::{Diagnostic, Instant, Nanos, Plan};
-use rtsched_protocol::{DetailedTimeline, SetStatus, Slice, Verdict};
+use rtsched_protocol::{Located, SetStatus, Slice, Trace, Verdict};
 use serde::Serialize;
 
 use super::source::Source;
@@ -15,9 +17,9 @@ use super::submit::positive_duration;
 use super::{Answer, Context};
 use crate::error::{Error, Result};
 use crate::output::{BAD, Colour, GOOD, complain, save};
-use crate::timeline::{self, verdict_of};
+use crate::timeline::{self, name_of, verdict_of};
 use crate::view::svg;
-use crate::words::{count, rejection, set_table};
+use crate::words::{count, on_cpu, rejection, residual, set_table};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -26,7 +28,7 @@ Examples:
   rtsched-ctl simulate robot.yaml --alarm at=3ms,name=estop
   rtsched-ctl simulate robot.yaml --svg schedule.svg";
 
-/// Run a task file, with alarms, on a simulated core
+/// Run a task file, with alarms, on simulated cores
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(crate) struct Args {
@@ -48,16 +50,15 @@ impl Args {
     pub fn run(self, context: &Context) -> Result<Answer> {
         let until = self.until.map(|length| Instant::START + length);
         self.refuse_alarms_after(until.unwrap_or(Instant::NEVER))?;
-        let (set, plan) = self.source.load()?;
-        let arrivals = self.alarms.iter().map(|wanted| wanted.arrival(&plan, &set.alarms));
-        let simulation =
-            simulate_named(&plan, arrivals.collect::<Result<_>>()?, until, |_, all| all);
-        let timeline = timeline::from_simulation((&plan, &set.alarms), &simulation);
+        let (_, partition) = self.source.load()?;
+        let arrivals = self.alarms.iter().map(|wanted| wanted.arrival(&partition));
+        let cores = simulate_cores(&partition, &arrivals.collect::<Result<Vec<_>>>()?, until);
+        let timeline = timeline::from_simulation(&partition, &cores);
         if let Some(file) = &self.svg {
             save(file, &svg::render(&timeline, svg::Origin::Simulated))?;
         }
-        let verdict = plan.verdict();
-        let report = Report::new(&simulation, &set.alarms, &timeline, verdict.is_ok());
+        let verdict = partition.verdict(Plan::verdict);
+        let report = Report::new(&partition, &cores, &timeline, verdict.is_ok());
         context.output.result(&report, |colour| {
             let width = context.output.width();
             let drawing = timeline::draw(&timeline, self.focus(&timeline), width, colour);
@@ -76,7 +77,7 @@ impl Args {
     }
 
     /// What to draw: all that was asked for, or else as much as stays legible.
-    fn focus(&self, timeline: &DetailedTimeline) -> std::ops::Range<Instant> {
+    fn focus(&self, timeline: &Trace) -> std::ops::Range<Instant> {
         match self.until {
             Some(_) => timeline.start_ns..timeline.end_ns,
             None => timeline::legible_part(timeline),
@@ -93,9 +94,9 @@ struct Wanted {
 }
 
 impl Wanted {
-    /// With its place among the task file's `alarms`, if it is one of those.
-    fn arrival(&self, plan: &Plan, alarms: &[Alarm]) -> Result<(Arrival, Option<usize>)> {
-        let Self { at, ask, name } = self.clone();
+    /// With its place among the task file's alarms, if it is one of those.
+    fn arrival(&self, partition: &Partition) -> Result<(Arrival, Option<usize>)> {
+        let (Self { at, ask, name }, alarms) = (self.clone(), &partition.alarms);
         let Some(name) = name else { return Ok((Arrival { at, ask }, None)) };
         let Some(index) = alarms.iter().position(|alarm| alarm.name == composed(&name)) else {
             let names: Vec<_> = alarms.iter().map(|alarm| alarm.name.as_str()).collect();
@@ -104,6 +105,7 @@ impl Wanted {
             return Err(Error::usage(cause.help(format!("the task file has {known}"))));
         };
         let Alarm { wcet, deadline, ref body, .. } = alarms[index];
+        let plan = &partition.cores[partition.find_alarm(index).0].plan;
         let (wcet, deadline) = (wcet + plan.machine().round_trip(body), ask.deadline.or(deadline));
         Ok((Arrival { at, ask: Ask { wcet, deadline } }, Some(index)))
     }
@@ -144,43 +146,50 @@ struct Report<'a> {
     deadline_misses: u64,
     end_ns: Instant,
     capped: bool,
-    slices: &'a [Slice],
+    slices: &'a [Located<Slice>],
     alarms: Vec<AlarmReport<'a>>,
 }
 
 #[derive(Serialize)]
 struct AlarmReport<'a> {
     #[serde(flatten)]
-    verdict: Verdict,
+    verdict: Located<Verdict>,
     name: Option<&'a str>,
     wcet_ns: Nanos,
     deadline_ns: Option<Nanos>,
     finish_ns: Option<Instant>,
+    /// Those of its core, and the index of the first among those of all cores.
     sets: &'a [SetStatus],
+    #[serde(skip)]
+    first_set: usize,
 }
 
 impl<'a> Report<'a> {
     fn new(
-        simulation: &'a Simulation,
-        named: &'a [Alarm],
-        timeline: &'a DetailedTimeline,
+        partition: &'a Partition,
+        cores: &'a [Simulation],
+        timeline: &'a Trace,
         schedulable: bool,
     ) -> Self {
-        let alarm = |run: &'a AlarmRun| AlarmReport {
-            verdict: verdict_of(run),
-            name: run.named.map(|index| named[index].name.as_str()),
+        let runs = cores.iter().zip(0..).flat_map(|(it, core)| it.alarms.iter().zip(repeat(core)));
+        let mut runs = Vec::from_iter(runs);
+        runs.sort_by_key(|(run, _)| run.order);
+        let alarm = |(run, core): (&'a AlarmRun, usize)| AlarmReport {
+            verdict: Located { item: verdict_of(run), cpu: partition.label(core) },
+            name: name_of(run, partition, core),
             wcet_ns: run.arrival.ask.wcet,
             deadline_ns: run.arrival.ask.deadline,
             finish_ns: run.finish,
             sets: &run.sets,
+            first_set: partition.first_set(core),
         };
         Self {
             schedulable,
-            deadline_misses: simulation.deadline_misses,
-            end_ns: simulation.end,
-            capped: simulation.capped,
+            deadline_misses: cores.iter().map(|core| core.deadline_misses).sum(),
+            end_ns: timeline.end_ns,
+            capped: cores.iter().any(|core| core.capped),
             slices: &timeline.slices,
-            alarms: simulation.alarms.iter().map(alarm).collect(),
+            alarms: runs.into_iter().map(alarm).collect(),
         }
     }
 
@@ -196,25 +205,28 @@ impl<'a> Report<'a> {
 }
 
 impl AlarmReport<'_> {
-    fn describe(&self, slices: &[Slice], colour: Colour) -> String {
-        let Verdict { at_ns, residual_ns, .. } = self.verdict;
+    fn describe(&self, slices: &[Located<Slice>], colour: Colour) -> String {
+        let (at_ns, on) = (self.verdict.at_ns, on_cpu(self.verdict.cpu));
         let due = self.deadline_ns.map(|d| format!(", due within {d}")).unwrap_or_default();
         let verdict = if self.verdict.accepted {
-            format!("{}: {}\n", colour.paint(GOOD, "accepted"), self.course(slices))
+            format!("{}{on}: {}\n", colour.paint(GOOD, "accepted"), self.course(slices))
         } else {
-            format!("{}: {}", colour.paint(BAD, "rejected"), rejection(&self.verdict))
+            format!("{}{on}: {}", colour.paint(BAD, "rejected"), rejection(&self.verdict))
         };
-        let (wcet, sets) = (self.wcet_ns, set_table(self.sets, colour));
+        let sets = match self.sets {
+            [] => String::new(),
+            sets => set_table(sets, self.first_set, |_| self.verdict.cpu, colour),
+        };
         let name = self.name.map(|name| format!(" {name:?}")).unwrap_or_default();
-        format!(
-            "alarm{name} of {wcet} at {at_ns}{due}; residual time R = {residual_ns}\n{sets}{verdict}"
-        )
+        let residual = residual(&self.verdict).map(|time| format!("; residual time R = {time}"));
+        let (wcet, residual) = (self.wcet_ns, residual.unwrap_or_default());
+        format!("alarm{name} of {wcet} at {at_ns}{due}{residual}\n{sets}{verdict}")
     }
 
     /// When an accepted alarm runs and ends.
-    fn course(&self, slices: &[Slice]) -> String {
+    fn course(&self, slices: &[Located<Slice>]) -> String {
         let runs: Vec<_> = slices.iter().filter(|slice| slice.alarm == self.verdict.id).collect();
-        let span = |slice: &&Slice| format!("{} to {}", slice.start_ns, slice.end_ns);
+        let span = |slice: &&Located<Slice>| format!("{} to {}", slice.start_ns, slice.end_ns);
         let runs = match runs.len() {
             0 => String::new(),
             1..=3 => format!("runs {}; ", runs.iter().map(span).collect::<Vec<_>>().join(" and ")),

@@ -1,11 +1,11 @@
 //! The task file that `check` and `simulate` work on.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use clap::builder::PossibleValuesParser;
 use rtsched_core::file::{self, EXAMPLES};
-use rtsched_core::{Diagnostic, Machine, Plan, TaskSet};
+use rtsched_core::partition::Partition;
+use rtsched_core::{Diagnostic, Machine, TaskSet};
 
 use crate::error::{Error, Result};
 
@@ -40,15 +40,15 @@ impl Source {
         self.ideal
     }
 
-    /// The file's contents and their plan, which need not fit.
-    pub fn load(&self) -> Result<(TaskSet, Arc<Plan>)> {
+    /// The file's contents and their plans, which need not fit.
+    pub fn load(&self) -> Result<(TaskSet, Partition)> {
         let blame = |diagnostic| Error::in_file(self.name(), diagnostic);
         let mut set = self.read().map_err(blame)?;
         if self.ideal {
             (set.machine, set.origin) = (Machine::IDEAL, Default::default());
         }
-        let plan = Plan::new(&set).map_err(blame)?;
-        Ok((set, Arc::new(plan)))
+        let partition = Partition::new(&set).map_err(blame)?;
+        Ok((set, partition))
     }
 
     fn read(&self) -> Result<TaskSet, Diagnostic> {

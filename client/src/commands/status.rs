@@ -3,15 +3,16 @@
 use clap::builder::styling::Style;
 use rtsched_core::{Nanos, printable};
 use rtsched_protocol::{
-    AlarmCounts, DetailedStatus, MissCounts, RecordingStatus, ReservedStatus, SetpointStatus,
-    StatusOf, TaskDetails,
+    AlarmCounts, CoreStatus, DetailedStatus, Located, MissCounts, RecordingStatus, ReservedStatus,
+    SetpointStatus, StatusOf, TaskDetails,
 };
 
 use super::{Answer, Context};
+use crate::cores;
 use crate::error::Result;
 use crate::output::{BAD, Colour, WARNING};
 use crate::table::Table;
-use crate::words::{cell, count, set_table};
+use crate::words::{cell, count, cpu_cell, cpu_prefix, cpus, on_cpu, set_table};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -32,29 +33,25 @@ impl Args {
 }
 
 fn describe(status: &DetailedStatus, colour: Colour) -> String {
+    let cores = cores::of_status(status);
     let mut sections = vec![
-        summary(status),
-        set_table(&status.sets, colour),
+        summary(status, &cores),
+        set_table(&status.sets, 0, |index| cores::of_set(status, index), colour),
         task_table(&status.tasks, colour),
         reserved_table(&status.reserved, colour),
         setpoint_table(&status.setpoints, colour),
-        alarms(status, colour),
-        warnings(status).iter().map(|line| colour.paint(WARNING, line) + "\n").collect(),
+        alarms(status, &cores, colour),
+        warnings(status, &cores).iter().map(|line| colour.paint(WARNING, line) + "\n").collect(),
     ];
     sections.retain(|section| !section.is_empty());
     sections.join("\n")
 }
 
-fn summary(status: &DetailedStatus) -> String {
-    let StatusOf { pid, cpu, now_ns, residual_ns, .. } = **status;
-    let mut text = format!("rtschedd (pid {pid}) on CPU {cpu}, at t = {now_ns}\n");
-    text += &match status.hyperperiod_ns {
-        Some(length) => format!("residual time R = {residual_ns} in a hyperperiod of {length}\n"),
-        None => "the hyperperiod is too long to count, so residual time sets no limit\n".into(),
-    };
-    if let Some(left) = status.kernel_budget_ns {
-        text += &format!("the kernel's real-time budget leaves {left} to alarms just now\n");
-    }
+fn summary(status: &DetailedStatus, cores: &[Located<CoreStatus>]) -> String {
+    let StatusOf { pid, now_ns, .. } = **status;
+    let cpus = cpus(cores.iter().map(|core| core.item.cpu));
+    let mut text = format!("rtschedd (pid {pid}) on {cpus}, at t = {now_ns}\n");
+    text.extend(cores.iter().map(spare_time));
     if let Some(clock) = status.clock {
         let way = if clock.shift_ns < 0 { "earlier" } else { "later" };
         let (drift, shift) = (clock.drift_ppm, Nanos(clock.shift_ns.unsigned_abs()));
@@ -73,6 +70,19 @@ fn summary(status: &DetailedStatus) -> String {
         text.push('\n');
     }
     text
+}
+
+fn spare_time(core: &Located<CoreStatus>) -> String {
+    let (which, residual) = (cpu_prefix(core.cpu), core.residual_ns);
+    let residual = match core.hyperperiod_ns {
+        Some(length) => format!("residual time R = {residual} in a hyperperiod of {length}"),
+        None if cores::has_no_tasks(core) => "no tasks, so residual time sets no limit".into(),
+        None => "the hyperperiod is too long to count, so residual time sets no limit".into(),
+    };
+    let budget = core.kernel_budget_ns.map(|left| {
+        format!("{which}the kernel's real-time budget leaves {left} to alarms just now\n")
+    });
+    format!("{which}{residual}\n{}", budget.unwrap_or_default())
 }
 
 fn setpoint_table(setpoints: &[SetpointStatus], colour: Colour) -> String {
@@ -95,6 +105,7 @@ fn setpoint_table(setpoints: &[SetpointStatus], colour: Colour) -> String {
 
 fn task_table(tasks: &[TaskDetails], colour: Colour) -> String {
     let mut table = Table::new([
+        "cpu?",
         "prio",
         "<task",
         "deadline?",
@@ -119,6 +130,7 @@ fn task_table(tasks: &[TaskDetails], colour: Colour) -> String {
         };
         let deadline = task.deadline_ns.filter(|&deadline| deadline < task.period_ns);
         let cells = [
+            cpu_cell(task.cpu),
             task.priority.to_string(),
             task.name.clone(),
             deadline.map(|deadline| deadline.to_string()).unwrap_or_default(),
@@ -142,6 +154,7 @@ fn task_table(tasks: &[TaskDetails], colour: Colour) -> String {
 
 fn reserved_table(alarms: &[ReservedStatus], colour: Colour) -> String {
     let mut table = Table::new([
+        "cpu?",
         "<reserved alarm",
         "wcet",
         "min-interval",
@@ -161,6 +174,7 @@ fn reserved_table(alarms: &[ReservedStatus], colour: Colour) -> String {
             (false, _) => "down".into(),
         });
         let cells = [
+            cpu_cell(alarm.cpu),
             alarm.name.clone(),
             alarm.wcet_ns.to_string(),
             alarm.min_interval_ns.to_string(),
@@ -177,18 +191,23 @@ fn reserved_table(alarms: &[ReservedStatus], colour: Colour) -> String {
     if alarms.is_empty() { String::new() } else { table.render(colour) }
 }
 
-fn alarms(status: &DetailedStatus, colour: Colour) -> String {
-    let AlarmCounts { accepted, rejected, completed, late, aborted } = status.alarms;
-    let counts = format!(
-        "alarms: {accepted} accepted, {rejected} rejected, {completed} completed, {late} late, \
-         {aborted} aborted\n"
-    );
+fn alarms(status: &DetailedStatus, cores: &[Located<CoreStatus>], colour: Colour) -> String {
+    let counts = |core: &Located<CoreStatus>| {
+        let AlarmCounts { accepted, rejected, completed, late, aborted } = core.alarms;
+        format!(
+            "alarms{}: {accepted} accepted, {rejected} rejected, {completed} completed, {late} late, \
+             {aborted} aborted\n",
+            on_cpu(core.cpu)
+        )
+    };
+    let counts: String = cores.iter().map(counts).collect();
     if status.queue.is_empty() {
         return counts;
     }
-    let mut table = Table::new(["id", "<alarm", "remaining", "finishes by", "<place"]);
+    let mut table = Table::new(["cpu?", "id", "<alarm", "remaining", "finishes by", "<place"]);
     for alarm in &status.queue {
         table.row([
+            cpu_cell(cores::of_alarm(status, alarm.id)),
             alarm.id.to_string(),
             alarm.name.clone().unwrap_or_else(|| "(synthetic)".into()),
             alarm.remaining_ns.to_string(),
@@ -199,15 +218,16 @@ fn alarms(status: &DetailedStatus, colour: Colour) -> String {
     counts + &table.render(colour)
 }
 
-fn warnings(status: &DetailedStatus) -> Vec<String> {
+fn warnings(status: &DetailedStatus, cores: &[Located<CoreStatus>]) -> Vec<String> {
     let mut lines = Vec::new();
     if status.best_effort {
         lines
             .push("best effort: the tasks run without SCHED_FIFO, so nothing is guaranteed".into());
     }
-    if status.stalls > 0 {
-        let (times, longest) = (count(status.stalls, "time"), status.longest_stall_ns);
-        lines.push(format!("the kernel or host stalled the core {times}, for up to {longest}"));
+    for core in cores.iter().filter(|core| core.stalls > 0) {
+        let (times, longest) = (count(core.stalls, "time"), core.longest_stall_ns);
+        let which = core.cpu.map_or("the core".into(), |cpu| format!("CPU {cpu}"));
+        lines.push(format!("the kernel or host stalled {which} {times}, for up to {longest}"));
     }
     lines.extend(status.tasks.iter().filter_map(troubles));
     if status.dropped_records > 0 {

@@ -2,12 +2,12 @@
 
 use rtsched_core::file::parse_duration;
 use rtsched_core::{Diagnostic, Nanos};
-use rtsched_protocol::{Outcome, Submit, Text, Verdict};
+use rtsched_protocol::{Located, Outcome, Submit, Text, Verdict};
 
 use super::{Answer, Context};
 use crate::error::{Error, Result};
 use crate::output::{BAD, Colour, GOOD, WARNING};
-use crate::words::{at_least, cell, rejection};
+use crate::words::{at_least, cell, on_cpu, rejection, residual};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -54,7 +54,7 @@ impl Args {
             data: self.data.map(|data| bounded("--data", &data)).transpose()?,
             wait: self.wait,
         };
-        let verdict = context.connect()?.submit(alarm)?;
+        let verdict = context.connect()?.detailed_submit(alarm)?;
         context.output.result(&verdict, |colour| describe(&verdict, colour))?;
         let ended_well = verdict.outcome.is_none_or(|outcome| outcome == Outcome::Completed);
         Ok((verdict.accepted && ended_well).into())
@@ -68,15 +68,16 @@ fn bounded<const N: usize>(what: &str, text: &str) -> Result<Text<N>> {
     })
 }
 
-fn describe(verdict: &Verdict, colour: Colour) -> String {
+fn describe(verdict: &Located<Verdict>, colour: Colour) -> String {
+    let on = on_cpu(verdict.cpu);
     if !verdict.accepted {
-        return format!("{}: {}", colour.paint(BAD, "rejected"), rejection(verdict));
+        return format!("{}{on}: {}", colour.paint(BAD, "rejected"), rejection(verdict));
     }
     let promise = verdict.finish_by_ns.map(|finish_by| finish_by - verdict.at_ns);
     // A reserved alarm needs none.
-    let residual = Some(verdict.residual_ns).filter(|residual| !residual.is_zero());
+    let residual = residual(verdict).filter(|residual| !residual.is_zero());
     let mut text = format!(
-        "{}: alarm {} finishes within {}{}\n",
+        "{}{on}: alarm {} finishes within {}{}\n",
         colour.paint(GOOD, "accepted"),
         cell(verdict.id),
         cell(promise.map(at_least)),

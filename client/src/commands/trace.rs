@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use rtsched_core::{Diagnostic, Nanos, printable};
-use rtsched_protocol::{DetailedTimeline, MAX_TRACE};
+use rtsched_protocol::{MAX_TRACE, Trace};
 use serde_json::json;
 
 use super::submit::positive_duration;
@@ -52,7 +52,7 @@ impl Args {
             },
         )?;
 
-        let (file, DetailedTimeline { start_ns, end_ns, events, dropped, .. }) =
+        let (file, Trace { start_ns, end_ns, events, dropped, .. }) =
             (self.output.to_string_lossy(), &timeline);
         let report = json!({
             "output": file, "start_ns": start_ns, "end_ns": end_ns, "dropped": dropped,

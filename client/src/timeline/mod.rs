@@ -1,7 +1,7 @@
-//! A [`Timeline`](rtsched_protocol::Timeline): made from a simulation, and drawn as text.
+//! A [`Trace`](rtsched_protocol::Trace): made from a simulation, and drawn as text.
 
 mod simulated;
 mod text;
 
-pub(crate) use simulated::{from_simulation, verdict_of};
+pub(crate) use simulated::{from_simulation, name_of, verdict_of};
 pub(crate) use text::{draw, legible_part};

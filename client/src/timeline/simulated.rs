@@ -2,37 +2,53 @@
 
 use std::collections::HashMap;
 
-use rtsched_core::Plan;
-use rtsched_core::model::Alarm;
+use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::{Job, Placement};
 use rtsched_core::simulate::{self, AlarmRun, Move, Runner, Simulation};
+use rtsched_core::{Instant, Plan};
 use rtsched_protocol::{
-    DetailedTimeline, Event, EventKind, LaneDetails, MissCause, Outcome, Slice, Verdict,
+    Event, EventKind, LaneDetails, Located, MissCause, Outcome, Slice, Trace, Verdict,
 };
 
-pub(crate) fn from_simulation(
-    (plan, alarms): (&Plan, &[Alarm]),
-    simulation: &Simulation,
-) -> DetailedTimeline {
-    let name = |run: &AlarmRun| Some(alarms.get(run.named?)?.name.clone());
+/// It ends where the first of the `cores` has run out of slices.
+pub(crate) fn from_simulation(partition: &Partition, cores: &[Simulation]) -> Trace {
+    let end_ns = cores.iter().map(|core| core.end).min().unwrap_or_default();
+    let mut trace = Trace { end_ns, ..Trace::default() };
+    for (core, simulation) in cores.iter().enumerate() {
+        add_core(&mut trace, partition, core, simulation);
+    }
+    trace.slices.sort_by_key(|slice| slice.start_ns);
+    trace.events.sort_by_key(|event| event.at_ns);
+    trace
+}
+
+fn add_core(trace: &mut Trace, partition: &Partition, core: usize, simulation: &Simulation) {
+    let (plan, cpu) = (&partition.cores[core].plan, partition.label(core));
+    let (first_set, end) = (partition.first_set(core), trace.end_ns);
+    let name = |run: &AlarmRun| name_of(run, partition, core).map(str::to_owned);
     let named = |run: &AlarmRun| Some((run.admission.verdict.ok()?.id, name(run)?));
     let names: HashMap<_, _> = simulation.alarms.iter().filter_map(named).collect();
-    // At one instant completions come first, then arrivals, then moves; the sort is stable.
-    let mut events: Vec<_> =
-        (simulation.alarms.iter().filter_map(|run| completion(run, name(run))))
-            .chain(simulation.misses.iter().map(|job| miss(plan, job)))
-            .chain(simulation.alarms.iter().map(|run| arrival(run, name(run))))
-            .chain(simulation.moves.iter().filter_map(movement))
-            .filter(|event| event.at_ns <= simulation.end)
-            .collect();
-    events.sort_by_key(|event| event.at_ns);
-    DetailedTimeline {
-        end_ns: simulation.end,
-        tasks: plan.tasks().iter().map(LaneDetails::from).collect(),
-        slices: simulation.slices.iter().map(|run| slice(plan, &names, run)).collect(),
-        events,
-        ..DetailedTimeline::default()
+    for mut item in plan.tasks().iter().map(LaneDetails::from) {
+        item.lane.set += first_set;
+        trace.tasks.push(Located { item, cpu });
     }
+    let runs = simulation.slices.iter().filter(|run| run.start < end || run.end == end);
+    trace.slices.extend(runs.map(|run| Located { item: slice(plan, &names, run, end), cpu }));
+    // At one instant completions come first, then arrivals, then moves; the sort is stable.
+    let events = (simulation.alarms.iter().filter_map(|run| completion(run, name(run))))
+        .chain(simulation.misses.iter().map(|job| miss(plan, job)))
+        .chain(simulation.alarms.iter().map(|run| arrival(run, name(run))))
+        .chain(simulation.moves.iter().filter_map(|it| movement(it, first_set)));
+    trace.events.extend(events.filter(|it| it.at_ns <= end).map(|item| Located { item, cpu }));
+}
+
+/// The name of an alarm that went to this `core`, unless it is a synthetic load.
+pub(crate) fn name_of<'a>(
+    run: &AlarmRun,
+    partition: &'a Partition,
+    core: usize,
+) -> Option<&'a str> {
+    Some(&partition.alarms[partition.cores[core].alarms[run.named?]].name)
 }
 
 /// What `submit --wait` would have answered.
@@ -53,12 +69,12 @@ pub(crate) fn verdict_of(run: &AlarmRun) -> Verdict {
     }
 }
 
-fn slice(plan: &Plan, names: &HashMap<u64, String>, run: &simulate::Slice) -> Slice {
+fn slice(plan: &Plan, names: &HashMap<u64, String>, run: &simulate::Slice, end: Instant) -> Slice {
     let (name, alarm) = match run.runner {
         Runner::Task(rank) => (plan.tasks()[rank].task.name.as_str(), None),
         Runner::Alarm(id) => (names.get(&id).map_or("alarm", String::as_str), Some(id)),
     };
-    Slice { name: name.into(), alarm, start_ns: run.start, end_ns: run.end }
+    Slice { name: name.into(), alarm, start_ns: run.start, end_ns: run.end.min(end) }
 }
 
 fn arrival(run: &AlarmRun, name: Option<String>) -> Event {
@@ -81,11 +97,11 @@ fn completion(run: &AlarmRun, name: Option<String>) -> Option<Event> {
     Some(Event { at_ns, kind })
 }
 
-fn movement(&Move { at, id, to }: &Move) -> Option<Event> {
+fn movement(&Move { at, id, to }: &Move, first_set: usize) -> Option<Event> {
     let kind = match to {
         Placement::Empty => return None,
         Placement::Top { .. } => EventKind::Promotion { id },
-        Placement::Bottom { behind } => EventKind::Demotion { id, set: Some(behind) },
+        Placement::Bottom { behind } => EventKind::Demotion { id, set: Some(first_set + behind) },
         Placement::Throttled { .. } => EventKind::Demotion { id, set: None },
     };
     Some(Event { at_ns: at, kind })

@@ -5,9 +5,10 @@ use std::ops::Range;
 
 use clap::builder::styling::Style;
 use rtsched_core::{Instant, Nanos, printable};
-use rtsched_protocol::{DetailedTimeline, EventKind};
+use rtsched_protocol::{EventKind, Trace};
 
-use crate::output::{BAD, Colour, WARNING};
+use crate::cores;
+use crate::output::{BAD, Colour, HEADING, WARNING};
 use crate::table::width;
 
 const BARS: [char; 8] = ['▁', '▂', '▃', '▄', '▅', '▆', '▇', '█'];
@@ -23,7 +24,7 @@ const MARKS: [(char, &str); 7] = [
 ];
 
 /// A part short enough to tell jobs apart, starting at or just before the first event.
-pub(crate) fn legible_part(timeline: &DetailedTimeline) -> Range<Instant> {
+pub(crate) fn legible_part(timeline: &Trace) -> Range<Instant> {
     const SHORTEST_PERIODS: u64 = 20;
     let shortest = timeline.tasks.iter().map(|lane| lane.period_ns).min().unwrap_or(Nanos::MAX);
     let length = shortest * SHORTEST_PERIODS;
@@ -35,28 +36,36 @@ pub(crate) fn legible_part(timeline: &DetailedTimeline) -> Range<Instant> {
 
 /// Draws `part` of the timeline within `total_width` columns.
 pub(crate) fn draw(
-    timeline: &DetailedTimeline,
+    timeline: &Trace,
     part: Range<Instant>,
     total_width: usize,
     colour: Colour,
 ) -> String {
-    let mut names: Vec<_> = timeline.tasks.iter().map(|lane| printable(&lane.name)).collect();
-    names.extend(["alarm".into(), String::new()]);
-    let indent = names.iter().map(|name| width(name)).max().unwrap_or(0) + 1;
+    let indent = names(timeline).iter().map(|name| width(name)).max().unwrap_or(0) + 1;
     let grid = Grid::new(part, total_width.saturating_sub(indent).max(4 * COLUMNS_PER_LABEL));
-    let rows = grid.rows(timeline);
-    let mut text = format!("{:indent$}{}\n", "", grid.axis());
-    for (index, (name, row)) in names.iter().zip(&rows).enumerate() {
-        let style = match index < timeline.tasks.len() {
-            true if row.contains(&'!') => BAD,
-            true => Style::new(),
-            false if row.iter().all(|cell| " ·".contains(*cell)) => continue,
-            false => WARNING,
-        };
-        let (gap, cells) = (indent - width(name), row.iter().collect::<String>());
-        text += &format!("{name}{:gap$}{}\n", "", colour.paint(style, cells.trim_end()));
+    let (mut text, mut drawn) = (format!("{:indent$}{}\n", "", grid.axis()), Vec::new());
+    for core in cores::of_trace(timeline) {
+        text.extend(core.cpu.map(|cpu| colour.paint(HEADING, &format!("CPU {cpu}")) + "\n"));
+        let rows = grid.rows(&core);
+        for (index, (name, row)) in names(&core).iter().zip(&rows).enumerate() {
+            let style = match index < core.tasks.len() {
+                true if row.contains(&'!') => BAD,
+                true => Style::new(),
+                false if row.iter().all(|cell| " ·".contains(*cell)) => continue,
+                false => WARNING,
+            };
+            let (gap, cells) = (indent - width(name), row.iter().collect::<String>());
+            text += &format!("{name}{:gap$}{}\n", "", colour.paint(style, cells.trim_end()));
+        }
+        drawn.extend(rows);
     }
-    text + &grid.legend(timeline, &rows)
+    text + &grid.legend(timeline, &drawn)
+}
+
+/// One for each of the [rows](Grid::rows).
+fn names(timeline: &Trace) -> Vec<String> {
+    let tasks = timeline.tasks.iter().map(|lane| printable(&lane.name));
+    tasks.chain(["alarm".into(), String::new()]).collect()
 }
 
 /// What a cell shows when `mark` falls on it too. An arrival hides the drop that may follow at once.
@@ -105,7 +114,7 @@ impl Grid {
     }
 
     /// A row for each task, then the alarms' row, then the row of their marks.
-    fn rows(&self, timeline: &DetailedTimeline) -> Vec<Vec<char>> {
+    fn rows(&self, timeline: &Trace) -> Vec<Vec<char>> {
         let names = timeline.tasks.iter().map(|lane| lane.name.as_str());
         let lanes: HashMap<_, _> = names.zip(0..).collect();
         let times = timeline.tasks.iter().map(|lane| (lane.period_ns, lane.deadline_ns));
@@ -132,11 +141,7 @@ impl Grid {
     }
 
     /// How long each task, and last the alarms, ran in each column.
-    fn busy_times(
-        &self,
-        timeline: &DetailedTimeline,
-        lanes: &HashMap<&str, usize>,
-    ) -> Vec<Vec<Nanos>> {
+    fn busy_times(&self, timeline: &Trace, lanes: &HashMap<&str, usize>) -> Vec<Vec<Nanos>> {
         let alarms = timeline.tasks.len();
         let mut busy = vec![vec![Nanos::ZERO; self.columns]; alarms + 1];
         for slice in &timeline.slices {
@@ -165,7 +170,7 @@ impl Grid {
         busy.iter().enumerate().map(cell).collect()
     }
 
-    fn legend(&self, timeline: &DetailedTimeline, rows: &[Vec<char>]) -> String {
+    fn legend(&self, timeline: &Trace, rows: &[Vec<char>]) -> String {
         let used = MARKS.iter().filter(|(mark, _)| rows.iter().any(|row| row.contains(mark)));
         let marks: String = used.map(|(mark, meaning)| format!("  {mark} {meaning}")).collect();
         let mut legend = format!("█ runs for {}{marks}\n", self.step);

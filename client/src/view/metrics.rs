@@ -1,12 +1,17 @@
 //! A status in Prometheus's text format.
 
 use rtsched_core::{Nanos, printable};
-use rtsched_protocol::{DetailedStatus, ReservedStatus, SetStatus, SetpointStatus, TaskDetails};
+use rtsched_protocol::{
+    CoreStatus, DetailedStatus, Located, QueuedAlarm, ReservedStatus, SetStatus, SetpointStatus,
+    TaskDetails,
+};
+
+use crate::cores;
 
 pub(crate) fn render(status: &DetailedStatus) -> String {
-    let mut page = Page::default();
-    daemon(&mut page, status);
-    alarms(&mut page, status);
+    let (mut page, cores) = (Page::default(), cores::of_status(status));
+    daemon(&mut page, status, &cores);
+    alarms(&mut page, &status.queue, &cores);
     if let Some(clock) = status.clock {
         page.unlabelled([
             (
@@ -29,32 +34,33 @@ pub(crate) fn render(status: &DetailedStatus) -> String {
 }
 
 #[rustfmt::skip]
-fn daemon(page: &mut Page, status: &DetailedStatus) {
-    let metrics = [
-        ("uptime_seconds", "Time since the first release.", seconds(status.now_ns.since_start())),
-        ("cpu", "The core that the tasks run on.", number(status.cpu as u64)),
-        ("best_effort", "1 if the tasks run without SCHED_FIFO.", number(status.best_effort.into())),
-        ("residual_seconds", "Time left to alarms in this hyperperiod.", status.hyperperiod_ns.and(seconds(status.residual_ns))),
-        ("kernel_budget_seconds", "Time that the kernel's real-time budget leaves to alarms.", status.kernel_budget_ns.and_then(seconds)),
-        ("stalls_total", "Wake-ups that the kernel or host made more than a margin late.", number(status.stalls)),
-        ("longest_stall_seconds", "The longest of those delays.", seconds(status.longest_stall_ns)),
+fn daemon(page: &mut Page, status: &DetailedStatus, cores: &[Located<CoreStatus>]) {
+    page.unlabelled([("uptime_seconds", "Time since the first release.", seconds(status.now_ns.since_start()))]);
+    page.by_core(cores, [("cpu", "The core that the tasks run on.", &|c| number(c.cpu as u64))]);
+    page.unlabelled([("best_effort", "1 if the tasks run without SCHED_FIFO.", number(status.best_effort.into()))]);
+    page.by_core(cores, [
+        ("residual_seconds", "Time left to alarms in this hyperperiod.", &|c| c.hyperperiod_ns.and(seconds(c.residual_ns))),
+        ("kernel_budget_seconds", "Time that the kernel's real-time budget leaves to alarms.", &|c| seconds(c.kernel_budget_ns?)),
+        ("stalls_total", "Wake-ups that the kernel or host made more than a margin late.", &|c| number(c.stalls)),
+        ("longest_stall_seconds", "The longest of those delays.", &|c| seconds(c.longest_stall_ns)),
+    ]);
+    page.unlabelled([
         ("dropped_records_total", "Records missing from latencies, events and traces.", number(status.dropped_records)),
         ("rt_allocations_total", "Allocations by the daemon on real-time threads.", number(status.rt_allocations)),
-    ];
-    page.unlabelled(metrics);
+    ]);
 }
 
-fn alarms(page: &mut Page, status: &DetailedStatus) {
-    let (counts, queued) = (status.alarms, status.queue.len() as u64);
-    let backlog = status.queue.iter().map(|alarm| alarm.remaining_ns).sum();
-    page.unlabelled([
-        ("alarms_accepted_total", "Alarms accepted.", number(counts.accepted)),
-        ("alarms_rejected_total", "Alarms rejected.", number(counts.rejected)),
-        ("alarms_completed_total", "Alarms whose handler returned.", number(counts.completed)),
-        ("alarms_late_total", "Alarms that ended later than promised.", number(counts.late)),
-        ("alarms_aborted_total", "Alarms cut off, crashed or cancelled.", number(counts.aborted)),
-        ("alarms_queued", "Accepted alarms that have not finished.", number(queued)),
-        ("alarms_backlog_seconds", "What is left of their budgets.", seconds(backlog)),
+#[rustfmt::skip]
+fn alarms(page: &mut Page, queue: &[QueuedAlarm], cores: &[Located<CoreStatus>]) {
+    let backlog = |c: &CoreStatus| queue.iter().filter(|it| c.queue.contains(&it.id)).map(|it| it.remaining_ns).sum();
+    page.by_core(cores, [
+        ("alarms_accepted_total", "Alarms accepted.", &|c| number(c.alarms.accepted)),
+        ("alarms_rejected_total", "Alarms rejected.", &|c| number(c.alarms.rejected)),
+        ("alarms_completed_total", "Alarms whose handler returned.", &|c| number(c.alarms.completed)),
+        ("alarms_late_total", "Alarms that ended later than promised.", &|c| number(c.alarms.late)),
+        ("alarms_aborted_total", "Alarms cut off, crashed or cancelled.", &|c| number(c.alarms.aborted)),
+        ("alarms_queued", "Accepted alarms that have not finished.", &|c| number(c.queue.len() as u64)),
+        ("alarms_backlog_seconds", "What is left of their budgets.", &|c| seconds(backlog(c))),
     ]);
 }
 
@@ -71,7 +77,9 @@ fn reserved(page: &mut Page, alarms: &[ReservedStatus]) {
         ("reserved_device_faults_total", "Hang-ups and errors of its device.", |a| a.device_up.and(number(a.device_faults))),
     ];
     for (name, help, read) in metrics.into_iter().filter(|_| !alarms.is_empty()) {
-        let sample = |it: &ReservedStatus| (format!("{{alarm=\"{}\"}}", label(&it.name)), read(it));
+        let sample = |it: &ReservedStatus| {
+            (format!("{{alarm=\"{}\"{}}}", label(&it.name), and_cpu(it.cpu)), read(it))
+        };
         page.family(name, help, alarms.iter().map(sample));
     }
 }
@@ -101,9 +109,17 @@ fn label(name: &str) -> String {
     printable(name).replace('\\', r"\\").replace('"', "\\\"")
 }
 
+/// One more label, if there are several cores.
+fn and_cpu(cpu: Option<usize>) -> String {
+    cpu.map(|cpu| format!(",cpu=\"{cpu}\"")).unwrap_or_default()
+}
+
 fn sets(page: &mut Page, status: &DetailedStatus) {
     let mut each = |name, help, length: &dyn Fn(&SetStatus) -> Option<Nanos>| {
-        let sample = |(n, set)| (format!("{{set=\"{n}\"}}"), length(set).and_then(seconds));
+        let sample = |(n, set): (usize, _)| {
+            let cpu = and_cpu(cores::of_set(status, n - 1));
+            (format!("{{set=\"{n}\"{cpu}}}"), length(set).and_then(seconds))
+        };
         page.family(name, help, (1..).zip(&status.sets).map(sample));
     };
     each("set_period_seconds", "The set's period.", &|set| Some(set.period_ns));
@@ -148,8 +164,8 @@ const LATENCIES: [(&str, Reading); 3] = [
 fn tasks(page: &mut Page, tasks: &[TaskDetails]) {
     let mut each = |name, help, readings: &[(&str, Reading)]| {
         let samples = tasks.iter().flat_map(|task| {
-            let name = label(&task.name);
-            let labels = move |more| format!("{{task=\"{name}\"{more}}}");
+            let (name, cpu) = (label(&task.name), and_cpu(task.cpu));
+            let labels = move |more| format!("{{task=\"{name}\"{cpu}{more}}}");
             readings.iter().map(move |(more, read)| (labels(more), read(task)))
         });
         page.family(name, help, samples);
@@ -172,6 +188,9 @@ fn seconds(length: Nanos) -> Value {
     Some(length.ratio(Nanos::secs(1)))
 }
 
+/// A name, its help, and how to read it.
+type CoreMetric<'a> = (&'a str, &'a str, &'a dyn Fn(&CoreStatus) -> Value);
+
 #[derive(Default)]
 struct Page(String);
 
@@ -179,6 +198,14 @@ impl Page {
     fn unlabelled<const N: usize>(&mut self, metrics: [(&str, &str, Value); N]) {
         for (name, help, value) in metrics {
             self.family(name, help, [(String::new(), value)].into_iter());
+        }
+    }
+
+    fn by_core<const N: usize>(&mut self, cores: &[Located<CoreStatus>], metrics: [CoreMetric; N]) {
+        let labels =
+            |cpu: Option<_>| cpu.map(|cpu| format!("{{cpu=\"{cpu}\"}}")).unwrap_or_default();
+        for (name, help, read) in metrics {
+            self.family(name, help, cores.iter().map(|core| (labels(core.cpu), read(core))));
         }
     }
 

@@ -3,44 +3,63 @@
 use std::collections::HashMap;
 
 use rtsched_core::{Nanos, printable};
-use rtsched_protocol::{DetailedTimeline, Event, EventKind, Slice};
+use rtsched_protocol::{Event, EventKind, Slice, Trace};
 use serde_json::{Value, json};
 
 use super::event::{headline, sentence, subject, summary};
+use crate::cores;
+use crate::words::on_cpu;
 
-/// Tracks are written as the threads of one process, and viewers sort them by number.
-const PROCESS: usize = 1_000_000;
+/// Each core is written as a process, and its tracks as threads. Viewers sort both by number.
+const FIRST_PROCESS: usize = 1_000_000;
 /// Stalls, dropped records and whatever else belongs to no task or alarm.
 const DAEMON_TRACK: usize = 1;
 const ALARM_TRACK: usize = 2;
 const FIRST_TASK_TRACK: usize = 3;
 
 /// One record a line. Times count from the first release, as they do everywhere else.
-pub(crate) fn render(timeline: &DetailedTimeline) -> String {
-    let names = timeline.tasks.iter().map(|lane| lane.name.as_str());
-    let tracks = Tracks { timeline, ranks: names.zip(0..).collect() };
-    let records = (tracks.headings())
-        .chain(timeline.slices.iter().map(|slice| tracks.slice(slice)))
-        .chain(timeline.events.iter().map(|event| tracks.event(event)));
-    let process = format!("rtschedd: {}", summary(timeline));
-    let mut text = String::from("{\"displayTimeUnit\":\"ns\",\"traceEvents\":[\n");
-    text += &heading("process_name", PROCESS, json!({"name": process})).to_string();
-    text.extend(records.map(|record| format!(",\n{record}")));
+pub(crate) fn render(timeline: &Trace) -> String {
+    let mut parts = cores::of_trace(timeline);
+    if parts[0].cpu.is_some() {
+        parts.push(cores::part(timeline, None));
+    }
+    let mut text = String::from("{\"displayTimeUnit\":\"ns\",\"traceEvents\":[");
+    let (mut before, mut separator) = (0, "\n");
+    for (part, process) in parts.iter().zip(FIRST_PROCESS..) {
+        let names = part.tasks.iter().map(|lane| lane.name.as_str());
+        let tracks = Tracks { timeline: part, ranks: names.zip(0..).collect(), process, before };
+        let summary = summary(if part.cpu.is_some() { part } else { timeline });
+        let name = json!({"name": format!("rtschedd{}: {summary}", on_cpu(part.cpu))});
+        let records = (std::iter::once(tracks.heading("process_name", process, name)))
+            .chain(tracks.headings())
+            .chain(part.slices.iter().map(|slice| tracks.slice(slice)))
+            .chain(part.events.iter().map(|event| tracks.event(event)));
+        text.extend(records.map(|it| format!("{}{it}", std::mem::replace(&mut separator, ",\n"))));
+        before += FIRST_TASK_TRACK + part.tasks.len();
+    }
     text + "\n]}\n"
 }
 
+/// Those of one core.
 struct Tracks<'a> {
-    timeline: &'a DetailedTimeline,
+    timeline: &'a Trace,
     ranks: HashMap<&'a str, usize>,
+    process: usize,
+    /// The numbers that other cores' tracks have taken.
+    before: usize,
 }
 
 impl Tracks<'_> {
+    fn heading(&self, name: &str, track: usize, args: Value) -> Value {
+        json!({"ph": "M", "name": name, "pid": self.process, "tid": track, "args": args})
+    }
+
     fn headings(&self) -> impl Iterator<Item = Value> {
         let tasks = self.timeline.tasks.iter().map(|lane| printable(&lane.name));
         let names = ["daemon".to_owned(), "alarms".to_owned()].into_iter().chain(tasks);
-        names.zip(DAEMON_TRACK..).flat_map(|(name, track)| {
-            let name = heading("thread_name", track, json!({"name": name}));
-            [name, heading("thread_sort_index", track, json!({"sort_index": track}))]
+        names.zip(self.before + DAEMON_TRACK..).flat_map(|(name, track)| {
+            let name = self.heading("thread_name", track, json!({"name": name}));
+            [name, self.heading("thread_sort_index", track, json!({"sort_index": track}))]
         })
     }
 
@@ -59,7 +78,8 @@ impl Tracks<'_> {
             (None, None) => ("task", DAEMON_TRACK, json!({})),
         };
         json!({
-            "ph": "X", "cat": category, "name": printable(&slice.name), "pid": PROCESS, "tid": track,
+            "ph": "X", "cat": category, "name": printable(&slice.name), "pid": self.process,
+            "tid": self.before + track,
             "ts": micros(slice.start_ns.since_start()), "dur": micros(slice.end_ns - slice.start_ns),
             "args": args,
         })
@@ -77,15 +97,11 @@ impl Tracks<'_> {
                 .map_or(DAEMON_TRACK, |rank| FIRST_TASK_TRACK + rank),
         };
         json!({
-            "ph": "i", "s": "t", "cat": "event", "name": headline(kind).0, "pid": PROCESS,
-            "tid": track, "ts": micros(at_ns.since_start()),
+            "ph": "i", "s": "t", "cat": "event", "name": headline(kind).0, "pid": self.process,
+            "tid": self.before + track, "ts": micros(at_ns.since_start()),
             "args": {"what": printable(&sentence(event))},
         })
     }
-}
-
-fn heading(name: &str, track: usize, args: Value) -> Value {
-    json!({"ph": "M", "name": name, "pid": PROCESS, "tid": track, "args": args})
 }
 
 fn micros(length: Nanos) -> f64 {

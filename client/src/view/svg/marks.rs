@@ -82,7 +82,7 @@ pub(super) fn in_view<'a>(panel: &Panel<'a>) -> Vec<Mark<'a>> {
                 _ if symbol.is_span() => scale.span(span),
                 _ => scale.shows(span.start).then(|| scale.x(span.start)..scale.x(span.start)),
             };
-            Some(Mark { symbol, place, x: x?, event, simulated })
+            Some(Mark { symbol, place, x: x?, event: &event.item, simulated })
         }));
     }
     for grain in (1..=10).map(|power| f64::from(1 << power)) {

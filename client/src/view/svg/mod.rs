@@ -1,7 +1,7 @@
 //! A timeline, live or simulated, as a picture whose size does not grow with its length.
 //!
 //! A short timeline is one panel with every job. A long one is two: the load over the whole of it,
-//! and a close-up of the moment that matters most.
+//! and a close-up of the moment that matters most. Several cores each have their own, one below the other.
 
 mod canvas;
 mod legend;
@@ -18,9 +18,10 @@ use legend::Legend;
 use panel::{Detail, Panel};
 use rows::Rows;
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{DetailedTimeline, EventKind};
+use rtsched_protocol::{EventKind, Located, Trace};
 
 use super::event::summary;
+use crate::cores;
 
 /// Beyond this many of the shortest period, jobs blur into each other.
 const MOST_PERIODS: u64 = 40;
@@ -29,6 +30,8 @@ const CLOSE_UP_PERIODS: u64 = 16;
 const MOST_SLICES: usize = 2_000;
 const ROWS: usize = 48;
 const OVERVIEW_ROWS: usize = 12;
+/// Cores share those rows, but each has so many.
+const LEAST_ROWS: usize = 4;
 
 /// Where a timeline comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,10 +41,11 @@ pub(crate) enum Origin {
     Simulated,
 }
 
-pub(crate) fn render(timeline: &DetailedTimeline, origin: Origin) -> String {
+pub(crate) fn render(timeline: &Trace, origin: Origin) -> String {
     let whole = timeline.start_ns..timeline.end_ns.max(timeline.start_ns);
     let (mut canvas, mut legend) = (Canvas::default(), Legend::default());
-    let (rows, close_up) = (Rows::new(timeline, ROWS), close_up(timeline));
+    let (cores, close_up) = (cores::of_trace(timeline), close_up(timeline));
+    let rows = rows_of(&cores, ROWS);
     let adjective = if origin == Origin::Live { "Live" } else { "Simulated" };
     let title = format!("{adjective} schedule, {}", whole.end - whole.start);
     let summary = summary(timeline);
@@ -50,29 +54,39 @@ pub(crate) fn render(timeline: &DetailedTimeline, origin: Origin) -> String {
     canvas.text("muted end", WIDTH - PADDING, top - 18.0, &summary);
 
     if let Some(part) = &close_up {
-        let folded = Rows::new(timeline, OVERVIEW_ROWS);
+        let folded = rows_of(&cores, OVERVIEW_ROWS);
         let left = gutter(&rows).max(gutter(&folded));
-        let mut overview = Panel::new(timeline, &folded, whole.clone(), left, top, Detail::Load);
-        top = overview.draw(&mut canvas, &mut legend) + 36.0;
-        overview.frame(&mut canvas, part.clone());
+        for (core, folded) in cores.iter().zip(&folded) {
+            let mut overview = Panel::new(core, folded, whole.clone(), left, top, Detail::Load);
+            top = overview.draw(&mut canvas, &mut legend);
+            overview.frame(&mut canvas, part.clone());
+        }
+        top += 36.0;
         let heading = format!("Close-up of the {} in the frame", part.end - part.start);
         canvas.text("heading", PADDING, top - 18.0, &heading);
     }
-    let part = close_up.unwrap_or(whole);
-    let mut jobs = Panel::new(timeline, &rows, part, gutter(&rows), top, Detail::Jobs(origin));
-    top = jobs.draw(&mut canvas, &mut legend);
+    let (part, left) = (close_up.unwrap_or(whole), gutter(&rows));
+    for (core, rows) in cores.iter().zip(&rows) {
+        let mut jobs = Panel::new(core, rows, part.clone(), left, top, Detail::Jobs(origin));
+        top = jobs.draw(&mut canvas, &mut legend);
+    }
     let height = legend.draw(&mut canvas, top + 16.0) + PADDING;
     canvas.finish(&format!("{title}: {summary}"), height)
 }
 
+fn rows_of(cores: &[Located<Trace>], room: usize) -> Vec<Rows<'_>> {
+    cores.iter().map(|core| Rows::new(core, (room / cores.len()).max(LEAST_ROWS))).collect()
+}
+
 /// Where the rows' labels and periods end.
-fn gutter(rows: &Rows) -> f64 {
-    let widest = rows.rows.iter().map(|row| text_width(&row.label)).fold(40.0, f64::max);
+fn gutter(cores: &[Rows]) -> f64 {
+    let rows = cores.iter().flat_map(|core| &core.rows);
+    let widest = rows.map(|row| text_width(&row.label)).fold(40.0, f64::max);
     (PADDING + widest * 1.1 + 68.0).round()
 }
 
 /// The part to draw job by job, if the whole is too much.
-fn close_up(timeline: &DetailedTimeline) -> Option<Range<Instant>> {
+fn close_up(timeline: &Trace) -> Option<Range<Instant>> {
     let whole = timeline.end_ns - timeline.start_ns;
     let shortest = timeline.tasks.iter().map(|lane| lane.period_ns).min().unwrap_or(Nanos::MAX);
     if whole <= shortest * MOST_PERIODS && timeline.slices.len() <= MOST_SLICES {
@@ -96,7 +110,7 @@ fn close_up(timeline: &DetailedTimeline) -> Option<Range<Instant>> {
 
 /// The instant that matters most, and how many quarters of the close-up come before it: a fault
 /// is explained by what went before, and an alarm by what follows.
-fn focus(timeline: &DetailedTimeline) -> (Instant, u64) {
+fn focus(timeline: &Trace) -> (Instant, u64) {
     let events = || timeline.events.iter();
     let miss = events().rfind(|event| matches!(event.kind, EventKind::Miss { .. }));
     let fault = events().rfind(|event| {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{DetailedTimeline, EventKind, Slice};
+use rtsched_protocol::{EventKind, Located, Slice, Trace};
 
 use super::Origin;
 use super::canvas::{Canvas, PADDING, WIDTH, round, set_class, text_width};
@@ -35,7 +35,8 @@ pub(super) enum Place {
 }
 
 pub(super) struct Panel<'a> {
-    pub timeline: &'a DetailedTimeline,
+    /// What one core did.
+    pub timeline: &'a Located<Trace>,
     pub rows: &'a Rows<'a>,
     pub scale: Scale,
     pub detail: Detail,
@@ -47,7 +48,7 @@ pub(super) struct Panel<'a> {
 
 impl<'a> Panel<'a> {
     pub fn new(
-        timeline: &'a DetailedTimeline,
+        timeline: &'a Located<Trace>,
         rows: &'a Rows<'a>,
         part: Range<Instant>,
         left: f64,
@@ -63,6 +64,10 @@ impl<'a> Panel<'a> {
 
     /// Returns the height at which the panel ends.
     pub fn draw(&mut self, canvas: &mut Canvas, legend: &mut Legend) -> f64 {
+        if let Some(cpu) = self.timeline.cpu {
+            canvas.text("heading", PADDING, self.top + 8.0, &format!("CPU {cpu}"));
+            self.top += 22.0;
+        }
         let marks = marks::in_view(self);
         let notes = Notes::new(if self.detail != Detail::Load { &marks } else { &[] });
         self.top += notes.height();
@@ -203,7 +208,7 @@ impl<'a> Panel<'a> {
 
     fn jobs(&self, canvas: &mut Canvas) {
         for slice in &self.timeline.slices {
-            let Slice { name, start_ns, end_ns, .. } = slice;
+            let Slice { name, start_ns, end_ns, .. } = &slice.item;
             let Some(x) = self.scale.span(*start_ns..*end_ns) else { continue };
             let Some(place) = self.place_of(slice) else { continue };
             let title = format!("{name} runs {} from {start_ns}", *end_ns - *start_ns);

@@ -14,9 +14,10 @@ use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span, Text};
 use ratatui::widgets::{Paragraph, Wrap};
 use rtsched_core::printable;
-use rtsched_protocol::{AlarmCounts, DetailedStatus, StatusOf, TaskDetails};
+use rtsched_protocol::{AlarmCounts, CoreStatus, DetailedStatus, Located, StatusOf, TaskDetails};
 
-use crate::words::{count, percent};
+use crate::cores;
+use crate::words::{count, cpus, percent};
 
 const BAD: Style = Style::new().red().bold();
 const WARNING: Style = Style::new().yellow();
@@ -83,11 +84,14 @@ impl Screen {
     fn draw_status(&mut self, frame: &mut Frame, area: Rect, status: &DetailedStatus) -> String {
         let most_sets = usize::from(area.height / 5).max(1);
         let upper = status.sets.len().max(3).min(most_sets) as u16 + 1;
-        let [head, upper, list] =
-            Layout::vertical([Length(4), Length(upper), Fill(1)]).spacing(1).areas(area);
-        let lines = [self.title(status), spare_time(status), faults(status), alarms(status.alarms)];
+        let mut lines = vec![self.title(status)];
+        lines.extend(core_lines(status, most_sets));
+        lines.extend([faults(status), alarms(status.alarms)]);
+        let heights = [Length(lines.len() as u16), Length(upper), Fill(1)];
+        let [head, upper, list] = Layout::vertical(heights).spacing(1).areas(area);
         frame.render_widget(Text::from_iter(lines), head);
-        let [left, right] = Layout::horizontal([Length(39), Fill(1)]).spacing(3).areas(upper);
+        let widths = [Length(39 + tables::cpu_width(status)), Fill(1)];
+        let [left, right] = Layout::horizontal(widths).spacing(3).areas(upper);
         tables::first_sets(frame, left, status);
         tables::queue(frame, right, status);
 
@@ -98,7 +102,7 @@ impl Screen {
         if self.lists_sets {
             tables::sets(frame, list, status, rows.clone());
         } else {
-            tables::tasks(frame, list, &self.sorted(&status.tasks)[rows.clone()]);
+            tables::tasks(frame, list, status, &self.sorted(&status.tasks)[rows.clone()]);
         }
         format!("{}-{} of {total} ", rows.end.min(rows.start + 1), rows.end)
     }
@@ -119,10 +123,14 @@ impl Screen {
             return Line::styled(format!("STALE, retrying: {}", printable(trouble)), BAD)
                 .reversed();
         }
-        let StatusOf { pid, cpu, now_ns, .. } = **status;
+        let StatusOf { pid, now_ns, .. } = **status;
+        let on = match cores::of_status(status) {
+            few if few.len() <= 4 => cpus(few.iter().map(|core| core.item.cpu)),
+            many => count(many.len() as u64, "CPU"),
+        };
         let up = figures::clock(now_ns.since_start());
         let mut line =
-            Line::from_iter(["rtschedd".bold(), format!(" {pid} on CPU {cpu}, up {up}").into()]);
+            Line::from_iter(["rtschedd".bold(), format!(" {pid} on {on}, up {up}").into()]);
         if let Some(clock) = status.clock {
             line.push_span(format!(", drift {:+.1} ppm", clock.drift_ppm));
         }
@@ -136,16 +144,36 @@ impl Screen {
     }
 }
 
-fn spare_time(status: &DetailedStatus) -> Line<'static> {
+/// A line for each core. If there is no `room` for all, the busiest have one.
+fn core_lines(status: &DetailedStatus, room: usize) -> Vec<Line<'static>> {
     let share =
         |task: &TaskDetails| task.last_execution_ns.unwrap_or_default().ratio(task.period_ns);
-    let mut text = format!("tasks use {}", percent(status.tasks.iter().map(share).sum()));
-    text += &match status.hyperperiod_ns {
-        Some(whole) => format!(", residual time {} of {}", brief(status.residual_ns), brief(whole)),
+    let load = |cpu| status.tasks.iter().filter(|task| task.cpu == cpu).map(share).sum::<f64>();
+    let mut cores =
+        Vec::from_iter(cores::of_status(status).into_iter().map(|it| (load(it.cpu), it)));
+    let (room, mut more) = (room.max(2), None);
+    if cores.len() > room {
+        cores.sort_by(|a, b| b.0.total_cmp(&a.0));
+        let rest = cores.split_off(room - 1);
+        let most = percent(rest[0].0.abs());
+        more =
+            Some(format!("{:8}and {} more, where tasks use up to {most}", "", rest.len()).into());
+    }
+    cores.iter().map(|(load, core)| spare_time(core, *load)).chain(more).collect()
+}
+
+fn spare_time(core: &Located<CoreStatus>, load: f64) -> Line<'static> {
+    let mut text = match cores::has_no_tasks(core) {
+        true => "no tasks".into(),
+        false => format!("tasks use {}", percent(load)),
+    };
+    text += &match core.hyperperiod_ns {
+        Some(whole) => format!(", residual time {} of {}", brief(core.residual_ns), brief(whole)),
         None => ", residual time sets no limit".into(),
     };
-    text.extend(status.kernel_budget_ns.map(|left| format!(", kernel budget {}", brief(left))));
-    Line::from_iter(["core    ".bold(), text.into()])
+    text.extend(core.kernel_budget_ns.map(|left| format!(", kernel budget {}", brief(left))));
+    let name = core.cpu.map_or("core".into(), |cpu| format!("CPU {cpu}"));
+    Line::from_iter([format!("{name:7} ").bold(), text.into()])
 }
 
 fn faults(status: &DetailedStatus) -> Line<'static> {

@@ -12,11 +12,22 @@ use rtsched_protocol::{DetailedStatus, MissCounts, QueuedAlarm, SetStatus, TaskD
 
 use super::figures::{bar, brief, counter};
 use super::{BAD, WARNING};
+use crate::cores;
 use crate::view::shorten;
-use crate::words::cell;
+use crate::words::{cell, cpu_cell};
 
 /// A heading, a width, and how to fill a cell. A heading that starts with `<` is over words.
 type Column<'a, T> = (&'static str, u16, &'a dyn Fn(&T) -> Span<'static>);
+
+/// What the column CPU takes, which is there only with several cores.
+pub(super) fn cpu_width(status: &DetailedStatus) -> u16 {
+    if status.cores.is_empty() { 0 } else { 4 }
+}
+
+/// The `columns`, of which the first is CPU, less that one if there is one core.
+fn for_cores<'a, T>(status: &DetailedStatus, columns: &'a [Column<'a, T>]) -> &'a [Column<'a, T>] {
+    &columns[usize::from(status.cores.is_empty())..]
+}
 
 /// Draws as many of the columns as fit, from the left.
 fn draw<T>(frame: &mut Frame, area: Rect, columns: &[Column<T>], items: impl Iterator<Item = T>) {
@@ -51,10 +62,16 @@ fn length(length: Option<Nanos>) -> Span<'static> {
     cell(length.map(brief)).into()
 }
 
-pub(super) fn tasks(frame: &mut Frame, area: Rect, tasks: &[&TaskDetails]) {
+pub(super) fn tasks(
+    frame: &mut Frame,
+    area: Rect,
+    status: &DetailedStatus,
+    tasks: &[&TaskDetails],
+) {
     // What the columns up to CAUSE leave of 80, and a share of any more.
-    let name_width = (18 + area.width.saturating_sub(133)).min(40);
-    let columns: [Column<&TaskDetails>; 17] = [
+    let name_width = (18 - cpu_width(status) + area.width.saturating_sub(133)).min(40);
+    let columns: [Column<&TaskDetails>; 18] = [
+        ("CPU", 3, &|task| cpu_cell(task.cpu).into()),
         ("PRIO", 5, &|task| task.priority.to_string().into()),
         ("<TASK", name_width, &|task| shorten(&task.name, name_width.into()).into()),
         ("WCET", 6, &|task| length(Some(task.wcet_ns))),
@@ -73,7 +90,7 @@ pub(super) fn tasks(frame: &mut Frame, area: Rect, tasks: &[&TaskDetails]) {
         ("BLOCKED", 7, &|task| length(task.max_blocked_ns)),
         ("PGFAULT", 7, &|task| counter(task.page_faults, WARNING)),
     ];
-    draw(frame, area, &columns, tasks.iter().copied());
+    draw(frame, area, for_cores(status, &columns), tasks.iter().copied());
 }
 
 /// A job's CPU time against its task's wcet.
@@ -110,7 +127,8 @@ pub(super) fn first_sets(frame: &mut Frame, area: Rect, status: &DetailedStatus)
 }
 
 pub(super) fn sets(frame: &mut Frame, area: Rect, status: &DetailedStatus, rows: Range<usize>) {
-    let columns: [Column<(usize, &SetStatus)>; 7] = [
+    let columns: [Column<(usize, &SetStatus)>; 8] = [
+        ("CPU", 3, &|(number, _)| cpu_cell(cores::of_set(status, number - 1)).into()),
         ("SET", 5, &|(number, _)| number.to_string().into()),
         ("PERIOD", 6, &|(_, set)| length(Some(set.period_ns))),
         ("WCET", 6, &|(_, set)| length(Some(set.wcet_ns))),
@@ -119,17 +137,18 @@ pub(super) fn sets(frame: &mut Frame, area: Rect, status: &DetailedStatus, rows:
         ("OFFSET", 7, &|(_, set)| length(set.critical_offset_ns)),
         ("JOBS LEFT", 12, &|(_, set)| cell(set.jobs_left).into()),
     ];
-    draw(frame, area, &columns, (rows.start + 1..).zip(&status.sets[rows]));
+    draw(frame, area, for_cores(status, &columns), (rows.start + 1..).zip(&status.sets[rows]));
 }
 
 pub(super) fn queue(frame: &mut Frame, area: Rect, status: &DetailedStatus) {
     let name = |alarm: &QueuedAlarm| alarm.name.clone().unwrap_or_else(|| format!("#{}", alarm.id));
-    let columns: [Column<&QueuedAlarm>; 4] = [
+    let columns: [Column<&QueuedAlarm>; 5] = [
+        ("CPU", 3, &|alarm| cpu_cell(cores::of_alarm(status, alarm.id)).into()),
         ("<QUEUED ALARM", 15, &|alarm| shorten(&name(alarm), 15).into()),
         ("LEFT", 6, &|alarm| length(Some(alarm.remaining_ns))),
         ("ENDS IN", 7, &|alarm| length(Some(alarm.finish_by_ns - status.now_ns))),
         ("<PLACE", 7, &|alarm| if alarm.on_top { "on top" } else { "waiting" }.into()),
     ];
     let shown = fit(frame, area, status.queue.len());
-    draw(frame, area, &columns, status.queue[..shown].iter());
+    draw(frame, area, for_cores(status, &columns), status.queue[..shown].iter());
 }
