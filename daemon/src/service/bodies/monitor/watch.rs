@@ -1,40 +1,32 @@
 //! The ordinary thread that keeps one `command` running: it starts the process, hands it to its
 //! real-time thread, and starts another when it dies.
 
-use std::collections::BTreeMap;
-use std::ffi::OsString;
 use std::io;
 use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use crossbeam_channel::{Receiver, Sender, bounded};
-use index_vec::IndexVec;
+use crossbeam_channel::{Receiver, Sender};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal;
 use nix::sys::wait::WaitStatus;
-use nix::unistd::Pid;
 use rtsched_core::model::Needs;
 use rtsched_core::{Diagnostic, Nanos};
-use rtsched_protocol::{EventKind, Located};
+use rtsched_protocol::EventKind;
 use rtsched_sdk::{Failure, wire};
-use serde::{Deserialize, Serialize};
-use triple_buffer::TripleBuffer;
+use serde::Deserialize;
 
-use super::output::Output;
-use super::process::{End, Process, Wake, describe};
-use super::sharing::{self, Share};
-use super::spec::{Declared, Spec, Types, never_ready};
-use super::{stop, trampoline};
-use crate::executive::counters::{Counters, ProcessCounters};
-use crate::executive::ids::{Address, CoreId};
-use crate::rt::body::{Arrivals, Link, News};
+use crate::executive::ids::Address;
+use crate::rt::body::{Link, News};
 use crate::rt::linux;
-use crate::service::private_files::PrivateFiles;
-use crate::service::session::line;
-use crate::sys::{self, CpuClock, Notifier};
+use crate::service::bodies::output::Output;
+use crate::service::bodies::process::{End, Process, Wake, describe};
+use crate::service::bodies::sharing::{self, Share};
+use crate::service::bodies::spec::{Declared, never_ready};
+use crate::service::bodies::{stop, trampoline};
+use crate::sys::{self, CpuClock};
+
+use super::{Common, Turn};
 
 /// From the closing of its socket to SIGTERM, for a process that is not listening.
 const TERM_AFTER: Nanos = Nanos::millis(300);
@@ -58,64 +50,6 @@ impl BackOff {
     }
 }
 
-/// Where commands live.
-pub struct Home {
-    /// Each core's. There is none in a replay or in virtual time.
-    pub cpus: IndexVec<CoreId, usize>,
-    pub counters: IndexVec<CoreId, Arc<Counters>>,
-    pub files: PrivateFiles,
-}
-
-/// What every monitor needs.
-struct Common {
-    directory: PathBuf,
-    /// As it was before any library could change it.
-    environment: Vec<(OsString, OsString)>,
-    home: Home,
-    notices: Sender<Located<EventKind>>,
-    is_stopping: AtomicBool,
-}
-
-impl Common {
-    fn cpu(&self, id: Address) -> Option<usize> {
-        self.home.cpus.get(id.core).copied()
-    }
-
-    fn counters(&self, id: Address) -> &ProcessCounters {
-        self.home.counters[id.core].process(id.body)
-    }
-
-    fn announce(&self, id: Address, item: EventKind) {
-        let cpu = self.cpu(id).filter(|_| self.home.cpus.len() > 1);
-        let _ = self.notices.try_send(Located { item, cpu });
-    }
-}
-
-/// Tells a monitor that it is its process's turn to stop.
-struct Turn {
-    /// Notified once and never cleared.
-    has_come: Notifier,
-    is_stuck: AtomicBool,
-}
-
-pub(super) struct Monitors {
-    common: Arc<Common>,
-    /// Those that have not been told to stop, each with the way by which it says how that went.
-    running: BTreeMap<Address, (Arc<Turn>, Stopped)>,
-}
-
-type Stopped = Receiver<Result<(), String>>;
-
-#[derive(Serialize)]
-struct Greeting<'a> {
-    #[serde(flatten)]
-    hello: &'a wire::Hello,
-    #[serde(skip_serializing_if = "<[_]>::is_empty")]
-    nested: &'a [String],
-    shared_memory: bool,
-    types: &'a Types<'a>,
-}
-
 #[derive(Deserialize)]
 struct Answer {
     #[serde(flatten)]
@@ -123,89 +57,20 @@ struct Answer {
     shared_above: Option<usize>,
 }
 
-/// The daemon's end of one monitor.
-pub(super) struct Monitor {
-    /// How the first start went. One that uses shared memory then waits for its `shares`, and reports
-    /// again once it has mapped them.
-    pub reports: Receiver<Result<Declared, Diagnostic>>,
-    pub shares: Sender<Vec<Share>>,
-    pub links: Arrivals,
-}
-
-impl Monitors {
-    pub fn new(
-        directory: &Path,
-        home: Home,
-        notices: Sender<Located<EventKind>>,
-    ) -> io::Result<Self> {
-        let (directory, environment) =
-            (std::path::absolute(directory)?, std::env::vars_os().collect());
-        let common = Common { directory, environment, home, notices, is_stopping: false.into() };
-        Ok(Self { common: Arc::new(common), running: BTreeMap::new() })
-    }
-
-    pub fn start(&mut self, id: Address, arguments: &[String], spec: &Spec) -> io::Result<Monitor> {
-        let ((first, reports), (links, arrivals)) = (bounded(2), TripleBuffer::default().split());
-        let (shares, coming_shares) = bounded(1);
-        let turn = Arc::new(Turn { has_come: Notifier::new()?, is_stuck: false.into() });
-        let watch = Watch {
-            common: Arc::clone(&self.common),
-            turn: Arc::clone(&turn),
-            id,
-            name: spec.hello.name.clone(),
-            arguments: arguments.to_vec(),
-            needs: spec.needs.clone(),
-            greeting: line(&Greeting {
-                hello: &spec.hello,
-                nested: &spec.needs.nested_params,
-                shared_memory: true,
-                types: &spec.types,
-            }),
-            links,
-            first,
-            declared: None,
-            coming_shares,
-            shares: None,
-        };
-        let (report, stopped) = bounded(1);
-        crate::service::spawn("monitor", move || report.send(watch.run()).is_ok())?;
-        self.running.insert(id, (turn, stopped));
-        Ok(Monitor { reports, shares, links: arrivals })
-    }
-
-    /// The worker of each body that has one that is ready.
-    pub fn processes(&self) -> impl Iterator<Item = (Address, Pid)> {
-        let all = self.running.keys().map(|&id| (id, self.common.counters(id).pid.load(Relaxed)));
-        all.filter(|&(_, pid)| pid != 0).map(|(id, pid)| (id, Pid::from_raw(pid)))
-    }
-
-    pub fn stop_restarting(&self) {
-        self.common.is_stopping.store(true, SeqCst);
-    }
-
-    /// Begins the stop of body `id`, if it is a command.
-    pub fn stop(&mut self, id: Address, is_stuck: bool) -> Option<Stopped> {
-        let (turn, stopped) = self.running.remove(&id)?;
-        turn.is_stuck.store(is_stuck, SeqCst);
-        turn.has_come.notify();
-        Some(stopped)
-    }
-}
-
-struct Watch {
-    common: Arc<Common>,
-    turn: Arc<Turn>,
-    id: Address,
-    name: String,
-    arguments: Vec<String>,
-    needs: Needs,
-    greeting: Vec<u8>,
-    links: triple_buffer::Input<News>,
-    first: Sender<Result<Declared, Diagnostic>>,
+pub struct Watch {
+    pub common: Arc<Common>,
+    pub turn: Arc<Turn>,
+    pub id: Address,
+    pub name: String,
+    pub arguments: Vec<String>,
+    pub needs: Needs,
+    pub greeting: Vec<u8>,
+    pub links: triple_buffer::Input<News>,
+    pub first: Sender<Result<Declared, Diagnostic>>,
     /// What the first process declared, and every later one must.
-    declared: Option<Declared>,
-    coming_shares: Receiver<Vec<Share>>,
-    shares: Option<Vec<Share>>,
+    pub declared: Option<Declared>,
+    pub coming_shares: Receiver<Vec<Share>>,
+    pub shares: Option<Vec<Share>>,
 }
 
 /// How a process's life ended.
@@ -217,7 +82,7 @@ enum Fate {
 
 impl Watch {
     /// Returns how the stop went.
-    fn run(mut self) -> Result<(), String> {
+    pub fn run(mut self) -> Result<(), String> {
         let (mut output, mut back_off) = (Output::new(&self.name), BackOff::default());
         let common = Arc::clone(&self.common);
         loop {

@@ -1,0 +1,159 @@
+//! Starts a monitor for each `command`, and tells each when to stop. A monitor's work is in [`watch`].
+
+mod watch;
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use crossbeam_channel::{Receiver, Sender, bounded};
+use index_vec::IndexVec;
+use nix::unistd::Pid;
+use rtsched_core::Diagnostic;
+use rtsched_protocol::{EventKind, Located};
+use rtsched_sdk::wire;
+use serde::Serialize;
+use triple_buffer::TripleBuffer;
+
+use super::sharing::Share;
+use super::spec::{Declared, Spec, Types};
+use crate::executive::counters::{Counters, ProcessCounters};
+use crate::executive::ids::{Address, CoreId};
+use crate::rt::body::Arrivals;
+use crate::service::private_files::PrivateFiles;
+use crate::service::session::line;
+use crate::sys::Notifier;
+
+pub use watch::BackOff;
+use watch::Watch;
+
+/// Where commands live.
+pub struct Home {
+    /// Each core's. There is none in a replay or in virtual time.
+    pub cpus: IndexVec<CoreId, usize>,
+    pub counters: IndexVec<CoreId, Arc<Counters>>,
+    pub files: PrivateFiles,
+}
+
+/// What every monitor needs.
+pub struct Common {
+    directory: PathBuf,
+    /// As it was before any library could change it.
+    environment: Vec<(OsString, OsString)>,
+    home: Home,
+    notices: Sender<Located<EventKind>>,
+    is_stopping: AtomicBool,
+}
+
+impl Common {
+    fn cpu(&self, id: Address) -> Option<usize> {
+        self.home.cpus.get(id.core).copied()
+    }
+
+    fn counters(&self, id: Address) -> &ProcessCounters {
+        self.home.counters[id.core].process(id.body)
+    }
+
+    fn announce(&self, id: Address, item: EventKind) {
+        let cpu = self.cpu(id).filter(|_| self.home.cpus.len() > 1);
+        let _ = self.notices.try_send(Located { item, cpu });
+    }
+}
+
+/// Tells a monitor that it is its process's turn to stop.
+pub struct Turn {
+    /// Notified once and never cleared.
+    has_come: Notifier,
+    is_stuck: AtomicBool,
+}
+
+pub(super) struct Monitors {
+    common: Arc<Common>,
+    /// Those that have not been told to stop, each with the way by which it says how that went.
+    running: BTreeMap<Address, (Arc<Turn>, Stopped)>,
+}
+
+type Stopped = Receiver<Result<(), String>>;
+
+#[derive(Serialize)]
+struct Greeting<'a> {
+    #[serde(flatten)]
+    hello: &'a wire::Hello,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    nested: &'a [String],
+    shared_memory: bool,
+    types: &'a Types<'a>,
+}
+
+/// The daemon's end of one monitor.
+pub(super) struct Monitor {
+    /// How the first start went. One that uses shared memory then waits for its `shares`, and reports
+    /// again once it has mapped them.
+    pub reports: Receiver<Result<Declared, Diagnostic>>,
+    pub shares: Sender<Vec<Share>>,
+    pub links: Arrivals,
+}
+
+impl Monitors {
+    pub fn new(
+        directory: &Path,
+        home: Home,
+        notices: Sender<Located<EventKind>>,
+    ) -> io::Result<Self> {
+        let (directory, environment) =
+            (std::path::absolute(directory)?, std::env::vars_os().collect());
+        let common = Common { directory, environment, home, notices, is_stopping: false.into() };
+        Ok(Self { common: Arc::new(common), running: BTreeMap::new() })
+    }
+
+    pub fn start(&mut self, id: Address, arguments: &[String], spec: &Spec) -> io::Result<Monitor> {
+        let ((first, reports), (links, arrivals)) = (bounded(2), TripleBuffer::default().split());
+        let (shares, coming_shares) = bounded(1);
+        let turn = Arc::new(Turn { has_come: Notifier::new()?, is_stuck: false.into() });
+        let watch = Watch {
+            common: Arc::clone(&self.common),
+            turn: Arc::clone(&turn),
+            id,
+            name: spec.hello.name.clone(),
+            arguments: arguments.to_vec(),
+            needs: spec.needs.clone(),
+            greeting: line(&Greeting {
+                hello: &spec.hello,
+                nested: &spec.needs.nested_params,
+                shared_memory: true,
+                types: &spec.types,
+            }),
+            links,
+            first,
+            declared: None,
+            coming_shares,
+            shares: None,
+        };
+        let (report, stopped) = bounded(1);
+        crate::service::spawn("monitor", move || report.send(watch.run()).is_ok())?;
+        self.running.insert(id, (turn, stopped));
+        Ok(Monitor { reports, shares, links: arrivals })
+    }
+
+    /// The worker of each body that has one that is ready.
+    pub fn processes(&self) -> impl Iterator<Item = (Address, Pid)> {
+        let all = self.running.keys().map(|&id| (id, self.common.counters(id).pid.load(Relaxed)));
+        all.filter(|&(_, pid)| pid != 0).map(|(id, pid)| (id, Pid::from_raw(pid)))
+    }
+
+    pub fn stop_restarting(&self) {
+        self.common.is_stopping.store(true, SeqCst);
+    }
+
+    /// Begins the stop of body `id`, if it is a command.
+    pub fn stop(&mut self, id: Address, is_stuck: bool) -> Option<Stopped> {
+        let (turn, stopped) = self.running.remove(&id)?;
+        turn.is_stuck.store(is_stuck, SeqCst);
+        turn.has_come.notify();
+        Some(stopped)
+    }
+}
