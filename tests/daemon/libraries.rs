@@ -125,6 +125,17 @@ fn a_plug_in_finds_its_hosts_symbols() {
 }
 
 #[test]
+fn a_library_that_was_linked_without_the_maths_library_finds_it() {
+    let params = json!({"step": ["round-up", "rounding"]});
+    let site = site(&[vendor("bare", params, json!({"library": "./libbare.so"}))]);
+    let mut cc = Command::new("cc");
+    cc.args(["-shared", "-fPIC", "-Isdk/include", "tests/bodies/vendor.c", "-o"]);
+    assert!(cc.arg(site.path("libbare.so")).status().unwrap().success());
+    run_a_few_jobs(&site);
+    site.assert_logged("rounds up");
+}
+
+#[test]
 fn two_hosts_of_plug_ins_are_warned_of_each_other() {
     let copy = vendor("b", json!({}), json!({"library": "./copy.so"}));
     let site = site(&[doing("a", json!({})), doing("same", json!({})), copy]);

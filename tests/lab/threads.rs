@@ -32,7 +32,8 @@ fn each_task_has_a_fifo_thread_of_its_name_in_priority_order_and_memory_is_locke
         assert_eq!(scheduling(task.tid), (libc::SCHED_FIFO, priority));
         assert_eq!(read_to_string(format!("/proc/{}/comm", task.tid)).unwrap().trim(), task.name);
     }
-    assert!((1.0..=16.0).contains(&locked_mebibytes(status.pid)));
+    let locked = locked_mebibytes(status.pid);
+    assert!((1.0..=16.0).contains(&locked), "{locked} MiB");
     assert_promise_kept(&site, &daemon.stop());
 }
 

@@ -1,9 +1,30 @@
 //! A thread's floating-point state: its rounding, flushing to zero, traps and flags.
 
-#[link(name = "m")]
-unsafe extern "C" {
-    fn fegetenv(into: *mut Environment) -> libc::c_int;
-    fn fesetenv(from: *const Environment) -> libc::c_int;
+use std::sync::LazyLock;
+
+use libc::{RTLD_GLOBAL, RTLD_NOW, c_int};
+use libloading::os::unix::{Library, Symbol};
+
+/// The C maths library takes almost 1 MiB of locked memory, so only a daemon with a library loads it.
+/// It is global, for the libraries that were linked without `-lm`.
+static MATHS: LazyLock<Maths> =
+    LazyLock::new(|| Maths::load().expect("the C library comes with its maths library"));
+
+struct Maths {
+    fegetenv: Symbol<unsafe extern "C" fn(*mut Environment) -> c_int>,
+    fesetenv: Symbol<unsafe extern "C" fn(*const Environment) -> c_int>,
+    _library: Library,
+}
+
+impl Maths {
+    fn load() -> Result<Self, libloading::Error> {
+        // SAFETY: it is the C library's own, and these are the functions' types.
+        unsafe {
+            let library = Library::open(Some("libm.so.6"), RTLD_NOW | RTLD_GLOBAL)?;
+            let (fegetenv, fesetenv) = (library.get(c"fegetenv")?, library.get(c"fesetenv")?);
+            Ok(Self { fegetenv, fesetenv, _library: library })
+        }
+    }
 }
 
 /// Room for the C library's `fenv_t`, which has 32 bytes at most.
@@ -16,11 +37,11 @@ pub struct FloatModes {
 }
 
 impl FloatModes {
-    /// The calling thread's.
+    /// The calling thread's. The first call is for start-up, before any library is loaded.
     pub fn get() -> Self {
         let mut environment = [0; 4];
         // SAFETY: there is room for the result.
-        unsafe { fegetenv(&raw mut environment) };
+        unsafe { (MATHS.fegetenv)(&raw mut environment) };
         Self { controls: controls().unwrap_or(0), environment }
     }
 
@@ -46,7 +67,7 @@ impl FloatModes {
 
     fn set(&self) {
         // SAFETY: it was filled by `fegetenv`.
-        unsafe { fesetenv(&raw const self.environment) };
+        unsafe { (MATHS.fesetenv)(&raw const self.environment) };
     }
 }
 

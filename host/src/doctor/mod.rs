@@ -44,8 +44,8 @@ impl Needs {
             libraries.map(|(_, needs)| 2_048 + needs.stack() as u64 / 1_024).sum();
         let threads = set.tasks.len().min(cores * usize::from(grants::TOP_PRIORITY));
         // Rounded up from the daemon's VmLck. What a library allocates comes on top.
-        let memory =
-            ((14_336 + 16 * set.tasks.len() + 160 * threads) as u64 + of_libraries) * 1_024;
+        let own = 13_312 + 4_096 * cores + 16 * set.tasks.len() + 160 * threads;
+        let memory = (own as u64 + of_libraries) * 1_024;
         let TaskSet { cpu, machine, idle_latency, .. } = *set;
         let partition = Partition::new(set).ok();
         let needs = |core: usize| {
