@@ -15,8 +15,12 @@ pub(crate) fn cell(value: Option<impl Display>) -> String {
 
 /// `1 task`, `2 tasks`.
 pub(crate) fn count(number: u64, noun: &str) -> String {
-    let ending = if noun.ends_with('s') { "es" } else { "s" };
-    format!("{number} {noun}{}", if number == 1 { "" } else { ending })
+    match noun.strip_suffix("ry") {
+        _ if number == 1 => format!("1 {noun}"),
+        Some(stem) => format!("{number} {stem}ries"),
+        None if noun.ends_with('s') => format!("{number} {noun}es"),
+        None => format!("{number} {noun}s"),
+    }
 }
 
 /// The cell of a `cpu?` column, which is left out if there is one core.

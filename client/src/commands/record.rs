@@ -14,6 +14,7 @@ use super::submit::positive_duration;
 use super::{Answer, Context};
 use crate::ClientError;
 use crate::error::{Error, Result};
+use crate::words::count;
 
 const EXAMPLES: &str = "\
 It ends at Ctrl-C, after --duration, or with the daemon. A replay needs every job from the first, and so
@@ -73,13 +74,14 @@ impl Args {
             }
         }
         let Progress { path, bytes, entries, lost, trouble } = queue.finish(PATIENCE, || {});
+        let kept = count(entries, "entry");
         if let Some(why) = trouble {
-            return Err(failed(format!("{why}; it has {entries} entries, and {lost} are lost")));
+            return Err(failed(format!("{why}; it has {kept}, and {lost} are lost")));
         }
         let path = path.to_string_lossy();
         context.output.result(
             &json!({"output": path, "bytes": bytes, "entries": entries, "lost": lost}),
-            |_| format!("{}: {entries} entries in {bytes} bytes; {lost} lost\n", printable(&path)),
+            |_| format!("{}: {kept} in {bytes} bytes; {lost} lost\n", printable(&path)),
         )?;
         failure.map_or(Ok((lost == 0).into()), |failure| Err(failure.into()))
     }
