@@ -120,6 +120,7 @@ void perform(vendor *self, const char *deed) {
     if (IS("round-up")) fesetround(FE_UPWARD);
     if (IS("rounding")) SAY(self, "rounds %s", fegetround() == FE_UPWARD ? "up" : "to nearest");
     if (IS("thread")) start_thread("helper", stay, (int)number);
+    if (IS("level")) sched_setparam(0, &(struct sched_param){(int)number});
     if (IS("priority")) sched_setscheduler(0, SCHED_FIFO, &(struct sched_param){(int)number});
     if (IS("spawn") && !posix_spawnp(&child, "sleep", NULL, NULL, (char *[]){"sleep", "60", NULL}, environ)) SAY(self, "child %d", child);
     if (IS("fork") && (child = fork()) >= 0) child ? (void)waitpid(child, NULL, 0) : exit(0);

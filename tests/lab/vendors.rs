@@ -94,14 +94,16 @@ fn a_librarys_own_real_time_priorities_are_undone_or_named() {
     let tasks = [
         small("greedy", json!({"step": ["priority 99"], "job": 0})),
         small("bus", json!({"start": ["thread 95"]})),
+        small("sly", json!({"step": ["level 98"], "job": 0})),
     ];
     let site = Site::new(json!({"tasks": tasks}));
     let daemon = site.start();
-    site.await_logged("the thread of \"greedy\" was given another priority");
     daemon.wait_until("a look at the threads", |status| status.now_ns.0 > 250 * MS);
-    let stat = fs::read_to_string(format!("/proc/{}/stat", named(daemon.process.pid(), "greedy")))
-        .unwrap();
-    assert_eq!(stat.split(' ').nth(39), Some("87"));
+    for (name, priority) in [("greedy", "87"), ("sly", "85")] {
+        site.await_logged(&format!("the thread of \"{name}\" was given another priority"));
+        let stat = fs::read_to_string(format!("/proc/{}/stat", named(daemon.process.pid(), name)));
+        assert_eq!(stat.unwrap().split(' ').nth(39), Some(priority));
+    }
     daemon.stop();
     assert_eq!(site.log().contains("has a real-time thread, \"helper\""), !is_isolated());
 }

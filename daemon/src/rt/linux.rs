@@ -121,8 +121,10 @@ impl Kernel for Linux {
 
     fn set_priority(&mut self, thread: ThreadId, priority: Priority) {
         if !self.shared.best_effort {
+            let handle = &self.shared.threads[thread];
+            handle.note_priority(fifo(priority));
             // Start-up proved the right to this priority, and the thread lives as long as we do.
-            let _ = thread::set_priority(self.shared.threads[thread].tid, fifo(priority));
+            let _ = thread::set_priority(handle.tid, fifo(priority));
         }
         self.set_process_priority(thread, priority);
     }

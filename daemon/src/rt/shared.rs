@@ -1,7 +1,7 @@
 //! What any thread may use without an executive's lock.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use index_vec::IndexVec;
 use nix::unistd::Pid;
@@ -16,7 +16,7 @@ use crate::executive::counters::Counters;
 use crate::executive::ids::{Address, BodyId, CoreId, ReservedId, ThreadId};
 use crate::executive::layout::Layout;
 use crate::executive::record::Source;
-use crate::sys::{Clock, CpuClock, Notifier, PiMutex, SafeNotifier, Wakeup};
+use crate::sys::{Clock, CpuClock, Notifier, PiMutex, SafeNotifier, Wakeup, thread};
 
 /// How soon a thread looks again for a quiet moment, and how often before it takes any.
 pub const RETRY: Nanos = Nanos::micros(150);
@@ -63,8 +63,7 @@ impl Shared {
 
     /// How many sets the cores before it have. Clients count the sets of all cores together.
     pub fn first_set(&self) -> usize {
-        let before = &self.common.partition.cores[..self.core.index()];
-        before.iter().map(|core| core.plan.sets().len()).sum()
+        self.common.partition.first_set(self.core.index())
     }
 
     /// The name of a body that has raised an alarm.
@@ -103,11 +102,24 @@ pub struct Handle {
     pub wakeup: Wakeup,
     /// Its CPU clock when its step began. Between steps, later than any reading.
     step_began: AtomicU64,
+    /// The real-time priority that we last gave it, or 0.
+    priority: AtomicU8,
 }
 
 impl Handle {
     pub fn new(tid: Pid, clock: CpuClock) -> Self {
-        Self { tid, clock, wakeup: Wakeup::default(), step_began: u64::MAX.into() }
+        let (wakeup, step_began) = (Wakeup::default(), u64::MAX.into());
+        Self { tid, clock, wakeup, step_began, priority: 0.into() }
+    }
+
+    pub fn note_priority(&self, priority: Option<u8>) {
+        self.priority.store(priority.unwrap_or(0), Relaxed);
+    }
+
+    /// Without the executive's lock, this may be a change of our own that is under way.
+    pub fn has_foreign_priority(&self) -> bool {
+        thread::foreign_policy(self.tid).is_some()
+            || thread::priority(self.tid).unwrap_or(0) != self.priority.load(Relaxed)
     }
 
     pub fn begin_step(&self, cpu_time: Nanos) {

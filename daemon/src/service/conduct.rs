@@ -166,17 +166,19 @@ impl<'a> ConductWatch<'a> {
             self.library_threads.iter().filter(|_| !self.cores.first().best_effort)
         {
             let Runtime { shared, executive } = self.cores.0[core];
-            if thread::foreign_policy(shared.threads[id].tid).is_some() {
-                executive.with(|executive| {
-                    let priority = executive.priority(id);
-                    executive.kernel().set_priority(id, priority);
-                });
-                if self.limiter.allows() {
-                    let name = shared.layout.name(body);
-                    tracing::warn!(
-                        "the thread of \"{name}\" was given another priority, which voids the guarantee; it has its own again"
-                    );
-                }
+            let is_foreign = || shared.threads[id].has_foreign_priority();
+            if !is_foreign() || !executive.with(|_| is_foreign()) {
+                continue;
+            }
+            executive.with(|executive| {
+                let priority = executive.priority(id);
+                executive.kernel().set_priority(id, priority);
+            });
+            if self.limiter.allows() {
+                let name = shared.layout.name(body);
+                tracing::warn!(
+                    "the thread of \"{name}\" was given another priority, which voids the guarantee; it has its own again"
+                );
             }
         }
     }

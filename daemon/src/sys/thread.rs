@@ -66,6 +66,14 @@ pub fn foreign_policy(thread: Pid) -> Option<i32> {
     (policy >= 0 && policy & libc::SCHED_RESET_ON_FORK == 0).then_some(policy)
 }
 
+/// The real-time priority of `thread`, without what it has inherited.
+pub fn priority(thread: Pid) -> Option<u8> {
+    let mut parameter: libc::c_int = 0;
+    // SAFETY: the kernel's `sched_param` is one int, which outlives the call.
+    unsafe { libc::syscall(libc::SYS_sched_getparam, thread.as_raw(), &raw mut parameter) };
+    u8::try_from(parameter).ok().filter(|&level| level > 0)
+}
+
 /// Stops one of our threads where it is, for good. Returns whether it has stopped.
 pub fn freeze(thread: Pid) -> bool {
     static FROZEN: AtomicBool = AtomicBool::new(false);

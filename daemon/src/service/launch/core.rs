@@ -148,9 +148,9 @@ impl Core {
     pub fn promote(&self) -> Result<(), Error> {
         let Runtime { shared, executive } = self.runtime;
         for (id, thread) in self.threads.iter_enumerated().filter(|_| !shared.best_effort) {
-            let priority = executive.with(|executive| executive.priority(id));
-            linux::fifo(priority)
-                .map_or_else(|| thread.keep_ordinary(), |priority| thread.promote(priority))?;
+            let priority = linux::fifo(executive.with(|executive| executive.priority(id)));
+            shared.threads[id].note_priority(priority);
+            priority.map_or_else(|| thread.keep_ordinary(), |priority| thread.promote(priority))?;
         }
         Ok(())
     }
