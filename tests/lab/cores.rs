@@ -10,10 +10,10 @@ use nix::unistd::Pid;
 use rtsched_protocol::{Located, Verdict};
 use serde_json::{Value, json};
 
-use crate::assert_promise_kept;
 use crate::harness::probe::{self, on};
 use crate::harness::{MS, Site, US, monotonic, task, two_cores};
 use crate::load::{self, FILLING, Forked, LightClient, NEVER};
+use crate::{assert_promise_kept, trial};
 
 /// The example, with its plant and its alarm on one core and the rest on the other.
 fn split_pendulum([one, other]: [usize; 2]) -> String {
@@ -247,6 +247,8 @@ fn our_median(tasks: &[&Value]) -> i64 {
 #[test]
 fn a_second_core_adds_no_more_to_the_first_cores_median_latency_than_to_cyclictests() {
     let Some([one, other]) = two_cores() else { return };
+    // The usual turns repeat after three releases, so a median would rest on where those three fall.
+    trial::metronome(&["15130"]);
     let first = on(one, probe::faulty("first", "1ms", "100us", &[], json!({"burn": 0})));
     let second = on(other, probe::task("second", "1ms", "200us", &[]));
     let ours = [our_median(&[&first]), our_median(&[&first, &second])];
@@ -254,6 +256,7 @@ fn a_second_core_adds_no_more_to_the_first_cores_median_latency_than_to_cyclicte
     let daemon = site.start();
     let theirs = [alone, cyclictests_median(one)];
     assert_promise_kept(&site, &daemon.stop());
+    trial::metronome(&[]);
     println!("with one core and with two, in ns: rtschedd {ours:?}, cyclictest {theirs:?}");
     assert!(ours[1] * theirs[0] <= theirs[1] * ours[0]);
 }

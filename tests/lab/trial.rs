@@ -185,14 +185,15 @@ impl Script {
     }
 }
 
+/// Sets the `period` in which the lab's CPUs take turns. With none, it is the usual one.
+pub fn metronome(period: &[&str]) {
+    assert!(
+        !is_isolated() || Command::new("/lab/metronome").args(period).status().unwrap().success()
+    );
+}
+
 /// Short turns for the CPUs are what an idle second costs the host, and a rest needs none.
 fn rest() {
-    let metronome = |period: &[&str]| {
-        assert!(
-            !is_isolated()
-                || Command::new("/lab/metronome").args(period).status().unwrap().success()
-        );
-    };
     metronome(&["10000000"]);
     sleep(REST);
     metronome(&[]);
