@@ -67,7 +67,7 @@ fn a_core_that_does_not_fit_is_marked_and_the_others_keep_their_figures() {
     run_on(&file, "check")
         .exits(1)
         .prints("CPU 3: not schedulable")
-        .complains(".yaml:3: one core is too little for \"imu\" and \"servo\"")
+        .complains(".yaml:3: one core is not enough for \"imu\" and \"servo\"")
         .complains("list \"imu\" under the delayed-inputs of \"servo\": then it fits");
     let report = run_on(&file, "check --json").exits(1).json();
     assert_eq!(column(&report["cores"], "schedulable"), json!([false, true, true]));

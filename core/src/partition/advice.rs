@@ -47,7 +47,7 @@ fn too_large(groups: &Groups) -> Option<Diagnostic> {
         return Some(flaw.note("that is with a core to itself"));
     }
     let (subject, line) = describe(groups.set, group);
-    let problem = Diagnostic::new(format!("one core is too little for {subject}")).at(line);
+    let problem = Diagnostic::new(format!("one core is not enough for {subject}")).at(line);
     let help = flaw.help.map(|help| match help.contains("delayed-inputs") {
         true => help,
         false => format!("split them by listing some inputs under delayed-inputs; or {help}"),

@@ -44,7 +44,7 @@ fn the_inputs_that_it_names_make_the_set_fit_once_they_are_delayed() {
 fn a_chain_that_needs_three_cores_is_cut_more_than_once() {
     let input = |n: usize| n.checked_sub(1).map(|it| format!("t{it}")).unwrap_or_default();
     let set = many(3, 6, |n| format!("period: 10ms, wcet: 4ms, inputs: [{}]", input(n)));
-    says(&set, 3, &["one core is too little for \"t0\" and the 5 tasks that inputs join to it"]);
+    says(&set, 3, &["one core is not enough for \"t0\" and the 5 tasks that inputs join to it"]);
     let help = verdict(&set).unwrap_err().help.unwrap();
     assert_eq!(verdict(&following(&help, &set).unwrap()), Ok(()));
 }
