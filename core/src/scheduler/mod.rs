@@ -17,6 +17,7 @@ mod credit;
 mod idle;
 mod ledger;
 mod meter;
+mod offer;
 mod outlook;
 mod placement;
 mod projection;
@@ -40,6 +41,8 @@ use costs::Costs;
 use credit::Credit;
 use ledger::Ledger;
 use meter::Meter;
+#[doc(hidden)]
+pub use offer::CounterOffer;
 pub use outlook::Outlook;
 pub use placement::{Level, Placement};
 use projection::Projection;

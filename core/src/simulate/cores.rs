@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{Arrival, MAX_TAIL, Runner, Simulation, Simulator};
 use crate::partition::{self, Partition};
-use crate::scheduler::Sender;
+use crate::scheduler::{CounterOffer, Rejection, Sender};
 use crate::time::{Instant, Nanos};
 
 /// An arrival on its way.
@@ -46,12 +46,17 @@ pub(super) fn run<F: FnMut(Runner, Nanos) -> Nanos>(
         if !all[cores.clone()].iter_mut().all(|core| core.run_to(arrival.at)) {
             break;
         }
-        let answer = |&core: &usize| {
-            (cores.len() > 1)
-                .then(|| all[core].scheduler.quote(arrival.ask, Sender::default()).rank())
-        };
-        let best = cores.clone().min_by_key(answer).expect("there is a core");
-        last_id += u64::from(all[best].admit(arrival, named, order, last_id + 1));
+        let quote = |core: usize| (all[core].scheduler.quote(arrival.ask, Sender::default()), core);
+        let quotes = Vec::from_iter(cores.clone().filter(|_| cores.len() > 1).map(quote));
+        let best = quotes.iter().min_by_key(|it| it.0.rank()).map_or(cores.start, |it| it.1);
+        match &mut all[best].admit(arrival, named, order, last_id + 1).verdict {
+            Ok(_) => last_id += 1,
+            Err(Rejection { max_wcet, min_deadline, .. }) => {
+                quotes
+                    .iter()
+                    .for_each(|it| CounterOffer::of(&it.0).improve(max_wcet, min_deadline));
+            }
+        }
         last_arrival = arrival.at;
     }
     let end = until.unwrap_or_else(|| natural_end(&mut all, last_arrival));

@@ -240,7 +240,13 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
     }
 
     /// Returns whether the alarm is accepted, and so has this `id`.
-    fn admit(&mut self, arrival: Arrival, named: Option<usize>, order: usize, id: u64) -> bool {
+    fn admit(
+        &mut self,
+        arrival: Arrival,
+        named: Option<usize>,
+        order: usize,
+        id: u64,
+    ) -> &mut Admission {
         let snapshot = self.snapshot.get_or_insert_with(|| Snapshot::new(self.plan));
         snapshot.take(&self.scheduler);
         let sets = snapshot.sets();
@@ -250,7 +256,7 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
         };
         self.result.alarms.push(AlarmRun { arrival, admission, sets, finish: None, named, order });
         self.begin_turns();
-        admission.verdict.is_ok()
+        &mut self.result.alarms.last_mut().expect("it has just been added").admission
     }
 
     fn enqueue(&mut self, ask: Ask, id: u64) -> Admission {

@@ -4,6 +4,7 @@
 //! share. The others go to the idle decider, and to the decider whenever its burst is whole, or
 //! else now and then.
 
+use rtsched_core::scheduler::CounterOffer;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MAX_CONNECTIONS, Verdict};
 
@@ -21,6 +22,8 @@ pub struct Waiting {
     /// For a synthetic load: the cores that may take it if this one does not, and its wcet if this one looks sure to.
     pub others: Choice,
     pub expected: Nanos,
+    /// The best of those of the cores that would not take it.
+    pub elsewhere: CounterOffer,
 }
 
 /// All that its turn goes by.

@@ -4,7 +4,7 @@
 //! is slow to answer, as when it has stalled, the load goes to the next that looks sure to accept it.
 
 use index_vec::IndexVec;
-use rtsched_core::scheduler::{Outlook, Sender};
+use rtsched_core::scheduler::{CounterOffer, Outlook, Sender};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::Verdict;
 
@@ -27,10 +27,16 @@ pub struct Ends {
 /// A bit for each core.
 pub type Choice = u64;
 
+fn has(choice: Choice, core: CoreId) -> bool {
+    choice >> core.index() & 1 == 1
+}
+
 struct Core {
     shared: &'static Shared,
     backlog: Backlog,
     outlook: Outlook,
+    /// That of its latest quote.
+    counter_offer: CounterOffer,
 }
 
 pub struct Cores {
@@ -48,6 +54,7 @@ impl Cores {
                 shared,
                 backlog: Backlog::new(shared, lines),
                 outlook: Outlook::new(&shared.layout.plan, effort),
+                counter_offer: CounterOffer::default(),
             }));
         }
         cores
@@ -130,9 +137,15 @@ impl Cores {
     ) -> Option<(usize, CoreId, Option<Verdict>)> {
         loop {
             let mut cores = self.asked.iter_mut_enumerated();
-            let (core, (waiting, verdict)) =
+            let (core, (mut waiting, mut verdict)) =
                 cores.find_map(|(id, core)| Some((id, core.backlog.answer()?)))?;
-            let is_rejected = verdict.is_some_and(|verdict| !verdict.accepted);
+            let rejection = verdict.as_mut().filter(|verdict| !verdict.accepted);
+            let is_rejected = rejection.is_some();
+            if let Some(Verdict { max_wcet_ns, min_deadline_ns, .. }) = rejection {
+                waiting.elsewhere.improve(max_wcet_ns, min_deadline_ns);
+                waiting.elsewhere =
+                    CounterOffer { max_wcet: *max_wcet_ns, min_deadline: *min_deadline_ns };
+            }
             if !(is_rejected && waiting.others != 0 && self.choose(waiting, now(), true)) {
                 return Some((waiting.token, core, verdict));
             }
@@ -143,17 +156,21 @@ impl Cores {
     fn choose(&mut self, waiting: Waiting, now: Instant, must_accept: bool) -> bool {
         let mut hopeful: Choice = 0;
         let cores = self.asked.iter_mut_enumerated();
-        let offers =
-            cores.filter(|(id, _)| waiting.others >> id.index() & 1 == 1).map(|(id, core)| {
-                let (rejects, rank) = core.offer(&waiting, now);
-                hopeful |= Choice::from(!rejects) << id.index();
-                (rejects, core.backlog.is_overdue(now), rank, id)
-            });
+        let offers = cores.filter(|(id, _)| has(waiting.others, *id)).map(|(id, core)| {
+            let (rejects, rank) = core.offer(&waiting, now);
+            hopeful |= Choice::from(!rejects) << id.index();
+            (rejects, core.backlog.is_overdue(now), rank, id)
+        });
         let best = offers.min().filter(|&(rejects, ..)| !(rejects && must_accept));
         let Some((rejects, .., core)) = best else { return false };
         let expected = if rejects { Nanos::ZERO } else { waiting.question.ask.wcet };
         let handler = self.asked[core].shared.layout.synthetic();
-        let mut waiting = Waiting { others: hopeful & !(1 << core.index()), expected, ..waiting };
+        let passed_over = waiting.others & !(1 << core.index());
+        let mut waiting = Waiting { others: hopeful & passed_over, expected, ..waiting };
+        let CounterOffer { max_wcet, min_deadline } = &mut waiting.elsewhere;
+        for (_, other) in self.asked.iter_enumerated().filter(|(id, _)| has(passed_over, *id)) {
+            other.counter_offer.improve(max_wcet, min_deadline);
+        }
         waiting.question.handler = handler;
         self.add(core, waiting);
         true
@@ -164,9 +181,13 @@ impl Core {
     /// Whether it would reject the load, behind those that it has still to decide on, and how good its answer is.
     fn offer(&mut self, waiting: &Waiting, now: Instant) -> (bool, impl Ord + use<>) {
         let (mut ask, is_over_share) = (waiting.question.ask, waiting.question.is_over_share);
-        ask.wcet += self.backlog.expected_before(waiting.excess);
+        let ahead = self.backlog.expected_before(waiting.excess);
+        ask.wcet += ahead;
         self.shared.checkpoints.with(|latest| self.outlook.follow(latest.read()));
         let quote = self.outlook.quote(ask, Sender { may_fault: false, is_over_share }, now);
+        let offer = CounterOffer::of(&quote);
+        let max_wcet = offer.max_wcet.filter(|&wcet| wcet > ahead).map(|wcet| wcet - ahead);
+        self.counter_offer = CounterOffer { max_wcet, ..offer };
         (quote.verdict.is_err(), quote.rank())
     }
 }

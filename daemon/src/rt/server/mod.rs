@@ -285,7 +285,8 @@ impl Server {
                 decider::call(self.runtime, ThreadId::DECIDER, |it| it.submit(submission));
             return self.report_verdict(token, core, verdict);
         }
-        let waiting = Waiting { token, question, excess, others: 0, expected: Nanos::ZERO };
+        let (others, expected, elsewhere) = Default::default();
+        let waiting = Waiting { token, question, excess, others, expected, elsewhere };
         match home {
             Some(_) => self.cores.add(core, waiting),
             None => self.cores.add_anywhere(waiting, now),
