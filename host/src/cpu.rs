@@ -17,17 +17,24 @@ pub fn usable_cpus() -> Vec<usize> {
 ///
 /// A CPU outside the inherited mask will do if a thread can be pinned there, as with `isolcpus`.
 pub fn choose_cpu(wanted: Option<usize>) -> Result<usize, Refusal> {
+    choose_one_of(1, wanted)
+}
+
+/// The same for a task file with this many `cores`.
+#[doc(hidden)]
+pub fn choose_one_of(cores: usize, wanted: Option<usize>) -> Result<usize, Refusal> {
     let usable = usable_cpus();
     let cpu = wanted.or(usable.last().copied()).ok_or_else(|| {
         Refusal::new("cannot tell which CPUs this process may use", "name one with --cpu")
     })?;
     on_scratch_thread(|| pin(cpu))?.map(|()| cpu).map_err(|_| {
+        let fix = match cores {
+            1 => format!("choose one of {} with `cpu:` or --cpu", join(&usable)),
+            _ => format!("list some of {} under `cpus` in the task file", join(&usable)),
+        };
         Refusal::new(
             format!("CPU {cpu} is absent, offline or outside this process's cpuset"),
-            format!(
-                "choose one of {} with `cpu:` or --cpu, or widen the cpuset (AllowedCPUs= in the unit)",
-                join(&usable)
-            ),
+            format!("{fix}, or widen the cpuset (AllowedCPUs= in the unit)"),
         )
     })
 }

@@ -17,7 +17,7 @@ mod tty;
 pub use budget::check_kernel_budget;
 #[doc(hidden)]
 pub use budget::check_kernel_budget_on;
-pub use cpu::{choose_cpu, usable_cpus};
+pub use cpu::{choose_cpu, choose_one_of, usable_cpus};
 #[doc(hidden)]
 pub use idle::limit_idle_latency;
 pub use rights::{check_memlock, check_rttime, fifo_ceiling};

@@ -25,6 +25,34 @@ fn check_has_a_section_for_each_core_and_numbers_the_sets_through_all() {
 }
 
 #[test]
+fn a_rejection_gives_the_longest_wcet_and_the_shortest_deadline_of_any_core() {
+    let reject = |cpus: &str, tasks: &[&str]| {
+        let file = format!("cpus: {cpus}\ntasks: [{}]", tasks.join(", "));
+        let run = run_on(&file, "simulate --json --alarm at=1ms,wcet=500ms,deadline=100ms");
+        ["max_wcet_ns", "min_deadline_ns"].map(|key| run.json()["alarms"][0][key].as_u64().unwrap())
+    };
+    let slow = "{name: slow, period: 1s, wcet: 600ms, cpu: 0}";
+    let fast = "{name: fast, period: 50ms, wcet: 1ms, cpu: 1}";
+    let (first, second) = (reject("[0]", &[slow]), reject("[1]", &[fast]));
+    assert!(first[0] > second[0] && first[1] > second[1]);
+    assert_eq!(reject("[0, 1]", &[slow, fast]), [first[0], second[1]]);
+}
+
+#[test]
+fn every_input_between_two_cores_is_named_at_once() {
+    let file = "cpus: [0, 1]
+tasks:
+- {name: a, period: 9ms, wcet: 1ms, cpu: 0}
+- {name: m, period: 9ms, wcet: 1ms, inputs: [a]}
+- {name: n, period: 9ms, wcet: 1ms, inputs: [a]}
+- {name: b, period: 9ms, wcet: 1ms, cpu: 1, inputs: [m, n]}";
+    run_on(file, "check").exits(2).complains(
+        r#"list "m" under the delayed-inputs of "b", and "n" under the delayed-inputs of "b", or"#,
+    );
+    run_on(&file.replace("inputs: [m, n]", "delayed-inputs: [m, n]"), "check").exits(0);
+}
+
+#[test]
 fn a_core_with_nothing_on_it_has_no_load_and_no_tables() {
     let text = run_on("cpus: [0, 1]\ntasks: [{name: a, period: 9ms, wcet: 1ms}]", "check").stdout;
     assert!(text.contains("CPU 1\nutilization    0.0%\nhyperperiod    none"), "{text}");
@@ -73,7 +101,7 @@ fn a_core_that_does_not_fit_is_marked_and_the_others_keep_their_figures() {
     assert_eq!(column(&report["cores"], "schedulable"), json!([false, true, true]));
     assert!(report["latency_tolerance_ns"].is_null() && report["longest_alarm_ns"].is_null());
     assert!(report["tasks"][2]["wcet_growth_ns"].is_u64());
-    run_on(&file, "simulate").exits(1).complains("one core is too little");
+    run_on(&file, "simulate").exits(1).complains("one core is not enough");
 }
 
 #[test]

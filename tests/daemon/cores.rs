@@ -125,7 +125,8 @@ fn a_step_that_raises_in_a_loop_reaches_another_core_sixteen_times_or_once_an_in
         let status = daemon
             .wait_until("the loop", |it| it.alarms.rejected > 100 && it.alarms.completed >= most);
         assert_eq!(status.alarms.accepted, most);
-        site.await_logged(&format!("\"note\" raised by \"mad\": {}", json!(why).as_str().unwrap()));
+        let why = json!(why).as_str().unwrap().to_owned();
+        site.await_logged(&format!("\"note\" raised by \"mad\" on CPU {there}: {why}"));
         daemon.stop();
     }
 }
@@ -244,6 +245,34 @@ fn virtual_time_gives_the_same_recording_wherever_the_tasks_are() {
         fs::read(site.path("run.mcap")).unwrap()
     };
     assert!(run("") == run(" --cpu 7"));
+}
+
+#[test]
+fn a_rejected_load_is_told_the_longest_wcet_and_the_shortest_deadline_of_any_core() {
+    let Some([one, other]) = two_cores() else { return };
+    // The first core has more to spare in the next 100 s, and the second in the long run.
+    let tasks = [
+        on(one, probe::faulty("slow", "1000s", "300s", &[], json!({"burn": 0}))),
+        on(other, probe::faulty("fast", "10s", "1s", &[], json!({"burn": 0}))),
+    ];
+    let file = json!({"cpus": [one, other], "kernel-budget": "100%", "tasks": tasks});
+    let site = Site::new(file);
+    let (_daemon, mut client) = (site.start(), site.connect());
+    let verdict =
+        submit(&mut client, json!({"wcet_ns": 5_000_000 * MS, "deadline_ns": 100_000 * MS}));
+    assert_eq!((verdict.accepted, verdict.cpu), (false, Some(one)));
+    assert!(verdict.max_wcet_ns.unwrap().0 > 93_000 * MS, "{verdict:?}");
+    assert!(verdict.min_deadline_ns.unwrap().0 < 6_000_000 * MS, "{verdict:?}");
+}
+
+#[test]
+fn a_cpu_that_is_absent_and_a_file_that_needs_all_its_cpus_are_refused_with_the_way_out() {
+    let heavy = |name| json!({"name": name, "period": "100ms", "wcet": "60ms"});
+    let site = Site::new(json!({"cpus": [900, 901], "tasks": [heavy("a"), heavy("b")]}));
+    site.spawn("1s").exits(3);
+    site.assert_logged("under `cpus` in the task file");
+    site.spawn_with(site.command("1s").arg("--cpu=0")).exits(1);
+    site.assert_logged("--cpu has put the tasks of all the file's `cpus` on one core");
 }
 
 #[test]

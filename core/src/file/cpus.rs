@@ -7,6 +7,8 @@ use super::tree::Node;
 use super::{MAX_CPUS, graph, quoted};
 use crate::{Task, TaskSet};
 
+/// The most inputs that one piece of advice names.
+const MOST_NAMED: usize = 8;
 const LIST_THEM: &str = "list each by its number, counting from 0, as in \"cpus: [2, 3]\"";
 
 /// Those that the file names at its top.
@@ -48,7 +50,10 @@ pub(super) fn assign(set: &mut TaskSet, cpus: Vec<usize>, root: &Node) -> Result
                 [] => format!("list the cores at the top of the file, as in \"cpus: [{stray}]\""),
                 _ => format!("choose one of {cpus:?}, or list it under `cpus` too"),
             };
-            let cause = format!("cpu {stray} is not one of the file's cpus");
+            let cause = match cpus[..] {
+                [] => format!("cpu {stray} is given, but the file has no cpus"),
+                _ => format!("cpu {stray} is not one of the file's cpus"),
+            };
             return Err(at.key("cpu").fault(cause).help(help));
         }
     }
@@ -71,7 +76,7 @@ fn number(at: &Node, help: &str) -> Result<usize> {
     })
 }
 
-/// Spreads each `cpu` along the inputs, and blames the input at which two meet.
+/// Spreads each `cpu` along the inputs, and blames the inputs at which two meet.
 fn refuse_inputs_across(tasks: &[Task], list: &Node) -> Result<()> {
     let mut nearest = Vec::from_iter(tasks.iter().zip(0..).map(|(task, at)| task.cpu.map(|_| at)));
     let (mut pending, neighbours) =
@@ -86,21 +91,26 @@ fn refuse_inputs_across(tasks: &[Task], list: &Node) -> Result<()> {
     }
     let pinned =
         |task: usize| nearest[task].and_then(|it: usize| Some((&tasks[it].name, tasks[it].cpu?)));
-    for (consumer, task) in tasks.iter().enumerate() {
-        for &producer in &task.inputs {
-            let ends = pinned(producer).zip(pinned(consumer));
-            let Some(((one, here), (other, there))) = ends.filter(|(a, b)| a.1 != b.1) else {
-                continue;
-            };
-            let cause = format!("inputs join {one:?} on CPU {here} to {other:?} on CPU {there}");
-            return Err(input_node(tasks, list, consumer, producer)
-                .fault(cause)
-                .note("a task waits for its inputs, and no core waits for another")
-                .help(format!(
-                    "list {:?} under the delayed-inputs of {:?}, or give them the same cpu",
-                    tasks[producer].name, task.name
-                )));
-        }
+    let inputs = tasks
+        .iter()
+        .zip(0..)
+        .flat_map(|(task, to)| task.inputs.iter().map(move |&from| (to, from)));
+    let ends = |(to, from)| pinned(from).zip(pinned(to)).filter(|(a, b)| a.1 != b.1);
+    let across = Vec::from_iter(inputs.filter(|&input| ends(input).is_some()));
+    let Some((&(consumer, producer), ((one, here), (other, there)))) =
+        across.first().and_then(|first| Some((first, ends(*first)?)))
+    else {
+        return Ok(());
+    };
+    let delay = |&(to, from): &(usize, usize)| {
+        format!("{:?} under the delayed-inputs of {:?}", tasks[from].name, tasks[to].name)
+    };
+    let mut delays = Vec::from_iter(across.iter().take(MOST_NAMED).map(delay));
+    if across.len() > MOST_NAMED {
+        delays.push(format!("likewise {} more", across.len() - MOST_NAMED));
     }
-    Ok(())
+    Err(input_node(tasks, list, consumer, producer)
+        .fault(format!("inputs join {one:?} on CPU {here} to {other:?} on CPU {there}"))
+        .note("a task waits for its inputs, and no core waits for another")
+        .help(format!("list {}, or give them the same cpu", delays.join(", and "))))
 }

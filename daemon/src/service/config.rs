@@ -25,6 +25,8 @@ pub struct Config {
     pub text: Vec<u8>,
     pub set: TaskSet,
     pub partition: Arc<Partition>,
+    /// Whether the file has several cores, and the command line only one.
+    is_confined: bool,
 }
 
 impl Config {
@@ -47,6 +49,7 @@ impl Config {
             None => set = rtsched_host::with_machine_file(set, &path).map_err(blame)?,
         }
         set.machine.margin = options.margin.unwrap_or(set.machine.margin);
+        let is_confined = options.cpu.is_some() && !set.cpus.is_empty();
         options.cpu.into_iter().for_each(|cpu| set.confine_to(cpu));
         let partition = Arc::new(Partition::new(&set).map_err(blame)?);
         if let Some(((name, _), how)) =
@@ -57,13 +60,16 @@ impl Config {
         if partition.cores.iter().any(|core| core.plan.ordering() == Ordering::Fallback) {
             tracing::info!("the paper's order would miss a deadline; using the fallback order");
         }
-        Ok(Self { path, text, set, partition })
+        Ok(Self { path, text, set, partition, is_confined })
     }
 
     pub fn load(options: &Options) -> Result<Self, Error> {
         let config = Self::read(options)?;
-        config.partition.verdict(Plan::verdict).map_err(|flaw| Error::No(config.render(&flaw)))?;
-        Ok(config)
+        let Err(mut flaw) = config.partition.verdict(Plan::verdict) else { return Ok(config) };
+        if config.is_confined {
+            flaw = flaw.note("--cpu has put the tasks of all the file's `cpus` on one core");
+        }
+        Err(Error::No(config.render(&flaw)))
     }
 
     /// The same tasks and alarms, all in one plan, which need not fit.

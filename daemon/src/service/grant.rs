@@ -32,7 +32,8 @@ pub struct Grant {
 impl Grant {
     /// Also moves the threads so far, and so all ordinary threads to come, off the real-time cores.
     pub fn obtain(config: &Config, best_effort: bool) -> Result<Self, Error> {
-        let cpus = config.partition.cores.iter().map(|core| host::choose_cpu(core.cpu));
+        let cores = &config.partition.cores;
+        let cpus = cores.iter().map(|core| host::choose_one_of(cores.len(), core.cpu));
         let cpus: IndexVec<_, _> = cpus.collect::<Result<_, _>>()?;
         let other_cpus: Vec<_> =
             host::usable_cpus().into_iter().filter(|other| !cpus.contains(other)).collect();

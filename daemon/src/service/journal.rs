@@ -51,10 +51,11 @@ impl Journal {
                 tracing::info!("{at}: rejected an alarm, {alarm}: {}", word(reason));
             }
             Fact::Unsent { alarm, by, reason } if self.rejections.allows() => {
-                let (alarm, by) =
-                    (&shared.common.partition.alarms[alarm].name, shared.layout.name(by));
+                let partition = &shared.common.partition;
+                let (name, by) = (&partition.alarms[alarm].name, shared.layout.name(by));
+                let core = on_cpu(partition.label(partition.find_alarm(alarm).0));
                 tracing::info!(
-                    "{at}: rejected an alarm, \"{alarm}\" raised by \"{by}\": {}",
+                    "{at}: rejected an alarm, \"{name}\" raised by \"{by}\"{core}: {}",
                     word(reason)
                 );
             }
@@ -133,8 +134,11 @@ fn describe(shared: &Shared, handler: HandlerId, wcet: Nanos, source: Source) ->
         (Source::User(uid), None) => format!("from uid {uid}"),
         (_, None) => "from its device".into(),
     };
-    let core = shared.label().map(|cpu| format!(" on CPU {cpu}")).unwrap_or_default();
-    format!("{what} {sender}{core}")
+    format!("{what} {sender}{}", on_cpu(shared.label()))
+}
+
+fn on_cpu(label: Option<usize>) -> String {
+    label.map(|cpu| format!(" on CPU {cpu}")).unwrap_or_default()
 }
 
 /// The word that JSON has for `value`, so that logs and clients agree.

@@ -14,7 +14,7 @@ use serde::Serialize;
 pub use self::latency::{Measurement, Recommendation};
 use self::tolerance::Tolerance;
 use crate::tree::Tree;
-use crate::{Refusal, choose_cpu, fifo_ceiling, usable_cpus};
+use crate::{Refusal, choose_one_of, fifo_ceiling, usable_cpus};
 
 /// What the daemon would ask of the machine.
 #[derive(Clone, Copy, Debug)]
@@ -171,7 +171,7 @@ pub fn examine_cores(set: &TaskSet) -> Report {
 
 fn examine_all(all: &[Needs]) -> Report {
     let (tree, ceiling) = (Tree::live(), fifo_ceiling(grants::TOP_PRIORITY));
-    let chosen = Vec::from_iter(all.iter().map(|needs| choose_cpu(needs.cpu)));
+    let chosen = Vec::from_iter(all.iter().map(|needs| choose_one_of(all.len(), needs.cpu)));
     let cpus = Vec::from_iter(chosen.iter().flatten().copied());
     let label = |needs: &Needs| needs.cpu.filter(|_| all.len() > 1);
 

@@ -15,21 +15,11 @@ const SHALLOW: Nanos = Nanos::micros(10);
 
 /// A failure for each core that cannot be used, or else whether any CPU is left beside them.
 pub(super) fn choices(chosen: &[Result<usize, Refusal>], usable: &[usize]) -> Vec<Verdict> {
-    let refused = |refusal: Refusal| match chosen.len() {
-        1 => refusal,
-        _ => Refusal::new(
-            refusal.cause,
-            format!(
-                "list some of {} under `cpus`, or widen the cpuset (AllowedCPUs= in the unit)",
-                join(usable)
-            ),
-        ),
-    };
     match chosen.iter().cloned().collect::<Result<Vec<_>, _>>() {
         Ok(cpus) => vec![choice(&cpus, usable)],
         Err(_) => {
             let refusals = chosen.iter().cloned().filter_map(Result::err);
-            refusals.map(refused).map(Verdict::Failure).collect()
+            refusals.map(Verdict::Failure).collect()
         }
     }
 }
@@ -77,6 +67,9 @@ fn isolation(tree: &Tree, cpu: usize, all: &[usize]) -> Verdict {
     let siblings = tree.text(format!("{CPUS}/cpu{cpu}/topology/thread_siblings_list"));
     if !isolated.iter().any(|list| lists(list, cpu)) {
         let fix = match isolated.iter().find(|list| !list.is_empty()) {
+            _ if all.len() > 1 && tree.text(format!("{CPUS}/online")) == Some(join(all)) => {
+                "take one CPU out of `cpus`, and isolate the others with isolcpus=".into()
+            }
             _ if all.len() > 1 => format!("boot with isolcpus=managed_irq,domain,{}", join(all)),
             Some(list) => format!("name an isolated CPU ({list}) with `cpu:` in the task file"),
             None if tree.text(format!("{CPUS}/online")) == Some(cpu.to_string()) => {
@@ -263,6 +256,9 @@ mod tests {
         let left = |usable| [choice(&[2, 3], usable).named("cpu")];
         assert_finds(&left(&[2, 3]), "cpu", Level::Warning, "no CPU is left for clients");
         assert_finds(&left(&[0]), "cpu", Level::Ok, "tasks run on CPUs 2-3");
+        let whole = fake(&[("sys/devices/system/cpu/online", "0-1")]);
+        let findings = examine(&whole.0, 1, &[0, 1], IdleLatency::default());
+        assert_finds(&findings, "isolation", Level::Warning, "take one CPU out");
         let findings = examine(&fake(&[(ISOLATED, "2")]).0, 3, &[2, 3], IdleLatency::default());
         assert_finds(&findings, "isolation", Level::Warning, "isolcpus=managed_irq,domain,2-3");
     }
