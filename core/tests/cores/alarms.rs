@@ -40,6 +40,7 @@ fn each_load_goes_where_it_is_promised_first_and_every_promise_is_kept() {
         let (runs, mut id) = (runs(&cores), 0);
         assert!(runs.len() == 8 && cores.iter().all(|core| core.deadline_misses == 0));
         for &(home, run) in &runs {
+            let mut rejections = Vec::new();
             for (core, share) in placed.cores.iter().enumerate() {
                 let earlier = runs[..run.order].iter().filter(|(home, _)| *home == core);
                 let history = earlier.map(|(_, it)| it).chain([&run]).map(|it| (it.arrival, None));
@@ -47,9 +48,19 @@ fn each_load_goes_where_it_is_promised_first_and_every_promise_is_kept() {
                 let alone = simulate_named(&share.plan, history.collect(), at, |_, all| all);
                 let (theirs, ours) = (alone.alarms.last().unwrap().admission, run.admission);
                 assert!(ours.rank() <= theirs.rank(), "seed {seed}: {ours:?}, {theirs:?}");
-                assert!(core != home || ours.rank() == theirs.rank(), "seed {seed}");
+                let is_taker = core == home && ours.verdict.is_ok();
+                assert!(!is_taker || ours.rank() == theirs.rank(), "seed {seed}");
+                rejections.extend(theirs.verdict.err());
             }
-            let Ok(promise) = run.admission.verdict else { continue };
+            let promise = match run.admission.verdict {
+                Ok(promise) => promise,
+                Err(ours) => {
+                    assert_eq!(ours.max_wcet, rejections.iter().filter_map(|it| it.max_wcet).max());
+                    let shortest = rejections.iter().filter_map(|it| it.min_deadline).min();
+                    assert_eq!(ours.min_deadline, shortest, "seed {seed}");
+                    continue;
+                }
+            };
             (id, elsewhere) = (id + 1, elsewhere + usize::from(home > 0));
             assert!(promise.id == id && run.finish.unwrap() <= promise.finish_by, "seed {seed}");
         }
