@@ -62,13 +62,11 @@ impl Responder {
         exchange: Exchange,
         notices: Receiver<Located<EventKind>>,
     ) -> Self {
-        let Ends { from_server, to_server, records } = ends;
-        let recorders =
-            cores.iter().zip(records).map(|(core, records)| Recorder::new(core, records));
+        let Ends { from_server, to_server, recorders } = ends;
         Self {
             cores,
             clock: &cores.first().clock,
-            recorders: recorders.collect(),
+            recorders,
             exchange,
             drift: Drift::default(),
             from_server,

@@ -24,7 +24,7 @@ use crate::rt::relay::{Inbox, Inboxes, Route};
 use crate::rt::shared::{Common, Handle, Shared};
 use crate::rt::{loops, server};
 use crate::service::grant::Grant;
-use crate::service::recorder::Records;
+use crate::service::recorder::{Recorder, Records};
 use crate::service::threads::Parked;
 use crate::sys::{self, Clock, CpuClock, Notifier, PiMutex};
 
@@ -45,7 +45,7 @@ pub struct Parts {
 }
 
 /// The server's and the responder's ends of a core's rings.
-pub type Ends = (server::Ends, Records);
+pub type Ends = (server::Ends, Recorder);
 
 /// A core whose threads wait to be started.
 pub struct Core {
@@ -91,7 +91,9 @@ impl Core {
             .then(|| [core.assign_decider(ThreadId::DECIDER, inboxes.of_decider), idle]);
         core.assign(bodies, inboxes.of_guards)?;
         let ends = server::Ends { shared, completions, lines, effort };
-        Ok((core, (ends, Records { of_executive, of_gates })))
+        // This simulates each set's critical offset, which would be slow in a busy core's idle time.
+        let recorder = Recorder::new(shared, Records { of_executive, of_gates });
+        Ok((core, (ends, recorder)))
     }
 
     fn assign_decider(&self, id: ThreadId, inbox: Option<Inbox>) -> Line {

@@ -11,7 +11,7 @@ use rtsched_protocol::MAX_CONNECTIONS;
 
 use self::core::{Core, Parts};
 use super::grant::Grant;
-use super::recorder::Records;
+use super::recorder::Recorder;
 use super::socket::Sockets;
 use super::threads::Parked;
 use crate::error::Error;
@@ -48,7 +48,8 @@ pub struct Running {
 pub struct Ends {
     pub from_server: rtrb::Consumer<Box<Connection>>,
     pub to_server: rtrb::Producer<Box<Connection>>,
-    pub records: IndexVec<CoreId, Records>,
+    /// One for each core.
+    pub recorders: Vec<Recorder>,
 }
 
 /// The `bodies` are in the order of their [places](Address::place).
@@ -59,7 +60,7 @@ pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Ends), Er
 
     let (to_responder, from_server) = rtrb::RingBuffer::new(MAX_CONNECTIONS);
     let (to_server, from_responder) = rtrb::RingBuffer::new(MAX_CONNECTIONS);
-    let (ends, records): (Vec<_>, _) = ends.into_iter().unzip();
+    let (ends, recorders): (Vec<_>, _) = ends.into_iter().unzip();
     let listeners = sockets.listeners().map_err(Error::cannot("share the socket"))?;
     let is_real_time = grant.ceiling.is_some() && !grant.other_cpus.is_empty();
     let server =
@@ -79,7 +80,7 @@ pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Ends), Er
     own_thread.iter().filter(|_| is_real_time).try_for_each(|it| it.promote(duty::PRIORITY))?;
     let server = start(cores, own_thread)?;
     tracing::info!("{}", describe(partition, grant));
-    Ok((Running { cores: all, server }, Ends { from_server, to_server, records }))
+    Ok((Running { cores: all, server }, Ends { from_server, to_server, recorders }))
 }
 
 fn prepare_cores(setting: &Setting, bodies: Vec<Body>) -> Result<Vec<(Core, core::Ends)>, Error> {
