@@ -133,7 +133,7 @@ impl Recording {
     pub fn track(&self, source: usize) -> Track<'_> {
         let (cursor, layout) =
             (Cursor::new(self, [Topic::Signal(source)]), self.manifest.sources[source].layout());
-        Track { cursor, layout, job: None, value: Vec::new() }
+        Track { cursor, layout, reached: 0, job: None, value: Vec::new() }
     }
 }
 
@@ -268,7 +268,9 @@ impl Iterator for Steps<'_> {
 pub struct Track<'a> {
     cursor: Cursor<'a, 1>,
     layout: Type,
-    /// Of the last that was read.
+    /// The job of the last message, whether or not that was read.
+    reached: u64,
+    /// That of the `value`.
     job: Option<u64>,
     value: Vec<u8>,
 }
@@ -276,23 +278,66 @@ pub struct Track<'a> {
 impl Track<'_> {
     /// Goes on to the value of `job`, or else the next that there is, and returns that one's job.
     pub fn seek(&mut self, job: u64) -> Result<Option<u64>> {
-        let Self { cursor, layout, job: latest, value } = self;
-        if *latest >= Some(job) {
-            return Ok(*latest);
+        let Self { cursor, layout, reached, job: held, value } = self;
+        if *held >= Some(job) {
+            return Ok(*held);
         }
         let found = cursor.find(|record| {
             let Record::Message { header, data } = record else { return None };
             // A message has room for the lower half of the number, and they only go up.
-            let before = latest.unwrap_or(0);
-            let found =
-                *latest.insert(before + u64::from(header.sequence.wrapping_sub(before as u32)));
-            (found >= job).then(|| Decoder::new(&data)?.value(layout, value).map(|()| found))
+            *reached += u64::from(header.sequence.wrapping_sub(*reached as u32));
+            (*reached >= job).then(|| Decoder::new(&data)?.value(layout, value).map(|()| *reached))
         });
-        found?.map(|found| found.ok_or_else(|| damaged("a value cannot be read"))).transpose()
+        let found = found?.map(|it| it.ok_or_else(|| damaged("a value cannot be read")));
+        Ok(found.transpose()?.inspect(|&found| *held = Some(found)))
     }
 
     /// The one that [`seek`](Self::seek) found.
     pub fn value(&self) -> &[u8] {
         &self.value
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rtsched_core::{Instant, Nanos};
+
+    use super::*;
+    use crate::recorder::Recorder;
+    use crate::sink::Sink;
+    use crate::{Content, Entry, Item, Kind};
+
+    /// Of one task, whose output is its job's number.
+    fn recording_of(jobs: &[u64]) -> Recording {
+        let kind = Kind::Task { period_ns: Nanos(1), inputs: Vec::new() };
+        let task = Source { name: "a".into(), kind, cpu: None, fields: None, size: 1, first: 0 };
+        let manifest = Manifest { sources: vec![task], task_file: None };
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut recorder =
+            Recorder::begin(Sink::open(file.path(), true).unwrap(), &manifest).unwrap();
+        for (serial, &job) in (0..).zip(jobs) {
+            let step = Step { job, code: Some(0), ..Step::default() };
+            let content = Content::Step(step, vec![job as u8]);
+            recorder.add(&Item::Entry(Entry { source: 0, serial, at: Instant(job), content }));
+        }
+        recorder.commit(false).unwrap();
+        Recording::open(file.path()).unwrap()
+    }
+
+    #[test]
+    fn whatever_is_sought_in_whatever_order_the_value_is_that_of_the_job_that_is_found() {
+        let recording = recording_of(&[1, 2, 4]);
+        for order in 0..6 * 6 * 6 {
+            let (mut track, sought) = (recording.track(0), [order % 6, order / 6 % 6, order / 36]);
+            assert_eq!(
+                track.seek(sought[0]).unwrap(),
+                [1, 2, 4].into_iter().find(|&it| it >= sought[0])
+            );
+            for job in sought {
+                if let Some(found) = track.seek(job).unwrap() {
+                    assert!(found >= job && track.value() == [found as u8], "{sought:?}");
+                }
+            }
+        }
     }
 }
