@@ -9,20 +9,17 @@
 mod channel;
 pub mod setpoint;
 pub mod tap;
-
-use std::io;
+#[cfg(test)]
+mod tests;
+mod wiring;
 
 pub use channel::Channel;
-use channel::{Delivery, Feed, Kind, NO_FEED, Outline};
+use channel::{Delivery, Feed, NO_FEED};
 use rtsched_core::Instant;
-use rtsched_core::model::{Body, Task};
 use rtsched_core::scheduler::Job;
 use rtsched_sdk::abi;
 use setpoint::Follower;
 use tap::{Head, Tap};
-
-/// So many inputs are handed over within the time of a step.
-const FEW_INPUTS: usize = 2;
 
 /// A task's output, as its start hook and its readers' have settled it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -41,25 +38,7 @@ pub struct Reader {
     held: Delivery,
 }
 
-impl Output {
-    /// One buffer, which no other body reads.
-    fn alone(self) -> io::Result<&'static Channel> {
-        let channel =
-            Channel::new(&Outline { period: 1, size: self.size, readers: &[] }, self.is_shared)?;
-        Ok(Box::leak(Box::new(channel)))
-    }
-}
-
 impl Reader {
-    fn alone(input: Output) -> io::Result<Self> {
-        Ok(Self {
-            channel: input.alone()?,
-            feed: &NO_FEED,
-            is_in_step: true,
-            held: Delivery::default(),
-        })
-    }
-
     /// Where its data lies in the channel's memory.
     pub fn offset(&self) -> usize {
         self.channel.offset(self.held.slot())
@@ -69,15 +48,6 @@ impl Reader {
         // SAFETY: it holds a reference to the slot, and only `fill` ever writes the first.
         unsafe {
             std::slice::from_raw_parts(self.channel.address(self.held.slot()), self.channel.size)
-        }
-    }
-
-    fn describe(&self) -> abi::Input {
-        abi::Input {
-            data: self.bytes().as_ptr().cast(),
-            size: self.channel.size,
-            job: -1,
-            stale: 0,
         }
     }
 }
@@ -107,68 +77,6 @@ pub struct Ports {
 unsafe impl Send for Ports {}
 
 impl Ports {
-    fn new(channel: &'static Channel, readers: Vec<Reader>, keeps_output: bool) -> Self {
-        let (inputs, draft) =
-            (readers.iter().map(Reader::describe).collect(), channel.claim().unwrap_or(0));
-        let sole_feed = channel
-            .feeds
-            .first()
-            .filter(|it| channel.feeds.len() == 1 && it.kind.0 <= channel.period);
-        let (address, keeps_output) =
-            (channel.address(draft), keeps_output || channel.feeds.is_empty());
-        let (is_laborious, followers, readers) =
-            (readers.len() > FEW_INPUTS, Vec::new(), readers.into());
-        Self {
-            inputs,
-            readers,
-            channel,
-            sole_feed,
-            draft,
-            address,
-            keeps_output,
-            is_laborious,
-            followers,
-            tap: None,
-        }
-    }
-
-    /// The ports of a body that has no edges. Its `inputs` have what [`fill`](Self::fill) gives them.
-    pub fn unconnected(output: Output, inputs: &[Output]) -> io::Result<Self> {
-        let readers = inputs.iter().copied().map(Reader::alone).collect::<Result<_, _>>()?;
-        Ok(Self::new(output.alone()?, readers, true))
-    }
-
-    /// The ports of the `tasks` of all cores, in the order of `outputs`. Each is still to
-    /// [`follow`](Self::follow) its `setpoints`.
-    pub fn connect(
-        tasks: &[Task],
-        outputs: &[Output],
-        setpoints: &[Output],
-    ) -> io::Result<Vec<Self>> {
-        let readers = readers(tasks);
-        let channels = outlines(tasks, outputs, &readers).zip(outputs);
-        let channels = channels.map(|(outline, output)| Channel::new(&outline, output.is_shared));
-        let channels: &[_] = channels.collect::<io::Result<Vec<_>>>()?.leak();
-        let reader = |(from, kind): (usize, Kind)| {
-            let channel = &channels[from];
-            let feed = &channel.feeds[channel.feeds.partition_point(|feed| feed.kind < kind)];
-            Reader {
-                channel,
-                feed,
-                is_in_step: kind.0 == channel.period,
-                held: Delivery::default(),
-            }
-        };
-        let ports = |(task, channel): (&Task, _)| {
-            let mut readers = Vec::from_iter(edges(task).map(reader));
-            for input in task.setpoints.iter().filter(|_| task.body != Body::Burn) {
-                readers.insert(input.place, Reader::alone(setpoints[input.index])?);
-            }
-            Ok(Self::new(channel, readers, !task.needs.overwrites_output))
-        };
-        tasks.iter().zip(channels).map(ports).collect()
-    }
-
     /// Has the input at this `place` read a setpoint.
     pub fn follow(&mut self, place: usize, follower: Follower, initial: &[u8]) {
         self.fill(place, 0, false).copy_from_slice(initial);
@@ -180,13 +88,6 @@ impl Ports {
     pub fn fill(&mut self, place: usize, job: i64, is_stale: bool) -> &mut [u8] {
         (self.inputs[place].job, self.inputs[place].stale) = (job, is_stale.into());
         own_buffer(&mut self.readers[place])
-    }
-
-    /// The bytes that [`connect`](Self::connect) would take.
-    pub fn memory(tasks: &[Task], outputs: &[Output]) -> usize {
-        outlines(tasks, outputs, &readers(tasks))
-            .map(|outline| outline.bytes())
-            .fold(0, usize::saturating_add)
     }
 
     /// Points the inputs at what `job` reads: the job that its release names, or else an older one.
@@ -299,160 +200,4 @@ fn own_buffer(reader: &mut Reader) -> &mut [u8] {
     assert!(std::ptr::eq(reader.feed, &NO_FEED), "that input has a producer");
     // SAFETY: the channel was made for this reader alone.
     unsafe { std::slice::from_raw_parts_mut(reader.channel.address(0), reader.channel.size) }
-}
-
-/// The producer and the kind of each input. A task that only burns time reads nothing.
-fn edges(task: &Task) -> impl Iterator<Item = (usize, Kind)> {
-    let inputs = task.inputs.iter().map(|&from| (from, (task.period.0, 0)));
-    let delayed = task.delayed_inputs.iter().map(|&from| (from, (task.period.0, 1)));
-    inputs.chain(delayed).filter(|_| task.body != Body::Burn)
-}
-
-/// Those of each task.
-fn readers(tasks: &[Task]) -> Vec<Vec<Kind>> {
-    let mut readers = vec![Vec::new(); tasks.len()];
-    tasks.iter().flat_map(edges).for_each(|(from, kind)| readers[from].push(kind));
-    readers
-}
-
-fn outlines<'a>(
-    tasks: &'a [Task],
-    outputs: &'a [Output],
-    readers: &'a [Vec<Kind>],
-) -> impl Iterator<Item = Outline<'a>> {
-    let tasks = tasks.iter().zip(outputs).zip(readers);
-    tasks.map(|((task, output), readers)| Outline {
-        period: task.period.0,
-        size: output.size,
-        readers,
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use rtsched_core::Nanos;
-
-    use super::*;
-
-    const SIZE: usize = 5_000;
-
-    /// One end of a delayed input whose data is the producer's job number, repeated.
-    struct End {
-        period: Nanos,
-        ports: Ports,
-    }
-
-    fn pair(producer_period: u64, consumer_period: u64) -> [End; 2] {
-        ends([producer_period, consumer_period], SIZE, false)
-    }
-
-    /// A producer, and then its consumers.
-    fn ends<const N: usize>(periods: [u64; N], size: usize, overwrites_output: bool) -> [End; N] {
-        let task = |(index, period): (usize, u64)| {
-            let mut task = Task::new(index.to_string(), Nanos::millis(period), Nanos(1));
-            (task.delayed_inputs, task.body) =
-                (vec![0; index.min(1)], Body::Library("c.so".into()));
-            task.needs.overwrites_output = overwrites_output;
-            task
-        };
-        let tasks = Vec::from_iter(periods.into_iter().enumerate().map(task));
-        let outputs = periods.map(|_| Output::default());
-        let outputs = [&[Output { size, is_shared: false }], &outputs[1..]].concat();
-        let ends = Ports::connect(&tasks, &outputs, &[]).unwrap().into_iter().zip(&tasks);
-        let mut ends = ends.map(|(ports, task)| End { period: task.period, ports });
-        periods.map(|_| ends.next().unwrap())
-    }
-
-    impl End {
-        fn job(&self, number: u64) -> Job {
-            let release = Instant::START + self.period * number;
-            Job { rank: 0, number, release, deadline: Instant::NEVER }
-        }
-
-        fn produce(&mut self, numbers: impl IntoIterator<Item = u64>) {
-            for number in numbers {
-                self.ports.output().fill(number as u8);
-                assert!(self.ports.publish(&self.job(number)));
-            }
-        }
-
-        /// The job that it reads, and whether that is stale.
-        fn consume(&mut self, number: u64) -> (i64, u32) {
-            self.ports.collect(&self.job(number));
-            self.assert_whole();
-            (self.ports.inputs[0].job, self.ports.inputs[0].stale)
-        }
-
-        fn assert_whole(&self) {
-            let bytes = self.ports.readers[0].bytes();
-            assert!(bytes == vec![self.ports.inputs[0].job.max(0) as u8; bytes.len()]);
-        }
-    }
-
-    #[test]
-    fn a_consumer_that_starts_late_reads_the_job_that_its_release_names() {
-        let [mut producer, mut consumer] = pair(3, 20);
-        producer.produce(0..7);
-        assert_eq!(consumer.consume(0), (-1, 0));
-        producer.produce(7..14);
-        assert_eq!(consumer.consume(1), (5, 0));
-    }
-
-    #[test]
-    fn an_undelivered_job_leaves_the_previous_one_marked_stale() {
-        let [mut producer, mut consumer] = pair(10, 10);
-        producer.produce([0, 1, 3]);
-        assert_eq!([consumer.consume(3), consumer.consume(4)], [(1, 1), (3, 0)]);
-    }
-
-    #[test]
-    fn an_input_does_not_change_however_long_its_step_takes() {
-        let [mut producer, mut consumer] = pair(10, 10);
-        producer.produce(0..2);
-        assert_eq!(consumer.consume(2), (1, 0));
-        producer.produce(2..100);
-        consumer.assert_whole();
-    }
-
-    #[test]
-    fn a_consumer_that_races_its_producer_reads_nothing_torn() {
-        for overwrites_output in [false, true] {
-            let [mut producer, mut consumer] = ends([10, 10], SIZE, overwrites_output);
-            std::thread::scope(|scope| {
-                let producing = scope.spawn(|| producer.produce(0..100_000));
-                while !producing.is_finished() {
-                    consumer.consume(1 << 30);
-                }
-            });
-            assert_eq!(consumer.consume(100_000), (99_999, 0));
-        }
-    }
-
-    #[test]
-    fn readers_get_the_very_buffer_that_was_written_unless_the_output_is_kept() {
-        for overwrites_output in [false, true] {
-            let [mut producer, mut one, mut other] = ends([10; 3], SIZE, overwrites_output);
-            let written = producer.ports.output().as_ptr();
-            producer.produce([7]);
-            assert_eq!([one.consume(8), other.consume(8)], [(7, 0); 2]);
-            assert_eq!(one.ports.inputs[0].data, other.ports.inputs[0].data);
-            assert_eq!(one.ports.inputs[0].data == written.cast(), overwrites_output);
-            assert_eq!(producer.ports.output()[0] == 7, !overwrites_output);
-        }
-    }
-
-    #[test]
-    fn a_large_output_is_delivered_beside_four_stuck_readers_and_never_over_a_fifth() {
-        let [mut producer, mut readers @ ..] = ends([10; 7], 8 << 20, false);
-        for (job, reader) in (0..).zip(&mut readers[..5]) {
-            producer.produce([job]);
-            reader.consume(job + 1);
-        }
-        producer.produce(5..8);
-        assert!(!producer.ports.publish(&producer.job(8)));
-        assert_eq!(readers[5].consume(9), (7, 1));
-        readers.iter().for_each(End::assert_whole);
-        readers[0].consume(9);
-        producer.produce(9..12);
-    }
 }

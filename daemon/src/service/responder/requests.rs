@@ -1,0 +1,142 @@
+//! The responder's answer to each request, and how many clients may do one thing at a time.
+
+use rtsched_core::Instant;
+use rtsched_core::file::composed;
+use rtsched_protocol::{ErrorCode, Failure, Request, SignalRequest, Submit, Text};
+
+use super::{Responder, show};
+use crate::service::exchange::requests::read_only;
+use crate::service::exchange::subscription::Subscription;
+use crate::service::recorder::Recorder;
+use crate::service::session::{Purpose, Session, line};
+use crate::service::trace;
+
+/// These hold for each socket, so that monitors take nobody else's place.
+const MAX_WATCHERS: usize = 32;
+const MAX_TRACES: usize = 4;
+const MAX_RECORDERS: usize = 2;
+
+impl Responder {
+    /// Does what the server passed a connection on for.
+    pub(super) fn receive(
+        &mut self,
+        mut session: Session,
+        now: Instant,
+        status: &mut Option<Vec<u8>>,
+    ) -> Session {
+        let outcome = match session.connection.request.take() {
+            _ if session.has_unsent() => Ok(()),
+            Some(request) => self.answer(&mut session, &request, status),
+            // The server could not read the line. If we can, it gets the request back.
+            None => {
+                let line = session.connection.line().unwrap_or_default();
+                let request = SignalRequest::parse(line).ok_or_else(|| Request::parse(line));
+                session.connection.drop_line();
+                match request {
+                    Ok(request) => {
+                        request.and_then(|it| self.answer_on_signals(&mut session, it, now))
+                    }
+                    Err(request) => {
+                        request.map(|request| session.connection.request = Some(request))
+                    }
+                }
+            }
+        };
+        outcome.unwrap_or_else(|failure| session.fail(failure));
+        session
+    }
+
+    fn answer_on_signals(
+        &mut self,
+        session: &mut Session,
+        request: SignalRequest,
+        now: Instant,
+    ) -> Result<(), Failure> {
+        session.connection.standing = (true, now);
+        if let SignalRequest::Watch { .. } | SignalRequest::Record { .. } = request {
+            self.make_room(session, Session::is_watcher, MAX_WATCHERS)?;
+        }
+        if let SignalRequest::Record { .. } = request {
+            let records =
+                |it: &Session| matches!(it.purpose, Purpose::Signals(Subscription::Record { .. }));
+            self.make_room(session, records, MAX_RECORDERS)?;
+        }
+        self.exchange.answer(session, request, (self.cores, now), &mut show(&mut self.sessions))
+    }
+
+    fn answer(
+        &mut self,
+        session: &mut Session,
+        request: &Request,
+        status: &mut Option<Vec<u8>>,
+    ) -> Result<(), Failure> {
+        let now = self.clock.now();
+        match *request {
+            Request::Submit(_) if session.connection.is_monitor => return Err(read_only()),
+            Request::Submit(submit) => {
+                session.connection.request = Some(Request::Submit(self.respelled(submit)?))
+            }
+            Request::Status => session.say(status.get_or_insert_with(|| line(&self.status()))),
+            Request::Events => {
+                self.make_room(session, Session::is_watcher, MAX_WATCHERS)?;
+                session.purpose = Purpose::Events { lost: 0 };
+            }
+            Request::Trace { duration_ns } => {
+                self.make_room(
+                    session,
+                    |other| matches!(other.purpose, Purpose::Trace(_)),
+                    MAX_TRACES,
+                )?;
+                let begin = |core: &Recorder| core.history.begin_trace(now, now + duration_ns);
+                session.purpose = Purpose::Trace(self.recorders.iter().map(begin).collect());
+            }
+            Request::LastMiss => {
+                let none = || Failure::new(ErrorCode::NoMiss, "no deadline has been missed");
+                let misses = self.recorders.iter().filter_map(|core| core.history.last_miss());
+                let mut excerpt = misses.max_by_key(|(seen, _)| seen).ok_or_else(none)?.1.clone();
+                excerpt.end = excerpt.end.min(now);
+                session.say(&line(&trace::join(&[excerpt])));
+            }
+            _ => return Err(Failure::new(ErrorCode::UnknownOp, "this daemon cannot do that")),
+        }
+        Ok(())
+    }
+
+    fn make_room(
+        &self,
+        newcomer: &Session,
+        is_alike: impl Fn(&Session) -> bool,
+        most: usize,
+    ) -> Result<(), Failure> {
+        let peers = self
+            .sessions
+            .iter()
+            .filter(|it| it.connection.is_monitor == newcomer.connection.is_monitor);
+        if peers.filter(|session| is_alike(session)).count() < most {
+            return Ok(());
+        }
+        let message = format!("{most} clients are doing that already; try again when one has left");
+        Err(Failure::new(ErrorCode::TooManyConnections, message))
+    }
+
+    /// For an alarm whose name the server does not know. Its accents may only be written apart.
+    fn respelled(&self, submit: Submit) -> Result<Submit, Failure> {
+        let names: Vec<_> = self
+            .cores
+            .first()
+            .common
+            .partition
+            .alarms
+            .iter()
+            .map(|alarm| alarm.name.as_str())
+            .collect();
+        let name = submit.name.as_ref().map_or("", |name| name.as_str());
+        if let Some(name) = Text::new(&composed(name)).filter(|name| names.contains(&name.as_str()))
+        {
+            return Ok(Submit { name: Some(name), ..submit });
+        }
+        let known = if names.is_empty() { "none".into() } else { names.join(", ") };
+        let message = format!("no alarm is named {name:?}; the task file has {known}");
+        Err(Failure::new(ErrorCode::UnknownAlarm, message))
+    }
+}
