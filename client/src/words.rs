@@ -34,12 +34,7 @@ pub(crate) fn cpus(numbers: impl Iterator<Item = usize>) -> String {
     format!("CPU{} {}", if numbers.len() == 1 { "" } else { "s" }, numbers.join(", "))
 }
 
-/// ` on CPU 2`, or nothing if there is one core.
-pub(crate) fn on_cpu(cpu: Option<usize>) -> String {
-    cpu.map(|cpu| format!(" on CPU {cpu}")).unwrap_or_default()
-}
-
-/// `CPU 2: `, likewise.
+/// `CPU 2: `, or nothing if there is one core.
 pub(crate) fn cpu_prefix(cpu: Option<usize>) -> String {
     cpu.map(|cpu| format!("CPU {cpu}: ")).unwrap_or_default()
 }

@@ -18,7 +18,7 @@ pub use event::{
     DetailedTimeline, Event, EventKind, Lane, LaneDetails, MissCause, Slice, Timeline, TimelineOf,
     Trace,
 };
-pub use located::Located;
+pub use located::{Located, on_cpu};
 pub use reply::{ErrorCode, ErrorReply, Failure, Outcome, Verdict};
 pub use request::{MAX_NAME, Request, Submit, Text};
 pub use rtsched_core::scheduler::{Reason, SetStatus};

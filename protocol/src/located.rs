@@ -28,3 +28,9 @@ impl<T> Deref for Located<T> {
         &self.item
     }
 }
+
+/// ` on CPU 2`, or nothing if there is one core.
+#[doc(hidden)]
+pub fn on_cpu(cpu: Option<usize>) -> String {
+    cpu.map(|cpu| format!(" on CPU {cpu}")).unwrap_or_default()
+}

@@ -9,7 +9,7 @@ use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::Ask;
 use rtsched_core::simulate::{AlarmRun, Arrival, Simulation, simulate_cores};
 use rtsched_core::{Diagnostic, Instant, Nanos, Plan};
-use rtsched_protocol::{Located, SetStatus, Slice, Trace, Verdict};
+use rtsched_protocol::{Located, SetStatus, Slice, Trace, Verdict, on_cpu};
 use serde::Serialize;
 
 use super::source::Source;
@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::output::{BAD, Colour, GOOD, complain, save};
 use crate::timeline::{self, name_of, verdict_of};
 use crate::view::svg;
-use crate::words::{count, on_cpu, rejection, residual, set_table};
+use crate::words::{count, rejection, residual, set_table};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -4,7 +4,7 @@ use clap::builder::styling::Style;
 use rtsched_core::{Nanos, printable};
 use rtsched_protocol::{
     AlarmCounts, CoreStatus, DetailedStatus, Located, MissCounts, RecordingStatus, ReservedStatus,
-    SetpointStatus, StatusOf, TaskDetails,
+    SetpointStatus, StatusOf, TaskDetails, on_cpu,
 };
 
 use super::{Answer, Context};
@@ -12,7 +12,7 @@ use crate::cores;
 use crate::error::Result;
 use crate::output::{BAD, Colour, WARNING};
 use crate::table::Table;
-use crate::words::{cell, count, cpu_cell, cpu_prefix, cpus, on_cpu, set_table};
+use crate::words::{cell, count, cpu_cell, cpu_prefix, cpus, set_table};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -2,12 +2,12 @@
 
 use rtsched_core::file::parse_duration;
 use rtsched_core::{Diagnostic, Nanos};
-use rtsched_protocol::{Located, Outcome, Submit, Text, Verdict};
+use rtsched_protocol::{Located, Outcome, Submit, Text, Verdict, on_cpu};
 
 use super::{Answer, Context};
 use crate::error::{Error, Result};
 use crate::output::{BAD, Colour, GOOD, WARNING};
-use crate::words::{at_least, cell, on_cpu, rejection, residual};
+use crate::words::{at_least, cell, rejection, residual};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -3,12 +3,11 @@
 use std::collections::HashMap;
 
 use rtsched_core::{Nanos, printable};
-use rtsched_protocol::{Event, EventKind, Slice, Trace};
+use rtsched_protocol::{Event, EventKind, Slice, Trace, on_cpu};
 use serde_json::{Value, json};
 
 use super::event::{headline, sentence, subject, summary};
 use crate::cores;
-use crate::words::on_cpu;
 
 /// Each core is written as a process, and its tracks as threads. Viewers sort both by number.
 const FIRST_PROCESS: usize = 1_000_000;

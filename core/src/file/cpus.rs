@@ -102,10 +102,8 @@ fn refuse_inputs_across(tasks: &[Task], list: &Node) -> Result<()> {
     else {
         return Ok(());
     };
-    let delay = |&(to, from): &(usize, usize)| {
-        format!("{:?} under the delayed-inputs of {:?}", tasks[from].name, tasks[to].name)
-    };
-    let mut delays = Vec::from_iter(across.iter().take(MOST_NAMED).map(delay));
+    let mut delays =
+        Vec::from_iter(across.iter().take(MOST_NAMED).map(|&it| as_delayed(tasks, it)));
     if across.len() > MOST_NAMED {
         delays.push(format!("likewise {} more", across.len() - MOST_NAMED));
     }
@@ -113,4 +111,9 @@ fn refuse_inputs_across(tasks: &[Task], list: &Node) -> Result<()> {
         .fault(format!("inputs join {one:?} on CPU {here} to {other:?} on CPU {there}"))
         .note("a task waits for its inputs, and no core waits for another")
         .help(format!("list {}, or give them the same cpu", delays.join(", and "))))
+}
+
+/// Where to list this input so that it may cross between cores.
+pub(crate) fn as_delayed(tasks: &[Task], (consumer, producer): (usize, usize)) -> String {
+    format!("{:?} under the delayed-inputs of {:?}", tasks[producer].name, tasks[consumer].name)
 }

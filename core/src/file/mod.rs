@@ -20,6 +20,7 @@ mod text;
 mod tree;
 mod yaml;
 
+pub(crate) use cpus::as_delayed;
 pub use machine::write_machine;
 #[doc(hidden)]
 pub use names::composed;

@@ -2,7 +2,7 @@
 
 use super::groups::{Group, Groups, load_of, share};
 use super::search::{self, MAX_EXACT_GROUPS};
-use crate::file::graph;
+use crate::file::{as_delayed, graph};
 use crate::plan::order;
 use crate::{Diagnostic, TaskSet};
 
@@ -25,10 +25,7 @@ pub(super) fn explain(groups: &Groups, cores: &[Vec<usize>], misfit: usize) -> D
         .or_else(|| overfull_by_the_file(groups))
         .unwrap_or_else(|| no_room(groups, cores, misfit));
     let Some(cut) = cut_that_fits(groups.set) else { return problem };
-    let name = |task: usize| &groups.set.tasks[task].name;
-    let delays = cut.iter().map(|&(consumer, producer)| {
-        format!("{:?} under the delayed-inputs of {:?}", name(producer), name(consumer))
-    });
+    let delays = cut.into_iter().map(|input| as_delayed(&groups.set.tasks, input));
     problem.help(format!("list {}: then it fits", Vec::from_iter(delays).join(", and ")))
 }
 

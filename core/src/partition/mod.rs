@@ -67,12 +67,7 @@ impl Partition {
         let outcome = search::place(&groups, usize::MAX);
         let flaw = outcome.misfit.map(|misfit| advice::explain(&groups, &outcome.cores, misfit));
         let mut homes = groups.homes(&outcome.cores);
-        let plans = (0..set.cpus.len()).map(|core| homes.plan(set, core).map(|it| Arc::new(it.0)));
-        let plans = plans.collect::<Result<Vec<_>, _>>()?;
-        for (home, alarm) in homes.alarms.iter_mut().zip(&set.alarms) {
-            let pinned = set.cpus.iter().position(|&cpu| Some(cpu) == alarm.cpu);
-            *home = home.or(pinned).or_else(|| promptest(&plans, alarm));
-        }
+        homes.place_alarms(set)?;
         let core =
             |(core, &cpu)| homes.plan(set, core).map(|(plan, alarms)| (Some(cpu), plan, alarms));
         let cores = set.cpus.iter().enumerate().map(core).collect::<Result<_, _>>()?;
@@ -132,6 +127,21 @@ impl Partition {
 }
 
 impl Homes {
+    /// Finds a core for each alarm that is in no group.
+    fn place_alarms(&mut self, set: &TaskSet) -> Result<(), Diagnostic> {
+        for (home, alarm) in self.alarms.iter_mut().zip(&set.alarms) {
+            *home = home.or(set.cpus.iter().position(|&cpu| Some(cpu) == alarm.cpu));
+        }
+        if self.alarms.contains(&None) {
+            let plan = |core| self.plan(set, core).map(|(plan, _)| Arc::new(plan));
+            let plans = (0..set.cpus.len()).map(plan).collect::<Result<Vec<_>, _>>()?;
+            for (home, alarm) in self.alarms.iter_mut().zip(&set.alarms) {
+                *home = home.or_else(|| promptest(&plans, alarm));
+            }
+        }
+        Ok(())
+    }
+
     /// Also returns the alarms of that `core`.
     fn plan(&self, set: &TaskSet, core: usize) -> Result<(Plan, Vec<usize>), Diagnostic> {
         let tasks = Vec::from_iter((0..self.tasks.len()).filter(|&it| self.tasks[it] == core));

@@ -1,7 +1,7 @@
 //! What the log says of one core's records.
 
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::Outcome;
+use rtsched_protocol::{Outcome, on_cpu};
 
 use super::log::Limiter;
 use crate::executive::ids::{BodyId, HandlerId};
@@ -135,10 +135,6 @@ fn describe(shared: &Shared, handler: HandlerId, wcet: Nanos, source: Source) ->
         (_, None) => "from its device".into(),
     };
     format!("{what} {sender}{}", on_cpu(shared.label()))
-}
-
-fn on_cpu(label: Option<usize>) -> String {
-    label.map(|cpu| format!(" on CPU {cpu}")).unwrap_or_default()
 }
 
 /// The word that JSON has for `value`, so that logs and clients agree.
