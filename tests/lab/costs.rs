@@ -21,10 +21,18 @@ fn functions(count: usize, wcet: &str) -> Vec<Value> {
 #[test]
 fn forty_functions_at_a_kilohertz_keep_the_promise_under_a_flood_and_take_what_they_are_charged() {
     let site = Site::new(json!({"threads": "per-set", "tasks": functions(40, "3us")}));
-    let (_neighbours, daemon) = (load::neighbours(), site.spawn("600ms"));
-    assert!(load::flood(&site, 500 * MS) > 0);
-    let status = daemon.finish();
-    assert_promise_kept(&site, &status);
+    let flooded = || {
+        let daemon = site.spawn("600ms");
+        assert!(load::flood(&site, 500 * MS) > 0);
+        let status = daemon.finish();
+        assert_promise_kept(&site, &status);
+        status
+    };
+    let [_busy, cyclictest] = load::neighbours();
+    flooded();
+    // It has the chain's period, so if it wakes within the chain its time is in every sample.
+    drop(cyclictest);
+    let status = flooded();
     let start = |index: usize| status.tasks[index].latency_ns.p50.unwrap();
     assert!(start(39) - start(0) < Machine::default().call_overhead() * 39, "{status:?}");
 }
