@@ -17,7 +17,8 @@ time_shift() {
 }
 
 # Idle time takes no instructions. The date, the random numbers and the ports owe nothing to the
-# host, so that the same files give the same run.
+# host, so that the same files give the same run. QEMU's threads wake each other at every turn, which
+# costs the host less if they do not preempt each other.
 start_guest() {
     local kernel=$1 home=$work/$1 image qemu label=''
     image=$(kernel_files "$kernel")/vmlinux
@@ -25,7 +26,7 @@ start_guest() {
     ((${#kernels[@]} == 1)) || label="[$kernel] "
     mkdir "$home"
     : >"$home/output"
-    timeout --foreground --kill-after 5 "$time_limit" \
+    chrt --batch 0 timeout --foreground --kill-after 5 "$time_limit" \
         "$qemu/bin/qemu-system-x86_64" -L "$qemu/share/qemu" -L "$qemu/share/seabios" \
         -accel tcg,thread=single -icount "shift=$(time_shift),sleep=off" -cpu max -smp "$cpus" -m 1024 \
         -rtc base=2030-01-01,clock=vm -seed "$chance" \

@@ -17,6 +17,7 @@ use serde_json::{Value, json};
 
 use crate::harness::probe::body;
 use crate::harness::{Daemon, Process, Site, core, eventually, task};
+use crate::trial;
 
 const NOBODY: Uid = Uid::from_raw(65534);
 
@@ -238,7 +239,7 @@ fn as_process_1_the_last_resort_ends_a_stop_that_hangs() {
     let daemon = std::thread::scope(|scope| scope.spawn(in_namespace).join().unwrap());
     eventually("the stop", || site.log().contains("stopping").then_some(()));
     assert!(status_field(daemon.process.pid(), "NSpid").unwrap().ends_with("\t1"));
-    daemon.exits(128 + libc::SIGALRM);
+    trial::with_long_turns(|| daemon.exits(128 + libc::SIGALRM));
     site.assert_logged("the stop hangs");
 }
 

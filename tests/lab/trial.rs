@@ -86,7 +86,7 @@ impl Trial {
     }
 
     pub fn run(&self, site: &Site) -> Evidence {
-        rest();
+        with_long_turns(|| sleep(REST));
         let _busy_process = self.busy_process.then(load::busy_process);
         let cyclictest = self.cyclictest.then(load::cyclictest);
         let _lines = Vec::from_iter(self.devices.iter().map(|device| site.device(&device.line)));
@@ -192,10 +192,10 @@ pub fn metronome(period: &[&str]) {
     );
 }
 
-/// Short turns for the CPUs are what an idle second costs the host, and a rest needs none.
-fn rest() {
+/// Short turns for the CPUs are what an idle second costs the host, and a `wait` that nobody times needs none.
+pub fn with_long_turns(wait: impl FnOnce()) {
     metronome(&["10000000"]);
-    sleep(REST);
+    wait();
     metronome(&[]);
 }
 
