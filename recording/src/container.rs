@@ -28,6 +28,8 @@ pub struct Container {
     statistics: Statistics,
     /// The chunks' group, and how much of that file it is.
     chunk_indexes: (File, u64),
+    /// Of all that is before the ending.
+    checksum: crc32fast::Hasher,
 }
 
 /// Adds a record made of `head` and then `tail`, and returns its place and its length.
@@ -47,15 +49,15 @@ where
     (start as u64, length)
 }
 
-fn data_end() -> Vec<u8> {
+fn data_end(data_section_crc: u32) -> Vec<u8> {
     let mut bytes = Vec::new();
-    put(&mut bytes, op::DATA_END, &records::DataEnd::default(), &[]);
+    put(&mut bytes, op::DATA_END, &records::DataEnd { data_section_crc }, &[]);
     bytes
 }
 
-/// One with no summary.
+/// One with no summary and no checksum.
 fn short_ending() -> Vec<u8> {
-    let mut bytes = data_end();
+    let mut bytes = data_end(0);
     put(&mut bytes, op::FOOTER, &records::Footer::default(), &[]);
     [&bytes, MAGIC].concat()
 }
@@ -89,7 +91,10 @@ impl Container {
             let channel = records::Channel { id, schema_id: id, topic, message_encoding, metadata };
             put(&mut channels, op::CHANNEL, &channel, &[]);
         }
-        sink.append(&[&head[..], &schemas, &channels].concat(), &short_ending(), false)?;
+        let (head, mut checksum) =
+            ([&head[..], &schemas, &channels].concat(), crc32fast::Hasher::new());
+        sink.append(&head, &short_ending(), false)?;
+        checksum.update(&head);
         summary.extend([(op::SCHEMA, schemas), (op::CHANNEL, channels)]);
         let chunk_indexes = (sink.scratch()?, 0);
         Ok(Self {
@@ -99,6 +104,7 @@ impl Container {
             summary,
             statistics,
             chunk_indexes,
+            checksum,
         })
     }
 
@@ -143,6 +149,7 @@ impl Container {
             .map(|()| true)
             .or_else(|error| is_last.then_some(false).ok_or(error))?;
         self.sink.append(&bytes, &short_ending(), is_last)?;
+        self.checksum.update(&bytes);
         *length += listed.len() as u64;
         if !is_listed {
             self.summary.clear();
@@ -165,7 +172,7 @@ impl Container {
         if self.summary.is_empty() {
             return Err(io::ErrorKind::StorageFull.into());
         }
-        let (mut before, mut statistics) = (data_end(), Vec::new());
+        let (mut before, mut statistics) = (data_end(self.checksum.clone().finalize()), Vec::new());
         put(&mut statistics, op::STATISTICS, &self.statistics, &[]);
         self.summary.push((op::STATISTICS, statistics));
         let (summary_start, (list, length)) =

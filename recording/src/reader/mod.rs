@@ -92,18 +92,22 @@ impl Recording {
         }
     }
 
-    /// Checks that each chunk is as it was written. One that was cut off ends before its first flaw.
+    /// Checks that all is as it was written. One that was cut off ends before its first flaw.
     fn verify(&mut self) -> Result<()> {
         let options = LinearReaderOptions::default().with_record_length_limit(LONGEST_RECORD);
-        let mut reader = LinearReader::new_with_options(options.with_emit_chunks(true));
+        let options = options.with_emit_chunks(true).with_validate_data_section_crc(true);
+        let mut reader = LinearReader::new_with_options(options);
         let (mut position, mut sound) = (0, mcap::MAGIC.len() as u64);
         let flaw = loop {
             match reader.next_event() {
                 Some(Ok(LinearReadEvent::ReadRequest(_))) => {
                     self.feed(&mut reader, &mut position)?
                 }
-                None | Some(Ok(LinearReadEvent::Record { opcode: op::DATA_END, .. })) => {
+                Some(Ok(LinearReadEvent::Record { opcode: op::DATA_END, data: [_, _, _, _] })) => {
                     return Ok(());
+                }
+                Some(Err(McapError::BadDataCrc { .. })) => {
+                    break format!("what comes before byte {sound} is not as it was written");
                 }
                 Some(Ok(LinearReadEvent::Record { opcode, data })) if is_sound(opcode, data) => {
                     sound += 9 + data.len() as u64;
@@ -148,7 +152,8 @@ struct Cursor<'a, const N: usize> {
 impl<'a, const N: usize> Cursor<'a, N> {
     fn new(recording: &'a Recording, topics: [Topic; N]) -> Self {
         let options = LinearReaderOptions::default().with_record_length_limit(LONGEST_RECORD);
-        let reader = Some(LinearReader::new_with_options(options));
+        // With no topics there is nothing to find in a chunk.
+        let reader = Some(LinearReader::new_with_options(options.with_emit_chunks(N == 0)));
         Self { recording, reader, position: 0, channels: topics.map(|topic| (topic.role(), None)) }
     }
 
@@ -191,13 +196,24 @@ impl<'a, const N: usize> Cursor<'a, N> {
 /// No record has the opcode 0, which is what a power cut can leave.
 fn is_sound(opcode: u8, data: &[u8]) -> bool {
     match (opcode == op::CHUNK).then(|| mcap::parse_record(opcode, data)) {
+        Some(Ok(Record::Chunk { header, .. })) if !header.compression.is_empty() => true,
         Some(Ok(Record::Chunk { header, data })) => {
-            let is_checked = header.compression.is_empty() && header.uncompressed_crc != 0;
-            !is_checked || crc32fast::hash(&data) == header.uncompressed_crc
+            [0, crc32fast::hash(&data)].contains(&header.uncompressed_crc)
+                && is_whole_records(&data)
         }
         Some(_) => false,
-        None => opcode != 0,
+        None => ![0, op::DATA_END].contains(&opcode),
     }
+}
+
+/// The `mcap` crate would read on past the end of a chunk that is not.
+fn is_whole_records(mut chunk: &[u8]) -> bool {
+    while let Some(([_opcode, length @ ..], rest)) = chunk.split_first_chunk::<9>() {
+        let length = usize::try_from(u64::from_le_bytes(*length)).unwrap_or(usize::MAX);
+        let Some(next) = rest.get(length..) else { return false };
+        chunk = next;
+    }
+    chunk.is_empty()
 }
 
 fn relevant<'a>(
@@ -299,45 +315,4 @@ impl Track<'_> {
 }
 
 #[cfg(test)]
-mod tests {
-    use rtsched_core::{Instant, Nanos};
-
-    use super::*;
-    use crate::recorder::Recorder;
-    use crate::sink::Sink;
-    use crate::{Content, Entry, Item, Kind};
-
-    /// Of one task, whose output is its job's number.
-    fn recording_of(jobs: &[u64]) -> Recording {
-        let kind = Kind::Task { period_ns: Nanos(1), inputs: Vec::new() };
-        let task = Source { name: "a".into(), kind, cpu: None, fields: None, size: 1, first: 0 };
-        let manifest = Manifest { sources: vec![task], task_file: None };
-        let file = tempfile::NamedTempFile::new().unwrap();
-        let mut recorder =
-            Recorder::begin(Sink::open(file.path(), true).unwrap(), &manifest).unwrap();
-        for (serial, &job) in (0..).zip(jobs) {
-            let step = Step { job, code: Some(0), ..Step::default() };
-            let content = Content::Step(step, vec![job as u8]);
-            recorder.add(&Item::Entry(Entry { source: 0, serial, at: Instant(job), content }));
-        }
-        recorder.commit(false).unwrap();
-        Recording::open(file.path()).unwrap()
-    }
-
-    #[test]
-    fn whatever_is_sought_in_whatever_order_the_value_is_that_of_the_job_that_is_found() {
-        let recording = recording_of(&[1, 2, 4]);
-        for order in 0..6 * 6 * 6 {
-            let (mut track, sought) = (recording.track(0), [order % 6, order / 6 % 6, order / 36]);
-            assert_eq!(
-                track.seek(sought[0]).unwrap(),
-                [1, 2, 4].into_iter().find(|&it| it >= sought[0])
-            );
-            for job in sought {
-                if let Some(found) = track.seek(job).unwrap() {
-                    assert!(found >= job && track.value() == [found as u8], "{sought:?}");
-                }
-            }
-        }
-    }
-}
+mod tests;
