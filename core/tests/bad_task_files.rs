@@ -315,6 +315,7 @@ fn cpus_that_are_no_list_of_different_cores_are_refused() {
 fn a_cpu_that_the_file_does_not_list_is_refused() {
     refused(with_key("cpu: 3"), 6, "as in \"cpus: [3]\"");
     refused(with_key("cpu: 3") + "cpus: [1, 2]", 6, "choose one of [1, 2]");
+    refused(with_key("cpu: 1") + "cpu: 0", 6, "give the file \"cpus: [0, 1]\" instead");
     refused(with_key("cpu: last") + "cpus: [1, 2]", 6, "\"last\" is not the number of a CPU");
     refused(with_key("cpu: [1, 2]") + "cpus: [1, 2]", 6, "expected a single value");
     refused(

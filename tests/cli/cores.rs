@@ -46,9 +46,9 @@ tasks:
 - {name: m, period: 9ms, wcet: 1ms, inputs: [a]}
 - {name: n, period: 9ms, wcet: 1ms, inputs: [a]}
 - {name: b, period: 9ms, wcet: 1ms, cpu: 1, inputs: [m, n]}";
-    run_on(file, "check").exits(2).complains(
-        r#"list "m" under the delayed-inputs of "b", and "n" under the delayed-inputs of "b", or"#,
-    );
+    run_on(file, "check")
+        .exits(2)
+        .complains(r#"list "m", "n" under the delayed-inputs of "b", or"#);
     run_on(&file.replace("inputs: [m, n]", "delayed-inputs: [m, n]"), "check").exits(0);
 }
 
@@ -132,6 +132,7 @@ fn doctor_examines_every_core_unless_it_is_told_of_one() {
     let report = run_on(file, "doctor --json").json();
     assert_eq!(column(&report["cores"], "cpu"), json!([1001, 1000]));
     let of_cores = report["findings"].as_array().unwrap().iter().filter_map(|it| it.get("cpu"));
+    assert!(report["findings"].as_array().unwrap().iter().all(|it| it["check"] != "fair-server"));
     assert!(of_cores.eq(&[json!(1001), json!(1000)]) && report["schedulable"] == true);
     let confined = run_on(file, "doctor --cpu 1002 --json").json();
     assert!(confined.get("cores").is_none() && confined["schedulable"] == false, "{confined}");

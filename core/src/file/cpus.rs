@@ -48,6 +48,9 @@ pub(super) fn assign(set: &mut TaskSet, cpus: Vec<usize>, root: &Node) -> Result
         if let Some(stray) = cpu.filter(|cpu| !cpus.contains(cpu)) {
             let help = match cpus[..] {
                 [] => format!("list the cores at the top of the file, as in \"cpus: [{stray}]\""),
+                [only] => {
+                    format!("choose {only}, or give the file \"cpus: [{only}, {stray}]\" instead")
+                }
                 _ => format!("choose one of {cpus:?}, or list it under `cpus` too"),
             };
             let cause = match cpus[..] {
@@ -102,18 +105,24 @@ fn refuse_inputs_across(tasks: &[Task], list: &Node) -> Result<()> {
     else {
         return Ok(());
     };
-    let mut delays =
-        Vec::from_iter(across.iter().take(MOST_NAMED).map(|&it| as_delayed(tasks, it)));
-    if across.len() > MOST_NAMED {
-        delays.push(format!("likewise {} more", across.len() - MOST_NAMED));
+    let (named, others) = across.split_at(across.len().min(MOST_NAMED));
+    let mut delays = as_delayed(tasks, named);
+    if !others.is_empty() {
+        delays += &format!(", and likewise {} more", others.len());
     }
     Err(input_node(tasks, list, consumer, producer)
         .fault(format!("inputs join {one:?} on CPU {here} to {other:?} on CPU {there}"))
         .note("a task waits for its inputs, and no core waits for another")
-        .help(format!("list {}, or give them the same cpu", delays.join(", and "))))
+        .help(format!("list {delays}, or give them the same cpu")))
 }
 
-/// Where to list this input so that it may cross between cores.
-pub(crate) fn as_delayed(tasks: &[Task], (consumer, producer): (usize, usize)) -> String {
-    format!("{:?} under the delayed-inputs of {:?}", tasks[producer].name, tasks[consumer].name)
+/// Where to list these `inputs`, each a consumer and its producer, so that they may cross between cores.
+pub(crate) fn as_delayed(tasks: &[Task], inputs: &[(usize, usize)]) -> String {
+    let (mut inputs, name) = (inputs.to_vec(), |task: usize| format!("{:?}", tasks[task].name));
+    inputs.sort_unstable();
+    let of_consumer = |inputs: &[(usize, usize)]| {
+        let producers = Vec::from_iter(inputs.iter().map(|&(_, producer)| name(producer)));
+        format!("{} under the delayed-inputs of {}", producers.join(", "), name(inputs[0].0))
+    };
+    Vec::from_iter(inputs.chunk_by(|a, b| a.0 == b.0).map(of_consumer)).join(", and ")
 }

@@ -16,6 +16,9 @@ const MOST_TRIALS: usize = 16;
 /// The most cuts in one piece of advice.
 const MOST_ROUNDS: usize = 4;
 
+const SHORTEN: &str = "shorten wcets or lengthen periods";
+const SPLIT: &str = "split them by listing some inputs under delayed-inputs";
+
 /// Inputs, each as its consumer and its producer.
 type Cut = Vec<(usize, usize)>;
 
@@ -25,8 +28,7 @@ pub(super) fn explain(groups: &Groups, cores: &[Vec<usize>], misfit: usize) -> D
         .or_else(|| overfull_by_the_file(groups))
         .unwrap_or_else(|| no_room(groups, cores, misfit));
     let Some(cut) = cut_that_fits(groups.set) else { return problem };
-    let delays = cut.into_iter().map(|input| as_delayed(&groups.set.tasks, input));
-    problem.help(format!("list {}: then it fits", Vec::from_iter(delays).join(", and ")))
+    problem.help(format!("list {}: then it fits", as_delayed(&groups.set.tasks, &cut)))
 }
 
 fn flaw(groups: &Groups, members: &[usize]) -> Option<Diagnostic> {
@@ -45,11 +47,12 @@ fn too_large(groups: &Groups) -> Option<Diagnostic> {
     }
     let (subject, line) = describe(groups.set, group);
     let problem = Diagnostic::new(format!("one core is not enough for {subject}")).at(line);
-    let help = flaw.help.map(|help| match help.contains("delayed-inputs") {
-        true => help,
-        false => format!("split them by listing some inputs under delayed-inputs; or {help}"),
-    });
-    Some(Diagnostic { notes: [vec![flaw.message], flaw.notes].concat(), help, ..problem })
+    let notes = [vec![flaw.message], flaw.notes].concat();
+    let help = match fits_with(groups.set, &inputs(groups.set)) {
+        true => format!("{SHORTEN}, or {SPLIT}"),
+        false => format!("{SHORTEN}, or both {SPLIT} and add a core to `cpus`"),
+    };
+    Some(Diagnostic { notes, ..problem.help(help) })
 }
 
 fn overfull_by_the_file(groups: &Groups) -> Option<Diagnostic> {
@@ -76,7 +79,7 @@ fn no_room(groups: &Groups, cores: &[Vec<usize>], misfit: usize) -> Diagnostic {
             "with more than {MAX_EXACT_GROUPS} groups, not every way is tried; `cpu` keys can give one"
         ));
     }
-    problem.help("add a core to `cpus`, shorten wcets or lengthen periods")
+    problem.help(format!("add a core to `cpus`, {SHORTEN}"))
 }
 
 /// In words, and its line.
@@ -96,10 +99,7 @@ fn describe(set: &TaskSet, group: &Group) -> (String, usize) {
 /// A group that needs three cores takes two cuts, so the most promising is kept if none is enough.
 fn cut_that_fits(whole: &TaskSet) -> Option<Cut> {
     let trials = MOST_TRIALS.min(MOST_ON_TRIAL / whole.tasks.len());
-    let fits = |cuts: &[Cut]| {
-        let set = delayed(whole, &cuts.concat());
-        search::place(&Groups::new(&set), TRIAL_EFFORT).misfit.is_none()
-    };
+    let fits = |cuts: &[Cut]| fits_with(whole, &cuts.concat());
     let mut kept = Vec::new();
     for _ in 0..MOST_ROUNDS.min(trials / 2) {
         let mut cuts = cuts(&Groups::new(&delayed(whole, &kept.concat())));
@@ -143,12 +143,7 @@ fn cuts(groups: &Groups) -> Vec<Cut> {
 
 /// Single inputs, and all those that cross one level of priority.
 fn cuts_of(set: &TaskSet) -> Vec<Cut> {
-    let inputs = set
-        .tasks
-        .iter()
-        .enumerate()
-        .flat_map(|(to, task)| task.inputs.iter().map(move |&from| (to, from)));
-    let (inputs, mut ranks) = (Cut::from_iter(inputs), vec![0; set.tasks.len()]);
+    let (inputs, mut ranks) = (inputs(set), vec![0; set.tasks.len()]);
     order::from_the_top(&set.tasks)
         .into_iter()
         .enumerate()
@@ -164,6 +159,15 @@ fn cuts_of(set: &TaskSet) -> Vec<Cut> {
     cuts.sort();
     cuts.dedup();
     cuts
+}
+
+fn inputs(set: &TaskSet) -> Cut {
+    let tasks = set.tasks.iter().zip(0..);
+    tasks.flat_map(|(task, to)| task.inputs.iter().map(move |&from| (to, from))).collect()
+}
+
+fn fits_with(set: &TaskSet, cut: &Cut) -> bool {
+    search::place(&Groups::new(&delayed(set, cut)), TRIAL_EFFORT).misfit.is_none()
 }
 
 fn delayed(set: &TaskSet, cut: &Cut) -> TaskSet {

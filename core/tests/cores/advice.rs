@@ -7,13 +7,14 @@ use crate::{many, parse, verdict};
 
 /// The `set` with the inputs delayed that the `help` names, if it says that it then fits.
 fn following(help: &str, set: &TaskSet) -> Option<TaskSet> {
-    let names = help.strip_suffix(": then it fits")?.split('"').skip(1).step_by(2);
     let index = |name| set.tasks.iter().position(|task| task.name == name).unwrap();
     let mut mended = set.clone();
-    for pair in Vec::from_iter(names.map(index)).chunks(2) {
-        let consumer = &mut mended.tasks[pair[1]];
-        consumer.inputs.remove(consumer.inputs.iter().position(|&it| it == pair[0]).unwrap());
-        consumer.delayed_inputs.push(pair[0]);
+    for clause in help.strip_suffix(": then it fits")?.split(", and ") {
+        let mut producers = Vec::from_iter(clause.split('"').skip(1).step_by(2).map(index));
+        let consumer = &mut mended.tasks[producers.pop().unwrap()];
+        assert!(producers.iter().all(|it| consumer.inputs.contains(it)), "{help}");
+        consumer.inputs.retain(|it| !producers.contains(it));
+        consumer.delayed_inputs.extend(producers);
     }
     Some(mended)
 }
@@ -47,6 +48,15 @@ fn a_chain_that_needs_three_cores_is_cut_more_than_once() {
     says(&set, 3, &["one core is not enough for \"t0\" and the 5 tasks that inputs join to it"]);
     let help = verdict(&set).unwrap_err().help.unwrap();
     assert_eq!(verdict(&following(&help, &set).unwrap()), Ok(()));
+}
+
+#[test]
+fn where_no_delay_is_enough_it_says_to_add_a_core_too() {
+    let input = |n| if n == 1 { "t0" } else { "" };
+    let set =
+        |cores| many(cores, 3, |n| format!("period: 10ms, wcet: 6ms, inputs: [{}]", input(n)));
+    says(&set(2), 3, &["one core is not enough", "both split them", "and add a core"]);
+    says(&set(3), 3, &["list \"t0\" under the delayed-inputs of \"t1\": then it fits"]);
 }
 
 #[test]

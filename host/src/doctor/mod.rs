@@ -172,15 +172,23 @@ pub fn examine_cores(set: &TaskSet) -> Report {
 fn examine_all(all: &[Needs]) -> Report {
     let (tree, ceiling) = (Tree::live(), fifo_ceiling(grants::TOP_PRIORITY));
     let chosen = Vec::from_iter(all.iter().map(|needs| choose_one_of(all.len(), needs.cpu)));
-    let cpus = Vec::from_iter(chosen.iter().flatten().copied());
+    let mut cpus = Vec::from_iter(chosen.iter().flatten().copied());
+    cpus.sort_unstable();
     let label = |needs: &Needs| needs.cpu.filter(|_| all.len() > 1);
 
     let mut findings = grants::examine(&tree, &all[0], &ceiling);
-    for (needs, cpu) in all.iter().zip(&chosen) {
+    for (needs, cpu) in all.iter().zip(&chosen).filter(|(_, cpu)| cpu.is_ok() || all.len() == 1) {
         let finding = grants::fair_server(&tree, needs, cpu.as_ref().ok().copied());
         findings.push(Finding { cpu: label(needs), ..finding });
     }
-    findings.extend(tuning::choices(&chosen, &usable_cpus()).into_iter().map(|it| it.named("cpu")));
+    for (needs, refusal) in
+        all.iter().zip(&chosen).filter_map(|(it, cpu)| Some((it, cpu.clone().err()?)))
+    {
+        findings.push(Finding { cpu: label(needs), ..Verdict::Failure(refusal).named("cpu") });
+    }
+    if cpus.len() == all.len() {
+        findings.push(tuning::choice(&cpus, &usable_cpus()).named("cpu"));
+    }
     let mut measured = vec![None; all.len()];
     for ((needs, cpu), measured) in all.iter().zip(&chosen).zip(&mut measured) {
         let &Ok(cpu) = cpu else { continue };

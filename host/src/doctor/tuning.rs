@@ -7,24 +7,14 @@ use super::{Finding, Verdict, some_of};
 use crate::cpu::{join, lists};
 use crate::idle::DMA_LATENCY;
 use crate::tree::Tree;
-use crate::{Refusal, tty};
+use crate::tty;
 
 const CPUS: &str = "sys/devices/system/cpu";
 /// An idle state that is left this quickly adds no more than the wake-up itself takes.
 const SHALLOW: Nanos = Nanos::micros(10);
 
-/// A failure for each core that cannot be used, or else whether any CPU is left beside them.
-pub(super) fn choices(chosen: &[Result<usize, Refusal>], usable: &[usize]) -> Vec<Verdict> {
-    match chosen.iter().cloned().collect::<Result<Vec<_>, _>>() {
-        Ok(cpus) => vec![choice(&cpus, usable)],
-        Err(_) => {
-            let refusals = chosen.iter().cloned().filter_map(Result::err);
-            refusals.map(Verdict::Failure).collect()
-        }
-    }
-}
-
-fn choice(cpus: &[usize], usable: &[usize]) -> Verdict {
+/// Whether any CPU is left beside the cores.
+pub(super) fn choice(cpus: &[usize], usable: &[usize]) -> Verdict {
     let (is_one_left, all) = (usable.iter().any(|cpu| !cpus.contains(cpu)), join(cpus));
     match cpus {
         _ if is_one_left => {
