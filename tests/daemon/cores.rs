@@ -126,7 +126,7 @@ fn a_step_that_raises_in_a_loop_reaches_another_core_sixteen_times_or_once_an_in
             .wait_until("the loop", |it| it.alarms.rejected > 100 && it.alarms.completed >= most);
         assert_eq!(status.alarms.accepted, most);
         let why = json!(why).as_str().unwrap().to_owned();
-        site.await_logged(&format!("\"note\" raised by \"mad\" on CPU {there}: {why}"));
+        site.await_logged(&format!("\"note\" on CPU {there} raised by \"mad\": {why}"));
         daemon.stop();
     }
 }

@@ -53,7 +53,7 @@ fn the_pendulum_split_across_flooded_cores_has_the_trajectory_that_it_has_on_one
     let completed = Vec::from_iter(site.details().cores.iter().map(|core| core.alarms.completed));
     println!("the cores ran {completed:?} alarms");
     assert!(completed.len() == 2 && completed.iter().all(|&count| count > 100));
-    site.assert_logged(&format!("\"tilt\" raised by \"controller\" on CPU {}", cpus[0]));
+    site.assert_logged(&format!("\"tilt\" on CPU {} raised by \"controller\"", cpus[0]));
 }
 
 /// A core that is nearly full, whose servo reads `mad` on the other, and a task there that reads the servo.

@@ -134,7 +134,7 @@ fn describe(shared: &Shared, handler: HandlerId, wcet: Nanos, source: Source) ->
         (Source::User(uid), None) => format!("from uid {uid}"),
         (_, None) => "from its device".into(),
     };
-    format!("{what} {sender}{}", on_cpu(shared.label()))
+    format!("{what}{} {sender}", on_cpu(shared.label()))
 }
 
 /// The word that JSON has for `value`, so that logs and clients agree.
