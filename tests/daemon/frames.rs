@@ -147,13 +147,14 @@ fn a_command_that_asks_for_shared_memory_and_does_not_map_it_stops_start_up() {
 
 #[test]
 fn a_producer_whose_buffers_stuck_readers_hold_is_not_left_to_take_the_blame() {
+    // Each sticks at a job of its own, and so with a frame of its own, even if some jobs are skipped.
     let reader = |job: u64| {
         probe::faulty(
             &format!("r{job}"),
             "400ms",
             "1ms",
             &["camera"],
-            json!({"burn": 0, "fault": "block", "fault-job": job}),
+            json!({"burn": 0, "fault": "block", "fault-job": job, "fault-every": 8}),
         )
     };
     let mut tasks = vec![library("camera", &[], LIMIT), library("healthy", &["camera"], 0)];

@@ -55,7 +55,7 @@ impl Journal {
                 let (name, by) = (&partition.alarms[alarm].name, shared.layout.name(by));
                 let core = on_cpu(partition.label(partition.find_alarm(alarm).0));
                 tracing::info!(
-                    "{at}: rejected an alarm, \"{name}\" raised by \"{by}\"{core}: {}",
+                    "{at}: rejected an alarm, \"{name}\"{core} raised by \"{by}\": {}",
                     word(reason)
                 );
             }
