@@ -10,6 +10,7 @@ use std::ptr;
 use nix::errno::Errno;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous, mprotect};
 use nix::time::ClockId;
+use nix::unistd::{SysconfVar, sysconf};
 
 use super::last_words;
 
@@ -38,9 +39,10 @@ pub struct Thread {
 type Work = Box<dyn FnOnce() + Send>;
 
 impl Stack {
-    /// With no `room`, it is for our code alone and needs no large guard.
+    /// With no `room`, it is for our code alone. That probes its frames, so a page is guard enough.
     pub fn new(room: usize) -> io::Result<Self> {
-        let (guard, room) = (if room == 0 { PAGE } else { GUARD }, room.next_multiple_of(PAGE));
+        let page = sysconf(SysconfVar::PAGE_SIZE)?.map_or(PAGE, |size| size as usize);
+        let (guard, room) = (if room == 0 { page } else { GUARD }, room.next_multiple_of(PAGE));
         let usable = room + OWN + FOR_SIGNALS;
         let (size, kind) = (
             NonZero::<usize>::MIN.saturating_add(guard + usable - 1),
