@@ -1,6 +1,7 @@
 //! What a step costs, beside what it is charged.
 
 use std::fs;
+use std::time::Duration;
 
 use rtsched_core::{Machine, Nanos, Plan};
 use serde_json::{Value, json};
@@ -39,24 +40,16 @@ fn forty_functions_at_a_kilohertz_keep_the_promise_under_a_flood_and_take_what_t
 
 #[test]
 fn a_sets_thread_makes_as_many_system_calls_for_forty_long_steps_as_for_two() {
-    const TRACING: &str = "/sys/kernel/tracing";
-    let _ = std::process::Command::new("mount").args(["-t", "tracefs", "none", TRACING]).output();
-    let set = |file: &str, value: &str| fs::write(format!("{TRACING}/{file}"), value).unwrap();
     let calls = |count: usize| {
         let task = |index| json!({"name": format!("t{index}"), "period": "5ms", "wcet": "30us"});
         let site =
             Site::new(json!({"threads": "per-set", "tasks": Vec::from_iter((0..count).map(task))}));
         let daemon = site.start();
-        set(
-            "set_event_pid",
-            &daemon.wait_until("jobs", |it| it.tasks[0].jobs > 2).tasks[0].tid.to_string(),
-        );
-        set("events/raw_syscalls/sys_enter/enable", "1");
-        std::thread::sleep(std::time::Duration::from_millis(100));
-        set("events/raw_syscalls/sys_enter/enable", "0");
+        let worker = daemon.wait_until("jobs", |it| it.tasks[0].jobs > 2).tasks[0].tid;
+        let filter = format!("common_pid == {worker}");
+        let trace =
+            load::kernel_trace("raw_syscalls/sys_enter", &filter, Duration::from_millis(100));
         daemon.stop();
-        let trace = fs::read_to_string(format!("{TRACING}/trace")).unwrap();
-        set("trace", "");
         trace.matches("sys_enter").count()
     };
     let (few, many) = (calls(2), calls(40));

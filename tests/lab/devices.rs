@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::harness::probe::{self, Step};
 use crate::harness::{Daemon, MS, Site, US, eventually};
-use crate::load::{FILLING, Forked, LightClient, NEVER, hammer};
+use crate::load::{FILLING, Forked, LightClient, NEVER, hammer, kernel_trace};
 use crate::{assert_promise_kept, is_isolated};
 
 const INTERVAL: u64 = 800 * US;
@@ -93,6 +93,19 @@ fn ten_thousand_arrivals_through_a_flooded_socket_are_all_accepted_and_in_time()
         worst.1 / US
     );
     assert!(!is_isolated() || worst.1 <= DEADLINE);
+}
+
+/// If it did, it could have to wait for as long as that thread is preempted.
+#[test]
+fn the_server_never_wakes_a_decider_that_is_below_the_tasks() {
+    let site = with_stop(json!({}));
+    let (daemon, floods) = (site.start(), floods(&site));
+    // The kernel's number for SCHED_FIFO 2 is 97, and ordinary threads have higher ones.
+    let filter = r#"comm ~ "*decider" && prio >= 97"#;
+    let trace = kernel_trace("sched/sched_waking", filter, Duration::from_millis(300));
+    finish(daemon, floods);
+    let by = |name| trace.lines().filter(|line| line.trim_start().starts_with(name)).count();
+    assert_eq!((by("server-"), by("courier-") > 0), (0, is_isolated()), "{trace}");
 }
 
 #[test]

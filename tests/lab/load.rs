@@ -34,6 +34,20 @@ pub fn cyclictest() -> Process {
     Process::spawn(&mut cyclictest)
 }
 
+/// The lines of the kernel's trace for each `event` that passes the `filter`, over this `span`.
+pub fn kernel_trace(event: &str, filter: &str, span: Duration) -> String {
+    const TRACING: &str = "/sys/kernel/tracing";
+    let _ = Command::new("mount").args(["-t", "tracefs", "none", TRACING]).output();
+    let set = |file: &str, value| std::fs::write(format!("{TRACING}/{file}"), value).unwrap();
+    set(&format!("events/{event}/filter"), filter);
+    set(&format!("events/{event}/enable"), "1");
+    std::thread::sleep(span);
+    set(&format!("events/{event}/enable"), "0");
+    let trace = std::fs::read_to_string(format!("{TRACING}/trace")).unwrap();
+    set("trace", "");
+    trace
+}
+
 pub fn busy_process() -> Process {
     Process::spawn(&mut Command::new(probe::body("busy_command")))
 }

@@ -39,12 +39,18 @@ impl Question {
 
 /// The server's end of the way to a decider, which has one question at a time.
 pub struct Line {
-    thread: ThreadId,
+    pub bell: Bell,
     questions: rtrb::Producer<Question>,
     /// One for each question: none if it was taken back, or the executive has stopped.
     answers: rtrb::Consumer<Option<Verdict>>,
     is_open: Arc<AtomicBool>,
-    /// What wakes the decider, if it has an inbox.
+}
+
+/// What wakes a decider.
+#[derive(Clone, Copy)]
+pub struct Bell {
+    pub thread: ThreadId,
+    /// That of its inbox, if it has one.
     notifier: Option<&'static Notifier>,
 }
 
@@ -59,22 +65,26 @@ pub struct Decider {
 
 pub fn connect(thread: ThreadId, inbox: Option<Inbox>) -> (Line, Decider) {
     let ((ask, asked), (answer, answered)) = (rtrb::RingBuffer::new(1), rtrb::RingBuffer::new(1));
-    let (is_open, notifier) =
-        (Arc::new(AtomicBool::new(false)), inbox.as_ref().map(|it| it.notifier));
-    let line =
-        Line { thread, questions: ask, answers: answered, is_open: Arc::clone(&is_open), notifier };
+    let is_open = Arc::new(AtomicBool::new(false));
+    let bell = Bell { thread, notifier: inbox.as_ref().map(|it| it.notifier) };
+    let line = Line { bell, questions: ask, answers: answered, is_open: Arc::clone(&is_open) };
     (line, Decider { thread, questions: asked, answers: answer, is_open, inbox })
 }
 
-impl Line {
-    /// The last question must have had its answer.
-    pub fn ask(&mut self, shared: &Shared, question: Question) {
-        self.is_open.store(true, Release);
-        self.questions.push(question).expect("the last question has been answered");
+impl Bell {
+    pub fn ring(&self, shared: &Shared) {
         match self.notifier {
             Some(notifier) => notifier.notify(),
             None => shared.threads[self.thread].wakeup.wake(),
         }
+    }
+}
+
+impl Line {
+    /// The last question must have had its answer. The bell is still to be rung.
+    pub fn ask(&mut self, question: Question) {
+        self.is_open.store(true, Release);
+        self.questions.push(question).expect("the last question has been answered");
     }
 
     /// Says whether that was in time. If it was not, the verdict is moments away.

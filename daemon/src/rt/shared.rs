@@ -116,10 +116,14 @@ impl Handle {
         self.priority.store(priority.unwrap_or(0), Relaxed);
     }
 
+    pub fn priority(&self) -> u8 {
+        self.priority.load(Relaxed)
+    }
+
     /// Without the executive's lock, this may be a change of our own that is under way.
     pub fn has_foreign_priority(&self) -> bool {
         thread::foreign_policy(self.tid).is_some()
-            || thread::priority(self.tid).unwrap_or(0) != self.priority.load(Relaxed)
+            || thread::priority(self.tid).unwrap_or(0) != self.priority()
     }
 
     pub fn begin_step(&self, cpu_time: Nanos) {

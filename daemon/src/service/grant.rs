@@ -64,6 +64,11 @@ impl Grant {
         self.cpus.len() + self.other_cpus.len() == 1
     }
 
+    /// Whether the server has a real-time priority, on CPUs that are not the cores.
+    pub fn serves_in_real_time(&self) -> bool {
+        self.ceiling.is_some() && !self.other_cpus.is_empty()
+    }
+
     /// `CPU 3`, or `CPUs 2, 3`.
     pub fn describe_cpus(&self) -> String {
         let numbers = Vec::from_iter(self.cpus.iter().map(usize::to_string)).join(", ");

@@ -9,6 +9,7 @@ use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MAX_CONNECTIONS, Verdict};
 
 use super::cores::Choice;
+use super::courier::Courier;
 use crate::rt::decider::{Line, Question};
 use crate::rt::shared::Shared;
 
@@ -43,6 +44,9 @@ enum Turn {
     TakenBack,
 }
 
+/// To the decider and the idle decider, and what wakes them.
+pub type Lines = ([Line; 2], &'static Courier);
+
 pub struct Backlog {
     shared: &'static Shared,
     /// By token.
@@ -51,6 +55,7 @@ pub struct Backlog {
     waiting: Vec<Entry>,
     /// The decider's, and the idle decider's.
     lines: [(Line, Turn); 2],
+    courier: &'static Courier,
     /// When the decider was last asked, and when last for a client over its share.
     asked_at: Instant,
     last_favour: Instant,
@@ -69,7 +74,7 @@ const PROMPT: usize = 0;
 const IDLE: usize = 1;
 
 impl Backlog {
-    pub fn new(shared: &'static Shared, lines: [Line; 2]) -> Self {
+    pub fn new(shared: &'static Shared, (lines, courier): Lines) -> Self {
         let (questions, waiting) =
             (vec![None; MAX_CONNECTIONS], Vec::with_capacity(MAX_CONNECTIONS));
         let lines = lines.map(|line| (line, Turn::Free));
@@ -78,6 +83,7 @@ impl Backlog {
             questions,
             waiting,
             lines,
+            courier,
             asked_at: Instant::START,
             last_favour: Instant::START,
             hushed_until: Instant::START,
@@ -217,7 +223,8 @@ impl Backlog {
 
     fn ask(&mut self, decider: usize, entry: Entry) {
         let (line, turn) = &mut self.lines[decider];
-        line.ask(self.shared, self.questions[entry.token].expect("it was added").question);
+        line.ask(self.questions[entry.token].expect("it was added").question);
+        self.courier.call(decider);
         *turn = Turn::Asked(entry);
     }
 

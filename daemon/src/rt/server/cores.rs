@@ -8,18 +8,17 @@ use rtsched_core::scheduler::{CounterOffer, Outlook, Sender};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::Verdict;
 
-use super::backlog::{Backlog, Waiting};
+use super::backlog::{Backlog, Lines, Waiting};
 use crate::executive::ids::{CoreId, ThreadId};
 use crate::executive::record::Completion;
-use crate::rt::decider::Line;
 use crate::rt::shared::Shared;
 
 /// What the server is given of one core.
 pub struct Ends {
     pub shared: &'static Shared,
     pub completions: rtrb::Consumer<Completion>,
-    /// To the decider and the idle decider, unless the server is the decider itself.
-    pub lines: Option<[Line; 2]>,
+    /// There are none if the server is the decider itself.
+    pub lines: Option<Lines>,
     /// The rows that one decision may visit there.
     pub effort: u64,
 }

@@ -8,6 +8,7 @@
 mod backlog;
 pub mod connection;
 mod cores;
+pub mod courier;
 pub mod duty;
 mod pool;
 mod share;

@@ -21,6 +21,7 @@ use crate::rt::edges::{Output, Ports};
 use crate::rt::guard::{self, Reservation};
 use crate::rt::linux::{self, Linux, Runtime};
 use crate::rt::relay::{Inbox, Inboxes, Route};
+use crate::rt::server::courier::{self, Courier};
 use crate::rt::shared::{Common, Handle, Shared};
 use crate::rt::{loops, server};
 use crate::service::grant::Grant;
@@ -51,6 +52,8 @@ pub type Ends = (server::Ends, Recorder);
 pub struct Core {
     pub runtime: Runtime,
     pub threads: IndexVec<ThreadId, Parked>,
+    /// It runs beside the server.
+    pub courier: Option<Parked>,
 }
 
 impl Core {
@@ -84,11 +87,14 @@ impl Core {
         let settings = Settings { end, effort, grace, has_other_cpu };
         let executive = Executive::new(Linux::new(shared), layout, settings, outputs);
         let executive = Box::leak(Box::new(PiMutex::new(executive)));
-        let core = Self { runtime: Runtime { shared, executive }, threads };
+        let courier = grant.serves_in_real_time().then(|| Parked::spawn("courier", None, 0));
+        let (runtime, courier) = (Runtime { shared, executive }, courier.transpose()?);
+        let core = Self { runtime, threads, courier };
 
         let idle = core.assign_decider(ThreadId::IDLE_DECIDER, None);
         let lines = has_other_cpu
             .then(|| [core.assign_decider(ThreadId::DECIDER, inboxes.of_decider), idle]);
+        let lines = lines.map(|lines| core.assign_courier(lines));
         core.assign(bodies, inboxes.of_guards)?;
         let ends = server::Ends { shared, completions, lines, effort };
         // This simulates each set's critical offset, which would be slow in a busy core's idle time.
@@ -100,6 +106,14 @@ impl Core {
         let ((line, decider), runtime) = (decider::connect(id, inbox), self.runtime);
         self.threads[id].assign(move || decider.run(runtime));
         line
+    }
+
+    fn assign_courier(&self, lines: [Line; 2]) -> ([Line; 2], &'static Courier) {
+        let bells = lines.each_ref().map(|line| line.bell);
+        let courier = Courier::new(self.runtime.shared, bells, self.courier.is_some());
+        let courier = &*Box::leak(Box::new(courier));
+        self.courier.iter().for_each(|thread| thread.assign(|| courier.run()));
+        (lines, courier)
     }
 
     /// Gives all the other threads their work.
@@ -154,7 +168,7 @@ impl Core {
             shared.threads[id].note_priority(priority);
             priority.map_or_else(|| thread.keep_ordinary(), |priority| thread.promote(priority))?;
         }
-        Ok(())
+        self.courier.iter().try_for_each(|thread| thread.promote(courier::PRIORITY))
     }
 }
 

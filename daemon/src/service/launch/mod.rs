@@ -62,7 +62,7 @@ pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Ends), Er
     let (to_server, from_responder) = rtrb::RingBuffer::new(MAX_CONNECTIONS);
     let (ends, recorders): (Vec<_>, _) = ends.into_iter().unzip();
     let listeners = sockets.listeners().map_err(Error::cannot("share the socket"))?;
-    let is_real_time = grant.ceiling.is_some() && !grant.other_cpus.is_empty();
+    let is_real_time = grant.serves_in_real_time();
     let server =
         Server::new(listeners, Rings { to_responder, from_responder }, (all, ends), is_real_time);
     // A real-time thread may not free memory either.
@@ -122,8 +122,8 @@ fn start(cores: Vec<Core>, server: Option<Parked>) -> Result<Thread, Error> {
     let earliest = sys::monotonic() + Nanos::millis(5) + Nanos::micros(200) * threads;
     let epoch = Nanos(earliest.0.next_multiple_of(1_000_000)) + Nanos::micros(250);
     cores.iter().for_each(|core| core.runtime.shared.clock.start_at(epoch));
-    let mut started =
-        Vec::from_iter(cores.into_iter().flat_map(|it| it.threads).map(Parked::start));
+    let parked = cores.into_iter().flat_map(|core| core.threads.into_iter().chain(core.courier));
+    let mut started = Vec::from_iter(parked.map(Parked::start));
     Ok(server.map_or_else(|| started.swap_remove(ThreadId::DECIDER.index()), Parked::start))
 }
 
