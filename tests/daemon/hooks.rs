@@ -151,6 +151,17 @@ fn a_start_hook_that_is_under_way_at_a_signal_gets_its_stop_hook() {
 }
 
 #[test]
+fn no_start_hook_can_swallow_a_signal_however_late_the_main_thread_is() {
+    let deaf = json!({"start": ["signals", "say enabling", "sleep 1000"]});
+    let site = Site::new(json!({"tasks": [vendor("drive", deaf, json!({}))]}));
+    let shim = crate::harness::probe::body("liblate_main.so");
+    let daemon = site.spawn_with(site.command("200s").env("LD_PRELOAD", shim));
+    site.await_logged("drive: enabling");
+    daemon.signal(Signal::SIGINT);
+    daemon.exits(0);
+}
+
+#[test]
 fn a_stuck_command_is_still_hurried_when_its_turn_comes_after_a_stuck_library() {
     let script = "read hello <&3; echo {} >&3; trap 'exit 0' TERM; sleep 100 & wait";
     let mut producer = crate::commands::shell("producer", script);

@@ -37,7 +37,7 @@ pub fn body(name: &str) -> PathBuf {
 fn compile() -> PathBuf {
     let built = super::build_directory().join("test-bodies");
     std::fs::create_dir_all(&built).unwrap();
-    let libraries = ["probe", "mixer", "future", "vendor", "plugin", "swap"]
+    let libraries = ["probe", "mixer", "future", "vendor", "plugin", "swap", "late_main"]
         .map(|name| (name, format!("lib{name}.so")));
     for (source, product) in
         libraries.into_iter().chain([("probe_command", "probe_command".into())])

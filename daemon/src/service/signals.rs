@@ -5,22 +5,29 @@
 //! handlers are for a signal that is aimed at another thread.
 
 use std::io;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use nix::sys::signal::SigSet;
 use nix::sys::signal::Signal::{self, SIGCHLD, SIGHUP, SIGINT, SIGPIPE, SIGQUIT, SIGTERM};
+use nix::unistd::getpid;
+use rtsched_core::Nanos;
 
-use super::last_resort;
 use super::log::Limiter;
+use super::{last_resort, wait_for};
 use crate::sys::signal::{self, Disposition};
-use crate::sys::{fork, last_words};
+use crate::sys::{fork, last_words, process};
+
+/// On a busy machine, the main thread may be so far behind the one that it has started.
+const LONGEST_LAG: Nanos = Nanos::secs(2);
 
 pub struct Signals {
     /// Those that were ignored from the start, as SIGHUP is under `nohup`.
     unheeded: SigSet,
     ours: [Disposition; 4],
     had_terminal: bool,
+    /// Whether the main thread has nothing left to sleep for but them.
+    is_listening: AtomicBool,
     received: OnceLock<String>,
     handled: Arc<AtomicUsize>,
 }
@@ -41,7 +48,8 @@ impl Signals {
         fork::watch();
         let ours = [SIGTERM, SIGINT, SIGHUP, SIGPIPE].map(Disposition::of);
         let had_terminal = std::fs::File::open("/dev/tty").is_ok();
-        Ok(Self { unheeded, ours, had_terminal, received: OnceLock::new(), handled })
+        let (is_listening, received) = Default::default();
+        Ok(Self { unheeded, ours, had_terminal, is_listening, received, handled })
     }
 
     /// For the main thread, once it has started its last thread.
@@ -49,6 +57,7 @@ impl Signals {
         let awaited = SigSet::from_iter([SIGTERM, SIGINT, SIGHUP, SIGQUIT]);
         awaited.thread_block().expect("the signals exist");
         let mut limiter = Limiter::new("signals from a terminal");
+        self.is_listening.store(true, Relaxed);
         loop {
             let (signal, sender) = signal::wait(&awaited);
             if self.unheeded.contains(signal) {
@@ -68,6 +77,13 @@ impl Signals {
                 let _ = self.received.set(format!("{signal} from {from}"));
             }
         }
+    }
+
+    /// Returns once the main thread waits for them. Until then a library's own handler would get them.
+    pub fn await_listener(&self) {
+        let sleeps =
+            || process::status_field(getpid(), "State").is_none_or(|it| it.starts_with('S'));
+        wait_for(LONGEST_LAG, || self.is_listening.load(Relaxed) && sleeps());
     }
 
     /// The first that asked for a stop, in words.

@@ -157,6 +157,7 @@ impl<'a> Bodies<'a> {
         path: &std::path::Path,
         signals: &Signals,
     ) -> Result<(Declared, Started), Diagnostic> {
+        signals.await_listener();
         let (Spec { hello, needs, .. }, surroundings) = (&self.specs[&id], Surroundings::note());
         last_resort::allow(needs.start_timeout());
         let (mut deadline, mut is_stopping) = (sys::monotonic() + needs.start_timeout(), false);
