@@ -3,7 +3,6 @@
 //! These tests and the files in `released` stand for those programs. A failure means that a user's
 //! program would break: mend the product, and change nothing here except to add a later release.
 
-mod api;
 mod messages;
 mod programs;
 

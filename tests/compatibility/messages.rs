@@ -1,7 +1,7 @@
 //! The released messages that a healthy daemon cannot be made to send on cue.
 
 use rtsched_protocol::{ErrorCode, Event, MissCause, Outcome, QueuedAlarm, Reason};
-use rtsched_sdk::wire::{Hello, Ready};
+use rtsched_sdk::wire::{self, Hello, InputHeader, Ready, ReplyHeader, StepHeader};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -46,4 +46,16 @@ fn the_greetings_of_a_command_keep_their_fields() {
         "inputs": ["b"], "alarms": ["c"],
     }));
     assert_survives::<Ready>(json!({"output": 8, "inputs": {"b": 4}, "error": "why"}));
+}
+
+#[test]
+fn a_command_still_gets_and_sends_the_released_bytes() {
+    let words =
+        |words: &[u32]| words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>();
+    let (job, release_ns, deadline_ns, epoch_ns) = (1, 2, 3, 4);
+    let step = StepHeader { job, release_ns, deadline_ns, epoch_ns, payload_size: 5, rest_size: 6 };
+    assert_eq!(step.to_bytes()[..], words(&[1, 0, 2, 0, 3, 0, 4, 0, 5, 6]));
+    assert_eq!(InputHeader { job: 1, stale: 2, size: 3 }.to_bytes()[..], words(&[1, 0, 2, 3]));
+    assert_eq!(ReplyHeader { kind: 1, value: 2, size: 3 }.to_bytes()[..], words(&[1, 2, 3]));
+    assert_eq!((wire::VERSION, wire::FD, wire::DONE, wire::RAISE), (1_u32, 3_i32, 0_u32, 1_u32));
 }

@@ -43,10 +43,10 @@ pub const MAX_NAME_BYTES: usize = 64;
 
 /// The built-in task files, each a name and its text.
 pub const EXAMPLES: &[(&str, &str)] = &[
-    ("paper", include_str!("../../../config/paper.yaml")),
-    ("rosace", include_str!("../../../config/rosace.yaml")),
-    ("arducopter", include_str!("../../../config/arducopter.yaml")),
-    ("stepper", include_str!("../../../config/stepper.yaml")),
+    ("paper", include_str!("../../../../config/paper.yaml")),
+    ("rosace", include_str!("../../../../config/rosace.yaml")),
+    ("arducopter", include_str!("../../../../config/arducopter.yaml")),
+    ("stepper", include_str!("../../../../config/stepper.yaml")),
 ];
 
 /// Reads the contents of a task file, in UTF-8 or UTF-16.
