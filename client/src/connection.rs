@@ -1,7 +1,6 @@
 //! A connection to the daemon, on which no call waits for a daemon that has frozen.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
-use std::marker::PhantomData;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -10,8 +9,8 @@ use std::time::Duration;
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
 use rtsched_core::Nanos;
 use rtsched_protocol::{
-    DetailedStatus, ErrorReply, Event, Failure, Located, Receipt, Request, Sample, SampleOf,
-    Signal, SignalRequest, Signals, Status, Submit, Timeline, Trace, Verdict,
+    ErrorReply, Event, Failure, Receipt, Request, Sample, SampleOf, Signal, SignalRequest, Signals,
+    Status, Submit, Timeline, Verdict,
 };
 use rtsched_recording::{Item, Manifest};
 use serde::Serialize;
@@ -92,21 +91,11 @@ impl Client {
 
     /// Submits an alarm. With `wait`, an acceptance comes once the alarm has ended.
     pub fn submit(&mut self, alarm: Submit) -> Result<Verdict> {
-        self.detailed_submit(alarm).map(|verdict| verdict.item)
-    }
-
-    /// The same, with the core that gave the verdict.
-    pub fn detailed_submit(&mut self, alarm: Submit) -> Result<Located<Verdict>> {
         self.call(&Request::Submit(alarm), if alarm.wait { Due::Later } else { Due::Now })
     }
 
     /// The daemon's state.
     pub fn status(&mut self) -> Result<Status> {
-        self.call(&Request::Status, Due::Now)
-    }
-
-    /// The same, with all else that the daemon tells.
-    pub fn detailed_status(&mut self) -> Result<DetailedStatus> {
         self.call(&Request::Status, Due::Now)
     }
 
@@ -120,24 +109,10 @@ impl Client {
         self.call(&Request::LastMiss, Due::Now)
     }
 
-    /// As [`trace`](Self::trace), or with no `duration` as [`last_miss`](Self::last_miss), with the core
-    /// of each task, slice and event.
-    pub fn detailed_trace(&mut self, duration: Option<Nanos>) -> Result<Trace> {
-        match duration {
-            Some(duration_ns) => self.call(&Request::Trace { duration_ns }, Due::Later),
-            None => self.call(&Request::LastMiss, Due::Now),
-        }
-    }
-
     /// Turns the connection into a stream of what happens from now on.
-    pub fn events(self) -> Result<Events> {
-        self.detailed_events().map(|events| Events(events.0, PhantomData))
-    }
-
-    /// The same, with the core of each event.
-    pub fn detailed_events(mut self) -> Result<Events<Located<Event>>> {
+    pub fn events(mut self) -> Result<Events> {
         self.send(&Request::Events)?;
-        Ok(Events(Some(self), PhantomData))
+        Ok(Events(Some(self)))
     }
 
     /// The setpoints, and the outputs that can be read.
@@ -254,10 +229,10 @@ fn open(path: &Path) -> io::Result<UnixStream> {
 
 /// The daemon's events. The last item is an error: [`ClientError::Closed`] if the daemon stopped.
 #[derive(Debug)]
-pub struct Events<E = Event>(Option<Client>, PhantomData<E>);
+pub struct Events(Option<Client>);
 
-impl<E: DeserializeOwned> Iterator for Events<E> {
-    type Item = Result<E>;
+impl Iterator for Events {
+    type Item = Result<Event>;
 
     fn next(&mut self) -> Option<Self::Item> {
         next_of(&mut self.0)

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use rtsched_core::Nanos;
-use rtsched_protocol::{Located, Reason, SetStatus, Verdict};
+use rtsched_protocol::{Reason, SetStatus, Verdict};
 
 use crate::output::Colour;
 use crate::table::Table;
@@ -40,7 +40,7 @@ pub(crate) fn cpu_prefix(cpu: Option<usize>) -> String {
 }
 
 /// The residual time, unless it is the decades of a core that has no tasks.
-pub(crate) fn residual(verdict: &Located<Verdict>) -> Option<Nanos> {
+pub(crate) fn residual(verdict: &Verdict) -> Option<Nanos> {
     const YEAR: Nanos = Nanos::secs(365 * 24 * 60 * 60);
     Some(verdict.residual_ns).filter(|&time| verdict.cpu.is_none() || time < YEAR)
 }

@@ -6,7 +6,7 @@ use nix::sched::sched_getaffinity;
 use nix::unistd::Pid;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
-use rtsched_protocol::{Event, EventKind, Located, Outcome, Reason, Trace, Verdict};
+use rtsched_protocol::{Event, EventKind, Outcome, Reason, Timeline, Verdict};
 use serde_json::{Value, json};
 
 use crate::harness::mixer::{self, target};
@@ -17,13 +17,13 @@ fn tick(name: &str) -> Value {
     json!({"name": name, "period": "20ms", "wcet": "50us"})
 }
 
-fn submit(client: &mut Client, mut fields: Value) -> Located<Verdict> {
+fn submit(client: &mut Client, mut fields: Value) -> Verdict {
     fields["op"] = "submit".into();
     serde_json::from_value(client.ask(fields)).unwrap()
 }
 
 /// A client that has been subscribed to the events.
-fn events(site: &Site) -> impl Iterator<Item = Located<Event>> + use<> {
+fn events(site: &Site) -> impl Iterator<Item = Event> + use<> {
     let mut client = site.connect();
     client.send("{\"op\":\"events\"}\n");
     std::iter::from_fn(move || Some(serde_json::from_value(client.reply()?).unwrap()))
@@ -49,7 +49,7 @@ fn each_task_runs_where_check_places_it_and_reads_the_job_that_its_release_names
         let daemon = site.start();
         let report = site.ctl("check tasks.yaml --json").output().unwrap().stdout;
         let (report, status) =
-            (serde_json::from_slice::<Value>(&report).unwrap(), site.connect().details());
+            (serde_json::from_slice::<Value>(&report).unwrap(), site.connect().status());
         for (task, planned) in status.tasks.iter().zip(report["tasks"].as_array().unwrap()) {
             assert_eq!(
                 (json!(task.name), json!(task.cpu)),
@@ -84,7 +84,7 @@ fn a_step_raises_alarms_of_either_kind_on_a_core_that_has_no_task() {
     let daemon = site.start();
     for (alarm, raiser) in [("note", "one"), ("stop", "two")] {
         let mut events = events(&site);
-        let accepted = events.find_map(|Located { item, cpu }| match item.kind {
+        let accepted = events.find_map(|Event { kind, cpu, .. }| match kind {
             EventKind::Verdict { id, name, raised_by, .. } if name.as_deref() == Some(alarm) => {
                 Some((id?, raised_by, cpu))
             }
@@ -101,7 +101,7 @@ fn a_step_raises_alarms_of_either_kind_on_a_core_that_has_no_task() {
     }
     daemon.stop();
     let (status, mut ids) =
-        (site.details(), [site.account("note").jobs(), site.account("stop").jobs()].concat());
+        (site.report(), [site.account("note").jobs(), site.account("stop").jobs()].concat());
     assert_eq!(
         [status.cores[0].alarms, status.cores[1].alarms],
         [Default::default(), status.alarms]
@@ -158,7 +158,7 @@ fn a_synthetic_load_goes_to_the_core_that_would_finish_it_first_and_a_named_alar
             submit(&mut client, json!({"wcet_ns": 20_000 * MS, "deadline_ns": 10_000 * MS}));
         assert_eq!((hopeless.accepted, hopeless.cpu), (false, Some(idle)));
         assert!(hopeless.min_deadline_ns.unwrap().0 < 100_000 * MS);
-        let status = client.details();
+        let status = client.status();
         let queues = status.cores.iter().map(|core| core.queue.clone());
         assert!(queues.eq(cpus.map(|cpu| if cpu == busy { vec![1] } else { vec![] })));
     }
@@ -177,7 +177,7 @@ fn a_trace_has_every_core_and_the_last_miss_has_its_own() {
     let site = Site::new(json!({"cpus": cpus, "tasks": tasks}));
     let (daemon, mut client) = (site.start(), site.connect());
     daemon.wait_until("a miss", |status| task(status, "stuck").deadline_misses > 0);
-    let mut trace = |request| serde_json::from_value::<Trace>(client.ask(request)).unwrap();
+    let mut trace = |request| serde_json::from_value::<Timeline>(client.ask(request)).unwrap();
     let whole = trace(json!({"op": "trace", "duration_ns": 1_000 * MS}));
     let lanes =
         Vec::from_iter(whole.tasks.iter().map(|lane| (lane.name.as_str(), lane.set, lane.cpu)));

@@ -1,6 +1,6 @@
 //! Reserved alarms, the descriptors that trigger them, and a time base that follows a device.
 
-use rtsched_protocol::{DetailedStatus, Outcome, Reason};
+use rtsched_protocol::{Outcome, Reason, Status};
 use serde_json::{Value, json};
 
 use crate::harness::{MS, Site, eventually, monotonic, probe, task};
@@ -18,9 +18,9 @@ fn with_device() -> Site {
 }
 
 #[track_caller]
-fn await_details(site: &Site, holds: impl Fn(&DetailedStatus) -> bool) -> DetailedStatus {
+fn await_status(site: &Site, holds: impl Fn(&Status) -> bool) -> Status {
     let mut client = site.connect();
-    eventually("a status", || Some(client.details()).filter(&holds))
+    eventually("a status", || Some(client.status()).filter(&holds))
 }
 
 #[test]
@@ -36,7 +36,7 @@ fn a_reserved_alarm_passes_a_full_queue_and_the_next_is_too_soon() {
     assert!(second.min_deadline_ns.unwrap().0 > 9_000 * MS);
     assert!(client.status().queue.len() > 200);
     daemon.stop();
-    let stop = &site.details().reserved[0];
+    let stop = &site.report().reserved[0];
     assert_eq!((stop.accepted, stop.rejected, stop.device_up), (1, 1, None));
 }
 
@@ -57,16 +57,16 @@ fn a_device_that_hangs_up_runs_the_step_once_is_reported_and_may_come_back() {
     let site = with_device();
     let (line, daemon) = (site.device("line"), site.start());
     drop(line);
-    await_details(&site, |status| status.alarms.completed == 1);
+    await_status(&site, |status| status.alarms.completed == 1);
     site.await_logged("hung up");
     let jobs = task(&daemon.status(), "tick").jobs;
-    let down = await_details(&site, |status| status.tasks[0].jobs > jobs + 1);
+    let down = await_status(&site, |status| status.tasks[0].jobs > jobs + 1);
     assert_eq!((down.reserved[0].device_up, down.reserved[0].accepted), (Some(false), 1));
     assert!(site.connect().submit(json!({"name": "stop", "wait": true})).accepted);
 
     let mut line = site.device("line");
     line.fire();
-    let up = await_details(&site, |status| status.alarms.completed == 3);
+    let up = await_status(&site, |status| status.alarms.completed == 3);
     assert_eq!((up.reserved[0].device_up, up.reserved[0].device_faults), (Some(true), 1));
     daemon.stop();
 }
@@ -95,7 +95,7 @@ fn a_quiet_descriptor_that_is_replaced_or_closed_is_noticed() {
             site.connect().submit(json!({"name": "stop", "data": data, "wait": true})).code,
             Some(0)
         );
-        let status = await_details(&site, |status| status.alarms.completed == 2);
+        let status = await_status(&site, |status| status.alarms.completed == 2);
         assert_eq!(status.reserved[0].device_up, Some(is_up));
         daemon.stop();
     }
@@ -125,7 +125,7 @@ fn shifts_move_the_time_base_no_faster_than_the_slew_and_change_no_reading() {
         ];
         let site = Site::new(json!({"clock-slew": "1%", "tasks": tasks}));
         let daemon = site.start();
-        let status = await_details(&site, |status| {
+        let status = await_status(&site, |status| {
             status.clock.is_some_and(|clock| clock.drift_ppm * sign > 5_000.0)
         });
         let (clock, elapsed) = (status.clock.unwrap(), monotonic() - status.epoch_ns);
@@ -143,5 +143,5 @@ fn without_a_slew_a_shift_does_nothing_and_the_log_says_so() {
     let daemon = site.start();
     site.await_logged("\"bus\" asks to shift the time base");
     daemon.stop();
-    assert_eq!(site.details().clock, None);
+    assert_eq!(site.report().clock, None);
 }

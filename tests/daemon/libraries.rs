@@ -265,7 +265,7 @@ fn status_and_metrics_show_blocked_time_and_page_faults_of_the_right_task() {
     assert!(printed("status").contains("blocked  page faults"));
     assert!(printed("metrics").contains("rtsched_task_max_blocked_seconds{task=\"serial\"} 0.0"));
     daemon.stop();
-    let [serial, faulty] = &site.details().tasks[..] else { panic!() };
+    let [serial, faulty] = &site.report().tasks[..] else { panic!() };
     assert!(serial.max_blocked_ns.unwrap().0 > 4 * MS, "{serial:?}");
     assert!(faulty.page_faults >= faulty.jobs, "{faulty:?}");
 }

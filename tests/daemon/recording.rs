@@ -30,7 +30,7 @@ fn record(site: &Site) -> Daemon<'_> {
 
 fn await_recording(site: &Site, holds: impl Fn(&RecordingStatus) -> bool) -> RecordingStatus {
     let mut client = site.connect();
-    eventually("the recording", || client.details().recording.filter(&holds))
+    eventually("the recording", || client.status().recording.filter(&holds))
 }
 
 /// Those of one topic, by a reader that wants the whole file to be right.
@@ -81,7 +81,7 @@ fn a_recording_has_an_index_the_task_file_and_each_alarms_payload() {
     assert!(messages(&site, "run.mcap", "/rtsched/alarms")[0].ends_with(b"4711"));
     let events = messages(&site, "run.mcap", "/rtsched/events").concat();
     assert!(String::from_utf8_lossy(&events).contains("\"outcome\":\"failed\""));
-    assert_eq!((marked(&site), site.details().recording.unwrap().bytes), (0, bytes.len() as u64));
+    assert_eq!((marked(&site), site.report().recording.unwrap().bytes), (0, bytes.len() as u64));
 }
 
 #[test]
@@ -114,7 +114,7 @@ fn a_full_disk_stops_no_task_and_its_gap_is_counted_marked_and_refused_by_a_repl
         site.log().contains("waits in memory: File too large").then_some(())
     });
     let status = daemon.stop();
-    let RecordingStatus { entries, lost, .. } = site.details().recording.unwrap();
+    let RecordingStatus { entries, lost, .. } = site.report().recording.unwrap();
     assert!(lost > 0 && marked(&site) == lost);
     assert!(entries + lost >= status.tasks[0].jobs + status.tasks[1].jobs);
     let refusal =
@@ -151,7 +151,7 @@ fn a_disk_that_stalls_holds_up_no_client_and_a_gap_refuses_only_the_replays_that
     fs::remove_file(site.path("run.mcap"))
         .and_then(|()| fs::write(site.path("run.mcap"), bytes))
         .unwrap();
-    assert_eq!(marked(&site), site.details().recording.unwrap().lost);
+    assert_eq!(marked(&site), site.report().recording.unwrap().lost);
     site.offline("--replay run.mcap --only a").with(2, " of \"a\"");
     site.offline("--replay run.mcap --only b").with(0, "jobs agree");
 }

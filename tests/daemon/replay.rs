@@ -63,7 +63,7 @@ fn random_graphs_with_faults_replay_bit_for_bit() {
         let live = daemon.stop();
         assert!(live.tasks.iter().any(|task| task.skipped > 0), "seed {seed} has no fault");
         site.offline(&format!("--replay run.mcap --only {ALL} --report report")).with(0, "t9: all");
-        for (live, again) in live.tasks.iter().zip(&site.details().tasks) {
+        for (live, again) in live.tasks.iter().zip(&site.report().tasks) {
             // A step that was under way at the stop is recorded, and not counted.
             assert!((live.jobs..=live.jobs + 1).contains(&again.jobs), "{live:?} {again:?}");
         }
@@ -155,7 +155,7 @@ fn in_virtual_time_every_run_is_the_same_and_a_crash_is_a_failure() {
         fs::read(site.path(file)).unwrap()
     };
     assert!(run("one.mcap") == run("two.mcap"));
-    let python = &site.details().tasks[1];
+    let python = &site.report().tasks[1];
     assert_eq!((python.jobs, python.skipped, python.crashes), (146, 4, 1));
     site.offline("--replay one.mcap --only python").with(0, "died in job 50, and does again");
     for (write, words) in [

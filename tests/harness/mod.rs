@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill};
 use nix::time::ClockId;
 use nix::unistd::{Pid, SysconfVar, sysconf};
-use rtsched_protocol::{DetailedStatus, Status, TaskStatus, Timeline, Verdict};
+use rtsched_protocol::{Status, TaskStatus, Timeline, Verdict};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -175,8 +175,8 @@ impl Site {
         eventually(words, || self.log().contains(words).then_some(()));
     }
 
-    /// The report of a daemon that has stopped, with all that it says of each task.
-    pub fn details(&self) -> DetailedStatus {
+    /// The report of a daemon that has stopped.
+    pub fn report(&self) -> Status {
         serde_json::from_slice(&fs::read(self.path("report")).unwrap()).unwrap()
     }
 
@@ -222,8 +222,7 @@ impl Daemon<'_> {
     pub fn finish(self) -> Status {
         let site = self.site;
         self.exits(0);
-        let status: Status =
-            serde_json::from_slice(&fs::read(site.path("report")).unwrap()).unwrap();
+        let status = site.report();
         assert_eq!(status.rt_allocations, 0, "a real-time thread used the allocator");
         status
     }
@@ -272,10 +271,6 @@ impl Client {
     }
 
     pub fn status(&mut self) -> Status {
-        serde_json::from_value(self.ask_well(json!({"op": "status"}))).unwrap()
-    }
-
-    pub fn details(&mut self) -> DetailedStatus {
         serde_json::from_value(self.ask_well(json!({"op": "status"}))).unwrap()
     }
 

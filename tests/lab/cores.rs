@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
-use rtsched_protocol::{Located, Verdict};
+use rtsched_protocol::Verdict;
 use serde_json::{Value, json};
 
 use crate::harness::probe::{self, on};
@@ -50,7 +50,7 @@ fn the_pendulum_split_across_flooded_cores_has_the_trajectory_that_it_has_on_one
     };
     let ((on_one, _), (on_two, site)) = (run(false), run(true));
     assert!(on_one.lines().count() == 400 && on_one == on_two, "the trajectories differ");
-    let completed = Vec::from_iter(site.details().cores.iter().map(|core| core.alarms.completed));
+    let completed = Vec::from_iter(site.report().cores.iter().map(|core| core.alarms.completed));
     println!("the cores ran {completed:?} alarms");
     assert!(completed.len() == 2 && completed.iter().all(|&count| count > 100));
     site.assert_logged(&format!("\"tilt\" on CPU {} raised by \"controller\"", cpus[0]));
@@ -77,7 +77,7 @@ fn beside([there, here]: [usize; 2], faults: &[Value]) -> Site {
 /// By their own records its tasks met every deadline, and by the daemon's it had no fault.
 #[track_caller]
 fn assert_undisturbed(site: &Site) {
-    let status = site.details();
+    let status = site.report();
     for name in ["servo", "planner"] {
         site.assert_on_time(name, status.now_ns.0 - 10 * MS);
         assert!(status.tasks.iter().any(|it| it.name == name && it.overruns + it.failures == 0));
@@ -160,8 +160,7 @@ fn stalls_of_one_core_show_on_the_other_only_as_stale_input_and_hold_up_none_of_
             {
                 let (asked, mut request) = (monotonic(), request);
                 request["op"] = "submit".into();
-                let verdict: Located<Verdict> =
-                    serde_json::from_value(light.client.ask(request)).unwrap();
+                let verdict: Verdict = serde_json::from_value(light.client.ask(request)).unwrap();
                 slowest = slowest.max(monotonic() - asked);
                 assert!(verdict.accepted && verdict.cpu == Some(cpus[1]), "{verdict:?}");
             }
@@ -170,7 +169,7 @@ fn stalls_of_one_core_show_on_the_other_only_as_stale_input_and_hold_up_none_of_
     drop(light);
     daemon.finish();
     assert_undisturbed(&site);
-    let (stale, stalls) = (stale_jobs(&site).len(), site.details().cores[0].stalls);
+    let (stale, stalls) = (stale_jobs(&site).len(), site.report().cores[0].stalls);
     println!("{stalls} stalls, {stale} stale inputs; the slowest verdict took {slowest} ns");
     assert!(stalls == 20 && (20 * 20..20 * 30).contains(&stale) && slowest < 10 * MS);
 }
@@ -200,7 +199,7 @@ fn a_reserved_alarm_that_another_core_raises_ends_within_its_deadline_of_the_rai
         raises.len()
     );
     assert!(
-        site.details().reserved[0].rejected == 0
+        site.report().reserved[0].rejected == 0
             && runs.len() == raises.len()
             && longest <= 500 * US as i64
     );
@@ -217,7 +216,7 @@ fn with_no_cpu_left_for_clients_a_flood_costs_no_deadline() {
     drop(flood);
     site.assert_logged("clients are served from their idle time");
     [0, one, other].iter().for_each(|cpu| site.assert_on_time(&format!("servo{cpu}"), 600 * MS));
-    assert!(site.details().alarms.completed > 30);
+    assert!(site.report().alarms.completed > 30);
 }
 
 /// A daemon's releases fall 250 us past a whole millisecond, and so do these wake-ups.

@@ -148,6 +148,6 @@ fn copying_a_frame_takes_what_it_is_charged_and_holds_up_no_faster_task() {
     let site = Site::new(json!({"tasks": tasks}));
     let status = site.spawn("150ms").finish();
     assert_promise_kept(&site, &status);
-    assert!(site.details().tasks[1].max_blocked_ns.unwrap().0 < 100 * US, "the copy is no wait");
+    assert!(site.report().tasks[1].max_blocked_ns.unwrap().0 < 100 * US, "the copy is no wait");
     assert_eq!((site.assert_data_flow(), task(&status, "camera").overruns), ((3, 0), 0));
 }

@@ -59,7 +59,7 @@ fn finish(daemon: Daemon, floods: [Forked; 2]) -> u64 {
     let (site, status) = (daemon.site, daemon.stop());
     assert_promise_kept(site, &status);
     site.assert_on_time("servo", status.now_ns.0);
-    let reserved: u64 = site.details().reserved.iter().map(|each| each.accepted).sum();
+    let reserved: u64 = site.report().reserved.iter().map(|each| each.accepted).sum();
     assert!(status.alarms.completed > reserved + 5, "no bulk alarms ran: {status:?}");
     status.epoch_ns
 }
@@ -128,7 +128,7 @@ fn a_babbling_device_gets_its_reservation_and_no_more() {
     sleep(Duration::from_millis(700));
     finish(daemon, floods);
     let (steps, turns) =
-        (site.account("stop").steps.len() as u64, site.details().now_ns.0 / INTERVAL);
+        (site.account("stop").steps.len() as u64, site.report().now_ns.0 / INTERVAL);
     assert!((turns * 9 / 10..=turns + 1).contains(&steps), "{steps} steps in {turns} turns");
 }
 
@@ -165,7 +165,7 @@ fn the_rover_stays_locked_for_a_minute_to_a_fast_drive_and_to_a_slow_one() {
         eventually("the drive", || site.path("bus").exists().then_some(()));
         let daemon = site.start();
         sleep(Duration::from_millis(seconds * 1_000 + 800));
-        let status = site.connect().details();
+        let status = site.connect().status();
         let told = String::from_utf8(drive.wait_with_output().unwrap().stdout).unwrap();
         assert_promise_kept(&site, &daemon.stop());
         let drift = status.clock.unwrap().drift_ppm;

@@ -70,7 +70,7 @@ fn a_hundred_doubles_at_1_khz_are_recorded_and_watched_twice_beside_writes_and_n
         "the latest start was {latest} ns; 200 writes took {} ms; memory went from {early} to {late} KiB",
         taken / MS
     );
-    let recording = site.details().recording.unwrap();
+    let recording = site.report().recording.unwrap();
     assert!(recording.lost == 0 && recording.entries >= 2 * task(&status, "wide").jobs + 200);
     if is_isolated() {
         let [csv, lines] = ["csv", "json"].map(|form| fs::read_to_string(site.path(form)).unwrap());
@@ -101,12 +101,12 @@ fn a_disk_that_is_full_costs_no_deadline_and_loses_nothing_if_room_is_made_in_ti
     mount("-t tmpfs -o size=512k tmpfs");
     let daemon = site.spawn_with(site.command("1300ms").args(["--record", "disk/run.mcap"]));
     let mut client = site.connect();
-    while client.details().recording.unwrap().trouble.is_none() {
+    while client.status().recording.unwrap().trouble.is_none() {
         sleep(Duration::from_millis(100));
     }
     mount("-o remount,size=8m");
     assert_promise_kept(&site, &daemon.finish());
-    let recording = site.details().recording.unwrap();
+    let recording = site.report().recording.unwrap();
     assert!(
         recording.lost == 0 && recording.trouble.is_none() && recording.bytes > 512 << 10,
         "{recording:?}"

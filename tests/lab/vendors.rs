@@ -30,7 +30,7 @@ fn no_step_faults_on_heap_that_it_warmed_on_its_thread_locals_or_on_its_first_ma
         let site = Site::new(json!({"threads": threads, "tasks": tasks}));
         assert_promise_kept(&site, &site.spawn("100ms").finish());
         assert_eq!(site.log().matches("5 steps with 0 page faults").count(), 4, "{}", site.log());
-        assert!(site.details().tasks.iter().all(|task| task.page_faults == 0));
+        assert!(site.report().tasks.iter().all(|task| task.page_faults == 0));
     }
 }
 
@@ -46,7 +46,7 @@ fn page_faults_and_blocked_time_are_those_that_each_task_had() {
             [small("quiet", json!({})), small("faulty", json!({"step": ["fault"]})), serial];
         let site = Site::new(json!({"threads": threads, "tasks": tasks}));
         site.spawn("100ms").finish();
-        let [quiet, faulty, serial] = &site.details().tasks[..] else { panic!() };
+        let [quiet, faulty, serial] = &site.report().tasks[..] else { panic!() };
         site.assert_logged(&format!(
             "faulty: stopped after 5 steps with {} page faults",
             faulty.page_faults

@@ -122,13 +122,13 @@ fn events_and_verdicts_say_which_core_in_words_in_json_and_to_a_program() {
     let json = stdout(&mut mock.ctl("events --json"), 3);
     assert_eq!(json.lines().nth(7).unwrap().parse::<Value>().unwrap(), events[7]);
     let client = || Client::connect(mock.socket()).unwrap();
-    assert_eq!(client().detailed_events().unwrap().next().unwrap().unwrap().cpu, Some(1));
+    assert_eq!(client().events().unwrap().next().unwrap().unwrap().cpu, Some(1));
 
     mock.say([json!({"accepted": true, "id": 2, "finish_by_ns": MS, "residual_ns": 1_u64 << 61, "cpu": 7})]);
     let text = stdout(&mut mock.ctl("submit --wcet 1ms"), 0);
     assert_eq!(text, "accepted on CPU 7: alarm 2 finishes within 1 ms\n");
     assert!(stdout(&mut mock.ctl("submit --wcet 1ms --json"), 0).contains(r#""cpu":7"#));
-    assert_eq!(client().detailed_submit(Submit::default()).unwrap().cpu, Some(7));
+    assert_eq!(client().submit(Submit::default()).unwrap().cpu, Some(7));
 }
 
 #[test]

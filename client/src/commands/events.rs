@@ -16,7 +16,7 @@ pub(crate) struct Args {}
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<Answer> {
-        for event in context.connect()?.detailed_events()? {
+        for event in context.connect()?.events()? {
             let event = event?;
             context.output.item(&event, |colour| event::line(&event, colour))?;
         }

@@ -16,7 +16,7 @@ pub(crate) struct Args {}
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<Answer> {
-        let status = context.connect()?.detailed_status()?;
+        let status = context.connect()?.status()?;
         context.output.result(&status, |_| metrics::render(&status))?;
         Ok(Answer::Yes)
     }

@@ -9,7 +9,7 @@ use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::Ask;
 use rtsched_core::simulate::{AlarmRun, Arrival, Simulation, simulate_cores};
 use rtsched_core::{Diagnostic, Instant, Nanos, Plan};
-use rtsched_protocol::{Located, SetStatus, Slice, Trace, Verdict, on_cpu};
+use rtsched_protocol::{SetStatus, Slice, Timeline, Verdict, on_cpu};
 use serde::Serialize;
 
 use super::source::Source;
@@ -77,7 +77,7 @@ impl Args {
     }
 
     /// What to draw: all that was asked for, or else as much as stays legible.
-    fn focus(&self, timeline: &Trace) -> std::ops::Range<Instant> {
+    fn focus(&self, timeline: &Timeline) -> std::ops::Range<Instant> {
         match self.until {
             Some(_) => timeline.start_ns..timeline.end_ns,
             None => timeline::legible_part(timeline),
@@ -146,14 +146,14 @@ struct Report<'a> {
     deadline_misses: u64,
     end_ns: Instant,
     capped: bool,
-    slices: &'a [Located<Slice>],
+    slices: &'a [Slice],
     alarms: Vec<AlarmReport<'a>>,
 }
 
 #[derive(Serialize)]
 struct AlarmReport<'a> {
     #[serde(flatten)]
-    verdict: Located<Verdict>,
+    verdict: Verdict,
     name: Option<&'a str>,
     wcet_ns: Nanos,
     deadline_ns: Option<Nanos>,
@@ -168,14 +168,14 @@ impl<'a> Report<'a> {
     fn new(
         partition: &'a Partition,
         cores: &'a [Simulation],
-        timeline: &'a Trace,
+        timeline: &'a Timeline,
         schedulable: bool,
     ) -> Self {
         let runs = cores.iter().zip(0..).flat_map(|(it, core)| it.alarms.iter().zip(repeat(core)));
         let mut runs = Vec::from_iter(runs);
         runs.sort_by_key(|(run, _)| run.order);
         let alarm = |(run, core): (&'a AlarmRun, usize)| AlarmReport {
-            verdict: Located { item: verdict_of(run), cpu: partition.label(core) },
+            verdict: verdict_of(run, partition.label(core)),
             name: name_of(run, partition, core),
             wcet_ns: run.arrival.ask.wcet,
             deadline_ns: run.arrival.ask.deadline,
@@ -205,7 +205,7 @@ impl<'a> Report<'a> {
 }
 
 impl AlarmReport<'_> {
-    fn describe(&self, slices: &[Located<Slice>], colour: Colour) -> String {
+    fn describe(&self, slices: &[Slice], colour: Colour) -> String {
         let (at_ns, on) = (self.verdict.at_ns, on_cpu(self.verdict.cpu));
         let due = self.deadline_ns.map(|d| format!(", due within {d}")).unwrap_or_default();
         let verdict = if self.verdict.accepted {
@@ -224,9 +224,9 @@ impl AlarmReport<'_> {
     }
 
     /// When an accepted alarm runs and ends.
-    fn course(&self, slices: &[Located<Slice>]) -> String {
+    fn course(&self, slices: &[Slice]) -> String {
         let runs: Vec<_> = slices.iter().filter(|slice| slice.alarm == self.verdict.id).collect();
-        let span = |slice: &&Located<Slice>| format!("{} to {}", slice.start_ns, slice.end_ns);
+        let span = |slice: &&Slice| format!("{} to {}", slice.start_ns, slice.end_ns);
         let runs = match runs.len() {
             0 => String::new(),
             1..=3 => format!("runs {}; ", runs.iter().map(span).collect::<Vec<_>>().join(" and ")),

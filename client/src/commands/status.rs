@@ -3,12 +3,12 @@
 use clap::builder::styling::Style;
 use rtsched_core::{Nanos, printable};
 use rtsched_protocol::{
-    AlarmCounts, CoreStatus, DetailedStatus, Located, MissCounts, RecordingStatus, ReservedStatus,
-    SetpointStatus, StatusOf, TaskDetails, on_cpu,
+    AlarmCounts, CoreStatus, MissCounts, RecordingStatus, ReservedStatus, SetpointStatus, Status,
+    TaskStatus, on_cpu,
 };
 
 use super::{Answer, Context};
-use crate::cores;
+use crate::cores::{self, OnCore};
 use crate::error::Result;
 use crate::output::{BAD, Colour, WARNING};
 use crate::table::Table;
@@ -26,13 +26,13 @@ pub(crate) struct Args {}
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<Answer> {
-        let status = context.connect()?.detailed_status()?;
+        let status = context.connect()?.status()?;
         context.output.result(&status, |colour| describe(&status, colour))?;
         Ok(Answer::Yes)
     }
 }
 
-fn describe(status: &DetailedStatus, colour: Colour) -> String {
+fn describe(status: &Status, colour: Colour) -> String {
     let cores = cores::of_status(status);
     let mut sections = vec![
         summary(status, &cores),
@@ -47,8 +47,8 @@ fn describe(status: &DetailedStatus, colour: Colour) -> String {
     sections.join("\n")
 }
 
-fn summary(status: &DetailedStatus, cores: &[Located<CoreStatus>]) -> String {
-    let StatusOf { pid, now_ns, .. } = **status;
+fn summary(status: &Status, cores: &[OnCore<CoreStatus>]) -> String {
+    let Status { pid, now_ns, .. } = *status;
     let cpus = cpus(cores.iter().map(|core| core.item.cpu));
     let mut text = format!("rtschedd (pid {pid}) on {cpus}, at t = {now_ns}\n");
     text.extend(cores.iter().map(spare_time));
@@ -72,7 +72,7 @@ fn summary(status: &DetailedStatus, cores: &[Located<CoreStatus>]) -> String {
     text
 }
 
-fn spare_time(core: &Located<CoreStatus>) -> String {
+fn spare_time(core: &OnCore<CoreStatus>) -> String {
     let (which, residual) = (cpu_prefix(core.cpu), core.residual_ns);
     let residual = match core.hyperperiod_ns {
         Some(length) => format!("residual time R = {residual} in a hyperperiod of {length}"),
@@ -103,7 +103,7 @@ fn setpoint_table(setpoints: &[SetpointStatus], colour: Colour) -> String {
     if setpoints.is_empty() { String::new() } else { table.render(colour) }
 }
 
-fn task_table(tasks: &[TaskDetails], colour: Colour) -> String {
+fn task_table(tasks: &[TaskStatus], colour: Colour) -> String {
     let mut table = Table::new([
         "cpu?",
         "prio",
@@ -128,7 +128,7 @@ fn task_table(tasks: &[TaskDetails], colour: Colour) -> String {
             (0, _) => WARNING,
             _ => BAD,
         };
-        let deadline = task.deadline_ns.filter(|&deadline| deadline < task.period_ns);
+        let deadline = Some(task.deadline_ns).filter(|&deadline| deadline < task.period_ns);
         let cells = [
             cpu_cell(task.cpu),
             task.priority.to_string(),
@@ -191,8 +191,8 @@ fn reserved_table(alarms: &[ReservedStatus], colour: Colour) -> String {
     if alarms.is_empty() { String::new() } else { table.render(colour) }
 }
 
-fn alarms(status: &DetailedStatus, cores: &[Located<CoreStatus>], colour: Colour) -> String {
-    let counts = |core: &Located<CoreStatus>| {
+fn alarms(status: &Status, cores: &[OnCore<CoreStatus>], colour: Colour) -> String {
+    let counts = |core: &OnCore<CoreStatus>| {
         let AlarmCounts { accepted, rejected, completed, late, aborted } = core.alarms;
         format!(
             "alarms{}: {accepted} accepted, {rejected} rejected, {completed} completed, {late} late, \
@@ -218,7 +218,7 @@ fn alarms(status: &DetailedStatus, cores: &[Located<CoreStatus>], colour: Colour
     counts + &table.render(colour)
 }
 
-fn warnings(status: &DetailedStatus, cores: &[Located<CoreStatus>]) -> Vec<String> {
+fn warnings(status: &Status, cores: &[OnCore<CoreStatus>]) -> Vec<String> {
     let mut lines = Vec::new();
     if status.best_effort {
         lines
@@ -237,7 +237,7 @@ fn warnings(status: &DetailedStatus, cores: &[Located<CoreStatus>]) -> Vec<Strin
 }
 
 /// What the table has no room for: why a task missed, and how its body fared.
-fn troubles(task: &TaskDetails) -> Option<String> {
+fn troubles(task: &TaskStatus) -> Option<String> {
     let MissCounts { overrun, late_producer, late_wakeup } = task.miss_causes;
     let troubles = [
         (overrun, "miss", " by its own overrun"),

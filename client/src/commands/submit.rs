@@ -2,7 +2,7 @@
 
 use rtsched_core::file::parse_duration;
 use rtsched_core::{Diagnostic, Nanos};
-use rtsched_protocol::{Located, Outcome, Submit, Text, Verdict, on_cpu};
+use rtsched_protocol::{Outcome, Submit, Text, Verdict, on_cpu};
 
 use super::{Answer, Context};
 use crate::error::{Error, Result};
@@ -54,7 +54,7 @@ impl Args {
             data: self.data.map(|data| bounded("--data", &data)).transpose()?,
             wait: self.wait,
         };
-        let verdict = context.connect()?.detailed_submit(alarm)?;
+        let verdict = context.connect()?.submit(alarm)?;
         context.output.result(&verdict, |colour| describe(&verdict, colour))?;
         let ended_well = verdict.outcome.is_none_or(|outcome| outcome == Outcome::Completed);
         Ok((verdict.accepted && ended_well).into())
@@ -68,7 +68,7 @@ fn bounded<const N: usize>(what: &str, text: &str) -> Result<Text<N>> {
     })
 }
 
-fn describe(verdict: &Located<Verdict>, colour: Colour) -> String {
+fn describe(verdict: &Verdict, colour: Colour) -> String {
     let on = on_cpu(verdict.cpu);
     if !verdict.accepted {
         return format!("{}{on}: {}", colour.paint(BAD, "rejected"), rejection(verdict));

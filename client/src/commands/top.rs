@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, bounded};
 use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use rtsched_core::{Diagnostic, Nanos};
-use rtsched_protocol::DetailedStatus;
+use rtsched_protocol::Status;
 
 use super::submit::positive_duration;
 use super::terminal::{self, Live};
@@ -37,7 +37,7 @@ pub(crate) struct Args {
     interval: Nanos,
 }
 
-type News = Result<DetailedStatus, String>;
+type News = Result<Status, String>;
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<Answer> {
@@ -66,7 +66,7 @@ fn follow(socket: PathBuf, interval: Duration) -> Receiver<News> {
         loop {
             let client = connection.take().map_or_else(|| Client::connect(&socket), Ok);
             let status = client.and_then(|mut client| {
-                let status = client.detailed_status()?;
+                let status = client.status()?;
                 connection = Some(client);
                 Ok(status)
             });

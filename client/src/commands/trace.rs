@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use rtsched_core::{Diagnostic, Nanos, printable};
-use rtsched_protocol::{MAX_TRACE, Trace};
+use rtsched_protocol::{MAX_TRACE, Timeline};
 use serde_json::json;
 
 use super::submit::positive_duration;
@@ -40,8 +40,9 @@ impl Args {
             return Err(Error::usage(cause.help("to catch a rare miss, use --last-miss after it")));
         }
         can_save(&self.output)?;
-        let duration = Some(self.duration).filter(|_| !self.last_miss);
-        let timeline = context.connect()?.detailed_trace(duration)?;
+        let mut daemon = context.connect()?;
+        let timeline =
+            if self.last_miss { daemon.last_miss() } else { daemon.trace(self.duration) }?;
         let drawn = self.output.extension().is_some_and(|end| end.eq_ignore_ascii_case("svg"));
         save(
             &self.output,
@@ -52,7 +53,7 @@ impl Args {
             },
         )?;
 
-        let (file, Trace { start_ns, end_ns, events, dropped, .. }) =
+        let (file, Timeline { start_ns, end_ns, events, dropped, .. }) =
             (self.output.to_string_lossy(), &timeline);
         let report = json!({
             "output": file, "start_ns": start_ns, "end_ns": end_ns, "dropped": dropped,

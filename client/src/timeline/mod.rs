@@ -1,4 +1,4 @@
-//! A [`Trace`](rtsched_protocol::Trace): made from a simulation, and drawn as text.
+//! A [`Timeline`](rtsched_protocol::Timeline): made from a simulation, and drawn as text.
 
 mod simulated;
 mod text;

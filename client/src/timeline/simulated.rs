@@ -6,14 +6,12 @@ use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::{Job, Placement};
 use rtsched_core::simulate::{self, AlarmRun, Move, Runner, Simulation};
 use rtsched_core::{Instant, Plan};
-use rtsched_protocol::{
-    Event, EventKind, LaneDetails, Located, MissCause, Outcome, Slice, Trace, Verdict,
-};
+use rtsched_protocol::{Event, EventKind, Lane, MissCause, Outcome, Slice, Timeline, Verdict};
 
 /// It ends where the first of the `cores` has run out of slices.
-pub(crate) fn from_simulation(partition: &Partition, cores: &[Simulation]) -> Trace {
+pub(crate) fn from_simulation(partition: &Partition, cores: &[Simulation]) -> Timeline {
     let end_ns = cores.iter().map(|core| core.end).min().unwrap_or_default();
-    let mut trace = Trace { end_ns, ..Trace::default() };
+    let mut trace = Timeline { end_ns, ..Timeline::default() };
     for (core, simulation) in cores.iter().enumerate() {
         add_core(&mut trace, partition, core, simulation);
     }
@@ -22,24 +20,25 @@ pub(crate) fn from_simulation(partition: &Partition, cores: &[Simulation]) -> Tr
     trace
 }
 
-fn add_core(trace: &mut Trace, partition: &Partition, core: usize, simulation: &Simulation) {
+fn add_core(trace: &mut Timeline, partition: &Partition, core: usize, simulation: &Simulation) {
     let (plan, cpu) = (&partition.cores[core].plan, partition.label(core));
     let (first_set, end) = (partition.first_set(core), trace.end_ns);
     let name = |run: &AlarmRun| name_of(run, partition, core).map(str::to_owned);
     let named = |run: &AlarmRun| Some((run.admission.verdict.ok()?.id, name(run)?));
     let names: HashMap<_, _> = simulation.alarms.iter().filter_map(named).collect();
-    for mut item in plan.tasks().iter().map(LaneDetails::from) {
-        item.lane.set += first_set;
-        trace.tasks.push(Located { item, cpu });
-    }
+    trace.tasks.extend(plan.tasks().iter().map(|task| Lane::new(task, first_set, cpu)));
     let runs = simulation.slices.iter().filter(|run| run.start < end || run.end == end);
-    trace.slices.extend(runs.map(|run| Located { item: slice(plan, &names, run, end), cpu }));
+    trace.slices.extend(runs.map(|run| Slice { cpu, ..slice(plan, &names, run, end) }));
     // At one instant completions come first, then arrivals, then moves; the sort is stable.
     let events = (simulation.alarms.iter().filter_map(|run| completion(run, name(run))))
         .chain(simulation.misses.iter().map(|job| miss(plan, job)))
         .chain(simulation.alarms.iter().map(|run| arrival(run, name(run))))
         .chain(simulation.moves.iter().filter_map(|it| movement(it, first_set)));
-    trace.events.extend(events.filter(|it| it.at_ns <= end).map(|item| Located { item, cpu }));
+    trace.events.extend(events.filter(|&(at, _)| at <= end).map(|(at_ns, kind)| Event {
+        at_ns,
+        kind,
+        cpu,
+    }));
 }
 
 /// The name of an alarm that went to this `core`, unless it is a synthetic load.
@@ -52,7 +51,7 @@ pub(crate) fn name_of<'a>(
 }
 
 /// What `submit --wait` would have answered.
-pub(crate) fn verdict_of(run: &AlarmRun) -> Verdict {
+pub(crate) fn verdict_of(run: &AlarmRun, cpu: Option<usize>) -> Verdict {
     let (promise, rejection) = (run.admission.verdict.ok(), run.admission.verdict.err());
     Verdict {
         accepted: promise.is_some(),
@@ -66,6 +65,7 @@ pub(crate) fn verdict_of(run: &AlarmRun) -> Verdict {
         outcome: run.finish.map(|_| Outcome::Completed),
         code: run.finish.map(|_| 0),
         response_ns: run.finish.map(|finish| finish - run.arrival.at),
+        cpu,
     }
 }
 
@@ -74,18 +74,18 @@ fn slice(plan: &Plan, names: &HashMap<u64, String>, run: &simulate::Slice, end: 
         Runner::Task(rank) => (plan.tasks()[rank].task.name.as_str(), None),
         Runner::Alarm(id) => (names.get(&id).map_or("alarm", String::as_str), Some(id)),
     };
-    Slice { name: name.into(), alarm, start_ns: run.start, end_ns: run.end.min(end) }
+    Slice { name: name.into(), alarm, start_ns: run.start, end_ns: run.end.min(end), cpu: None }
 }
 
-fn arrival(run: &AlarmRun, name: Option<String>) -> Event {
-    let Verdict { at_ns, id, accepted, reason, finish_by_ns, .. } = verdict_of(run);
+fn arrival(run: &AlarmRun, name: Option<String>) -> (Instant, EventKind) {
+    let Verdict { at_ns, id, accepted, reason, finish_by_ns, .. } = verdict_of(run, None);
     let (wcet_ns, uid, raised_by) = (run.arrival.ask.wcet, None, None);
     let kind =
         EventKind::Verdict { id, name, wcet_ns, accepted, reason, finish_by_ns, uid, raised_by };
-    Event { at_ns, kind }
+    (at_ns, kind)
 }
 
-fn completion(run: &AlarmRun, name: Option<String>) -> Option<Event> {
+fn completion(run: &AlarmRun, name: Option<String>) -> Option<(Instant, EventKind)> {
     let (promise, at_ns) = run.admission.verdict.ok().zip(run.finish)?;
     let kind = EventKind::Completion {
         id: promise.id,
@@ -94,22 +94,22 @@ fn completion(run: &AlarmRun, name: Option<String>) -> Option<Event> {
         response_ns: at_ns - run.arrival.at,
         late: at_ns > promise.finish_by,
     };
-    Some(Event { at_ns, kind })
+    Some((at_ns, kind))
 }
 
-fn movement(&Move { at, id, to }: &Move, first_set: usize) -> Option<Event> {
+fn movement(&Move { at, id, to }: &Move, first_set: usize) -> Option<(Instant, EventKind)> {
     let kind = match to {
         Placement::Empty => return None,
         Placement::Top { .. } => EventKind::Promotion { id },
         Placement::Bottom { behind } => EventKind::Demotion { id, set: Some(first_set + behind) },
         Placement::Throttled { .. } => EventKind::Demotion { id, set: None },
     };
-    Some(Event { at_ns: at, kind })
+    Some((at, kind))
 }
 
 /// No host disturbs a simulation, so a job that misses is one that was still running.
-fn miss(plan: &Plan, job: &Job) -> Event {
+fn miss(plan: &Plan, job: &Job) -> (Instant, EventKind) {
     let task = plan.tasks()[job.rank].task.name.clone();
     let kind = EventKind::Miss { task, job: job.number, cause: MissCause::Overrun };
-    Event { at_ns: job.deadline, kind }
+    (job.deadline, kind)
 }

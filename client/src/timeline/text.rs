@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use clap::builder::styling::Style;
 use rtsched_core::{Instant, Nanos, printable};
-use rtsched_protocol::{EventKind, Trace};
+use rtsched_protocol::{EventKind, Timeline};
 
 use crate::cores;
 use crate::output::{BAD, Colour, HEADING, WARNING};
@@ -24,7 +24,7 @@ const MARKS: [(char, &str); 7] = [
 ];
 
 /// A part short enough to tell jobs apart, starting at or just before the first event.
-pub(crate) fn legible_part(timeline: &Trace) -> Range<Instant> {
+pub(crate) fn legible_part(timeline: &Timeline) -> Range<Instant> {
     const SHORTEST_PERIODS: u64 = 20;
     let shortest = timeline.tasks.iter().map(|lane| lane.period_ns).min().unwrap_or(Nanos::MAX);
     let length = shortest * SHORTEST_PERIODS;
@@ -36,7 +36,7 @@ pub(crate) fn legible_part(timeline: &Trace) -> Range<Instant> {
 
 /// Draws `part` of the timeline within `total_width` columns.
 pub(crate) fn draw(
-    timeline: &Trace,
+    timeline: &Timeline,
     part: Range<Instant>,
     total_width: usize,
     colour: Colour,
@@ -63,7 +63,7 @@ pub(crate) fn draw(
 }
 
 /// One for each of the [rows](Grid::rows).
-fn names(timeline: &Trace) -> Vec<String> {
+fn names(timeline: &Timeline) -> Vec<String> {
     let tasks = timeline.tasks.iter().map(|lane| printable(&lane.name));
     tasks.chain(["alarm".into(), String::new()]).collect()
 }
@@ -114,7 +114,7 @@ impl Grid {
     }
 
     /// A row for each task, then the alarms' row, then the row of their marks.
-    fn rows(&self, timeline: &Trace) -> Vec<Vec<char>> {
+    fn rows(&self, timeline: &Timeline) -> Vec<Vec<char>> {
         let names = timeline.tasks.iter().map(|lane| lane.name.as_str());
         let lanes: HashMap<_, _> = names.zip(0..).collect();
         let times = timeline.tasks.iter().map(|lane| (lane.period_ns, lane.deadline_ns));
@@ -141,7 +141,7 @@ impl Grid {
     }
 
     /// How long each task, and last the alarms, ran in each column.
-    fn busy_times(&self, timeline: &Trace, lanes: &HashMap<&str, usize>) -> Vec<Vec<Nanos>> {
+    fn busy_times(&self, timeline: &Timeline, lanes: &HashMap<&str, usize>) -> Vec<Vec<Nanos>> {
         let alarms = timeline.tasks.len();
         let mut busy = vec![vec![Nanos::ZERO; self.columns]; alarms + 1];
         for slice in &timeline.slices {
@@ -170,7 +170,7 @@ impl Grid {
         busy.iter().enumerate().map(cell).collect()
     }
 
-    fn legend(&self, timeline: &Trace, rows: &[Vec<char>]) -> String {
+    fn legend(&self, timeline: &Timeline, rows: &[Vec<char>]) -> String {
         let used = MARKS.iter().filter(|(mark, _)| rows.iter().any(|row| row.contains(mark)));
         let marks: String = used.map(|(mark, meaning)| format!("  {mark} {meaning}")).collect();
         let mut legend = format!("█ runs for {}{marks}\n", self.step);

@@ -4,13 +4,13 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 
 use clap::builder::styling::Style;
-use rtsched_protocol::{Event, EventKind, Located, MissCause, Outcome, Reason, Trace};
+use rtsched_protocol::{Event, EventKind, MissCause, Outcome, Reason, Timeline};
 
 use crate::output::{BAD, Colour, GOOD, WARNING};
 use crate::words::{count, cpu_prefix};
 
 /// One line of the `events` stream: when, what, and to whom.
-pub(crate) fn line(event: &Located<Event>, colour: Colour) -> String {
+pub(crate) fn line(event: &Event, colour: Colour) -> String {
     let (word, style) = headline(&event.kind);
     let micros = event.at_ns.0 / 1_000;
     format!(
@@ -47,7 +47,7 @@ pub(super) fn headline(kind: &EventKind) -> (&'static str, Style) {
 }
 
 /// What happened, with names as the daemon sent them.
-pub(super) fn sentence(Event { at_ns, kind }: &Event) -> String {
+pub(super) fn sentence(Event { at_ns, kind, .. }: &Event) -> String {
     match kind {
         EventKind::Verdict { id, name, wcet_ns, reason, finish_by_ns, uid, raised_by, .. } => {
             let sender = raised_by.clone().or(uid.map(|uid| format!("uid {uid}")));
@@ -132,7 +132,7 @@ pub(super) fn miss_cause(cause: MissCause) -> &'static str {
 }
 
 /// What went wrong in a timeline, in order: of each kind the latest few, and of stalls the longest.
-pub(crate) fn faults(timeline: &Trace, colour: Colour) -> String {
+pub(crate) fn faults(timeline: &Timeline, colour: Colour) -> String {
     const OF_EACH_KIND: usize = 3;
     let mut faults: Vec<_> =
         timeline.events.iter().enumerate().filter(|(_, event)| is_fault(&event.kind)).collect();
@@ -167,7 +167,7 @@ pub(super) fn subject(kind: &EventKind) -> Option<&str> {
 }
 
 /// A timeline in one line: `6 tasks, 1 alarm accepted, no missed deadline`.
-pub(crate) fn summary(timeline: &Trace) -> String {
+pub(crate) fn summary(timeline: &Timeline) -> String {
     let (mut accepted, mut rejected, mut late, mut missed, mut skipped) = (0, 0, 0, 0, 0u64);
     for event in &timeline.events {
         match event.kind {

@@ -2,13 +2,12 @@
 
 use rtsched_core::{Nanos, printable};
 use rtsched_protocol::{
-    CoreStatus, DetailedStatus, Located, QueuedAlarm, ReservedStatus, SetStatus, SetpointStatus,
-    TaskDetails,
+    CoreStatus, QueuedAlarm, ReservedStatus, SetStatus, SetpointStatus, Status, TaskStatus,
 };
 
-use crate::cores;
+use crate::cores::{self, OnCore};
 
-pub(crate) fn render(status: &DetailedStatus) -> String {
+pub(crate) fn render(status: &Status) -> String {
     let (mut page, cores) = (Page::default(), cores::of_status(status));
     daemon(&mut page, status, &cores);
     alarms(&mut page, &status.queue, &cores);
@@ -34,7 +33,7 @@ pub(crate) fn render(status: &DetailedStatus) -> String {
 }
 
 #[rustfmt::skip]
-fn daemon(page: &mut Page, status: &DetailedStatus, cores: &[Located<CoreStatus>]) {
+fn daemon(page: &mut Page, status: &Status, cores: &[OnCore<CoreStatus>]) {
     page.unlabelled([("uptime_seconds", "Time since the first release.", seconds(status.now_ns.since_start()))]);
     page.by_core(cores, [("cpu", "The core that the tasks run on.", &|c| number(c.cpu as u64))]);
     page.unlabelled([("best_effort", "1 if the tasks run without SCHED_FIFO.", number(status.best_effort.into()))]);
@@ -51,7 +50,7 @@ fn daemon(page: &mut Page, status: &DetailedStatus, cores: &[Located<CoreStatus>
 }
 
 #[rustfmt::skip]
-fn alarms(page: &mut Page, queue: &[QueuedAlarm], cores: &[Located<CoreStatus>]) {
+fn alarms(page: &mut Page, queue: &[QueuedAlarm], cores: &[OnCore<CoreStatus>]) {
     let backlog = |c: &CoreStatus| queue.iter().filter(|it| c.queue.contains(&it.id)).map(|it| it.remaining_ns).sum();
     page.by_core(cores, [
         ("alarms_accepted_total", "Alarms accepted.", &|c| number(c.alarms.accepted)),
@@ -84,7 +83,7 @@ fn reserved(page: &mut Page, alarms: &[ReservedStatus]) {
     }
 }
 
-fn signals(page: &mut Page, status: &DetailedStatus) {
+fn signals(page: &mut Page, status: &Status) {
     type Reading = fn(&SetpointStatus) -> u64;
     let metrics: [(_, _, Reading); 3] = [
         ("setpoint_writes_total", "Writes that a setpoint took.", |it| it.writes),
@@ -114,7 +113,7 @@ fn and_cpu(cpu: Option<usize>) -> String {
     cpu.map(|cpu| format!(",cpu=\"{cpu}\"")).unwrap_or_default()
 }
 
-fn sets(page: &mut Page, status: &DetailedStatus) {
+fn sets(page: &mut Page, status: &Status) {
     let mut each = |name, help, length: &dyn Fn(&SetStatus) -> Option<Nanos>| {
         let sample = |(n, set): (usize, _)| {
             let cpu = and_cpu(cores::of_set(status, n - 1));
@@ -129,13 +128,13 @@ fn sets(page: &mut Page, status: &DetailedStatus) {
     });
 }
 
-type Reading = fn(&TaskDetails) -> Value;
+type Reading = fn(&TaskStatus) -> Value;
 
 #[rustfmt::skip]
 const TASK_METRICS: [(&str, &str, Reading); 14] = [
     ("task_priority", "The task's priority; 1 is the highest.", |t| number(t.priority as u64)),
     ("task_period_seconds", "Its period.", |t| seconds(t.period_ns)),
-    ("task_deadline_seconds", "How soon after its release a job must end.", |t| seconds(t.deadline_ns.unwrap_or(t.period_ns))),
+    ("task_deadline_seconds", "How soon after its release a job must end.", |t| seconds(t.deadline_ns)),
     ("task_wcet_seconds", "Its wcet, as in the task file.", |t| seconds(t.wcet_ns)),
     ("task_last_execution_seconds", "The CPU time of its latest job.", |t| seconds(t.last_execution_ns?)),
     ("task_max_execution_seconds", "The CPU time of its longest job.", |t| seconds(t.max_execution_ns?)),
@@ -161,7 +160,7 @@ const LATENCIES: [(&str, Reading); 3] = [
     (r#",stat="max""#, |t| seconds(t.latency_ns.max?)),
 ];
 
-fn tasks(page: &mut Page, tasks: &[TaskDetails]) {
+fn tasks(page: &mut Page, tasks: &[TaskStatus]) {
     let mut each = |name, help, readings: &[(&str, Reading)]| {
         let samples = tasks.iter().flat_map(|task| {
             let (name, cpu) = (label(&task.name), and_cpu(task.cpu));
@@ -201,7 +200,7 @@ impl Page {
         }
     }
 
-    fn by_core<const N: usize>(&mut self, cores: &[Located<CoreStatus>], metrics: [CoreMetric; N]) {
+    fn by_core<const N: usize>(&mut self, cores: &[OnCore<CoreStatus>], metrics: [CoreMetric; N]) {
         let labels =
             |cpu: Option<_>| cpu.map(|cpu| format!("{{cpu=\"{cpu}\"}}")).unwrap_or_default();
         for (name, help, read) in metrics {

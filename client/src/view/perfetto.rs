@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use rtsched_core::{Nanos, printable};
-use rtsched_protocol::{Event, EventKind, Slice, Trace, on_cpu};
+use rtsched_protocol::{Event, EventKind, Slice, Timeline, on_cpu};
 use serde_json::{Value, json};
 
 use super::event::{headline, sentence, subject, summary};
@@ -17,7 +17,7 @@ const ALARM_TRACK: usize = 2;
 const FIRST_TASK_TRACK: usize = 3;
 
 /// One record a line. Times count from the first release, as they do everywhere else.
-pub(crate) fn render(timeline: &Trace) -> String {
+pub(crate) fn render(timeline: &Timeline) -> String {
     let mut parts = cores::of_trace(timeline);
     if parts[0].cpu.is_some() {
         parts.push(cores::part(timeline, None));
@@ -41,7 +41,7 @@ pub(crate) fn render(timeline: &Trace) -> String {
 
 /// Those of one core.
 struct Tracks<'a> {
-    timeline: &'a Trace,
+    timeline: &'a Timeline,
     ranks: HashMap<&'a str, usize>,
     process: usize,
     /// The numbers that other cores' tracks have taken.
@@ -84,7 +84,7 @@ impl Tracks<'_> {
         })
     }
 
-    fn event(&self, event @ Event { at_ns, kind }: &Event) -> Value {
+    fn event(&self, event @ Event { at_ns, kind, .. }: &Event) -> Value {
         let track = match kind {
             EventKind::Verdict { .. }
             | EventKind::Demotion { .. }

@@ -8,7 +8,6 @@ use nix::unistd::Pid;
 use rtsched_core::Nanos;
 use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::Checkpoint;
-use rtsched_protocol::Located;
 
 use super::guard::Reservation;
 use super::relay::Route;
@@ -55,10 +54,6 @@ impl Shared {
     /// Its CPU, if there are other cores to tell it from.
     pub fn label(&self) -> Option<usize> {
         self.common.partition.label(self.core.index())
-    }
-
-    pub fn locate<T>(&self, item: T) -> Located<T> {
-        Located { item, cpu: self.label() }
     }
 
     /// How many sets the cores before it have. Clients count the sets of all cores together.

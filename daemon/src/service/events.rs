@@ -1,7 +1,7 @@
 //! Records as the events that clients are told of.
 
 use rtsched_core::Instant;
-use rtsched_protocol::{Event, EventKind, Located};
+use rtsched_protocol::{Event, EventKind};
 
 use crate::executive::ids::{BodyId, HandlerId};
 use crate::executive::record::{Fact, Record, Source};
@@ -12,7 +12,7 @@ pub fn alarm_name(shared: &Shared, handler: HandlerId) -> Option<String> {
 }
 
 /// The event that clients are told of for `record`, if they are told of one.
-pub fn of(shared: &Shared, record: &Record) -> Option<Located<Event>> {
+pub fn of(shared: &Shared, record: &Record) -> Option<Event> {
     let name = |task| shared.layout.name(BodyId::Task(task)).to_owned();
     let mut cpu = shared.label();
     let kind = match record.fact {
@@ -63,7 +63,7 @@ pub fn of(shared: &Shared, record: &Record) -> Option<Located<Event>> {
         }
         Fact::Stall(length_ns) => EventKind::Stall { length_ns },
     };
-    Some(Located { item: Event { at_ns: record.at, kind }, cpu })
+    Some(Event { at_ns: record.at, kind, cpu })
 }
 
 /// The `lists` of several cores as one, in order of `time`. Each keeps its own order.

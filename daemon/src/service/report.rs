@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use rtsched_protocol::DetailedStatus;
+use rtsched_protocol::Status;
 
 use super::config::Config;
 use crate::error::Error;
@@ -25,7 +25,7 @@ impl Report {
         Ok(Self { path: path.into(), file: file.map_err(|error| failed(path, error))? })
     }
 
-    pub fn write(mut self, status: &DetailedStatus) -> Result<(), Error> {
+    pub fn write(mut self, status: &Status) -> Result<(), Error> {
         spare_a_recording(&self.path)?;
         let mut write = || {
             if self.file.metadata()?.is_file() {

@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 
 use nix::poll::{PollFd, PollFlags};
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{ErrorReply, Event, EventKind, Failure, Located};
+use rtsched_protocol::{ErrorReply, Event, EventKind, Failure};
 use serde::Serialize;
 
 use super::exchange::Board;
@@ -63,7 +63,7 @@ impl Session {
     }
 
     /// Passes `event` on, if this is a subscriber that is keeping up.
-    pub fn tell(&mut self, event: &Located<Event>) {
+    pub fn tell(&mut self, event: &Event) {
         let Purpose::Events { lost } = &mut self.purpose else { return };
         if self.unsent.len() >= MAX_BEHIND {
             *lost += if let EventKind::Dropped { count } = event.kind { count } else { 1 };
@@ -71,7 +71,7 @@ impl Session {
         }
         if *lost > 0 {
             let kind = EventKind::Dropped { count: std::mem::take(lost) };
-            self.unsent.extend(line(&Event { at_ns: event.at_ns, kind }));
+            self.unsent.extend(line(&Event { at_ns: event.at_ns, kind, cpu: None }));
         }
         self.unsent.extend(line(event));
     }

@@ -5,8 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use nix::unistd::Pid;
 use rtsched_core::Nanos;
 use rtsched_protocol::{
-    AlarmCounts, CoreStatus, DetailedStatus, Latency, MissCounts, QueuedAlarm, ReservedStatus,
-    StatusOf, TaskDetails, TaskStatus,
+    AlarmCounts, CoreStatus, Latency, MissCounts, QueuedAlarm, ReservedStatus, Status, TaskStatus,
 };
 
 use super::drift::Drift;
@@ -20,12 +19,15 @@ use crate::rt::shared::Shared;
 use crate::sys;
 
 /// There is one of the `recorders` for each core.
-pub fn gather(recorders: &[Recorder], drift: &Drift) -> DetailedStatus {
+pub fn gather(recorders: &[Recorder], drift: &Drift) -> Status {
     let (cores, shared) = (Vec::from_iter(recorders.iter().map(core_status)), recorders[0].shared);
     let CoreStatus { cpu, threads, hyperperiod_ns, residual_ns, kernel_budget_ns, .. } = cores[0];
     let tasks =
         recorders.iter().flat_map(|core| core.shared.layout.tasks().map(move |id| (core, id)));
-    let mut status = DetailedStatus::from(StatusOf {
+    let reserved = |&Recorder { shared, .. }: &Recorder| {
+        shared.layout.reserved().map(move |id| reserved_status(shared, id))
+    };
+    Status {
         now_ns: recorders.iter().map(|core| core.snapshot.now).max().unwrap_or_default(),
         epoch_ns: shared.clock.first_epoch().0,
         pid: std::process::id(),
@@ -46,33 +48,33 @@ pub fn gather(recorders: &[Recorder], drift: &Drift) -> DetailedStatus {
             .map(|core| core.shared.counters.dropped_records.get())
             .sum(),
         rt_allocations: allocator::calls(),
-    });
-    for Recorder { shared, .. } in recorders {
-        status.reserved.extend(shared.layout.reserved().map(|id| reserved_status(shared, id)));
+        reserved: recorders.iter().flat_map(reserved).collect(),
+        clock: drift.status(&shared.clock),
+        cores: if cores.len() > 1 { cores } else { Vec::new() },
+        ..Status::default()
     }
-    status.clock = drift.status(&shared.clock);
-    status.cores = if cores.len() > 1 { cores } else { Vec::new() };
-    status
 }
 
 fn core_status(Recorder { shared, snapshot, .. }: &Recorder) -> CoreStatus {
-    let (plan, counters, mut status) =
-        (&shared.layout.plan, &shared.counters, CoreStatus::default());
-    (status.cpu, status.threads) = (shared.cpu, shared.layout.mode);
-    (status.hyperperiod_ns, status.residual_ns) = (plan.hyperperiod(), snapshot.residual);
-    status.kernel_budget_ns = snapshot.allowance_left;
-    status.sets = (shared.first_set()..).take(plan.sets().len()).collect();
-    status.alarms = AlarmCounts {
-        accepted: counters.accepted.get(),
-        rejected: counters.rejected.get(),
-        completed: counters.completed.get(),
-        late: counters.late.get(),
-        aborted: counters.aborted.get(),
-    };
-    status.queue = snapshot.queue.iter().map(|alarm| alarm.id).collect();
-    (status.stalls, status.longest_stall_ns) =
-        (counters.stalls.get(), Nanos(counters.longest_stall.get()));
-    status
+    let (plan, counters) = (&shared.layout.plan, &shared.counters);
+    CoreStatus {
+        cpu: shared.cpu,
+        threads: shared.layout.mode,
+        hyperperiod_ns: plan.hyperperiod(),
+        residual_ns: snapshot.residual,
+        kernel_budget_ns: snapshot.allowance_left,
+        sets: (shared.first_set()..).take(plan.sets().len()).collect(),
+        alarms: AlarmCounts {
+            accepted: counters.accepted.get(),
+            rejected: counters.rejected.get(),
+            completed: counters.completed.get(),
+            late: counters.late.get(),
+            aborted: counters.aborted.get(),
+        },
+        queue: snapshot.queue.iter().map(|alarm| alarm.id).collect(),
+        stalls: counters.stalls.get(),
+        longest_stall_ns: Nanos(counters.longest_stall.get()),
+    }
 }
 
 fn add(one: AlarmCounts, other: AlarmCounts) -> AlarmCounts {
@@ -99,20 +101,24 @@ fn queue(
 
 fn reserved_status(shared: &Shared, id: ReservedId) -> ReservedStatus {
     let (terms, counters) = (shared.layout.terms(id), &shared.counters.reserved[id]);
-    let mut status = ReservedStatus::default();
-    status.name.clone_from(&terms.alarm.name);
-    (status.wcet_ns, status.deadline_ns) = (terms.alarm.wcet, terms.deadline);
-    status.min_interval_ns = terms.alarm.min_interval.unwrap_or_default();
-    (status.accepted, status.rejected) = (counters.accepted.get(), counters.rejected.get());
-    (status.late, status.aborted) = (counters.late.get(), counters.aborted.get());
-    status.max_response_ns = Some(Nanos(counters.max_response.get())).filter(|it| !it.is_zero());
     let has_device = shared.reservations[id].device.is_some();
-    status.device_up = has_device.then(|| !counters.is_device_down.load(Relaxed));
-    (status.device_faults, status.cpu) = (counters.device_faults.get(), shared.label());
-    status
+    ReservedStatus {
+        name: terms.alarm.name.clone(),
+        wcet_ns: terms.alarm.wcet,
+        min_interval_ns: terms.alarm.min_interval.unwrap_or_default(),
+        deadline_ns: terms.deadline,
+        accepted: counters.accepted.get(),
+        rejected: counters.rejected.get(),
+        late: counters.late.get(),
+        aborted: counters.aborted.get(),
+        max_response_ns: Some(Nanos(counters.max_response.get())).filter(|it| !it.is_zero()),
+        device_up: has_device.then(|| !counters.is_device_down.load(Relaxed)),
+        device_faults: counters.device_faults.get(),
+        cpu: shared.label(),
+    }
 }
 
-fn task_status(Recorder { shared, latencies, .. }: &Recorder, id: TaskId) -> TaskDetails {
+fn task_status(Recorder { shared, latencies, .. }: &Recorder, id: TaskId) -> TaskStatus {
     turn::offer();
     let (task, latencies) = (&shared.layout.task(id).task, &latencies[id]);
     let (counters, process) = (&shared.counters.tasks[id], &shared.counters.tasks[id].process);
@@ -126,12 +132,14 @@ fn task_status(Recorder { shared, latencies, .. }: &Recorder, id: TaskId) -> Tas
         late_producer: counters.missed_by_producer.get(),
         late_wakeup: counters.missed_by_wakeup.get(),
     };
-    let mut details = TaskDetails::default();
-    details.counters = TaskStatus {
+    let pid = Some(process.pid.load(Relaxed)).filter(|&pid| pid != 0);
+    let of_process = pid.and_then(|pid| sys::process::page_faults(Pid::from_raw(pid)));
+    let since_ready = |all: u64| all.saturating_sub(process.early_page_faults.get());
+    TaskStatus {
         name: task.name.clone(),
         priority: id.index() + 1,
         tid: shared.threads[shared.layout.thread_of(BodyId::Task(id))].tid.as_raw(),
-        pid: Some(process.pid.load(Relaxed)).filter(|&pid| pid != 0),
+        pid,
         period_ns: task.period,
         wcet_ns: task.wcet,
         jobs,
@@ -144,14 +152,13 @@ fn task_status(Recorder { shared, latencies, .. }: &Recorder, id: TaskId) -> Tas
         last_execution_ns: measured(&counters.last_execution),
         max_execution_ns: measured(&counters.max_execution),
         latency_ns: Latency { p50: quantile(0.5), p99: quantile(0.99), max },
-    };
-    (details.deadline_ns, details.punctual) = (Some(task.due()), task.punctual);
-    (details.last_blocked_ns, details.cpu) = (measured(&counters.last_blocked), shared.label());
-    // A job that was cut off may never end.
-    details.max_blocked_ns =
-        Some(Nanos(counters.max_blocked.get())).filter(|most| jobs > 0 || !most.is_zero());
-    let of_process = details.pid.and_then(|pid| sys::process::page_faults(Pid::from_raw(pid)));
-    let since_ready = |all: u64| all.saturating_sub(process.early_page_faults.get());
-    details.page_faults = of_process.map_or(counters.page_faults.get(), since_ready);
-    details
+        deadline_ns: task.due(),
+        punctual: task.punctual,
+        last_blocked_ns: measured(&counters.last_blocked),
+        // A job that was cut off may never end.
+        max_blocked_ns: Some(Nanos(counters.max_blocked.get()))
+            .filter(|most| jobs > 0 || !most.is_zero()),
+        page_faults: of_process.map_or(counters.page_faults.get(), since_ready),
+        cpu: shared.label(),
+    }
 }

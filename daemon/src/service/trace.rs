@@ -1,7 +1,7 @@
 //! Traces: the excerpts of one or more cores, as slices and events.
 
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{LaneDetails, Located, Slice, Trace};
+use rtsched_protocol::{Lane, Slice, Timeline};
 
 use super::events::{self, alarm_name};
 use crate::executive::ids::BodyId;
@@ -61,15 +61,12 @@ impl Excerpt {
         self.records.iter().filter(move |record| record.at <= end)
     }
 
-    fn lanes(&self) -> impl Iterator<Item = Located<LaneDetails>> {
-        let first_set = self.shared.first_set();
-        self.shared.layout.plan.tasks().iter().map(LaneDetails::from).map(move |mut lane| {
-            lane.lane.set += first_set;
-            self.shared.locate(lane)
-        })
+    fn lanes(&self) -> impl Iterator<Item = Lane> {
+        let (first_set, cpu) = (self.shared.first_set(), self.shared.label());
+        self.shared.layout.plan.tasks().iter().map(move |task| Lane::new(task, first_set, cpu))
     }
 
-    fn slices(&self, end: Instant) -> Vec<Located<Slice>> {
+    fn slices(&self, end: Instant) -> Vec<Slice> {
         let switches = self.records(end).filter_map(|record| match record.fact {
             Fact::Switch(runner) => Some((record.at, runner)),
             _ => None,
@@ -85,7 +82,7 @@ impl Excerpt {
                 }
                 None => continue,
             };
-            slices.push(shared.locate(Slice { name, alarm, start_ns, end_ns }));
+            slices.push(Slice { name, alarm, start_ns, end_ns, cpu: shared.label() });
         }
         slices
     }
@@ -97,12 +94,12 @@ pub fn end(excerpts: &[Excerpt]) -> Instant {
 }
 
 /// The `excerpts` all start together.
-pub fn join(excerpts: &[Excerpt]) -> Trace {
+pub fn join(excerpts: &[Excerpt]) -> Timeline {
     let end_ns = end(excerpts);
     let events = |excerpt: &Excerpt| {
         excerpt.records(end_ns).filter_map(|record| events::of(excerpt.shared, record)).collect()
     };
-    Trace {
+    Timeline {
         start_ns: excerpts.first().map_or(end_ns, |first| first.start),
         end_ns,
         tasks: excerpts.iter().flat_map(Excerpt::lanes).collect(),

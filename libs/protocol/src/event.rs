@@ -1,13 +1,11 @@
 //! What happened: single events, and the timeline that a trace or a simulation draws.
 
-use std::ops::Deref;
-
 use rtsched_core::plan::PlannedTask;
 use rtsched_core::scheduler::Reason;
 use rtsched_core::{Instant, Nanos};
 use serde::{Deserialize, Serialize};
 
-use crate::{Located, Outcome};
+use crate::Outcome;
 
 /// One line of the `events` stream.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,6 +15,9 @@ pub struct Event {
     /// What happened.
     #[serde(flatten)]
     pub kind: EventKind,
+    /// Its core, if there are several and it concerns one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<usize>,
 }
 
 /// What can happen. An alarm's `name` is `None` for a synthetic load.
@@ -81,35 +82,21 @@ pub enum MissCause {
 }
 
 /// A stretch of the schedule: the answer to `trace` and `last-miss`.
-pub type Timeline = TimelineOf<Lane>;
-/// The same, with all that the daemon tells of each task.
-pub type DetailedTimeline = TimelineOf<LaneDetails>;
-/// The same, with the core of each task, slice and event.
-pub type Trace = TimelineOf<Located<LaneDetails>, Located<Slice>, Located<Event>>;
-
-/// A stretch of the schedule, with an `L` for each task, an `S` for each slice and an `E` for each event.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct TimelineOf<L, S = Slice, E = Event> {
+pub struct Timeline {
     /// Where it starts.
     pub start_ns: Instant,
     /// Where it ends.
     pub end_ns: Instant,
     /// The tasks, core by core from the highest priority down. Releases are the multiples of their periods.
-    pub tasks: Vec<L>,
+    pub tasks: Vec<Lane>,
     /// Who ran, in order of their starts. Those of different cores overlap.
-    pub slices: Vec<S>,
+    pub slices: Vec<Slice>,
     /// What happened, in order.
-    pub events: Vec<E>,
+    pub events: Vec<Event>,
     /// How many records are missing from it.
     pub dropped: u64,
-}
-
-impl<L, S, E> Default for TimelineOf<L, S, E> {
-    fn default() -> Self {
-        let (start_ns, end_ns, tasks, slices, events, dropped) = Default::default();
-        Self { start_ns, end_ns, tasks, slices, events, dropped }
-    }
 }
 
 /// A task in a [`Timeline`].
@@ -122,32 +109,24 @@ pub struct Lane {
     pub period_ns: Nanos,
     /// Its set, as an index into the status's sets.
     pub set: usize,
-}
-
-/// A [`Lane`], whose fields it lends, and more. Later releases add their fields here.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct LaneDetails {
-    /// What every release has told.
-    #[serde(flatten)]
-    pub lane: Lane,
     /// How soon after its release a job must end, if that is before the next.
     pub deadline_ns: Option<Nanos>,
+    /// Its core, if there are several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<usize>,
 }
 
-impl From<&PlannedTask> for LaneDetails {
-    fn from(PlannedTask { task, set, .. }: &PlannedTask) -> Self {
-        let lane = Lane { name: task.name.clone(), period_ns: task.period, set: *set };
-        Self { lane, deadline_ns: task.deadline }
-    }
-}
-
-impl Deref for LaneDetails {
-    type Target = Lane;
-
-    fn deref(&self) -> &Lane {
-        &self.lane
+impl Lane {
+    /// That of a task on the core `cpu`, whose sets are numbered from `first_set`.
+    pub fn new(planned: &PlannedTask, first_set: usize, cpu: Option<usize>) -> Self {
+        let (task, set) = (&planned.task, first_set + planned.set);
+        Self {
+            name: task.name.clone(),
+            period_ns: task.period,
+            set,
+            deadline_ns: task.deadline,
+            cpu,
+        }
     }
 }
 
@@ -163,4 +142,7 @@ pub struct Slice {
     pub start_ns: Instant,
     /// When it left the core.
     pub end_ns: Instant,
+    /// Its core, if there are several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<usize>,
 }

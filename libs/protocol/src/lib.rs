@@ -6,27 +6,21 @@
 #![forbid(unsafe_code)]
 
 mod event;
-mod located;
 mod reply;
 mod request;
 mod signal;
 mod status;
-#[doc(hidden)]
 pub mod stopwatch;
 
-pub use event::{
-    DetailedTimeline, Event, EventKind, Lane, LaneDetails, MissCause, Slice, Timeline, TimelineOf,
-    Trace,
-};
-pub use located::{Located, on_cpu};
+pub use event::{Event, EventKind, Lane, MissCause, Slice, Timeline};
 pub use reply::{ErrorCode, ErrorReply, Failure, Outcome, Verdict};
 pub use request::{MAX_NAME, Request, Submit, Text};
 pub use rtsched_core::scheduler::{Reason, SetStatus};
 pub use rtsched_core::signal::{Field, Scalar};
 pub use signal::{Receipt, Sample, SampleOf, Signal, SignalRequest, Signals};
 pub use status::{
-    AlarmCounts, ClockStatus, CoreStatus, DetailedStatus, Latency, MissCounts, QueuedAlarm,
-    RecordingStatus, ReservedStatus, SetpointStatus, Status, StatusOf, TaskDetails, TaskStatus,
+    AlarmCounts, ClockStatus, CoreStatus, Latency, MissCounts, QueuedAlarm, RecordingStatus,
+    ReservedStatus, SetpointStatus, Status, TaskStatus,
 };
 
 /// Where the daemon listens unless told otherwise.
@@ -41,3 +35,8 @@ pub const MAX_PAYLOAD: usize = 1024;
 pub const MAX_CONNECTIONS: usize = 256;
 /// The longest live trace.
 pub const MAX_TRACE: rtsched_core::Nanos = rtsched_core::Nanos::secs(60);
+
+/// ` on CPU 2`, or nothing if there is one core.
+pub fn on_cpu(cpu: Option<usize>) -> String {
+    cpu.map(|cpu| format!(" on CPU {cpu}")).unwrap_or_default()
+}

@@ -30,6 +30,9 @@ pub struct Verdict {
     pub code: Option<i32>,
     /// With `wait`: the time from arrival to its end.
     pub response_ns: Option<Nanos>,
+    /// The core that gave it, if there are several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<usize>,
 }
 
 /// How an accepted alarm ended.

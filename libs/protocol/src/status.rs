@@ -1,161 +1,17 @@
 //! The answer to `status`: one snapshot, which clients render as text, JSON or metrics.
 
-use std::ops::Deref;
-
 use rtsched_core::model::Threads;
 use rtsched_core::scheduler::SetStatus;
 use rtsched_core::{Instant, Nanos};
 use serde::{Deserialize, Serialize};
 
 /// The daemon at one instant.
-pub type Status = StatusOf<TaskStatus>;
-
-/// A status, whose fields it lends, with all else that the daemon tells. Later releases add their fields here.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct DetailedStatus {
-    /// What every release has told.
-    #[serde(flatten)]
-    pub status: StatusOf<TaskDetails>,
-    /// The reserved alarms, from the highest priority down.
-    pub reserved: Vec<ReservedStatus>,
-    /// How steps have shifted the time base, if the task file has a `clock-slew`.
-    pub clock: Option<ClockStatus>,
-    /// The setpoints, in the order of the task file.
-    pub setpoints: Vec<SetpointStatus>,
-    /// How `--record` stands.
-    pub recording: Option<RecordingStatus>,
-    /// The cores, in the order of the task file, if it has several.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub cores: Vec<CoreStatus>,
-}
-
-/// One of several cores. Its fields mean what they mean in a [`Status`].
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct CoreStatus {
-    /// Its number.
-    pub cpu: usize,
-    /// How its tasks are mapped onto threads.
-    pub threads: Threads,
-    /// That of its tasks, if it has any and that fits in 64 bits.
-    pub hyperperiod_ns: Option<Nanos>,
-    /// What is left for alarms in that hyperperiod.
-    pub residual_ns: Nanos,
-    /// What the kernel's real-time budget leaves to its alarms.
-    pub kernel_budget_ns: Option<Nanos>,
-    /// Its sets, as indices into the status's.
-    pub sets: Vec<usize>,
-    /// What became of its alarms.
-    pub alarms: AlarmCounts,
-    /// The ids of those that are in the status's queue.
-    pub queue: Vec<u64>,
-    /// How often it was woken more than a margin late.
-    pub stalls: u64,
-    /// The longest of those delays.
-    pub longest_stall_ns: Nanos,
-}
-
-/// A setpoint's counters.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct SetpointStatus {
-    /// Its name.
-    pub name: String,
-    /// The writes that it has taken.
-    pub writes: u64,
-    /// Those that it has refused.
-    pub refused: u64,
-    /// When the last took effect.
-    pub written_ns: Instant,
-    /// Whether that has expired.
-    pub stale: bool,
-}
-
-/// A recording. Its entries are steps, writes, alarms and events.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct RecordingStatus {
-    /// Its file.
-    pub path: String,
-    /// That file's size.
-    pub bytes: u64,
-    /// The entries in it.
-    pub entries: u64,
-    /// Those that are missing from it.
-    pub lost: u64,
-    /// Why the last write failed, if it did.
-    pub trouble: Option<String>,
-}
-
-impl From<StatusOf<TaskDetails>> for DetailedStatus {
-    fn from(status: StatusOf<TaskDetails>) -> Self {
-        Self { status, ..Self::default() }
-    }
-}
-
-impl Deref for DetailedStatus {
-    type Target = StatusOf<TaskDetails>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.status
-    }
-}
-
-/// A reserved alarm. Its counts are part of the [`AlarmCounts`] too.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct ReservedStatus {
-    /// Its name.
-    pub name: String,
-    /// Its wcet, as in the task file.
-    pub wcet_ns: Nanos,
-    /// Its `min-interval`.
-    pub min_interval_ns: Nanos,
-    /// Its deadline.
-    pub deadline_ns: Nanos,
-    /// Accepted, or triggered by its device.
-    pub accepted: u64,
-    /// Rejected.
-    pub rejected: u64,
-    /// Completed after the promised finish.
-    pub late: u64,
-    /// Ended by an overrun, a crash or a cancellation.
-    pub aborted: u64,
-    /// The longest time from an arrival to the return of its step.
-    pub max_response_ns: Option<Nanos>,
-    /// Whether its device is in order, if it has one.
-    pub device_up: Option<bool>,
-    /// How often that has hung up or reported an error.
-    pub device_faults: u64,
-    /// Its core, if there are several.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub cpu: Option<usize>,
-}
-
-/// The time base against `CLOCK_MONOTONIC`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct ClockStatus {
-    /// How much faster it has gone over the last four seconds, in parts per million.
-    pub drift_ppm: f64,
-    /// How much later releases come than they would have with no shift.
-    pub shift_ns: i64,
-}
-
-/// The daemon at one instant, with a `T` for each task.
 ///
 /// With several cores, its lists go core by core and its counts are their sums. `cpu`, `threads`,
 /// `hyperperiod_ns`, `residual_ns` and `kernel_budget_ns` are then the first core's.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, bound(deserialize = "T: Default + Deserialize<'de>"))]
-pub struct StatusOf<T> {
+#[serde(default)]
+pub struct Status {
     /// When the snapshot was taken.
     pub now_ns: Instant,
     /// `CLOCK_MONOTONIC` at the first release. It tells one run from the next.
@@ -177,7 +33,7 @@ pub struct StatusOf<T> {
     /// The paper's table, from the highest priority down.
     pub sets: Vec<SetStatus>,
     /// The tasks, from the highest priority down.
-    pub tasks: Vec<T>,
+    pub tasks: Vec<TaskStatus>,
     /// What became of the alarms so far.
     pub alarms: AlarmCounts,
     /// The alarms that have not finished, first to run first.
@@ -191,6 +47,17 @@ pub struct StatusOf<T> {
     pub dropped_records: u64,
     /// Calls to the allocator by the daemon's code on real-time threads. Anything but 0 is a bug.
     pub rt_allocations: u64,
+    /// The reserved alarms, from the highest priority down.
+    pub reserved: Vec<ReservedStatus>,
+    /// How steps have shifted the time base, if the task file has a `clock-slew`.
+    pub clock: Option<ClockStatus>,
+    /// The setpoints, in the order of the task file.
+    pub setpoints: Vec<SetpointStatus>,
+    /// How `--record` stands.
+    pub recording: Option<RecordingStatus>,
+    /// The cores, in the order of the task file, if it has several.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub cores: Vec<CoreStatus>,
 }
 
 /// One task's counters.
@@ -229,18 +96,8 @@ pub struct TaskStatus {
     pub max_execution_ns: Option<Nanos>,
     /// From the release to the body's first instruction.
     pub latency_ns: Latency,
-}
-
-/// A [`TaskStatus`], whose fields it lends, and more. Later releases add their fields here.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-#[non_exhaustive]
-pub struct TaskDetails {
-    /// Its counters.
-    #[serde(flatten)]
-    pub counters: TaskStatus,
-    /// How soon after its release a job must end. Release 0.1.0 does not say: it is the period.
-    pub deadline_ns: Option<Nanos>,
+    /// How soon after its release a job must end.
+    pub deadline_ns: Nanos,
     /// Whether admitted alarms stay below it.
     pub punctual: bool,
     /// How long its latest job had the core and did not run: it slept, or waited for a device or a lock.
@@ -255,12 +112,103 @@ pub struct TaskDetails {
     pub cpu: Option<usize>,
 }
 
-impl Deref for TaskDetails {
-    type Target = TaskStatus;
+/// One of several cores. Its fields mean what they mean in a [`Status`].
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CoreStatus {
+    /// Its number.
+    pub cpu: usize,
+    /// How its tasks are mapped onto threads.
+    pub threads: Threads,
+    /// That of its tasks, if it has any and that fits in 64 bits.
+    pub hyperperiod_ns: Option<Nanos>,
+    /// What is left for alarms in that hyperperiod.
+    pub residual_ns: Nanos,
+    /// What the kernel's real-time budget leaves to its alarms.
+    pub kernel_budget_ns: Option<Nanos>,
+    /// Its sets, as indices into the status's.
+    pub sets: Vec<usize>,
+    /// What became of its alarms.
+    pub alarms: AlarmCounts,
+    /// The ids of those that are in the status's queue.
+    pub queue: Vec<u64>,
+    /// How often it was woken more than a margin late.
+    pub stalls: u64,
+    /// The longest of those delays.
+    pub longest_stall_ns: Nanos,
+}
 
-    fn deref(&self) -> &TaskStatus {
-        &self.counters
-    }
+/// A setpoint's counters.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SetpointStatus {
+    /// Its name.
+    pub name: String,
+    /// The writes that it has taken.
+    pub writes: u64,
+    /// Those that it has refused.
+    pub refused: u64,
+    /// When the last took effect.
+    pub written_ns: Instant,
+    /// Whether that has expired.
+    pub stale: bool,
+}
+
+/// A recording. Its entries are steps, writes, alarms and events.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RecordingStatus {
+    /// Its file.
+    pub path: String,
+    /// That file's size.
+    pub bytes: u64,
+    /// The entries in it.
+    pub entries: u64,
+    /// Those that are missing from it.
+    pub lost: u64,
+    /// Why the last write failed, if it did.
+    pub trouble: Option<String>,
+}
+
+/// A reserved alarm. Its counts are part of the [`AlarmCounts`] too.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ReservedStatus {
+    /// Its name.
+    pub name: String,
+    /// Its wcet, as in the task file.
+    pub wcet_ns: Nanos,
+    /// Its `min-interval`.
+    pub min_interval_ns: Nanos,
+    /// Its deadline.
+    pub deadline_ns: Nanos,
+    /// Accepted, or triggered by its device.
+    pub accepted: u64,
+    /// Rejected.
+    pub rejected: u64,
+    /// Completed after the promised finish.
+    pub late: u64,
+    /// Ended by an overrun, a crash or a cancellation.
+    pub aborted: u64,
+    /// The longest time from an arrival to the return of its step.
+    pub max_response_ns: Option<Nanos>,
+    /// Whether its device is in order, if it has one.
+    pub device_up: Option<bool>,
+    /// How often that has hung up or reported an error.
+    pub device_faults: u64,
+    /// Its core, if there are several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<usize>,
+}
+
+/// The time base against `CLOCK_MONOTONIC`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ClockStatus {
+    /// How much faster it has gone over the last four seconds, in parts per million.
+    pub drift_ppm: f64,
+    /// How much later releases come than they would have with no shift.
+    pub shift_ns: i64,
 }
 
 /// Percentiles since the start. Each is `None` until a job has run.

@@ -2,7 +2,7 @@
 
 use rtsched_core::signal::{Field, Scalar, Type};
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{Event, Located};
+use rtsched_protocol::Event;
 use serde::{Deserialize, Serialize};
 
 /// All that is known before the first entry.
@@ -93,7 +93,7 @@ pub enum Content {
         #[serde(with = "hex")]
         payload: Vec<u8>,
     },
-    Event(Located<Event>),
+    Event(Event),
 }
 
 /// One job of a task.

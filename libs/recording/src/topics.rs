@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use rtsched_core::Nanos;
 use rtsched_core::signal::{Identifier, Scalar, Type};
-use rtsched_protocol::{Event, Located};
+use rtsched_protocol::Event;
 
 use crate::cdr::{Decoder, Encoder};
 use crate::{Manifest, Read, Step};
@@ -137,7 +137,7 @@ pub fn alarm(name: &str, id: u64, payload: &[u8]) -> Vec<u8> {
     Encoder::new().text(name).number(id.to_ne_bytes()).bytes(payload).0
 }
 
-pub fn event(event: &Located<Event>) -> Vec<u8> {
+pub fn event(event: &Event) -> Vec<u8> {
     Encoder::new().text(&serde_json::to_string(event).expect("an event is plain data")).0
 }
 

@@ -28,7 +28,7 @@ pub(super) struct Mark<'a> {
 
 impl Mark<'_> {
     fn tooltip(&self) -> String {
-        let Event { at_ns, kind } = self.event;
+        let Event { at_ns, kind, .. } = self.event;
         let words = match kind {
             EventKind::Miss { task, job, .. } if self.simulated => format!("{task} job {job}"),
             _ => sentence(self.event),
@@ -82,7 +82,7 @@ pub(super) fn in_view<'a>(panel: &Panel<'a>) -> Vec<Mark<'a>> {
                 _ if symbol.is_span() => scale.span(span),
                 _ => scale.shows(span.start).then(|| scale.x(span.start)..scale.x(span.start)),
             };
-            Some(Mark { symbol, place, x: x?, event: &event.item, simulated })
+            Some(Mark { symbol, place, x: x?, event, simulated })
         }));
     }
     for grain in (1..=10).map(|power| f64::from(1 << power)) {

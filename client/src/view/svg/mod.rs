@@ -18,10 +18,10 @@ use legend::Legend;
 use panel::{Detail, Panel};
 use rows::Rows;
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{EventKind, Located, Trace};
+use rtsched_protocol::{EventKind, Timeline};
 
 use super::event::summary;
-use crate::cores;
+use crate::cores::{self, OnCore};
 
 /// Beyond this many of the shortest period, jobs blur into each other.
 const MOST_PERIODS: u64 = 40;
@@ -41,7 +41,7 @@ pub(crate) enum Origin {
     Simulated,
 }
 
-pub(crate) fn render(timeline: &Trace, origin: Origin) -> String {
+pub(crate) fn render(timeline: &Timeline, origin: Origin) -> String {
     let whole = timeline.start_ns..timeline.end_ns.max(timeline.start_ns);
     let (mut canvas, mut legend) = (Canvas::default(), Legend::default());
     let (cores, close_up) = (cores::of_trace(timeline), close_up(timeline));
@@ -74,7 +74,7 @@ pub(crate) fn render(timeline: &Trace, origin: Origin) -> String {
     canvas.finish(&format!("{title}: {summary}"), height)
 }
 
-fn rows_of(cores: &[Located<Trace>], room: usize) -> Vec<Rows<'_>> {
+fn rows_of(cores: &[OnCore<Timeline>], room: usize) -> Vec<Rows<'_>> {
     cores.iter().map(|core| Rows::new(core, (room / cores.len()).max(LEAST_ROWS))).collect()
 }
 
@@ -86,7 +86,7 @@ fn gutter(cores: &[Rows]) -> f64 {
 }
 
 /// The part to draw job by job, if the whole is too much.
-fn close_up(timeline: &Trace) -> Option<Range<Instant>> {
+fn close_up(timeline: &Timeline) -> Option<Range<Instant>> {
     let whole = timeline.end_ns - timeline.start_ns;
     let shortest = timeline.tasks.iter().map(|lane| lane.period_ns).min().unwrap_or(Nanos::MAX);
     if whole <= shortest * MOST_PERIODS && timeline.slices.len() <= MOST_SLICES {
@@ -110,7 +110,7 @@ fn close_up(timeline: &Trace) -> Option<Range<Instant>> {
 
 /// The instant that matters most, and how many quarters of the close-up come before it: a fault
 /// is explained by what went before, and an alarm by what follows.
-fn focus(timeline: &Trace) -> (Instant, u64) {
+fn focus(timeline: &Timeline) -> (Instant, u64) {
     let events = || timeline.events.iter();
     let miss = events().rfind(|event| matches!(event.kind, EventKind::Miss { .. }));
     let fault = events().rfind(|event| {

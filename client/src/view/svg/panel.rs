@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{EventKind, Located, Slice, Trace};
+use rtsched_protocol::{EventKind, Slice, Timeline};
 
 use super::Origin;
 use super::canvas::{Canvas, PADDING, WIDTH, round, set_class, text_width};
@@ -12,6 +12,7 @@ use super::marks;
 use super::notes::Notes;
 use super::rows::{Row, Rows};
 use super::scale::Scale;
+use crate::cores::OnCore;
 
 /// Releases that are closer than this, in pixels, would hide the jobs.
 const CLOSEST_RELEASES: f64 = 8.0;
@@ -36,7 +37,7 @@ pub(super) enum Place {
 
 pub(super) struct Panel<'a> {
     /// What one core did.
-    pub timeline: &'a Located<Trace>,
+    pub timeline: &'a OnCore<Timeline>,
     pub rows: &'a Rows<'a>,
     pub scale: Scale,
     pub detail: Detail,
@@ -48,7 +49,7 @@ pub(super) struct Panel<'a> {
 
 impl<'a> Panel<'a> {
     pub fn new(
-        timeline: &'a Located<Trace>,
+        timeline: &'a OnCore<Timeline>,
         rows: &'a Rows<'a>,
         part: Range<Instant>,
         left: f64,
@@ -208,7 +209,7 @@ impl<'a> Panel<'a> {
 
     fn jobs(&self, canvas: &mut Canvas) {
         for slice in &self.timeline.slices {
-            let Slice { name, start_ns, end_ns, .. } = &slice.item;
+            let Slice { name, start_ns, end_ns, .. } = slice;
             let Some(x) = self.scale.span(*start_ns..*end_ns) else { continue };
             let Some(place) = self.place_of(slice) else { continue };
             let title = format!("{name} runs {} from {start_ns}", *end_ns - *start_ns);

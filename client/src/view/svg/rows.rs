@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 
 use rtsched_core::Nanos;
-use rtsched_protocol::{EventKind, Lane, LaneDetails, Located, Trace};
+use rtsched_protocol::{EventKind, Lane, Timeline};
 
 use crate::view::shorten;
 
@@ -26,30 +26,30 @@ pub(super) struct Row {
 pub(super) struct Rows<'a> {
     pub rows: Vec<Row>,
     /// Each task's row.
-    places: HashMap<&'a str, (usize, &'a LaneDetails)>,
+    places: HashMap<&'a str, (usize, &'a Lane)>,
 }
 
 impl<'a> Rows<'a> {
     /// A row for each task if there are at most `room`, and otherwise about that many rows.
-    pub fn new(timeline: &'a Trace, room: usize) -> Self {
+    pub fn new(timeline: &'a Timeline, room: usize) -> Self {
         let cuts: Vec<_> = cuts(timeline, room).into_iter().collect();
         let (mut rows, mut places) = (Vec::new(), HashMap::new());
         for ranks in cuts.windows(2).map(|pair| pair[0]..pair[1]) {
             let lanes = &timeline.tasks[ranks.clone()];
-            places.extend(lanes.iter().map(|lane| (lane.name.as_str(), (rows.len(), &lane.item))));
+            places.extend(lanes.iter().map(|lane| (lane.name.as_str(), (rows.len(), lane))));
             rows.push(row(ranks, lanes));
         }
         Self { rows, places }
     }
 
     /// The index of a task's row, and the task.
-    pub fn find(&self, name: &str) -> Option<(usize, &'a LaneDetails)> {
+    pub fn find(&self, name: &str) -> Option<(usize, &'a Lane)> {
         self.places.get(name).copied()
     }
 }
 
-fn row(ranks: Range<usize>, lanes: &[Located<LaneDetails>]) -> Row {
-    let Lane { name, period_ns, set } = &lanes[0].lane;
+fn row(ranks: Range<usize>, lanes: &[Lane]) -> Row {
+    let Lane { name, period_ns, set, .. } = &lanes[0];
     let label = match lanes.len() {
         1 => shorten(name, LONGEST_NAME),
         _ => format!("priorities {}–{}", ranks.start + 1, ranks.end),
@@ -60,7 +60,7 @@ fn row(ranks: Range<usize>, lanes: &[Located<LaneDetails>]) -> Row {
 }
 
 /// The ranks at which rows start, and the end of the last.
-fn cuts(timeline: &Trace, room: usize) -> BTreeSet<usize> {
+fn cuts(timeline: &Timeline, room: usize) -> BTreeSet<usize> {
     let tasks = &timeline.tasks;
     if tasks.len() <= room {
         return (0..=tasks.len()).collect();
@@ -79,7 +79,7 @@ fn cuts(timeline: &Trace, room: usize) -> BTreeSet<usize> {
     cuts
 }
 
-fn troubled(timeline: &Trace) -> BTreeSet<usize> {
+fn troubled(timeline: &Timeline) -> BTreeSet<usize> {
     let mut ranks = BTreeSet::new();
     for event in timeline.events.iter().rev() {
         if let EventKind::Miss { task, .. } | EventKind::Overrun { task, .. } = &event.kind

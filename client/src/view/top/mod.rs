@@ -14,9 +14,9 @@ use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span, Text};
 use ratatui::widgets::{Paragraph, Wrap};
 use rtsched_core::printable;
-use rtsched_protocol::{AlarmCounts, CoreStatus, DetailedStatus, Located, StatusOf, TaskDetails};
+use rtsched_protocol::{AlarmCounts, CoreStatus, Status, TaskStatus};
 
-use crate::cores;
+use crate::cores::{self, OnCore};
 use crate::words::{count, cpus, percent};
 
 const BAD: Style = Style::new().red().bold();
@@ -25,7 +25,7 @@ const WARNING: Style = Style::new().yellow();
 #[derive(Default)]
 pub(crate) struct Screen {
     /// The latest status, which stays on show while the daemon is away.
-    status: Option<DetailedStatus>,
+    status: Option<Status>,
     /// Why the latest attempt to get one failed.
     trouble: Option<String>,
     restarts: u64,
@@ -37,7 +37,7 @@ pub(crate) struct Screen {
 }
 
 impl Screen {
-    pub fn update(&mut self, news: Result<DetailedStatus, String>) {
+    pub fn update(&mut self, news: Result<Status, String>) {
         self.trouble = news.as_ref().err().cloned();
         if let Ok(status) = news {
             let restarted = self.status.as_ref().is_some_and(|old| old.epoch_ns != status.epoch_ns);
@@ -81,7 +81,7 @@ impl Screen {
     }
 
     /// Returns which rows of the list are in view.
-    fn draw_status(&mut self, frame: &mut Frame, area: Rect, status: &DetailedStatus) -> String {
+    fn draw_status(&mut self, frame: &mut Frame, area: Rect, status: &Status) -> String {
         let most_sets = usize::from(area.height / 5).max(1);
         let upper = status.sets.len().max(3).min(most_sets) as u16 + 1;
         let mut lines = vec![self.title(status)];
@@ -107,7 +107,7 @@ impl Screen {
         format!("{}-{} of {total} ", rows.end.min(rows.start + 1), rows.end)
     }
 
-    fn sorted<'a>(&self, tasks: &'a [TaskDetails]) -> Vec<&'a TaskDetails> {
+    fn sorted<'a>(&self, tasks: &'a [TaskStatus]) -> Vec<&'a TaskStatus> {
         let mut tasks: Vec<_> = tasks.iter().collect();
         if self.worst_first {
             tasks.sort_by_key(|task| {
@@ -118,12 +118,12 @@ impl Screen {
         tasks
     }
 
-    fn title(&self, status: &DetailedStatus) -> Line<'static> {
+    fn title(&self, status: &Status) -> Line<'static> {
         if let Some(trouble) = &self.trouble {
             return Line::styled(format!("STALE, retrying: {}", printable(trouble)), BAD)
                 .reversed();
         }
-        let StatusOf { pid, now_ns, .. } = **status;
+        let Status { pid, now_ns, .. } = *status;
         let on = match cores::of_status(status) {
             few if few.len() <= 4 => cpus(few.iter().map(|core| core.item.cpu)),
             many => count(many.len() as u64, "CPU"),
@@ -145,9 +145,9 @@ impl Screen {
 }
 
 /// A line for each core. If there is no `room` for all, the busiest have one.
-fn core_lines(status: &DetailedStatus, room: usize) -> Vec<Line<'static>> {
+fn core_lines(status: &Status, room: usize) -> Vec<Line<'static>> {
     let share =
-        |task: &TaskDetails| task.last_execution_ns.unwrap_or_default().ratio(task.period_ns);
+        |task: &TaskStatus| task.last_execution_ns.unwrap_or_default().ratio(task.period_ns);
     let load = |cpu| status.tasks.iter().filter(|task| task.cpu == cpu).map(share).sum::<f64>();
     let mut cores =
         Vec::from_iter(cores::of_status(status).into_iter().map(|it| (load(it.cpu), it)));
@@ -162,7 +162,7 @@ fn core_lines(status: &DetailedStatus, room: usize) -> Vec<Line<'static>> {
     cores.iter().map(|(load, core)| spare_time(core, *load)).chain(more).collect()
 }
 
-fn spare_time(core: &Located<CoreStatus>, load: f64) -> Line<'static> {
+fn spare_time(core: &OnCore<CoreStatus>, load: f64) -> Line<'static> {
     let mut text = match cores::has_no_tasks(core) {
         true => "no tasks".into(),
         false => format!("tasks use {}", percent(load)),
@@ -176,9 +176,9 @@ fn spare_time(core: &Located<CoreStatus>, load: f64) -> Line<'static> {
     Line::from_iter([format!("{name:7} ").bold(), text.into()])
 }
 
-fn faults(status: &DetailedStatus) -> Line<'static> {
+fn faults(status: &Status) -> Line<'static> {
     let sum =
-        |read: fn(&TaskDetails) -> u64| status.tasks.iter().map(read).fold(0, u64::saturating_add);
+        |read: fn(&TaskStatus) -> u64| status.tasks.iter().map(read).fold(0, u64::saturating_add);
     let longest = format!("stalled (max {})", brief(status.longest_stall_ns));
     let mut counts = vec![
         (sum(|task| task.deadline_misses), "missed", BAD),

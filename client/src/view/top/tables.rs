@@ -8,7 +8,7 @@ use ratatui::style::{Style, Stylize};
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Row, Table};
 use rtsched_core::Nanos;
-use rtsched_protocol::{DetailedStatus, MissCounts, QueuedAlarm, SetStatus, TaskDetails};
+use rtsched_protocol::{MissCounts, QueuedAlarm, SetStatus, Status, TaskStatus};
 
 use super::figures::{bar, brief, counter};
 use super::{BAD, WARNING};
@@ -20,12 +20,12 @@ use crate::words::{cell, cpu_cell};
 type Column<'a, T> = (&'static str, u16, &'a dyn Fn(&T) -> Span<'static>);
 
 /// What the column CPU takes, which is there only with several cores.
-pub(super) fn cpu_width(status: &DetailedStatus) -> u16 {
+pub(super) fn cpu_width(status: &Status) -> u16 {
     if status.cores.is_empty() { 0 } else { 4 }
 }
 
 /// The `columns`, of which the first is CPU, less that one if there is one core.
-fn for_cores<'a, T>(status: &DetailedStatus, columns: &'a [Column<'a, T>]) -> &'a [Column<'a, T>] {
+fn for_cores<'a, T>(status: &Status, columns: &'a [Column<'a, T>]) -> &'a [Column<'a, T>] {
     &columns[usize::from(status.cores.is_empty())..]
 }
 
@@ -62,15 +62,10 @@ fn length(length: Option<Nanos>) -> Span<'static> {
     cell(length.map(brief)).into()
 }
 
-pub(super) fn tasks(
-    frame: &mut Frame,
-    area: Rect,
-    status: &DetailedStatus,
-    tasks: &[&TaskDetails],
-) {
+pub(super) fn tasks(frame: &mut Frame, area: Rect, status: &Status, tasks: &[&TaskStatus]) {
     // What the columns up to CAUSE leave of 80, and a share of any more.
     let name_width = (18 - cpu_width(status) + area.width.saturating_sub(133)).min(40);
-    let columns: [Column<&TaskDetails>; 18] = [
+    let columns: [Column<&TaskStatus>; 18] = [
         ("CPU", 3, &|task| cpu_cell(task.cpu).into()),
         ("PRIO", 5, &|task| task.priority.to_string().into()),
         ("<TASK", name_width, &|task| shorten(&task.name, name_width.into()).into()),
@@ -83,7 +78,7 @@ pub(super) fn tasks(
         ("MISS", 5, &|task| counter(task.deadline_misses, BAD)),
         ("<CAUSE", 9, &|task| Span::styled(cause(task.miss_causes), BAD)),
         ("PERIOD", 6, &|task| length(Some(task.period_ns))),
-        ("DUE", 6, &|task| length(task.deadline_ns.or(Some(task.period_ns)))),
+        ("DUE", 6, &|task| length(Some(task.deadline_ns))),
         ("OVERRUN", 7, &|task| counter(task.overruns, WARNING)),
         ("JOBS", 6, &|task| counter(task.jobs, Style::new())),
         ("LAT50", 6, &|task| length(task.latency_ns.p50)),
@@ -94,7 +89,7 @@ pub(super) fn tasks(
 }
 
 /// A job's CPU time against its task's wcet.
-fn usage(task: &TaskDetails, time: Option<Nanos>, show: fn(f64) -> String) -> Span<'static> {
+fn usage(task: &TaskStatus, time: Option<Nanos>, show: fn(f64) -> String) -> Span<'static> {
     let Some(share) = time.map(|time| time.ratio(task.wcet_ns)) else { return "-".into() };
     // A task that only burns its wcet always takes a little more, and that is no overrun.
     let style = match (share > 1.0, task.overruns) {
@@ -121,12 +116,12 @@ fn cause(counts: MissCounts) -> String {
     }
 }
 
-pub(super) fn first_sets(frame: &mut Frame, area: Rect, status: &DetailedStatus) {
+pub(super) fn first_sets(frame: &mut Frame, area: Rect, status: &Status) {
     let shown = fit(frame, area, status.sets.len());
     sets(frame, area, status, 0..shown);
 }
 
-pub(super) fn sets(frame: &mut Frame, area: Rect, status: &DetailedStatus, rows: Range<usize>) {
+pub(super) fn sets(frame: &mut Frame, area: Rect, status: &Status, rows: Range<usize>) {
     let columns: [Column<(usize, &SetStatus)>; 8] = [
         ("CPU", 3, &|(number, _)| cpu_cell(cores::of_set(status, number - 1)).into()),
         ("SET", 5, &|(number, _)| number.to_string().into()),
@@ -140,7 +135,7 @@ pub(super) fn sets(frame: &mut Frame, area: Rect, status: &DetailedStatus, rows:
     draw(frame, area, for_cores(status, &columns), (rows.start + 1..).zip(&status.sets[rows]));
 }
 
-pub(super) fn queue(frame: &mut Frame, area: Rect, status: &DetailedStatus) {
+pub(super) fn queue(frame: &mut Frame, area: Rect, status: &Status) {
     let name = |alarm: &QueuedAlarm| alarm.name.clone().unwrap_or_else(|| format!("#{}", alarm.id));
     let columns: [Column<&QueuedAlarm>; 5] = [
         ("CPU", 3, &|alarm| cpu_cell(cores::of_alarm(status, alarm.id)).into()),

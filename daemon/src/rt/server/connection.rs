@@ -9,7 +9,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use rtsched_core::Instant;
-use rtsched_protocol::{ErrorCode, Located, MAX_LINE, Request, Verdict};
+use rtsched_protocol::{ErrorCode, MAX_LINE, Request, Verdict};
 
 use super::wire;
 
@@ -33,7 +33,7 @@ pub enum Wait {
         then_end: bool,
     },
     /// The end of the alarm that has this verdict.
-    End(Located<Verdict>),
+    End(Verdict),
 }
 
 pub struct Connection {
@@ -100,7 +100,7 @@ impl Connection {
         self.watch_for(EpollFlags::EPOLLIN);
     }
 
-    pub fn await_end(&mut self, verdict: Located<Verdict>) {
+    pub fn await_end(&mut self, verdict: Verdict) {
         self.wait = Wait::End(verdict);
         self.watch_for(EpollFlags::empty());
     }
@@ -191,7 +191,7 @@ impl Connection {
     }
 
     /// Whatever does not go stays in `unsent`.
-    pub fn send(&mut self, verdict: &Located<Verdict>) {
+    pub fn send(&mut self, verdict: &Verdict) {
         wire::verdict(&mut self.unsent, verdict);
         match self.socket.as_ref().map(|mut socket| socket.write(&self.unsent)) {
             Some(Ok(count)) => drop(self.unsent.drain(..count)),

@@ -25,7 +25,7 @@ use pool::{LISTENER, MONITORS_LISTENER, NOTIFIER, Pool};
 use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::Ask;
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{ErrorCode, Located, Request, Submit, Verdict};
+use rtsched_protocol::{ErrorCode, Request, Submit, Verdict};
 use share::Shares;
 
 use super::decider::{self, Question};
@@ -298,7 +298,7 @@ impl Server {
         let Some(connection) = self.pool.get(token) else { return };
         let awaits_end = matches!(connection.wait, Wait::Verdict { then_end: true });
         self.shares.resume(token, self.runtime.shared.clock.now());
-        match verdict.map(|item| self.all.0[core].shared.locate(item)) {
+        match verdict.map(|verdict| Verdict { cpu: self.all.0[core].shared.label(), ..verdict }) {
             None => connection.refuse(ErrorCode::Stopping, STOPPING),
             Some(verdict) if verdict.accepted && awaits_end => {
                 self.awaited += 1;
@@ -316,11 +316,10 @@ impl Server {
         };
         let Some((token, verdict)) = self.pool.iter().find_map(awaits) else { return };
         let (outcome, response_ns) = (Some(ended.outcome), Some(ended.response));
-        let item = Verdict { outcome, code: ended.code, response_ns, ..verdict.item };
-        self.reply(token, &Located { item, ..verdict });
+        self.reply(token, &Verdict { outcome, code: ended.code, response_ns, ..verdict });
     }
 
-    fn reply(&mut self, token: usize, verdict: &Located<Verdict>) {
+    fn reply(&mut self, token: usize, verdict: &Verdict) {
         let Some(connection) = self.pool.get(token) else { return };
         connection.wait = Wait::Nothing;
         connection.send(verdict);

@@ -20,12 +20,11 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
 use hook::Hooks;
 use library::Library;
-pub use monitor::{BackOff, Home};
+pub use monitor::{BackOff, Home, Notice};
 use monitor::{Monitor, Monitors};
 use nix::unistd::Pid;
 use order::Order;
 use rtsched_core::{Diagnostic, Nanos, model};
-use rtsched_protocol::{EventKind, Located};
 pub use sharing::check_memory;
 use spec::{Declared, Spec, never_ready, specs};
 use surroundings::Surroundings;
@@ -68,10 +67,7 @@ pub struct Bodies<'a> {
 
 impl<'a> Bodies<'a> {
     /// Also returns where crashes and restarts will be announced.
-    pub fn new(
-        config: &'a Config,
-        home: Home,
-    ) -> Result<(Self, Receiver<Located<EventKind>>), Error> {
+    pub fn new(config: &'a Config, home: Home) -> Result<(Self, Receiver<Notice>), Error> {
         let (notices, noticed) = bounded(256);
         let monitors = Monitors::new(config.directory(), home, notices)
             .map_err(Error::cannot("prepare for commands"))?;

@@ -12,7 +12,7 @@ pub use board::Board;
 use rtsched_core::model::{Body as Code, Task};
 use rtsched_core::signal::{Change, Refusal, Setpoint};
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{Event, Located, Receipt, RecordingStatus, SetpointStatus};
+use rtsched_protocol::{Event, Receipt, RecordingStatus, SetpointStatus};
 use rtsched_recording::{Content, Entry, Item, Kind, Manifest, Pace, Read, Source, Step};
 pub use tape::Destination;
 use tape::Tape;
@@ -163,7 +163,7 @@ impl Exchange {
         self.tape.as_mut().is_some_and(Tape::is_behind)
     }
 
-    pub fn tell(&mut self, event: Located<Event>, listener: Listener) {
+    pub fn tell(&mut self, event: Event, listener: Listener) {
         let (source, serial) = (self.board.sources.len() - 1, self.events);
         let entry = Entry { source, serial, at: event.at_ns, content: Content::Event(event) };
         self.events += 1;

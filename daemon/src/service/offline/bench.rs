@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use index_vec::IndexVec;
 use rtsched_core::Instant;
-use rtsched_protocol::{DetailedStatus, MAX_PAYLOAD, TaskDetails};
+use rtsched_protocol::{MAX_PAYLOAD, Status, TaskStatus};
 
 use crate::executive::Ending;
 use crate::executive::counters::Counter;
@@ -74,20 +74,28 @@ impl Progress {
         Some((turn, self.place.get() as usize, self.job.get()))
     }
 
-    pub fn status(&self, layout: &Layout) -> DetailedStatus {
+    pub fn status(&self, layout: &Layout) -> Status {
         let task = |(id, tally): (TaskId, &Tally)| {
-            let (task, mut details) = (&layout.task(id).task, TaskDetails::default());
-            let it = &mut details.counters;
-            (it.name, it.priority, it.period_ns, it.wcet_ns) =
-                (task.name.clone(), id.index() + 1, task.period, task.wcet);
-            (it.jobs, it.failures) = (tally.jobs.get(), tally.failures.get());
-            (it.crashes, it.skipped) = (tally.crashes.get(), tally.skipped.get());
-            details
+            let task = &layout.task(id).task;
+            TaskStatus {
+                name: task.name.clone(),
+                priority: id.index() + 1,
+                period_ns: task.period,
+                wcet_ns: task.wcet,
+                deadline_ns: task.due(),
+                jobs: tally.jobs.get(),
+                failures: tally.failures.get(),
+                crashes: tally.crashes.get(),
+                skipped: tally.skipped.get(),
+                ..TaskStatus::default()
+            }
         };
-        let mut status = DetailedStatus::default();
-        status.status.tasks = self.tasks.iter_enumerated().map(task).collect();
-        (status.status.now_ns, status.status.best_effort) = (Instant(self.now.get()), true);
-        status
+        Status {
+            now_ns: Instant(self.now.get()),
+            best_effort: true,
+            tasks: self.tasks.iter_enumerated().map(task).collect(),
+            ..Status::default()
+        }
     }
 }
 

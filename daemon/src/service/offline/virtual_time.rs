@@ -204,7 +204,7 @@ impl Run {
             );
             let kind = EventKind::Crash { name: name.into(), cause: cause.clone() };
             self.with_exchange(|it| {
-                it.tell(Event { at_ns: call.release, kind }.into(), &mut |_, _| {})
+                it.tell(Event { at_ns: call.release, kind, cpu: None }, &mut |_, _| {})
             });
             self.first_crash.get_or_insert(cause);
         }

@@ -8,9 +8,10 @@ use std::os::fd::AsFd;
 use crossbeam_channel::Receiver;
 use nix::poll::{PollFd, PollFlags, poll};
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{DetailedStatus, ErrorCode, Event, EventKind, Located, RecordingStatus};
+use rtsched_protocol::{ErrorCode, Event, EventKind, RecordingStatus, Status};
 use rtsched_recording::Entry;
 
+use super::bodies::Notice;
 use super::drift::Drift;
 use super::exchange::subscription::{News, Subscription};
 use super::exchange::{Board, Exchange};
@@ -42,19 +43,14 @@ pub struct Responder {
     from_server: rtrb::Consumer<Box<Connection>>,
     to_server: rtrb::Producer<Box<Connection>>,
     /// Crashes and restarts, from the monitors.
-    notices: Receiver<Located<EventKind>>,
+    notices: Receiver<Notice>,
     /// Oldest first.
     sessions: Vec<Session>,
     rests_until: Nanos,
 }
 
 impl Responder {
-    pub fn new(
-        cores: Cores,
-        ends: Ends,
-        exchange: Exchange,
-        notices: Receiver<Located<EventKind>>,
-    ) -> Self {
+    pub fn new(cores: Cores, ends: Ends, exchange: Exchange, notices: Receiver<Notice>) -> Self {
         let Ends { from_server, to_server, recorders } = ends;
         Self {
             cores,
@@ -95,7 +91,7 @@ impl Responder {
     }
 
     /// The status now, or at the moment that the cores stopped.
-    pub fn status(&mut self) -> DetailedStatus {
+    pub fn status(&mut self) -> Status {
         let now = self.clock.now();
         self.recorders.iter_mut().for_each(|recorder| recorder.look(now));
         // An alarm that is in a checkpoint has its name in the records by now.
@@ -196,9 +192,11 @@ impl Responder {
             events
         });
         let events = events::merge(of_cores, |event| event.at_ns);
-        let loss = (dropped > 0).then(|| EventKind::Dropped { count: dropped }.into());
-        let notices = self.notices.try_iter().chain(loss).map(|Located { item: kind, cpu }| {
-            Located { item: Event { at_ns: self.clock.now(), kind }, cpu }
+        let loss = (dropped > 0).then(|| (EventKind::Dropped { count: dropped }, None));
+        let notices = self.notices.try_iter().chain(loss).map(|(kind, cpu)| Event {
+            at_ns: self.clock.now(),
+            kind,
+            cpu,
         });
         for event in events.into_iter().chain(notices) {
             self.sessions.iter_mut().for_each(|session| session.tell(&event));

@@ -14,7 +14,7 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use index_vec::IndexVec;
 use nix::unistd::Pid;
 use rtsched_core::Diagnostic;
-use rtsched_protocol::{EventKind, Located};
+use rtsched_protocol::EventKind;
 use rtsched_sdk::wire;
 use serde::Serialize;
 use triple_buffer::TripleBuffer;
@@ -39,13 +39,16 @@ pub struct Home {
     pub files: PrivateFiles,
 }
 
+/// What became of a process, and its core if there are several.
+pub type Notice = (EventKind, Option<usize>);
+
 /// What every monitor needs.
 pub struct Common {
     directory: PathBuf,
     /// As it was before any library could change it.
     environment: Vec<(OsString, OsString)>,
     home: Home,
-    notices: Sender<Located<EventKind>>,
+    notices: Sender<Notice>,
     is_stopping: AtomicBool,
 }
 
@@ -58,9 +61,9 @@ impl Common {
         self.home.counters[id.core].process(id.body)
     }
 
-    fn announce(&self, id: Address, item: EventKind) {
+    fn announce(&self, id: Address, kind: EventKind) {
         let cpu = self.cpu(id).filter(|_| self.home.cpus.len() > 1);
-        let _ = self.notices.try_send(Located { item, cpu });
+        let _ = self.notices.try_send((kind, cpu));
     }
 }
 
@@ -99,11 +102,7 @@ pub(super) struct Monitor {
 }
 
 impl Monitors {
-    pub fn new(
-        directory: &Path,
-        home: Home,
-        notices: Sender<Located<EventKind>>,
-    ) -> io::Result<Self> {
+    pub fn new(directory: &Path, home: Home, notices: Sender<Notice>) -> io::Result<Self> {
         let (directory, environment) =
             (std::path::absolute(directory)?, std::env::vars_os().collect());
         let common = Common { directory, environment, home, notices, is_stopping: false.into() };
