@@ -1,15 +1,12 @@
 //! The executor behind rtschedd.
 //!
-//! `executive` holds the policy, `rt` the real-time threads that carry it out, `service` the code on
-//! ordinary threads, and `sys` the system calls. Each uses only `sys` and those before it.
+//! `sys` holds the system calls, `rt` the real-time threads that carry out the executive's policy,
+//! and `service` the code on ordinary threads. Each uses only those before it.
 
 mod cli;
 mod error;
-mod executive;
 mod rt;
 mod service;
-#[cfg(test)]
-mod simulation;
 mod sys;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};

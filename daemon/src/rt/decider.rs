@@ -6,15 +6,15 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{AcqRel, Release};
 
 use rtsched_core::scheduler::Ask;
+use rtsched_executive::ids::{HandlerId, ThreadId};
+use rtsched_executive::kernel::Kernel;
+use rtsched_executive::record::Source;
+use rtsched_executive::{Executive, Submission};
 use rtsched_protocol::{MAX_PAYLOAD, Text, Verdict};
 
 use super::linux::{Linux, Runtime};
 use super::relay::Inbox;
 use super::shared::Shared;
-use crate::executive::ids::{HandlerId, ThreadId};
-use crate::executive::kernel::Kernel;
-use crate::executive::record::Source;
-use crate::executive::{Executive, Submission};
 use crate::sys::Notifier;
 
 /// A client's alarm, parsed and looked up.

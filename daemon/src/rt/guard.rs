@@ -1,16 +1,16 @@
-//! A reserved alarm's two threads, and the way to its [gate](crate::executive::gate).
+//! A reserved alarm's two threads, and the way to its [gate](rtsched_executive::gate).
 
 use rtsched_core::Instant;
+use rtsched_executive::Submission;
+use rtsched_executive::gate::{Duty, Gate};
+use rtsched_executive::ids::ReservedId;
 use rtsched_protocol::Verdict;
 
 use super::body::{Body, Payload, Stepper};
-use super::linux::Runtime;
+use super::linux::{Attach, Runtime};
 use super::listener::{Listener, News};
 use super::relay::Inbox;
 use super::shared::Shared;
-use crate::executive::Submission;
-use crate::executive::gate::{Duty, Gate};
-use crate::executive::ids::ReservedId;
 use crate::sys::{Foreign, Notifier, PiMutex};
 
 pub struct Reservation {

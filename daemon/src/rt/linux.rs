@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use index_vec::{IndexSlice, IndexVec};
 use nix::unistd::Pid;
 use rtsched_core::{Instant, Nanos};
+use rtsched_executive::counters::ProcessCounters;
+use rtsched_executive::gate::Gate;
+use rtsched_executive::ids::{Address, CoreId, ReservedId, ThreadId};
+use rtsched_executive::kernel::{Kernel, Priority};
+use rtsched_executive::{Executive, StepResult};
 
 use super::shared::Shared;
-use crate::executive::counters::ProcessCounters;
-use crate::executive::gate::Gate;
-use crate::executive::ids::{Address, CoreId, ReservedId, ThreadId};
-use crate::executive::kernel::{Kernel, Priority};
-use crate::executive::{Executive, StepResult};
 use crate::sys::{CpuClock, PiMutex, thread};
 
 /// What one core's threads share. It lives as long as the process, as they do.
@@ -79,11 +79,19 @@ impl Linux {
     }
 }
 
-impl Executive<Linux> {
+/// What an executive on Linux does around the step of a `command`.
+pub trait Attach {
     /// Has `process` share the priority and the budget of `thread`, for one step only, so that
     /// nothing that it does between steps can take real-time priority unaccounted.
+    fn attach(&mut self, thread: ThreadId, process: Option<Process>);
+
+    /// Ends that, and adds the CPU time that the process used to the step's `result`.
+    fn detach(&mut self, thread: ThreadId, result: &mut StepResult);
+}
+
+impl Attach for Executive<Linux> {
     #[inline]
-    pub fn attach(&mut self, thread: ThreadId, process: Option<Process>) {
+    fn attach(&mut self, thread: ThreadId, process: Option<Process>) {
         if let Some(process) = process {
             let (priority, linux) = (self.priority(thread), self.kernel());
             linux.attached[thread] = Some((process, process.clock.read()));
@@ -91,9 +99,8 @@ impl Executive<Linux> {
         }
     }
 
-    /// Ends that, and adds the CPU time that the process used to the step's `result`.
     #[inline]
-    pub fn detach(&mut self, thread: ThreadId, result: &mut StepResult) {
+    fn detach(&mut self, thread: ThreadId, result: &mut StepResult) {
         let linux = self.kernel();
         if linux.attached[thread].is_some() {
             result.process_time = linux.process_time(thread);

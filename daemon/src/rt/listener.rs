@@ -4,10 +4,10 @@ use std::os::fd::AsFd;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use rtsched_core::{Instant, Nanos};
+use rtsched_executive::gate::{Duty, Gate};
+use rtsched_executive::record::Trouble;
 
 use super::relay::Inbox;
-use crate::executive::gate::{Duty, Gate};
-use crate::executive::record::Trouble;
 use crate::sys::{Clock, Foreign, Notifier};
 
 /// How soon a device that is in trouble is looked at again, in milliseconds.

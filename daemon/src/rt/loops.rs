@@ -3,13 +3,13 @@
 use std::mem::ManuallyDrop;
 
 use rtsched_core::Instant;
+use rtsched_executive::ids::ThreadId;
+use rtsched_executive::layout::Role;
+use rtsched_executive::{Action, StepResult};
 
 use super::body::{Body, Payload, Ran, Stepper, Tasks};
-use super::linux::Runtime;
+use super::linux::{Attach, Runtime};
 use super::shared::Shared;
-use crate::executive::ids::ThreadId;
-use crate::executive::layout::Role;
-use crate::executive::{Action, StepResult};
 
 /// The thread above all others. It wakes only when something is due: a critical time, a new alarm,
 /// or a step that may have run too long. Jobs begin and end without it.

@@ -1,4 +1,4 @@
-//! The code that runs on real-time threads, around the [executive](crate::executive).
+//! The code that runs on real-time threads, around the [executive](rtsched_executive).
 //!
 //! Once the threads run, nothing in this folder allocates, logs, touches a file or takes any lock
 //! but those with priority inheritance: the executive's, a gate's, a relay's and the time base's, none of
@@ -11,7 +11,6 @@
 pub mod allocator;
 pub mod body;
 pub mod decider;
-pub mod edges;
 pub mod guard;
 pub mod linux;
 mod listener;

@@ -12,13 +12,13 @@ use rtsched_core::Instant;
 use rtsched_core::model::Body;
 use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::{Reason, Turns};
+use rtsched_executive::Submission;
+use rtsched_executive::counters::{Counter, Counters};
+use rtsched_executive::ids::{Address, BodyId, CoreId, HandlerId, ReservedId, ThreadId};
+use rtsched_executive::layout::Layout;
+use rtsched_executive::record::Source;
 use rtsched_protocol::MAX_PAYLOAD;
 
-use crate::executive::Submission;
-use crate::executive::counters::{Counter, Counters};
-use crate::executive::ids::{Address, BodyId, CoreId, HandlerId, ReservedId, ThreadId};
-use crate::executive::layout::Layout;
-use crate::executive::record::Source;
 use crate::sys::{Clock, Notifier, PiMutex};
 
 /// How many arrivals of one alarm can be on their way from one core.

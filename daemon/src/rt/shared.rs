@@ -8,18 +8,14 @@ use nix::unistd::Pid;
 use rtsched_core::Nanos;
 use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::Checkpoint;
+use rtsched_executive::counters::{Counters, MOST_RETRIES, RETRY};
+use rtsched_executive::ids::{Address, BodyId, CoreId, ReservedId, ThreadId};
+use rtsched_executive::layout::Layout;
+use rtsched_executive::record::Source;
 
 use super::guard::Reservation;
 use super::relay::Route;
-use crate::executive::counters::Counters;
-use crate::executive::ids::{Address, BodyId, CoreId, ReservedId, ThreadId};
-use crate::executive::layout::Layout;
-use crate::executive::record::Source;
 use crate::sys::{Clock, CpuClock, Notifier, PiMutex, SafeNotifier, Wakeup, thread};
-
-/// How soon a thread looks again for a quiet moment, and how often before it takes any.
-pub const RETRY: Nanos = Nanos::micros(150);
-pub const MOST_RETRIES: u32 = 1_000;
 
 /// What all the cores have in common.
 pub struct Common {

@@ -7,14 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nix::unistd::{Pid, getpid};
 use rtsched_core::Nanos;
+use rtsched_executive::ids::{Address, BodyId, CoreId, TaskId, ThreadId};
+use rtsched_executive::kernel::Kernel;
 
 use super::bodies::Bodies;
 use super::grant::Grant;
 use super::log::Limiter;
 use super::signals::Signals;
 use super::triggers::TriggerWatch;
-use crate::executive::ids::{Address, BodyId, CoreId, TaskId, ThreadId};
-use crate::executive::kernel::Kernel;
 use crate::rt::linux::{Cores, Runtime};
 use crate::rt::shared::Shared;
 use crate::sys::{self, process, thread};

@@ -9,12 +9,12 @@ use rtsched_core::partition::{Core, Partition};
 use rtsched_core::plan::{Ordering, Traffic};
 use rtsched_core::signal::Type;
 use rtsched_core::{Diagnostic, Plan, TaskSet, file};
+use rtsched_executive::ids::{Address, CoreId};
+use rtsched_executive::layout::Layout;
 
 use super::grant::HIGHEST_PRIORITY;
 use crate::cli::Options;
 use crate::error::Error;
-use crate::executive::ids::{Address, CoreId};
-use crate::executive::layout::Layout;
 use crate::rt::body::Body;
 
 const INSTALLED_FILE: &str = "/etc/rtsched/tasks.yaml";

@@ -1,10 +1,10 @@
 //! Records as the events that clients are told of.
 
 use rtsched_core::Instant;
+use rtsched_executive::ids::{BodyId, HandlerId};
+use rtsched_executive::record::{Fact, Record, Source};
 use rtsched_protocol::{Event, EventKind};
 
-use crate::executive::ids::{BodyId, HandlerId};
-use crate::executive::record::{Fact, Record, Source};
 use crate::rt::shared::Shared;
 
 pub fn alarm_name(shared: &Shared, handler: HandlerId) -> Option<String> {

@@ -3,14 +3,14 @@
 use index_vec::IndexVec;
 use rtsched_core::model::IdleLatency;
 use rtsched_core::plan::MAX_SETS;
+use rtsched_executive::ids::CoreId;
+use rtsched_executive::layout::Layout;
 use rtsched_host::{self as host, Refusal};
 
 use super::claim::Claim;
 use super::config::Config;
 use super::private_files::{Held, PrivateFiles};
 use crate::error::Error;
-use crate::executive::ids::CoreId;
-use crate::executive::layout::Layout;
 use crate::sys::{memory, thread};
 
 /// Leaves room above us for cyclictest, which is usually run at 95.

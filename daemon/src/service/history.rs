@@ -3,9 +3,9 @@
 use std::collections::VecDeque;
 
 use rtsched_core::{Instant, Nanos};
+use rtsched_executive::record::{Fact, Record, Runner};
 
 use super::trace::Excerpt;
-use crate::executive::record::{Fact, Record, Runner};
 use crate::rt::shared::Shared;
 
 /// How many records that is.

@@ -1,11 +1,11 @@
 //! What the log says of one core's records.
 
 use rtsched_core::{Instant, Nanos};
+use rtsched_executive::ids::{BodyId, HandlerId};
+use rtsched_executive::record::{Fact, Record, Source, Trouble};
 use rtsched_protocol::{Outcome, on_cpu};
 
 use super::log::Limiter;
-use crate::executive::ids::{BodyId, HandlerId};
-use crate::executive::record::{Fact, Record, Source, Trouble};
 use crate::rt::shared::Shared;
 use crate::sys;
 

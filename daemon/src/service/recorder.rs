@@ -6,11 +6,11 @@ use hdrhistogram::Histogram;
 use index_vec::{IndexVec, index_vec};
 use rtsched_core::Instant;
 use rtsched_core::scheduler::Snapshot;
+use rtsched_executive::ids::{HandlerId, TaskId};
+use rtsched_executive::record::{Fact, Record};
 
 use super::history::History;
 use super::journal::Journal;
-use crate::executive::ids::{HandlerId, TaskId};
-use crate::executive::record::{Fact, Record};
 use crate::rt::shared::Shared;
 
 /// The rings that real-time threads write to.

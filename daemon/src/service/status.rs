@@ -4,6 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nix::unistd::Pid;
 use rtsched_core::Nanos;
+use rtsched_executive::counters::Counter;
+use rtsched_executive::ids::{BodyId, ReservedId, TaskId};
 use rtsched_protocol::{
     AlarmCounts, CoreStatus, Latency, MissCounts, QueuedAlarm, ReservedStatus, Status, TaskStatus,
 };
@@ -12,8 +14,6 @@ use super::drift::Drift;
 use super::events::alarm_name;
 use super::recorder::Recorder;
 use super::turn;
-use crate::executive::counters::Counter;
-use crate::executive::ids::{BodyId, ReservedId, TaskId};
 use crate::rt::allocator;
 use crate::rt::shared::Shared;
 use crate::sys;

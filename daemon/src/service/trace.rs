@@ -1,11 +1,11 @@
 //! Traces: the excerpts of one or more cores, as slices and events.
 
 use rtsched_core::{Instant, Nanos};
+use rtsched_executive::ids::BodyId;
+use rtsched_executive::record::{Fact, Record, Runner};
 use rtsched_protocol::{Lane, Slice, Timeline};
 
 use super::events::{self, alarm_name};
-use crate::executive::ids::BodyId;
-use crate::executive::record::{Fact, Record, Runner};
 use crate::rt::shared::Shared;
 
 /// The most records in one trace. Its cores have equal shares.

@@ -4,12 +4,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rtsched_core::scheduler::Reason;
 use rtsched_core::{Instant, Nanos};
+use rtsched_executive::Submission;
+use rtsched_executive::counters::Counter;
+use rtsched_executive::ids::{BodyId, HandlerId, ThreadId};
+use rtsched_executive::record::Source;
 use rtsched_protocol::MAX_PAYLOAD;
 
-use crate::executive::Submission;
-use crate::executive::counters::Counter;
-use crate::executive::ids::{BodyId, HandlerId, ThreadId};
-use crate::executive::record::Source;
 use crate::rt::linux::Runtime;
 use crate::rt::relay::{self, Outbox, Route};
 use crate::rt::shared::Shared;

@@ -5,13 +5,13 @@ use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
 use rtsched_core::Nanos;
+use rtsched_edges::Ports;
+use rtsched_executive::ids::BodyId;
+use rtsched_executive::{Ending, StepResult};
 use rtsched_protocol::MAX_PAYLOAD;
 use rtsched_sdk::wire::{self, InputHeader, ReplyHeader, StepHeader};
 
 use super::call::{Call, Caller};
-use crate::executive::ids::BodyId;
-use crate::executive::{Ending, StepResult};
-use crate::rt::edges::Ports;
 use crate::rt::linux::Process;
 
 /// A longer output is read straight into its place.

@@ -3,12 +3,12 @@
 use std::ffi::c_void;
 use std::ptr;
 
+use rtsched_edges::Ports;
+use rtsched_executive::Ending;
+use rtsched_executive::ids::BodyId;
 use rtsched_sdk::abi;
 
 use super::call::{Call, Caller};
-use crate::executive::Ending;
-use crate::executive::ids::BodyId;
-use crate::rt::edges::Ports;
 use crate::sys::{FloatModes, Foreign, last_words};
 
 type Hook = unsafe extern "C" fn(*mut c_void, *const abi::Step) -> i32;

@@ -10,22 +10,22 @@ mod stepper;
 
 use std::cell::UnsafeCell;
 
-pub use call::{Call, Caller, Payload};
-pub use command::{Arrivals, CommandStep, Link, News, Way, Ways};
 use index_vec::IndexVec;
-pub use library::LibraryStep;
 use rtsched_core::Nanos;
 use rtsched_core::plan::Traffic;
-pub use stepper::{Ran, Stepper};
+use rtsched_edges::Ports;
+use rtsched_edges::tap::Head;
+use rtsched_executive::Ending;
+use rtsched_executive::ids::{BodyId, TaskId};
+use rtsched_executive::progress::{Run, Stamps};
 
-use super::edges::Ports;
-use super::edges::tap::Head;
 use super::linux::Process;
 use super::shared::Shared;
-use crate::executive::Ending;
-use crate::executive::ids::{BodyId, TaskId};
-use crate::executive::progress::{Run, Stamps};
 use crate::sys::Foreign;
+pub use call::{Call, Caller, Payload};
+pub use command::{Arrivals, CommandStep, Link, News, Way, Ways};
+pub use library::LibraryStep;
+pub use stepper::{Ran, Stepper};
 
 /// So many bytes of output are handed over within the time of the next step.
 const FEW_BYTES: usize = 256;

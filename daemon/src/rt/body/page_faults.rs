@@ -1,9 +1,9 @@
 //! Counting each task's page faults, without a system call after every step.
 
 use rtsched_core::{Instant, Nanos};
+use rtsched_executive::counters::Counters;
+use rtsched_executive::ids::TaskId;
 
-use crate::executive::counters::Counters;
-use crate::executive::ids::TaskId;
 use crate::sys::memory;
 
 /// The longest that a thread goes without a reading, while it has steps to run.

@@ -10,14 +10,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rtsched_core::scheduler::Job;
 use rtsched_core::{Instant, Nanos};
+use rtsched_executive::ids::ThreadId;
+use rtsched_executive::progress::{Cursor, Run, Stamps};
+use rtsched_executive::{AlarmStep, Ending, StepResult};
 
 use super::call::{Call, Caller, OnCore, Payload};
 use super::cpu_time::CpuTime;
 use super::page_faults::PageFaults;
 use super::{Body, Step, Task, Tasks};
-use crate::executive::ids::ThreadId;
-use crate::executive::progress::{Cursor, Run, Stamps};
-use crate::executive::{AlarmStep, Ending, StepResult};
 use crate::rt::linux::Runtime;
 use crate::rt::shared::{Handle, Shared};
 use crate::sys::cycles::Cycles;

@@ -6,11 +6,11 @@
 use index_vec::IndexVec;
 use rtsched_core::scheduler::{CounterOffer, Outlook, Sender};
 use rtsched_core::{Instant, Nanos};
+use rtsched_executive::ids::{CoreId, ThreadId};
+use rtsched_executive::record::Completion;
 use rtsched_protocol::Verdict;
 
 use super::backlog::{Backlog, Lines, Waiting};
-use crate::executive::ids::{CoreId, ThreadId};
-use crate::executive::record::Completion;
 use crate::rt::shared::Shared;
 
 /// What the server is given of one core.

@@ -17,21 +17,21 @@ mod wire;
 use backlog::Waiting;
 use connection::{Arrival, Connection, Wait};
 use cores::Cores;
-pub use cores::Ends;
 use duty::Duty;
 use nix::poll::PollTimeout;
-pub use pool::Listeners;
 use pool::{LISTENER, MONITORS_LISTENER, NOTIFIER, Pool};
 use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::Ask;
 use rtsched_core::{Instant, Nanos};
+use rtsched_executive::ids::{CoreId, HandlerId, ThreadId};
+use rtsched_executive::record::Completion;
 use rtsched_protocol::{ErrorCode, Request, Submit, Verdict};
 use share::Shares;
 
 use super::decider::{self, Question};
 use super::linux::{self, Runtime};
-use crate::executive::ids::{CoreId, HandlerId, ThreadId};
-use crate::executive::record::Completion;
+pub use cores::Ends;
+pub use pool::Listeners;
 
 /// The longest that it spins for a verdict, which saves the core a system call and us a wake-up.
 const LONGEST_SPIN: Nanos = Nanos::micros(200);

@@ -10,12 +10,12 @@ use std::sync::OnceLock;
 use crossbeam_channel::Receiver;
 use rtsched_core::Diagnostic;
 use rtsched_core::file::composed;
+use rtsched_executive::ids::BodyId;
 use rtsched_sdk::{Params, abi, wire};
 
 use super::hook::{self, Hooks};
 use super::spec::Declared;
 use super::stopwatch;
-use crate::executive::ids::BodyId;
 use crate::rt::body::LibraryStep;
 use crate::sys::{FloatModes, Foreign, loader};
 

@@ -20,24 +20,24 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
 use hook::Hooks;
 use library::Library;
-pub use monitor::{BackOff, Home, Notice};
 use monitor::{Monitor, Monitors};
 use nix::unistd::Pid;
 use order::Order;
 use rtsched_core::{Diagnostic, Nanos, model};
-pub use sharing::check_memory;
+use rtsched_executive::ids::Address;
 use spec::{Declared, Spec, never_ready, specs};
 use surroundings::Surroundings;
-pub use wiring::Wiring;
 
 use super::config::Config;
 use super::last_resort;
 use super::signals::Signals;
 use crate::error::Error;
-use crate::executive::ids::Address;
 use crate::rt::body::Body;
 use crate::sys;
 use crate::sys::memory::SpareHeap;
+pub use monitor::{BackOff, Home, Notice};
+pub use sharing::check_memory;
+pub use wiring::Wiring;
 
 /// The heap that libraries' steps have without a page fault, beyond what their start hooks warmed.
 const SPARE_HEAP: usize = 1 << 20;

@@ -6,12 +6,12 @@ use std::os::fd::AsRawFd;
 use nix::poll::PollFlags;
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use rtsched_core::{Diagnostic, Nanos};
+use rtsched_edges::{Channel, Ports};
 use rtsched_sdk::wire::ShareHeader;
 
 use super::process::{Process, Wake};
 use crate::error::Error;
 use crate::rt::body::{Way, Ways};
-use crate::rt::edges::{Channel, Ports};
 use crate::sys;
 
 /// One producer's buffers, as one command gets them.

@@ -7,9 +7,9 @@ use nix::sys::stat::SFlag;
 use rtsched_core::model::Source;
 use rtsched_core::signal::Type;
 use rtsched_core::{Diagnostic, Nanos, model};
+use rtsched_executive::ids::Address;
 use rtsched_sdk::{abi, wire};
 
-use crate::executive::ids::Address;
 use crate::rt::body::{Way, Ways};
 use crate::service::config::Config;
 use crate::sys::Foreign;

@@ -4,10 +4,10 @@
 use crossbeam_channel::{Receiver, Select};
 use nix::unistd::Pid;
 use rtsched_core::{Diagnostic, Nanos};
+use rtsched_executive::ids::Address;
 
 use super::{Bodies, Spec};
 use crate::error::Error;
-use crate::executive::ids::Address;
 use crate::service::last_resort;
 use crate::sys;
 

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 
 use rtsched_core::model::Source;
+use rtsched_edges::{Output, Ports};
+use rtsched_executive::ids::Address;
 
 use super::spec::{Declared, check, check_output};
 use super::{Bodies, Started, sharing};
 use crate::error::Error;
-use crate::executive::ids::Address;
 use crate::rt::body::{Body, CommandStep, Step, Way};
-use crate::rt::edges::{Output, Ports};
 use crate::service::signals::Signals;
 
 pub enum Wiring {

@@ -8,21 +8,21 @@ pub mod subscription;
 mod tape;
 
 use audit::Audit;
-pub use board::Board;
 use rtsched_core::model::{Body as Code, Task};
 use rtsched_core::signal::{Change, Refusal, Setpoint};
 use rtsched_core::{Instant, Nanos};
+use rtsched_edges::setpoint::{Follower, Writer};
+use rtsched_edges::tap::{Drain, Head, Noted, Tap};
 use rtsched_protocol::{Event, Receipt, RecordingStatus, SetpointStatus};
 use rtsched_recording::{Content, Entry, Item, Kind, Manifest, Pace, Read, Source, Step};
-pub use tape::Destination;
 use tape::Tape;
 
 use super::bodies::check_memory;
 use super::config::Config;
 use crate::error::Error;
 use crate::rt::body::Body;
-use crate::rt::edges::setpoint::{Follower, Writer};
-use crate::rt::edges::tap::{Drain, Head, Noted, Tap};
+pub use board::Board;
+pub use tape::Destination;
 
 /// Hears of each entry, once the board has it.
 pub type Listener<'a> = &'a mut dyn FnMut(&Board, &Entry);

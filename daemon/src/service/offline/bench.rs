@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use index_vec::IndexVec;
 use rtsched_core::Instant;
+use rtsched_executive::Ending;
+use rtsched_executive::counters::Counter;
+use rtsched_executive::ids::{BodyId, HandlerId, TaskId};
+use rtsched_executive::layout::Layout;
 use rtsched_protocol::{MAX_PAYLOAD, Status, TaskStatus};
 
-use crate::executive::Ending;
-use crate::executive::counters::Counter;
-use crate::executive::ids::{BodyId, HandlerId, TaskId};
-use crate::executive::layout::Layout;
 use crate::rt::body::{Body, Call, Caller, Step};
 
 /// An alarm that a step has raised.

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use rtsched_core::scheduler::{Job, MAX_QUEUED};
 use rtsched_core::{Instant, Nanos, Plan};
+use rtsched_executive::Ending;
 use rtsched_protocol::{Event, EventKind};
 use rtsched_recording::Pace;
 
 use super::bench::{Bench, Raise};
 use crate::cli::{Options, Write};
 use crate::error::Error;
-use crate::executive::Ending;
 use crate::rt::body::{Call, Payload};
 use crate::service::bodies::{BackOff, Wiring};
 use crate::service::config::Config;

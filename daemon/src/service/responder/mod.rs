@@ -192,7 +192,7 @@ impl Responder {
             events
         });
         let events = events::merge(of_cores, |event| event.at_ns);
-        let loss = (dropped > 0).then(|| (EventKind::Dropped { count: dropped }, None));
+        let loss = (dropped > 0).then_some((EventKind::Dropped { count: dropped }, None));
         let notices = self.notices.try_iter().chain(loss).map(|(kind, cpu)| Event {
             at_ns: self.clock.now(),
             kind,

@@ -14,22 +14,21 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use index_vec::IndexVec;
 use nix::unistd::Pid;
 use rtsched_core::Diagnostic;
+use rtsched_executive::counters::{Counters, ProcessCounters};
+use rtsched_executive::ids::{Address, CoreId};
 use rtsched_protocol::EventKind;
 use rtsched_sdk::wire;
 use serde::Serialize;
 use triple_buffer::TripleBuffer;
+use watch::Watch;
 
 use super::sharing::Share;
 use super::spec::{Declared, Spec, Types};
-use crate::executive::counters::{Counters, ProcessCounters};
-use crate::executive::ids::{Address, CoreId};
 use crate::rt::body::Arrivals;
 use crate::service::private_files::PrivateFiles;
 use crate::service::session::line;
 use crate::sys::Notifier;
-
 pub use watch::BackOff;
-use watch::Watch;
 
 /// Where commands live.
 pub struct Home {

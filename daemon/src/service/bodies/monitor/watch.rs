@@ -12,11 +12,12 @@ use nix::sys::signal::Signal;
 use nix::sys::wait::WaitStatus;
 use rtsched_core::model::Needs;
 use rtsched_core::{Diagnostic, Nanos};
+use rtsched_executive::ids::Address;
 use rtsched_protocol::EventKind;
 use rtsched_sdk::{Failure, wire};
 use serde::Deserialize;
 
-use crate::executive::ids::Address;
+use super::{Common, Turn};
 use crate::rt::body::{Link, News};
 use crate::rt::linux;
 use crate::service::bodies::output::Output;
@@ -25,8 +26,6 @@ use crate::service::bodies::sharing::{self, Share};
 use crate::service::bodies::spec::{Declared, never_ready};
 use crate::service::bodies::{stop, trampoline};
 use crate::sys::{self, CpuClock};
-
-use super::{Common, Turn};
 
 /// From the closing of its socket to SIGTERM, for a process that is not listening.
 const TERM_AFTER: Nanos = Nanos::millis(300);

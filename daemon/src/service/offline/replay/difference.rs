@@ -1,9 +1,8 @@
 //! Comparing a step with what was recorded of it.
 
 use rtsched_core::signal::{Field, Type};
+use rtsched_executive::Ending;
 use rtsched_recording::Source;
-
-use crate::executive::Ending;
 
 pub struct Comparison {
     /// Each field as it was recorded, and where it now starts.

@@ -10,13 +10,13 @@ use difference::Comparison;
 use rtsched_core::file::{self, composed, suggestion};
 use rtsched_core::model::Body;
 use rtsched_core::{Diagnostic, Instant, printable};
+use rtsched_executive::Ending;
 use rtsched_recording::{Recording, Source};
 use script::{Gap, Part, Script};
 
 use super::bench::Bench;
 use crate::cli::Options;
 use crate::error::Error;
-use crate::executive::Ending;
 use crate::rt::body::{Call, Step};
 use crate::service::bodies::Wiring;
 use crate::service::config::Config;

@@ -3,7 +3,7 @@
 use rand::Rng;
 use rtsched_core::Nanos;
 
-use crate::executive::ids::HandlerId;
+use crate::ids::HandlerId;
 
 /// What a raise can take of its caller's CPU time.
 const RAISE_ROOM: Nanos = Nanos::micros(300);

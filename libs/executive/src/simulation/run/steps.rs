@@ -7,12 +7,12 @@ use rtsched_core::scheduler::{Ask, Job};
 use rtsched_core::{Instant, Nanos};
 
 use super::{GO_ON, Next, Run, submission};
-use crate::executive::ids::{BodyId, TaskId, ThreadId};
-use crate::executive::kernel::Kernel;
-use crate::executive::record::Source;
-use crate::executive::{Ending, StepResult, progress};
+use crate::ids::{BodyId, TaskId, ThreadId};
+use crate::kernel::Kernel;
+use crate::record::Source;
 use crate::simulation::cpu::READ_CPU_CLOCK;
 use crate::simulation::script::{Behaviour, Fault, INTERRUPT_ROOM, Op};
+use crate::{Ending, StepResult, progress};
 
 /// The way to a command's process and back.
 const ROUND_TRIP: Nanos = Nanos::micros(150);

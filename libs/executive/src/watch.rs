@@ -50,6 +50,7 @@ impl Watch {
 
     /// When the first of its steps is due. If that one may borrow more than the credit, the next round is likely
     /// to find more, and so is the cheaper way to wait on.
+    #[inline]
     pub(super) fn begin(&mut self, layout: &Layout, now: Instant) -> Instant {
         let mut first = None::<Expected>;
         for step in &mut self.steps {
@@ -71,6 +72,7 @@ impl Watch {
     }
 
     /// Says whether the supervisor, which has woken at `now`, can wait on.
+    #[inline]
     pub fn extend(&mut self, layout: &Layout, counters: &Counters, now: Instant) -> bool {
         let latest = Instant(counters.latest_round.get());
         let (mut due, mut look, mut release) = (latest, latest, Instant::NEVER);
@@ -103,6 +105,7 @@ fn clear_of_releases(layout: &Layout, at: Instant) -> Instant {
 
 impl Expected {
     /// For a `job` of which the scheduler has `now` said this.
+    #[inline]
     pub fn new(job: &Job, &Inspection { due, lax, .. }: &Inspection, now: Instant) -> Self {
         let counted_to = job.release.max(now + Nanos(1));
         Self { task: TaskId::of(job), release: job.release, due, lax, counted_to, since: now }

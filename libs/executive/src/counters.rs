@@ -12,19 +12,26 @@ use super::ids::{BodyId, CoreId, HandlerId, ReservedId, TaskId, ThreadId};
 use super::layout::Layout;
 use super::progress::Progress;
 
+/// How soon a thread looks again for a [quiet](Counters::is_quiet) moment, and how often before it takes any.
+pub const RETRY: Nanos = Nanos::micros(150);
+pub const MOST_RETRIES: u32 = 1_000;
+
 /// A number that one thread at a time writes: the holder of the executive's lock, or a monitor.
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
 
 impl Counter {
+    #[inline]
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
 
+    #[inline]
     pub fn set(&self, value: u64) {
         self.0.store(value, Relaxed);
     }
 
+    #[inline]
     pub fn add(&self, count: u64) {
         self.set(self.get() + count);
     }
@@ -34,10 +41,12 @@ impl Counter {
         self.0.fetch_add(count, Relaxed) + count
     }
 
+    #[inline]
     pub fn lower_to(&self, value: u64) {
         self.set(self.get().min(value));
     }
 
+    #[inline]
     pub fn raise_to(&self, value: u64) {
         self.set(self.get().max(value));
     }
@@ -111,6 +120,7 @@ impl Counters {
         reserved.into_iter().for_each(|id| _ = self.reserved[id].rejected.add_shared(1));
     }
 
+    #[inline]
     pub(super) fn note_glances(&self, count: u64, now: Instant, switch: Nanos) {
         self.last_glance.set(now.0);
         self.glances.add(count);
@@ -118,16 +128,19 @@ impl Counters {
     }
 
     /// Says that the supervisor or a guard has had the core for this `span`, and a `switch` either side.
+    #[inline]
     pub fn note_top(&self, span: Range<Instant>, switch: Nanos) {
         self.top_from.set(self.held_up_since(span.start - switch).0);
         self.top_until.set((span.end + switch * 2).0);
     }
 
     /// Since when a guard that has got the core `now` may have been waiting for it.
+    #[inline]
     pub(super) fn held_up_since(&self, now: Instant) -> Instant {
         if now.0 <= self.top_until.get() { now.min(Instant(self.top_from.get())) } else { now }
     }
 
+    #[inline]
     pub fn process(&self, body: BodyId) -> &ProcessCounters {
         match body {
             BodyId::Task(task) => &self.tasks[task].process,
@@ -136,11 +149,13 @@ impl Counters {
     }
 
     /// Whether a decider, or a `thread` that was cut off, should take the lock `now` or try again in a moment.
+    #[inline]
     pub fn is_quiet(&self, thread: ThreadId, now: Instant) -> bool {
         let is_on_top = thread == ThreadId::DECIDER && now.0 < self.last_call_on_top.get();
         is_on_top || now.0 < self.last_call.get() || self.has_stopped()
     }
 
+    #[inline]
     pub fn has_stopped(&self) -> bool {
         self.stopped.load(Acquire)
     }

@@ -43,6 +43,7 @@ impl Place {
     pub(super) const CLOSED: Self = Self(0);
     const BEGUN: u64 = 1 << 20;
 
+    #[inline]
     fn offered(thread: ThreadId, job: &Job) -> Self {
         Self(job.number << 32 | (thread.index() as u64) << 21 | job.rank as u64)
     }
@@ -217,6 +218,7 @@ impl Progress {
         self.put(run.set, Place::offered(thread, &run.job))
     }
 
+    #[inline]
     fn put(&self, set: SetId, place: Place) -> Place {
         self.places[set].store(place.0, Release);
         place

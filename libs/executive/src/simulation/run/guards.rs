@@ -5,13 +5,13 @@ use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::MAX_PAYLOAD;
 
 use super::{Next, Run, WAIT, submission};
-use crate::executive::gate::Duty;
-use crate::executive::ids::{BodyId, ReservedId, ThreadId};
-use crate::executive::kernel::Kernel;
-use crate::executive::record::Source;
-use crate::executive::{StepResult, Submission};
+use crate::gate::Duty;
+use crate::ids::{BodyId, ReservedId, ThreadId};
+use crate::kernel::Kernel;
+use crate::record::Source;
 use crate::simulation::cpu::READ_CPU_CLOCK;
 use crate::simulation::reservations::Raiser;
+use crate::{StepResult, Submission};
 
 /// What is done under a gate's lock.
 const GATE: Nanos = Nanos::micros(2);

@@ -8,6 +8,9 @@
 //! alarm above the tasks or cuts a step off. A reserved alarm has a guard at the same priority, which
 //! cuts off that alarm's steps.
 
+#![forbid(unsafe_code)]
+#![expect(missing_docs, reason = "only the daemon uses it, and names say the rest")]
+
 mod alarms;
 pub mod counters;
 mod faults;
@@ -19,6 +22,8 @@ pub mod layout;
 pub mod progress;
 pub mod record;
 mod runs;
+#[cfg(test)]
+mod simulation;
 mod spares;
 mod supervision;
 mod thread;

@@ -77,6 +77,7 @@ impl Address {
 }
 
 impl TaskId {
+    #[inline]
     pub fn of(job: &Job) -> Self {
         Self::new(job.rank)
     }

@@ -124,6 +124,7 @@ pub(super) struct Head {
 }
 
 impl Head {
+    #[inline]
     pub fn runner(&self) -> Runner {
         Runner::Alarm { id: self.promise.id, handler: self.ticket.handler }
     }

@@ -9,7 +9,7 @@ use rtsched_core::{Instant, Nanos};
 
 use super::scenario::Scenario;
 use super::sets::{self, MS};
-use crate::executive::layout::Layout;
+use crate::layout::Layout;
 
 /// About how many jobs a run has, unless that would be too short for its slowest task.
 const JOBS: f64 = 1_500.0;

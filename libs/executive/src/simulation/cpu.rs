@@ -7,9 +7,9 @@ use index_vec::IndexVec;
 use rtsched_core::plan::KERNEL_WINDOW;
 use rtsched_core::{Instant, Nanos, Share};
 
-use crate::executive::gate::Gate;
-use crate::executive::ids::{ReservedId, ThreadId};
-use crate::executive::kernel::{Kernel, Priority};
+use crate::gate::Gate;
+use crate::ids::{ReservedId, ThreadId};
+use crate::kernel::{Kernel, Priority};
 
 const SWITCH: Nanos = Nanos::micros(7);
 /// A timer's interrupt.

@@ -158,6 +158,7 @@ impl Layout {
         SetId::new(self.task(task).set)
     }
 
+    #[inline]
     pub fn sets(&self) -> impl Iterator<Item = SetId> + use<> {
         (0..self.plan.sets().len()).map(SetId::new)
     }
@@ -171,6 +172,7 @@ impl Layout {
         self.handlers.last_idx()
     }
 
+    #[inline]
     pub fn reserved(&self) -> impl Iterator<Item = ReservedId> + use<> {
         (0..self.plan.reserved().len()).map(ReservedId::new)
     }

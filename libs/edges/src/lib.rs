@@ -6,7 +6,10 @@
 //!
 //! An input with no producer, such as a [setpoint], has one buffer of its own.
 
+#![expect(missing_docs, reason = "only the daemon uses it, and names say the rest")]
+
 mod channel;
+mod region;
 pub mod setpoint;
 pub mod tap;
 #[cfg(test)]
@@ -15,6 +18,7 @@ mod wiring;
 
 pub use channel::Channel;
 use channel::{Delivery, Feed, NO_FEED};
+pub use region::Region;
 use rtsched_core::Instant;
 use rtsched_core::scheduler::Job;
 use rtsched_sdk::abi;
@@ -40,10 +44,12 @@ pub struct Reader {
 
 impl Reader {
     /// Where its data lies in the channel's memory.
+    #[inline]
     pub fn offset(&self) -> usize {
         self.channel.offset(self.held.slot())
     }
 
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         // SAFETY: it holds a reference to the slot, and only `fill` ever writes the first.
         unsafe {
@@ -124,6 +130,7 @@ impl Ports {
     }
 
     /// Gives a task's step to its tap. It must not have been published yet.
+    #[inline]
     pub fn note(&mut self, head: Head) {
         let size = if head.code == Some(0) { self.channel.size } else { 0 };
         // SAFETY: it has the one reference to that slot.
@@ -143,6 +150,7 @@ impl Ports {
     }
 
     /// Where that lies in the channel's memory.
+    #[inline]
     pub fn output_offset(&self) -> usize {
         self.channel.offset(self.draft)
     }

@@ -15,8 +15,8 @@ use super::cpu::Burst;
 use super::reservations::Outside;
 use super::script::{Behaviour, Fault};
 use super::sets::{MS, US, ask, spread};
-use crate::executive::ids::{BodyId, HandlerId, ReservedId, TaskId};
-use crate::executive::layout::Layout;
+use crate::ids::{BodyId, HandlerId, ReservedId, TaskId};
+use crate::layout::Layout;
 
 /// What a 1 kHz cyclictest takes in the lab.
 const CYCLICTEST: Nanos = Nanos::micros(28);

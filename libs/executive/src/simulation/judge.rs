@@ -13,10 +13,10 @@ use rtsched_protocol::{Outcome, Reason};
 use super::board::Board;
 use super::run::{Evidence, Step};
 use super::scenario::Scenario;
-use crate::executive::ids::{BodyId, HandlerId, ReservedId, TaskId};
-use crate::executive::kernel::Priority;
-use crate::executive::layout::Role;
-use crate::executive::record::{Fact, Record, Source};
+use crate::ids::{BodyId, HandlerId, ReservedId, TaskId};
+use crate::kernel::Priority;
+use crate::layout::Role;
+use crate::record::{Fact, Record, Source};
 
 /// What ends this close to the stop may not have been counted.
 const LAST_MOMENTS: Nanos = Nanos::millis(1);

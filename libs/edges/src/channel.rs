@@ -5,7 +5,7 @@ use std::num::NonZero;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
-use crate::sys::Region;
+use super::Region;
 
 /// A consumer may start up to a period after its release. By then a delayed input's producer can
 /// have delivered twice more than the job that the consumer is to read.

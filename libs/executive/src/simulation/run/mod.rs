@@ -1,5 +1,5 @@
 //! The daemon's threads as state machines on the simulated cores, around the real executive and the
-//! real edges. Each does what its loop in `rt` does.
+//! real edges. Each does what its loop in the daemon's `rt` does.
 
 mod guards;
 mod steps;
@@ -10,22 +10,21 @@ use std::sync::atomic::Ordering::Relaxed;
 use index_vec::{IndexVec, index_vec};
 use rtsched_core::scheduler::{Ask, Checkpoint, Promise};
 use rtsched_core::{Instant, Nanos};
+use rtsched_edges::{Output, Ports};
 use rtsched_protocol::{MAX_PAYLOAD, Verdict};
 
 use super::board::Board;
 use super::cpu::{Cpu, READ_CPU_CLOCK};
 use super::scenario::{Request, Scenario};
 use super::script::Op;
-use crate::executive::counters::Counters;
-use crate::executive::gate::Gate;
-use crate::executive::ids::{BodyId, HandlerId, ReservedId, TaskId, ThreadId};
-use crate::executive::kernel::Kernel;
-use crate::executive::layout::Role;
-use crate::executive::progress;
-use crate::executive::record::{Completion, Record, Source};
-use crate::executive::{Action, Executive, Outputs, Settings, StepResult, Submission, Watch};
-use crate::rt::edges::{Output, Ports};
-use crate::rt::shared::{MOST_RETRIES, RETRY};
+use crate::counters::{Counters, MOST_RETRIES, RETRY};
+use crate::gate::Gate;
+use crate::ids::{BodyId, HandlerId, ReservedId, TaskId, ThreadId};
+use crate::kernel::Kernel;
+use crate::layout::Role;
+use crate::progress;
+use crate::record::{Completion, Record, Source};
+use crate::{Action, Executive, Outputs, Settings, StepResult, Submission, Watch};
 pub use steps::Step;
 
 /// The executive's own computing in a call, and more for each set.

@@ -82,6 +82,7 @@ pub struct StepResult {
 
 impl StepResult {
     /// Of a step that had the core throughout.
+    #[inline]
     pub fn plain(ending: Ending, start: Instant, end: Instant) -> Self {
         let (around, copying, lead_in, process_time) = Default::default();
         Self { ending, start, end, cpu_time: end - start, around, copying, lead_in, process_time }
@@ -89,11 +90,13 @@ impl StepResult {
 }
 
 impl Thread {
+    #[inline]
     pub fn begin(&mut self, state: State) {
         (self.state, self.charged) = (state, Nanos::ZERO);
     }
 
     /// The part of `cpu_time` that the scheduler has not been told of, and now must be.
+    #[inline]
     pub fn newly_used(&mut self, cpu_time: Nanos) -> Nanos {
         let news = cpu_time - self.charged;
         self.charged += news;
