@@ -182,6 +182,9 @@ fn broken_yaml_and_text_are_placed() {
     refused(with_key("library: !include a"), 6, "YAML tags");
     refused(with_key("inputs:") + "---\ntasks: []", 8, "second YAML document");
     refused(b"tasks:\r\n- name: caf\xE9", 2, "save the file as UTF-8");
+    let utf16 = "tasks:\n- name: a".encode_utf16().chain([0xD800]).flat_map(u16::to_le_bytes);
+    refused(Vec::from_iter(utf16), 2, "save the file as UTF-8");
+    refused(b"\xFF\xFE\0\0t\0\0\0", 1, "saved as UTF-8");
     refused("tasks:\n\n\0", 3, "control character");
 }
 
