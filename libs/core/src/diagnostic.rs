@@ -2,6 +2,9 @@
 
 use std::fmt::Write;
 
+/// The most of the user's text that a message repeats. Any name fits.
+const LONGEST_WORD: usize = 64;
+
 /// Something wrong with a task file, or with what it describes.
 #[derive(Clone, Debug, Default, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
@@ -66,6 +69,25 @@ pub fn printable(text: &str) -> String {
         }
     }
     safe
+}
+
+/// The user's text in quotes, cut short enough for a message.
+pub fn quoted(text: &str) -> String {
+    match text.char_indices().nth(LONGEST_WORD) {
+        Some((end, _)) => format!("{:?}...", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}
+
+/// Asks whether `word` is a slip for one of `known`, if one is near enough.
+pub fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
+    if word.len() > LONGEST_WORD {
+        return None;
+    }
+    let word = word.to_lowercase();
+    let distance = |name: &str| strsim::osa_distance(&word, &name.to_lowercase());
+    let (edits, nearest) = known.into_iter().map(|name| (distance(name), name)).min()?;
+    (edits <= word.chars().count().div_ceil(3)).then(|| format!("did you mean {nearest:?}?"))
 }
 
 #[cfg(test)]

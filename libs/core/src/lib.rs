@@ -7,6 +7,7 @@
 mod demand;
 mod diagnostic;
 pub mod file;
+mod graph;
 pub mod model;
 #[doc(hidden)]
 pub mod partition;

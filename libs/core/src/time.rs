@@ -7,6 +7,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+/// The longest period, wcet or deadline. It keeps every sum of times far inside 63 bits.
+pub const MAX_DURATION: Nanos = Nanos::secs(24 * 60 * 60);
+
 /// A length of time in nanoseconds. Arithmetic saturates at both ends.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,

@@ -1,57 +1,54 @@
 //! What the file says of the code behind a task or alarm.
 
-use super::format::{Duration, Size, Text};
 use super::quantity::parse_stack;
-use super::quoted;
-use super::resolve::{Result, blame, flag, positive};
 use super::tree::{Node, Value};
-use crate::Diagnostic;
+use super::values::{Result, blame, duration, flag};
+use crate::diagnostic::{Diagnostic, quoted};
 use crate::model::{Body, Needs, Params};
 
-pub(super) fn code(library: Option<&str>, command: Option<&[Text]>, at: &Node) -> Result<Body> {
-    // A key left blank must not quietly turn a controller into a burner of time.
-    let blank = |key| at.key(key).is_null();
+/// Of the task or alarm `at` this node, whose keys are known to have the right shapes.
+pub(super) fn read(at: &Node) -> Result<(Body, Params, Needs)> {
+    Ok((code(at)?, params(at)?, needs(at)?))
+}
+
+fn code(at: &Node) -> Result<Body> {
     let empty = |key, example| {
         Err(at
             .key(key)
             .fault(format!("{key} is empty"))
             .help(format!("write \"{key}: {example}\"")))
     };
-    match (library, command) {
+    match (at.text_of("library"), at.given("command")) {
         (Some(_), Some(_)) => Err(Diagnostic::new("a body cannot be both a library and a command")
             .at(at.key("library").line.max(at.key("command").line))
             .help("keep one of them")),
         (Some(path), None) if !path.is_empty() => {
             Ok(Body::Library(c_string(path, at.key("library"))?.into()))
         }
-        (None, Some(words @ [program, ..])) if !program.0.is_empty() => {
-            let words = words.iter().zip(at.key("command").items());
-            words.map(|(word, at)| c_string(&word.0, at)).collect::<Result<_>>().map(Body::Command)
+        (None, Some(words)) if words.item(0).text().is_some_and(|program| !program.is_empty()) => {
+            let word = |word: &Node| c_string(word.text().unwrap_or_default(), word);
+            words.items().iter().map(word).collect::<Result<_>>().map(Body::Command)
         }
-        _ if library.is_some() || blank("library") => empty("library", "./libtask.so"),
-        _ if command.is_some() || blank("command") => empty("command", "[./program, argument]"),
+        // A key left blank must not quietly turn a controller into a burner of time.
+        _ if at.get("library").is_some() => empty("library", "./libtask.so"),
+        _ if at.get("command").is_some() => empty("command", "[./program, argument]"),
         _ => Ok(Body::Burn),
     }
 }
 
-pub(super) fn needs(
-    stack: Option<&Size>,
-    [start, stop]: [Option<&Duration>; 2],
-    at: &Node,
-) -> Result<Needs> {
+fn needs(at: &Node) -> Result<Needs> {
     const WHOLE_OUTPUT: &str = "write `false` if every step writes its whole output";
-    let timeout = |given: Option<_>, key| given.map(|text| positive(text, key, at)).transpose();
     let nested = written_params(at).iter().filter(|(_, value)| value.text().is_none());
     Ok(Needs {
-        stack: stack.map(|Size(text)| blame(parse_stack(text), "stack", at)).transpose()?,
-        start_timeout: timeout(start, "start-timeout")?,
-        stop_timeout: timeout(stop, "stop-timeout")?,
+        stack: at.text_of("stack").map(|text| blame(parse_stack(text), "stack", at)).transpose()?,
+        start_timeout: duration(at, "start-timeout")?,
+        stop_timeout: duration(at, "stop-timeout")?,
         nested_params: nested.filter_map(|(key, _)| key.text().map(Into::into)).collect(),
         overwrites_output: !flag(at, "keep-output", WHOLE_OUTPUT)?.unwrap_or(true),
     })
 }
 
-pub(super) fn params(at: &Node) -> Result<Params> {
+fn params(at: &Node) -> Result<Params> {
     let param = |(key, value): &(Node, Node)| {
         let text = value.text().map_or_else(|| json(value), |text| c_string(text, value))?;
         Ok((c_string(key.text().unwrap_or_default(), key)?, text))

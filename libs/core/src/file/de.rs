@@ -6,8 +6,7 @@ use serde::de::value::{MapDeserializer, SeqDeserializer};
 use serde::de::{self, DeserializeOwned, IntoDeserializer, Visitor};
 
 use super::tree::{Node, Value};
-use super::{quoted, suggestion};
-use crate::Diagnostic;
+use crate::diagnostic::{Diagnostic, quoted, suggestion};
 
 pub(super) fn read<T: DeserializeOwned>(root: &Node) -> Result<T, Diagnostic> {
     T::deserialize(At { node: root, key: None }).map_err(|Error(fault)| fault)

@@ -1,9 +1,8 @@
 //! Deadlines, against the wcets, periods and intervals beside them.
 
-use super::MAX_RESERVED;
-use super::format::{self, Duration};
-use super::resolve::{Result, positive};
+use super::limits::MAX_RESERVED;
 use super::tree::Node;
+use super::values::{Result, duration};
 use crate::model::Alarm;
 use crate::{Nanos, Task};
 
@@ -24,23 +23,22 @@ pub(super) fn settle(task: &mut Task, at: &Node) -> Result<()> {
 
 /// An alarm's deadline and its `min-interval`.
 pub(super) fn of_alarm(
-    raw: &format::Alarm,
+    name: &str,
     wcet: Nanos,
     at: &Node,
 ) -> Result<(Option<Nanos>, Option<Nanos>)> {
     if let Some(empty) = at.get("min-interval").filter(|node| node.is_null()) {
-        let fault = empty.fault(format!("the min-interval of {:?} is empty", raw.name.0));
+        let fault = empty.fault(format!("the min-interval of {name:?} is empty"));
         return Err(fault.help("give the least time between two arrivals, or leave the key out"));
     }
-    let read = |given: &Option<Duration>, key| {
-        let length = given.as_ref().map(|text| positive(text, key, at)).transpose()?;
-        length.map_or(Ok(()), |length| refuse_hopeless(&raw.name.0, wcet, length, key, at))?;
+    let read = |key| {
+        let length = duration(at, key)?;
+        length.map_or(Ok(()), |length| refuse_hopeless(name, wcet, length, key, at))?;
         Ok(length)
     };
-    match (read(&raw.deadline, "deadline")?, read(&raw.min_interval, "min-interval")?) {
+    match (read("deadline")?, read("min-interval")?) {
         (Some(deadline), Some(interval)) if deadline > interval => {
             let (deadline, interval) = (deadline.beside(interval), interval.beside(deadline));
-            let name = &raw.name.0;
             let cause = format!(
                 "the deadline of {name:?}, {deadline}, is past its min-interval of {interval}"
             );

@@ -6,7 +6,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::{MAX_ALARMS, MAX_CPUS, MAX_NAME_BYTES, MAX_SETPOINTS, MAX_SPARE_THREADS, MAX_TASKS};
+use super::accents::composed;
+use super::limits::{
+    MAX_ALARMS, MAX_CPUS, MAX_NAME_BYTES, MAX_SETPOINTS, MAX_SPARE_THREADS, MAX_TASKS,
+};
 use crate::model::{OnOverrun, Threads};
 
 /// Top-level keys that start so are there only to hold anchors.
@@ -72,6 +75,7 @@ pub(super) struct File {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 #[schemars(extend("oneOf" = [{"required": ["period"]}, {"required": ["rate"]}]))]
+#[expect(dead_code, reason = "some keys are only checked here, and are read from the tree")]
 pub(super) struct Task {
     pub name: Name,
     /// The time between releases. Give this or a rate.
@@ -84,11 +88,9 @@ pub(super) struct Task {
     pub deadline: Option<Duration>,
     /// Whether admitted alarms stay below it, so that they never delay it. Default: false.
     #[schemars(with = "Option<bool>")]
-    #[expect(dead_code, reason = "it is read from the tree")]
     pub punctual: Option<String>,
     /// One of cpus. Default: it is placed, with the tasks that inputs join it to.
     #[schemars(with = "Option<u16>")]
-    #[expect(dead_code, reason = "it is read from the tree")]
     pub cpu: Option<String>,
     /// The setpoints that it reads, and the tasks that it waits for and reads. Of two such tasks'
     /// periods, one must divide the other.
@@ -99,14 +101,12 @@ pub(super) struct Task {
     pub delayed_inputs: Vec<Name>,
     /// The fields of its output, such as {torque: [f64; 6], ok: bool}. Clients can then read it.
     #[schemars(with = "Option<Fields>")]
-    #[expect(dead_code, reason = "they are read from the tree, which has their order")]
     pub output: Option<IgnoredAny>,
     /// What follows a job that passes its wcet.
     #[serde(default)]
     pub on_overrun: OnOverrun,
     /// Whether a step finds its last output in place. `false` saves a copy. Default: true.
     #[schemars(with = "Option<bool>")]
-    #[expect(dead_code, reason = "it is read from the tree, with the body's other needs")]
     pub keep_output: Option<String>,
     /// A shared object to load into the daemon, relative to this file.
     pub library: Option<String>,
@@ -116,7 +116,6 @@ pub(super) struct Task {
     /// Handed to the body's start hook: single values as the text written here, lists and maps.
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, serde_json::Value>")]
-    #[expect(dead_code, reason = "they are read from the tree, which has their order")]
     pub params: BTreeMap<String, IgnoredAny>,
     /// The stack that its body's hooks have. Default: 8MiB.
     pub stack: Option<Size>,
@@ -129,6 +128,7 @@ pub(super) struct Task {
 /// An alarm that can be raised by name. With no library or command, it burns its wcet.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
+#[expect(dead_code, reason = "some keys are only checked here, and are read from the tree")]
 pub(super) struct Alarm {
     pub name: Name,
     /// The most CPU time that it needs.
@@ -139,7 +139,6 @@ pub(super) struct Alarm {
     pub min_interval: Option<Duration>,
     /// One of cpus. Default: it is placed.
     #[schemars(with = "Option<u16>")]
-    #[expect(dead_code, reason = "it is read from the tree")]
     pub cpu: Option<String>,
     /// A shared object to load into the daemon, relative to this file.
     pub library: Option<String>,
@@ -149,7 +148,6 @@ pub(super) struct Alarm {
     /// Handed to the body's start hook: single values as the text written here, lists and maps.
     #[serde(default)]
     #[schemars(with = "BTreeMap<String, serde_json::Value>")]
-    #[expect(dead_code, reason = "they are read from the tree, which has their order")]
     pub params: BTreeMap<String, IgnoredAny>,
     /// The stack that its body's hooks have. Default: 8MiB.
     pub stack: Option<Size>,
@@ -162,7 +160,7 @@ pub(super) struct Alarm {
 /// A value that clients write and tasks read.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
-#[expect(dead_code, reason = "the maps are read from the tree, which has their order")]
+#[expect(dead_code, reason = "all but the name is read from the tree, which has the maps' order")]
 pub(super) struct Setpoint {
     pub name: Name,
     /// Such as {speed: f64, enabled: bool}.
@@ -192,6 +190,12 @@ struct Fields(BTreeMap<String, String>);
 #[schemars(transparent, !from)]
 pub(super) struct Name(#[schemars(length(min = 1, max = MAX_NAME_BYTES))] pub String);
 
+impl From<String> for Name {
+    fn from(written: String) -> Self {
+        Self(composed(&written).into_owned())
+    }
+}
+
 /// A number and a unit: ns, us, µs, ms, s, min or h.
 #[derive(Deserialize, JsonSchema)]
 #[serde(transparent)]
@@ -205,6 +209,7 @@ pub(super) struct Rate(#[schemars(pattern(r"^\s*\+?[0-9.].*[hH][zZ]\s*$"))] pub 
 /// A number and a unit: KiB, MiB or GiB.
 #[derive(Deserialize, JsonSchema)]
 #[serde(transparent)]
+#[expect(dead_code, reason = "it is read from the tree")]
 pub(super) struct Size(#[schemars(pattern(r"^\s*\+?[0-9.].*[bBkKmMgG]\s*$"))] pub String);
 
 /// A number and a percent sign.
@@ -217,4 +222,5 @@ pub(super) struct Percent(#[schemars(pattern(r"^\s*\+?[0-9.].*%\s*$"))] pub Stri
 #[derive(Deserialize, JsonSchema)]
 #[serde(transparent)]
 #[schemars(extend("type" = ["string", "number", "boolean", "null"]))]
+#[expect(dead_code, reason = "it is read from the tree")]
 pub(super) struct Text(pub String);

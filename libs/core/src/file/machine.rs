@@ -2,11 +2,12 @@
 
 use serde::Deserialize;
 
+use super::de;
 use super::format::{Duration, Percent};
 use super::quantity::{QuantityError, parse_duration, parse_percent};
-use super::resolve::{Result, blame};
 use super::tree::Node;
-use super::{de, quoted};
+use super::values::{Result, blame};
+use crate::diagnostic::quoted;
 use crate::model::{Figures, MachineFile, Origin};
 use crate::{Diagnostic, Machine, Share};
 
@@ -34,7 +35,7 @@ pub(super) fn read(root: &Node) -> Result<MachineFile> {
     if root.is_null() {
         return Err(Diagnostic::new("the file is empty").at(1).help(WRITE_ONE));
     }
-    if let Some(version) = text(root, "version").filter(|&version| version != VERSION) {
+    if let Some(version) = root.text_of("version").filter(|&version| version != VERSION) {
         return Err(root
             .key("version")
             .fault(format!("its version is {}, and this release knows {VERSION}", quoted(version)))
@@ -61,7 +62,7 @@ pub fn write_machine(MachineFile { figures, measured }: &MachineFile) -> String 
 
 /// What the task file at `root` says of its machine.
 pub(super) fn origin(root: &Node) -> Result<Origin> {
-    let path = root.get("machine").map(|node| match text(root, "machine") {
+    let path = root.get("machine").map(|node| match root.text_of("machine") {
         Some(path) if !path.is_empty() && !path.contains('\0') => Ok((path.into(), node.line)),
         _ => Err(node.fault("machine names no file").help("write \"machine: board.yaml\"")),
     });
@@ -73,7 +74,7 @@ fn clock_slew(root: &Node) -> Result<Share> {
     const KEY: &str = "clock-slew";
     const HELP: &str =
         "give 0.0001% to 1%, or leave it out; crystals differ by about 0.01%, which is 100 ppm";
-    let Some(text) = text(root, KEY) else { return Ok(Share::NONE) };
+    let Some(text) = root.text_of(KEY) else { return Ok(Share::NONE) };
     let slew = parse_percent(text).map_err(|error| QuantityError { help: HELP, ..error });
     match blame(slew, KEY, root)? {
         Share::NONE => {
@@ -84,15 +85,12 @@ fn clock_slew(root: &Node) -> Result<Share> {
     }
 }
 
-fn text<'a>(root: &'a Node, key: &str) -> Option<&'a str> {
-    root.get(key).filter(|node| !node.is_null())?.text()
-}
-
 fn figures(root: &Node) -> Result<Figures> {
-    let time = |key| text(root, key).map(|text| blame(parse_duration(text), key, root)).transpose();
+    let time =
+        |key| root.text_of(key).map(|text| blame(parse_duration(text), key, root)).transpose();
     let share = |key, default: Share, starving: Share| {
         let share =
-            text(root, key).map(|text| blame(parse_percent(text), key, root)).transpose()?;
+            root.text_of(key).map(|text| blame(parse_percent(text), key, root)).transpose()?;
         if share == Some(starving) {
             let cause = format!("{key} of {starving} leaves no time for tasks");
             return Err(root.key(key).fault(cause).help(format!("the default is {default}")));

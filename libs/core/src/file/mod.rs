@@ -3,13 +3,15 @@
 //! The bytes become text (`text`), the text a tree that knows its lines (`yaml`, `tree`), the tree
 //! the file's own types (`de`, `format`), and those a task set (`resolve` and the rest).
 
+mod accents;
 mod body;
 mod cpus;
 mod de;
 mod deadlines;
 mod decimals;
 mod format;
-pub(crate) mod graph;
+mod inputs;
+mod limits;
 mod machine;
 mod names;
 mod periods;
@@ -18,28 +20,17 @@ mod resolve;
 mod signals;
 mod text;
 mod tree;
+mod values;
 mod yaml;
 
-pub(crate) use cpus::as_delayed;
+pub use accents::composed;
+pub use limits::{MAX_BYTES, MAX_NAME_BYTES};
 pub use machine::write_machine;
-#[doc(hidden)]
-pub use names::composed;
 pub use quantity::{QuantityError, parse_duration};
 
+pub use crate::diagnostic::{quoted, suggestion};
 use crate::model::MachineFile;
 use crate::{Diagnostic, TaskSet};
-
-/// The size of the largest task file.
-pub const MAX_BYTES: usize = 16 << 20;
-#[doc(hidden)]
-pub const MAX_CPUS: usize = 32;
-const MAX_TASKS: usize = 20_000;
-const MAX_ALARMS: usize = 64;
-const MAX_SETPOINTS: usize = 256;
-const MAX_RESERVED: usize = 16;
-const MAX_SPARE_THREADS: usize = 64;
-#[doc(hidden)]
-pub const MAX_NAME_BYTES: usize = 64;
 
 /// The built-in task files, each a name and its text.
 pub const EXAMPLES: &[(&str, &str)] = &[
@@ -82,25 +73,4 @@ fn load(bytes: &[u8], kind: &str) -> Result<tree::Node, Diagnostic> {
 pub fn schema() -> serde_json::Value {
     let generator = schemars::generate::SchemaSettings::draft07().into_generator();
     generator.into_root_schema_for::<format::File>().to_value()
-}
-
-/// The user's text in quotes, cut short enough for a message.
-#[doc(hidden)]
-pub fn quoted(text: &str) -> String {
-    match text.char_indices().nth(MAX_NAME_BYTES) {
-        Some((end, _)) => format!("{:?}...", &text[..end]),
-        None => format!("{text:?}"),
-    }
-}
-
-/// Asks whether `word` is a slip for one of `known`, if one is near enough.
-#[doc(hidden)]
-pub fn suggestion<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
-    if word.len() > MAX_NAME_BYTES {
-        return None;
-    }
-    let word = word.to_lowercase();
-    let distance = |name: &str| strsim::osa_distance(&word, &name.to_lowercase());
-    let (edits, nearest) = known.into_iter().map(|name| (distance(name), name)).min()?;
-    (edits <= word.chars().count().div_ceil(3)).then(|| format!("did you mean {nearest:?}?"))
 }

@@ -1,31 +1,13 @@
 //! The names of tasks, alarms and setpoints.
 
-use std::borrow::Cow;
 use std::collections::HashMap;
 
-use unicode_normalization::UnicodeNormalization;
-use unicode_normalization::char::is_combining_mark;
-
+use super::accents::is_accent;
 use super::format::{File, Name};
-use super::resolve::Result;
+use super::limits::MAX_NAME_BYTES;
 use super::tree::Node;
-use super::{MAX_NAME_BYTES, quoted, suggestion};
-use crate::Diagnostic;
-
-/// `name` with any accents that follow their letters joined to them, as most systems write it.
-pub fn composed(name: &str) -> Cow<'_, str> {
-    if name.contains(is_accent) { name.nfc().collect::<String>().into() } else { name.into() }
-}
-
-fn is_accent(c: char) -> bool {
-    is_combining_mark(c) && !c.is_alphanumeric()
-}
-
-impl From<String> for Name {
-    fn from(written: String) -> Self {
-        Self(composed(&written).into_owned())
-    }
-}
+use super::values::Result;
+use crate::diagnostic::{Diagnostic, quoted, suggestion};
 
 /// What a name stands for, with its place among its kind.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

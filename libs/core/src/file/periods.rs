@@ -3,7 +3,6 @@
 //! 60 Hz divides 30 Hz, but 16,666,667 ns does not divide 33,333,333 ns. So tasks joined by inputs
 //! round their common measure once, and take whole multiples of it.
 
-use super::quantity::nearest;
 use crate::Nanos;
 use crate::model::MAX_DURATION;
 
@@ -68,6 +67,11 @@ pub(super) fn round_together(periods: &[Period]) -> Option<Vec<Nanos>> {
         (length <= MAX_DURATION).then_some(length)
     };
     periods.iter().map(round).collect()
+}
+
+/// The integer nearest to a fraction.
+pub(super) fn nearest(above: u128, below: u128) -> u128 {
+    above / below + u128::from(above % below >= below.div_ceil(2))
 }
 
 fn gcd(a: u128, b: u128) -> u128 {

@@ -1,7 +1,7 @@
 //! Numbers with units, read exactly: no float stands between the text and the nanoseconds.
 
-use super::periods::Period;
-use super::quoted;
+use super::periods::{Period, nearest};
+use crate::diagnostic::quoted;
 use crate::model::MAX_DURATION;
 use crate::{Nanos, Share};
 
@@ -92,11 +92,6 @@ pub(super) fn parse_percent(text: &str) -> Result<Share, QuantityError> {
         ppm @ 0..=1_000_000 => Ok(Share::ppm(ppm as u32)),
         _ => Err(fault(text, "is more than the whole core", "give at most 100%")),
     }
-}
-
-/// The integer nearest to a fraction.
-pub(super) fn nearest(above: u128, below: u128) -> u128 {
-    above / below + u128::from(above % below >= below.div_ceil(2))
 }
 
 fn fault(text: &str, cause: &str, help: &'static str) -> QuantityError {

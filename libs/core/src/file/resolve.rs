@@ -1,22 +1,18 @@
 //! From the file's own types to a [`TaskSet`]. Each value travels with its node, to take the blame.
 
-use std::collections::HashSet;
-
 use super::decimals::{Guess, Written, meant};
-use super::format::{self, Duration, File, Name, Rate};
-use super::names::{Named, Names};
+use super::format::{self, Duration, File, Rate};
+use super::limits::{MAX_ALARMS, MAX_SETPOINTS, MAX_SPARE_THREADS, MAX_TASKS};
+use super::names::Names;
 use super::periods::{Period, round_together};
 use super::quantity::{QuantityError, decimals, parse_duration, parse_rate};
 use super::tree::Node;
-use super::{
-    MAX_ALARMS, MAX_SETPOINTS, MAX_SPARE_THREADS, MAX_TASKS, body, cpus, deadlines, graph, machine,
-    quoted, signals,
-};
-use crate::model::{Alarm, IdleLatency, SetpointInput, Source, SpareThreads};
+use super::values::{Result, blame, duration, flag, positive};
+use super::{body, cpus, deadlines, inputs, machine, signals};
+use crate::diagnostic::{Diagnostic, quoted};
+use crate::model::{Alarm, IdleLatency, SpareThreads};
 use crate::signal::Setpoint;
-use crate::{Diagnostic, Nanos, Task, TaskSet};
-
-pub(super) type Result<T> = std::result::Result<T, Diagnostic>;
+use crate::{Task, TaskSet, graph};
 
 pub(super) fn task_set(file: File, root: &Node) -> Result<TaskSet> {
     let (task_nodes, alarm_nodes) = (root.key("tasks"), root.key("alarms"));
@@ -52,6 +48,7 @@ pub(super) fn task_set(file: File, root: &Node) -> Result<TaskSet> {
         ..TaskSet::default()
     };
     cpus::assign(&mut set, cpus, root)?;
+    inputs::refuse_across_cores(&set.tasks, task_nodes)?;
     Ok(set)
 }
 
@@ -81,31 +78,6 @@ fn spare_threads(text: &str, at: &Node) -> Result<SpareThreads> {
     })
 }
 
-pub(super) fn blame<T>(
-    read: std::result::Result<T, QuantityError>,
-    key: &str,
-    map: &Node,
-) -> Result<T> {
-    read.map_err(|error| map.key(key).fault(format!("{key} {}", error.cause)).help(error.help))
-}
-
-pub(super) fn positive(Duration(text): &Duration, key: &str, map: &Node) -> Result<Nanos> {
-    match blame(parse_duration(text), key, map)? {
-        Nanos::ZERO => {
-            Err(map.key(key).fault(format!("{key} is zero")).help("give a positive time"))
-        }
-        length => Ok(length),
-    }
-}
-
-pub(super) fn flag(map: &Node, key: &str, help: &str) -> Result<Option<bool>> {
-    let Some(node) = map.get(key).filter(|node| !node.is_null()) else { return Ok(None) };
-    let text = node.text().unwrap_or_default();
-    text.to_lowercase().parse().map(Some).map_err(|_| {
-        node.fault(format!("{key} {} is neither true nor false", quoted(text))).help(help)
-    })
-}
-
 fn tasks(
     raw: &[format::Task],
     list: &Node,
@@ -114,10 +86,9 @@ fn tasks(
 ) -> Result<Vec<Task>> {
     let read = raw.iter().zip(list.items()).map(|(raw, at)| task(raw, at, names, setpoints));
     let (mut tasks, written): (Vec<_>, Vec<_>) = read.collect::<Result<_>>()?;
-    refuse_cycle(&tasks, list)?;
+    inputs::refuse_cycle(&tasks, list)?;
     let groups = graph::components(&tasks);
-    let periods = exact_periods(&tasks, &written, &groups);
-    refuse_non_harmonic(&tasks, &periods, list)?;
+    let periods = exact_periods(&tasks, &written, &groups, list)?;
     for group in groups {
         let exact: Vec<_> = group.iter().map(|&task| periods[task]).collect();
         let rounded = round_together(&exact).ok_or_else(|| {
@@ -134,25 +105,52 @@ fn tasks(
     Ok(tasks)
 }
 
-/// For each of the `groups` that inputs join, the first reading that is harmonic, if one is.
-fn exact_periods(tasks: &[Task], written: &[Written], groups: &[Vec<usize>]) -> Vec<Period> {
+/// For each of the `groups` that inputs join, the first reading of its periods that is harmonic.
+fn exact_periods(
+    tasks: &[Task],
+    written: &[Written],
+    groups: &[Vec<usize>],
+    list: &Node,
+) -> Result<Vec<Period>> {
+    let as_written = Vec::from_iter(written.iter().map(|each| each.period));
     let mut periods = meant(written, Guess::Sure);
     for group in groups {
-        let own: Vec<_> = group.iter().map(|&task| written[task]).collect();
-        let as_written = || own.iter().map(|each| each.period).collect::<Vec<_>>();
-        for reading in [&as_written as &dyn Fn() -> _, &|| meant(&own, Guess::Needed), &as_written]
-        {
-            if group.iter().any(|&task| clash(tasks, &periods, task).is_some()) {
-                group.iter().zip(reading()).for_each(|(&task, period)| periods[task] = period);
-            }
+        if clash(tasks, &periods, group).is_none() {
+            continue;
+        }
+        let Some((consumer, producer)) = clash(tasks, &as_written, group) else {
+            group.iter().for_each(|&task| periods[task] = as_written[task]);
+            continue;
+        };
+        let own = Vec::from_iter(group.iter().map(|&task| written[task]));
+        let guessed = meant(&own, Guess::Needed);
+        group.iter().zip(guessed).for_each(|(&task, period)| periods[task] = period);
+        if clash(tasks, &periods, group).is_some() {
+            return Err(not_harmonic(tasks, list, consumer, producer));
         }
     }
-    periods
+    Ok(periods)
 }
 
-/// The place of the first input of `task` whose period is not harmonic with its own.
-fn clash(tasks: &[Task], periods: &[Period], task: usize) -> Option<usize> {
-    tasks[task].inputs.iter().position(|&input| !periods[task].is_harmonic_with(periods[input]))
+/// The first consumer of a `group`, with its first producer, whose `periods` are not harmonic.
+fn clash(tasks: &[Task], periods: &[Period], group: &[usize]) -> Option<(usize, usize)> {
+    let of_task = |&task: &usize| {
+        let clashes = |&&input: &&usize| !periods[task].is_harmonic_with(periods[input]);
+        tasks[task].inputs.iter().find(clashes).map(|&input| (task, input))
+    };
+    group.iter().filter_map(of_task).min()
+}
+
+fn not_harmonic(tasks: &[Task], list: &Node, consumer: usize, producer: usize) -> Diagnostic {
+    let (task, input) = (&tasks[consumer], &tasks[producer]);
+    let message = format!(
+        "the periods of {:?} ({:#}) and its input {:?} ({:#}) are not harmonic",
+        task.name, task.period, input.name, input.period
+    );
+    inputs::node(tasks, list, consumer, producer).fault(message).help(format!(
+        "make one period a whole multiple of the other, or list {:?} under delayed-inputs",
+        input.name
+    ))
 }
 
 fn task(
@@ -165,82 +163,26 @@ fn task(
     let mut task = Task {
         name: raw.name.0.clone(),
         period: written.period.rounded(),
-        wcet: positive(&raw.wcet, "wcet", at)?,
-        deadline: raw.deadline.as_ref().map(|text| positive(text, "deadline", at)).transpose()?,
+        wcet: positive(&raw.wcet.0, "wcet", at)?,
+        deadline: duration(at, "deadline")?,
         punctual: flag(at, "punctual", "write `true` to keep admitted alarms below it")?
             .unwrap_or(false),
         output: signals::fields(at, "output")?,
         on_overrun: raw.on_overrun,
-        body: body::code(raw.library.as_deref(), raw.command.as_deref(), at)?,
-        params: body::params(at)?,
-        needs: body::needs(
-            raw.stack.as_ref(),
-            [raw.start_timeout.as_ref(), raw.stop_timeout.as_ref()],
-            at,
-        )?,
         line: at.line,
         ..Task::default()
     };
-    connect(&mut task, raw, at, names, setpoints)?;
+    (task.body, task.params, task.needs) = body::read(at)?;
+    inputs::connect(&mut task, raw, at, names, setpoints)?;
     Ok((task, written))
-}
-
-/// Gives `task` its inputs.
-fn connect(
-    task: &mut Task,
-    raw: &format::Task,
-    at: &Node,
-    names: &Names,
-    setpoints: &[Setpoint],
-) -> Result<()> {
-    let mut listed = HashSet::new();
-    for (key, list, is_delayed) in
-        [("inputs", &raw.inputs, false), ("delayed-inputs", &raw.delayed_inputs, true)]
-    {
-        for (place, (Name(name), at)) in list.iter().zip(at.key(key).items()).enumerate() {
-            let refuse = |cause: String, help| Err(at.fault(cause).help(help));
-            match names.input(name, at)? {
-                named if !listed.insert(named) => {
-                    let cause = format!("{:?} lists input {name:?} twice", task.name);
-                    return refuse(cause, "list it once, under either inputs or delayed-inputs");
-                }
-                Named::Alarm(_) => {
-                    let help = "list only tasks and setpoints: an alarm has no output";
-                    return refuse(format!("input {name:?} is an alarm"), help);
-                }
-                Named::Setpoint(_) if is_delayed => {
-                    let help = "list it under inputs: no task ever waits for a setpoint";
-                    return refuse(format!("delayed input {name:?} is a setpoint"), help);
-                }
-                Named::Setpoint(index) => {
-                    let size = setpoints[index].fields.size();
-                    task.setpoints.push(SetpointInput { index, place, size });
-                }
-                Named::Task(index) if is_delayed => task.delayed_inputs.push(index),
-                Named::Task(index) => task.inputs.push(index),
-            }
-        }
-    }
-    Ok(())
-}
-
-/// Where the file has `producer` as an input of `consumer`.
-pub(super) fn input_node<'a>(
-    tasks: &[Task],
-    list: &'a Node,
-    consumer: usize,
-    producer: usize,
-) -> &'a Node {
-    let place = tasks[consumer].sources().position(|source| source == Source::Task(producer));
-    list.item(consumer).key("inputs").item(place.unwrap_or(0))
 }
 
 fn period(raw: &format::Task, at: &Node) -> Result<Written> {
     let name = &raw.name.0;
     match (&raw.period, &raw.rate) {
-        (Some(text), None) => {
+        (Some(Duration(text)), None) => {
             let period = Period::new(positive(text, "period", at)?.0.into(), 1);
-            Ok(Written { period, digits: decimals(&text.0), is_rate: false })
+            Ok(Written { period, digits: decimals(text), is_rate: false })
         }
         (None, Some(Rate(text))) => {
             let period = blame(parse_rate(text), "rate", at)?;
@@ -257,47 +199,10 @@ fn period(raw: &format::Task, at: &Node) -> Result<Written> {
     }
 }
 
-fn refuse_cycle(tasks: &[Task], list: &Node) -> Result<()> {
-    const SHOWN: usize = 20;
-    let Some(cycle) = graph::find_cycle(tasks) else { return Ok(()) };
-    let (consumer, producer) = (cycle[0], cycle[1 % cycle.len()]);
-    let name = |&task: &usize| tasks[task].name.as_str();
-    let mut flow: Vec<_> = [consumer].iter().chain(cycle.iter().rev()).map(name).collect();
-    if flow.len() > SHOWN {
-        flow.splice(SHOWN / 2..flow.len() - SHOWN / 2, ["..."]);
-    }
-    let at = input_node(tasks, list, consumer, producer);
-    Err(at.fault(format!("inputs form a cycle: {}", flow.join(" -> "))).help(format!(
-        "list one of them under delayed-inputs, such as {:?} in {:?}",
-        name(&producer),
-        name(&consumer)
-    )))
-}
-
-fn refuse_non_harmonic(tasks: &[Task], periods: &[Period], list: &Node) -> Result<()> {
-    for (index, task) in tasks.iter().enumerate() {
-        let Some(edge) = clash(tasks, periods, index) else { continue };
-        let input = &tasks[task.inputs[edge]];
-        let message = format!(
-            "the periods of {:?} ({:#}) and its input {:?} ({:#}) are not harmonic",
-            task.name, task.period, input.name, input.period
-        );
-        return Err(input_node(tasks, list, index, task.inputs[edge]).fault(message).help(
-            format!(
-                "make one period a whole multiple of the other, or list {:?} under delayed-inputs",
-                input.name
-            ),
-        ));
-    }
-    Ok(())
-}
-
 fn alarm(raw: &format::Alarm, at: &Node) -> Result<Alarm> {
     let name = raw.name.0.clone();
-    let wcet = positive(&raw.wcet, "wcet", at)?;
-    let (deadline, min_interval) = deadlines::of_alarm(raw, wcet, at)?;
-    let body = body::code(raw.library.as_deref(), raw.command.as_deref(), at)?;
-    let timeouts = [raw.start_timeout.as_ref(), raw.stop_timeout.as_ref()];
-    let (params, needs) = (body::params(at)?, body::needs(raw.stack.as_ref(), timeouts, at)?);
+    let wcet = positive(&raw.wcet.0, "wcet", at)?;
+    let (deadline, min_interval) = deadlines::of_alarm(&name, wcet, at)?;
+    let (body, params, needs) = body::read(at)?;
     Ok(Alarm { name, wcet, deadline, min_interval, cpu: None, body, params, needs, line: at.line })
 }

@@ -2,9 +2,11 @@
 
 use serde_json::Value as Json;
 
-use super::resolve::{Result, positive};
+use super::format;
+use super::limits::MAX_NAME_BYTES;
 use super::tree::{Node, Value};
-use super::{MAX_NAME_BYTES, format, quoted, suggestion};
+use super::values::{Result, duration};
+use crate::diagnostic::{quoted, suggestion};
 use crate::signal::{Change, Field, MAX_FIELDS, Number, Scalar, Setpoint, Type};
 
 const EXAMPLE: &str = "write its fields, such as {torque: [f64; 6], ok: bool}";
@@ -93,7 +95,7 @@ pub(super) fn setpoint(raw: &format::Setpoint, at: &Node) -> Result<Setpoint> {
             .fault(format!("{name:?} has {} bytes", fields.size()))
             .help(help));
     }
-    let expires = raw.expires.as_ref().map(|text| positive(text, "expires", at)).transpose()?;
+    let expires = duration(at, "expires")?;
     // A key left blank must not quietly leave a machine running when its operator has gone.
     if at.key("expires").is_null() {
         return Err(at.key("expires").fault("expires is empty").help("write \"expires: 100ms\""));

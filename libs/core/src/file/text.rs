@@ -3,7 +3,7 @@
 use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE};
 
 use super::tree::Node;
-use crate::Diagnostic;
+use crate::diagnostic::{Diagnostic, quoted};
 
 /// Stands for bytes that are not text in the file's encoding, which do no harm in a comment.
 const UNKNOWN: &str = "\u{FFFD}";
@@ -21,7 +21,7 @@ impl Text {
             return Ok(());
         }
         if let Some(text) = node.text().filter(|text| text.contains(UNKNOWN)) {
-            let fault = node.fault(format!("cannot read {}: it is not UTF-8", super::quoted(text)));
+            let fault = node.fault(format!("cannot read {}: it is not UTF-8", quoted(text)));
             return Err(fault.help("save the file as UTF-8"));
         }
         let entries = node.entries().iter().flat_map(|(key, value)| [key, value]);

@@ -2,8 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::quoted;
-use crate::Diagnostic;
+use crate::diagnostic::{Diagnostic, quoted};
 
 pub(super) struct Node {
     pub line: usize,
@@ -40,6 +39,16 @@ impl Node {
 
     pub fn get(&self, key: &str) -> Option<&Node> {
         self.entries().iter().find(|(name, _)| name.text() == Some(key)).map(|(_, value)| value)
+    }
+
+    /// The value under `key`, unless that is left blank.
+    pub fn given(&self, key: &str) -> Option<&Node> {
+        self.get(key).filter(|node| !node.is_null())
+    }
+
+    /// The single value that is [given](Self::given) under `key`.
+    pub fn text_of(&self, key: &str) -> Option<&str> {
+        self.given(key)?.text()
     }
 
     /// The value under `key`, or else this node: the nearest place to blame.

@@ -8,7 +8,7 @@ use std::fmt;
 
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, SeqAccess, Visitor};
 
-use super::MAX_BYTES;
+use super::limits::MAX_BYTES;
 use super::text::line_after;
 use super::tree::{Node, Value};
 use crate::Diagnostic;

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::{Body, MAX_DURATION};
-use crate::time::{Nanos, Share};
+use super::body::Body;
+use crate::time::{MAX_DURATION, Nanos, Share};
 
 /// The most sets for which the `job-overhead` covers our work.
 pub(crate) const COVERED_SETS: usize = 10;

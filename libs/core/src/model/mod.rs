@@ -1,19 +1,16 @@
 //! What a task file describes, once it is known to be well formed.
 
+mod body;
 mod machine;
 
-use std::collections::BTreeMap;
-use std::path::PathBuf;
-
+pub use body::{Body, Needs, Params};
 pub(crate) use machine::COVERED_SETS;
 pub use machine::{Figures, Machine, MachineFile, Origin};
 use serde::{Deserialize, Serialize};
 
 use crate::signal::{MAX_WATCHED, Setpoint, Type};
+pub use crate::time::MAX_DURATION;
 use crate::time::Nanos;
-
-/// The longest period, wcet or deadline. It keeps every sum of times far inside 63 bits.
-pub const MAX_DURATION: Nanos = Nanos::secs(24 * 60 * 60);
 
 /// What a task file describes.
 ///
@@ -217,62 +214,6 @@ pub struct Alarm {
     pub needs: Needs,
     /// Its line in the file, from 1; 0 if it came from no file.
     pub line: usize,
-}
-
-/// A body's parameters, each as the text that the file gave. A list or map is given as JSON, with
-/// every single value in it as a string.
-pub type Params = BTreeMap<String, String>;
-
-/// What the file says of a body besides its code. Each is empty unless the file gives it.
-#[doc(hidden)]
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Needs {
-    /// In bytes.
-    pub stack: Option<usize>,
-    pub start_timeout: Option<Nanos>,
-    pub stop_timeout: Option<Nanos>,
-    /// The keys of the parameters that are lists or maps.
-    pub nested_params: Vec<String>,
-    /// Whether its steps write their whole output, and so need not find the last one there.
-    pub overwrites_output: bool,
-}
-
-impl Needs {
-    /// What a program's main thread usually has.
-    pub const DEFAULT_STACK: usize = 8 << 20;
-
-    pub fn stack(&self) -> usize {
-        self.stack.unwrap_or(Self::DEFAULT_STACK)
-    }
-
-    pub fn start_timeout(&self) -> Nanos {
-        self.start_timeout.unwrap_or(Nanos::secs(8))
-    }
-
-    pub fn stop_timeout(&self) -> Nanos {
-        self.stop_timeout.unwrap_or(Nanos::secs(5))
-    }
-}
-
-/// The code behind a task or alarm. Paths stand as written: relative to the task file.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum Body {
-    /// Burns the wcet, for capacity planning.
-    #[default]
-    Burn,
-    /// A shared object, loaded into the daemon.
-    Library(PathBuf),
-    /// A program and its arguments, run as a resident process. Never empty.
-    Command(Vec<String>),
-}
-
-impl Body {
-    /// Whether it runs in a process of its own.
-    #[doc(hidden)]
-    #[inline]
-    pub fn is_command(&self) -> bool {
-        matches!(self, Self::Command(_))
-    }
 }
 
 /// What follows a job that passes its wcet.

@@ -2,7 +2,7 @@
 
 use super::groups::{Group, Groups, load_of, share};
 use super::search::{self, MAX_EXACT_GROUPS};
-use crate::file::{as_delayed, graph};
+use crate::graph::{self, as_delayed};
 use crate::plan::order;
 use crate::{Diagnostic, TaskSet};
 
@@ -48,7 +48,7 @@ fn too_large(groups: &Groups) -> Option<Diagnostic> {
     let (subject, line) = describe(groups.set, group);
     let problem = Diagnostic::new(format!("one core is not enough for {subject}")).at(line);
     let notes = [vec![flaw.message], flaw.notes].concat();
-    let help = match fits_with(groups.set, &inputs(groups.set)) {
+    let help = match fits_with(groups.set, &graph::inputs(&groups.set.tasks)) {
         true => format!("{SHORTEN}, or {SPLIT}"),
         false => format!("{SHORTEN}, or both {SPLIT} and add a core to `cpus`"),
     };
@@ -143,7 +143,7 @@ fn cuts(groups: &Groups) -> Vec<Cut> {
 
 /// Single inputs, and all those that cross one level of priority.
 fn cuts_of(set: &TaskSet) -> Vec<Cut> {
-    let (inputs, mut ranks) = (inputs(set), vec![0; set.tasks.len()]);
+    let (inputs, mut ranks) = (graph::inputs(&set.tasks), vec![0; set.tasks.len()]);
     order::from_the_top(&set.tasks)
         .into_iter()
         .enumerate()
@@ -159,11 +159,6 @@ fn cuts_of(set: &TaskSet) -> Vec<Cut> {
     cuts.sort();
     cuts.dedup();
     cuts
-}
-
-fn inputs(set: &TaskSet) -> Cut {
-    let tasks = set.tasks.iter().zip(0..);
-    tasks.flat_map(|(task, to)| task.inputs.iter().map(move |&from| (to, from))).collect()
 }
 
 fn fits_with(set: &TaskSet, cut: &Cut) -> bool {

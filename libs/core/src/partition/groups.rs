@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::Homes;
-use crate::file::graph;
 use crate::model::{Alarm, Threads};
 use crate::plan::MAX_SETS;
-use crate::{Nanos, Plan, Task, TaskSet};
+use crate::{Nanos, Plan, Task, TaskSet, graph};
 
 /// More than the error in a sum of loads.
 pub(super) const ROUNDING: f64 = 1e-9;

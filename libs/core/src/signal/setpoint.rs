@@ -4,8 +4,9 @@ use std::collections::HashSet;
 
 use serde_json::Value;
 
-use super::{Number, Type};
-use crate::file::quoted;
+use super::fields::Type;
+use super::scalar::Number;
+use crate::diagnostic::quoted;
 use crate::{Instant, Nanos};
 
 #[doc(hidden)]

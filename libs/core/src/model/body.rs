@@ -1,0 +1,62 @@
+//! The code behind a task or alarm, and what it is given.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use crate::time::Nanos;
+
+/// A body's parameters, each as the text that the file gave. A list or map is given as JSON, with
+/// every single value in it as a string.
+pub type Params = BTreeMap<String, String>;
+
+/// What the file says of a body besides its code. Each is empty unless the file gives it.
+#[doc(hidden)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Needs {
+    /// In bytes.
+    pub stack: Option<usize>,
+    pub start_timeout: Option<Nanos>,
+    pub stop_timeout: Option<Nanos>,
+    /// The keys of the parameters that are lists or maps.
+    pub nested_params: Vec<String>,
+    /// Whether its steps write their whole output, and so need not find the last one there.
+    pub overwrites_output: bool,
+}
+
+impl Needs {
+    /// What a program's main thread usually has.
+    pub const DEFAULT_STACK: usize = 8 << 20;
+
+    pub fn stack(&self) -> usize {
+        self.stack.unwrap_or(Self::DEFAULT_STACK)
+    }
+
+    pub fn start_timeout(&self) -> Nanos {
+        self.start_timeout.unwrap_or(Nanos::secs(8))
+    }
+
+    pub fn stop_timeout(&self) -> Nanos {
+        self.stop_timeout.unwrap_or(Nanos::secs(5))
+    }
+}
+
+/// The code behind a task or alarm. Paths stand as written: relative to the task file.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Body {
+    /// Burns the wcet, for capacity planning.
+    #[default]
+    Burn,
+    /// A shared object, loaded into the daemon.
+    Library(PathBuf),
+    /// A program and its arguments, run as a resident process. Never empty.
+    Command(Vec<String>),
+}
+
+impl Body {
+    /// Whether it runs in a process of its own.
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_command(&self) -> bool {
+        matches!(self, Self::Command(_))
+    }
+}
