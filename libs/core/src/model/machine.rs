@@ -278,8 +278,29 @@ pub struct Origin {
 }
 
 impl Origin {
+    /// The defaults, overridden by the machine file, and that by the task file.
     pub fn machine(&self) -> Machine {
         let usual = Machine { clock_slew: self.clock_slew, ..Machine::default() };
         usual.with(&self.file.figures).with(&self.given)
     }
+
+    pub(crate) fn measured(&self) -> Measured {
+        let keys = self.file.figures.keys().into_iter().zip(self.given.keys());
+        let measured =
+            keys.filter(|((key, value), _)| key.ends_with("-overhead") && value.is_some());
+        match measured.map(|(_, (_, given))| given.is_some()).max() {
+            None => Measured::No,
+            Some(true) => Measured::Overridden,
+            Some(false) => Measured::Yes,
+        }
+    }
+}
+
+/// Whether the overheads come from a machine file.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) enum Measured {
+    #[default]
+    No,
+    Overridden,
+    Yes,
 }

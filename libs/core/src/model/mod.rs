@@ -4,7 +4,7 @@ mod body;
 mod machine;
 
 pub use body::{Body, Needs, Params};
-pub(crate) use machine::COVERED_SETS;
+pub(crate) use machine::{COVERED_SETS, Measured};
 pub use machine::{Figures, Machine, MachineFile, Origin};
 use serde::{Deserialize, Serialize};
 

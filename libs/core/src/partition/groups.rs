@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use super::Homes;
 use crate::model::{Alarm, Threads};
 use crate::plan::MAX_SETS;
 use crate::{Nanos, Plan, Task, TaskSet, graph};
@@ -116,19 +115,6 @@ impl<'a> Groups<'a> {
         let in_time = |done: Nanos, (&due, &work)| Some(done + work).filter(|&end| end <= due);
         self.least_load(members) <= 1.0 + ROUNDING
             && jobs.into_iter().try_fold(Nanos::ZERO, in_time).is_some()
-    }
-
-    /// Where everything is, if the `cores` have these groups.
-    pub fn homes(&self, cores: &[Vec<usize>]) -> Homes {
-        let TaskSet { tasks, alarms, .. } = self.set;
-        let mut homes = Homes { tasks: vec![0; tasks.len()], alarms: vec![None; alarms.len()] };
-        for (core, members) in cores.iter().enumerate() {
-            for Group { tasks, alarm, .. } in members.iter().map(|&group| &self.all[group]) {
-                tasks.iter().for_each(|&task| homes.tasks[task] = core);
-                alarm.iter().for_each(|&alarm| homes.alarms[alarm] = Some(core));
-            }
-        }
-        homes
     }
 }
 

@@ -6,21 +6,19 @@
 mod advice;
 mod exact;
 mod groups;
+mod homes;
 mod search;
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use groups::{Groups, share};
+use groups::Groups;
+use homes::Homes;
 pub use search::MAX_EXACT_GROUPS;
 
 use crate::model::Alarm;
-use crate::scheduler::{Ask, Scheduler, Sender};
 use crate::{Diagnostic, Nanos, Plan, Task, TaskSet, demand};
-
-/// The rows that choosing a core for one alarm may visit on each.
-const ALARM_EFFORT: u64 = 50_000;
 
 /// A task's *place* is its index here. With one core, that is its rank.
 #[derive(Clone, Debug)]
@@ -47,12 +45,6 @@ pub struct Core {
     pub alarms: Vec<usize>,
 }
 
-/// The core of each task and of each alarm, in the order of the file.
-struct Homes {
-    tasks: Vec<usize>,
-    alarms: Vec<Option<usize>>,
-}
-
 impl Partition {
     /// A set that does not fit still has one: see [`verdict`](Self::verdict). Fails only if the
     /// analysis would take too long.
@@ -66,7 +58,7 @@ impl Partition {
         let groups = Groups::new(set);
         let outcome = search::place(&groups, usize::MAX);
         let flaw = outcome.misfit.map(|misfit| advice::explain(&groups, &outcome.cores, misfit));
-        let mut homes = groups.homes(&outcome.cores);
+        let mut homes = Homes::new(&groups, &outcome.cores);
         homes.place_alarms(set)?;
         let core =
             |(core, &cpu)| homes.plan(set, core).map(|(plan, alarms)| (Some(cpu), plan, alarms));
@@ -126,52 +118,7 @@ impl Partition {
     }
 }
 
-impl Homes {
-    /// Finds a core for each alarm that is in no group.
-    fn place_alarms(&mut self, set: &TaskSet) -> Result<(), Diagnostic> {
-        for (home, alarm) in self.alarms.iter_mut().zip(&set.alarms) {
-            *home = home.or(set.cpus.iter().position(|&cpu| Some(cpu) == alarm.cpu));
-        }
-        if self.alarms.contains(&None) {
-            let plan = |core| self.plan(set, core).map(|(plan, _)| Arc::new(plan));
-            let plans = (0..set.cpus.len()).map(plan).collect::<Result<Vec<_>, _>>()?;
-            for (home, alarm) in self.alarms.iter_mut().zip(&set.alarms) {
-                *home = home.or_else(|| promptest(&plans, alarm));
-            }
-        }
-        Ok(())
-    }
-
-    /// Also returns the alarms of that `core`.
-    fn plan(&self, set: &TaskSet, core: usize) -> Result<(Plan, Vec<usize>), Diagnostic> {
-        let tasks = Vec::from_iter((0..self.tasks.len()).filter(|&it| self.tasks[it] == core));
-        let alarms =
-            Vec::from_iter((0..self.alarms.len()).filter(|&it| self.alarms[it] == Some(core)));
-        Ok((Plan::new(&share(set, &tasks, &alarms))?, alarms))
-    }
-}
-
 pub(crate) fn hyperperiod<'a>(plans: impl Iterator<Item = &'a Plan>) -> Option<Nanos> {
     let loads = Vec::from_iter(plans.flat_map(Plan::loads).copied());
     demand::hyperperiod(&loads).filter(|_| !loads.is_empty())
-}
-
-/// The core that would give an `alarm` that is not reserved the best answer at the first release.
-fn promptest(plans: &[Arc<Plan>], alarm: &Alarm) -> Option<usize> {
-    let answer = |plan: &Arc<Plan>| {
-        let mut scheduler = Scheduler::new(Arc::clone(plan));
-        scheduler.limit_effort(ALARM_EFFORT);
-        let wcet = alarm.wcet + plan.machine().round_trip(&alarm.body);
-        let sender = Sender { may_fault: true, is_over_share: false };
-        scheduler.quote(Ask { wcet, deadline: alarm.deadline }, sender).rank()
-    };
-    let merit = |&core: &usize| {
-        let (plan, is_overfull) = (&plans[core], !plans[core].can_run());
-        (
-            is_overfull,
-            (!is_overfull).then(|| answer(plan)),
-            (plan.budgeted_utilization() * 1e6) as u64,
-        )
-    };
-    (0..plans.len()).min_by_key(merit)
 }

@@ -1,21 +1,9 @@
 //! What each job is charged: its wcet, and all our own work for it.
 
-use super::{Plan, PlannedTask, Set};
+use super::types::{Plan, PlannedTask, Set, Traffic};
 use crate::model::{Body, Machine, Task, Threads};
 use crate::signal::Type;
 use crate::time::Nanos;
-
-/// How a task's data travels, which only its start hook knows.
-#[doc(hidden)]
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Traffic {
-    /// The bytes that are copied for its readers.
-    pub copied: usize,
-    /// The bytes of its inputs and output that pass through a command's socket.
-    pub through_socket: usize,
-    /// The bytes that are copied for clients and recordings, if its steps are noted for those.
-    pub tapped: Option<usize>,
-}
 
 impl Plan {
     /// Adds `tasks`, which have one period and one deadline, as the set with the lowest priority.

@@ -1,10 +1,10 @@
 //! Whether a plan fits, and if it does not, why and what to change.
 
-use super::{KERNEL_WINDOW, Plan, Reserved};
+use super::reserved::Reserved;
+use super::types::{KERNEL_WINDOW, Plan};
 use crate::Diagnostic;
 use crate::demand::positive;
-use crate::model::COVERED_SETS;
-use crate::model::Task;
+use crate::model::{COVERED_SETS, Task};
 use crate::time::Nanos;
 
 impl Plan {
@@ -21,6 +21,41 @@ impl Plan {
             },
         };
         Err(self.blame_overheads(problem))
+    }
+
+    fn explain_late_alarm(&self) -> Option<Diagnostic> {
+        let place = self.reserved.iter().position(|each| !each.fits())?;
+        let Reserved { ref alarm, deadline, length, budget, response, .. } = self.reserved[place];
+        let (name, interval) = (&alarm.name, alarm.min_interval.unwrap_or_default());
+        let least_interval =
+            response.map(|it| self.machine.clock_slew.rest().stretch(it + (budget - length)));
+        let (cause, way_out) = match response.zip(least_interval) {
+            Some((response, least)) if least > interval => (
+                format!("\"{name}\" can take {least:#} in all, and may come every {interval}"),
+                match response > deadline {
+                    true => "lengthen its min-interval and its deadline".into(),
+                    false => "lengthen its min-interval".into(),
+                },
+            ),
+            Some((response, _)) => (
+                format!(
+                    "\"{name}\" can finish {} after its {deadline} deadline",
+                    response - deadline
+                ),
+                format!("lengthen its deadline to {response:#}"),
+            ),
+            None => (
+                format!("\"{name}\" cannot finish within its {deadline} deadline"),
+                "reserve less for other alarms".into(),
+            ),
+        };
+        let above: Vec<_> =
+            self.reserved[..place].iter().map(|it| format!("\"{}\"", it.alarm.name)).collect();
+        let problem = Diagnostic::new(cause).at(alarm.line).help(way_out + ", or shorten a wcet");
+        Some(match above.is_empty() {
+            true => problem,
+            false => problem.note(format!("it may have to wait for {}", above.join(", "))),
+        })
     }
 
     fn explain_miss(&self, rank: usize) -> Diagnostic {

@@ -2,13 +2,8 @@
 
 use std::collections::HashSet;
 
-use super::Plan;
+use super::types::{MAX_SETS, Plan};
 use crate::Diagnostic;
-
-/// The most sets that the daemon runs: one on each SCHED_FIFO priority from 87 down to 2. Each reserved
-/// alarm takes the place of one.
-#[doc(hidden)]
-pub const MAX_SETS: usize = 86;
 
 impl Plan {
     /// Whether the [daemon's verdict](Self::daemon_verdict) is yes, without the cost of saying why not.

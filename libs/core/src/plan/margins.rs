@@ -1,8 +1,9 @@
 //! How far a plan is from the edge, with the priorities as they are.
 
+use super::reserved::Reserved;
 use super::response::Analyst;
+use super::types::{KERNEL_WINDOW, Plan, PlannedTask, Slack};
 use super::window::{self, Window};
-use super::{KERNEL_WINDOW, Plan, PlannedTask};
 use crate::demand::{Load, positive};
 use crate::model::MAX_DURATION;
 use crate::time::{Nanos, Share};
@@ -16,14 +17,84 @@ const WCET_TERMS: u64 = 40_000_000;
 /// The most terms that the search for slack or idle time sums. Cut short, it understates them.
 const SPARE_TERMS: u64 = 10_000_000;
 
-/// The least slack of any set's first job.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Slack {
-    pub length: Nanos,
-    pub set: usize,
+/// What may limit the [tolerance](Plan::latency_tolerance).
+#[doc(hidden)]
+pub struct Tightest<'a> {
+    /// That of a task or a reserved alarm.
+    pub name: &'a str,
+    /// The least of any task, and of any reserved alarm.
+    pub task_slack: Nanos,
+    pub alarm_slack: Nanos,
 }
 
 impl Plan {
+    pub(super) fn fits(&self) -> bool {
+        self.meets_deadlines() && self.budget_left().is_none_or(|left| left >= 0)
+    }
+
+    /// The time that alarms and overruns may have in any [`KERNEL_WINDOW`], if the kernel limits it.
+    pub fn allowance(&self) -> Option<Nanos> {
+        self.budget_left().map(|left| positive(left) - self.reconsidering())
+    }
+
+    /// While an alarm waits, a job that ends under the lock also asks whether the alarm can move. Its
+    /// budget has no room for that, so the allowance pays, for every such job in a window.
+    fn reconsidering(&self) -> Nanos {
+        let woken = self.tasks.iter().filter(|planned| !planned.is_called);
+        let jobs = woken.map(|planned| KERNEL_WINDOW.0.div_ceil(planned.task.period.0));
+        self.machine.switch() * jobs.sum::<u64>()
+    }
+
+    /// The longest that the kernel may keep the core from us at a time. It is half of the `margin`,
+    /// or of the slack that the tasks can set aside if that is less. The other half is for a step
+    /// whose sleep was taken for the kernel's doing. It is no more than the slack of a reserved alarm.
+    pub fn latency_tolerance(&self) -> Nanos {
+        let of_tasks = self.machine.margin.min(self.machine.set_aside(self.least_slack())) / 2;
+        of_tasks.min(self.tightest_alarm().map_or(Nanos::MAX, Reserved::slack))
+    }
+
+    /// The task or reserved alarm that leaves the least room for latency, unless there is none.
+    pub fn tightest(&self) -> Option<Tightest<'_>> {
+        let task = self.sets.get(self.slack().set).map(|set| &self.tasks[set.ranks.end - 1].task);
+        let alarm = self.tightest_alarm();
+        let limiting = alarm.filter(|alarm| alarm.slack() == self.latency_tolerance());
+        let name = limiting.map(|it| &it.alarm.name).or(task.map(|it| &it.name))?;
+        Some(Tightest {
+            name,
+            task_slack: self.least_slack(),
+            alarm_slack: alarm.map_or(Nanos::MAX, Reserved::slack),
+        })
+    }
+
+    /// The reserved alarm with the least slack.
+    fn tightest_alarm(&self) -> Option<&Reserved> {
+        self.reserved.iter().min_by_key(|each| each.slack())
+    }
+
+    /// The least slack that a job has when no alarm or overrun has taken any: that of a first job.
+    pub(crate) fn least_slack(&self) -> Nanos {
+        self.slack().length
+    }
+
+    /// The same among the sets that an alarm can go above.
+    pub(crate) fn least_unshielded_slack(&self) -> Nanos {
+        match self.shielded {
+            0 => self.least_slack(),
+            from => self.least_unshielded_slack.get_or_init(|| self.find_least_slack(from)).length,
+        }
+    }
+
+    fn slack(&self) -> Slack {
+        *self.least_slack.get_or_init(|| self.find_least_slack(0))
+    }
+
+    /// What the tasks leave of the kernel's budget, if it has one; negative if they exceed it.
+    pub(super) fn budget_left(&self) -> Option<i64> {
+        *self.budget_left.get_or_init(|| {
+            Some(self.kernel_window(&self.demand)?.spare(&mut Analyst::with_effort(SPARE_TERMS)))
+        })
+    }
+
     /// For each set, how much the wcet of any one of its tasks could grow with every deadline still
     /// met. `None` if the plan does not fit, or the search would take too long.
     pub fn growth(&self) -> Vec<Option<Nanos>> {
@@ -58,16 +129,12 @@ impl Plan {
     }
 
     /// Among the sets `from` this one down.
-    pub(super) fn find_least_slack(&self, from: usize) -> Slack {
+    fn find_least_slack(&self, from: usize) -> Slack {
         let (mut windows, once) = (self.deadlines(&self.demand).split_off(from), MAX_DURATION);
         let _understated = window::room(&mut windows, once, &mut Analyst::with_effort(SPARE_TERMS));
         let slacks = windows.iter().map(|window| positive(window.known_room(once)));
         let (length, set) = slacks.zip(from..).min().unwrap_or((Nanos::MAX, 0));
         Slack { length, set }
-    }
-
-    pub(super) fn find_budget_left(&self) -> Option<i64> {
-        Some(self.kernel_window(&self.demand)?.spare(&mut Analyst::with_effort(SPARE_TERMS)))
     }
 
     /// Beyond a hundred sets, an answer is worth more than its speed.

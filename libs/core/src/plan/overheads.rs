@@ -1,42 +1,14 @@
 //! Telling a set that only our own overheads keep from fitting, and what would let it fit.
 
 use super::response::Analyst;
-use super::{Plan, PlannedTask};
+use super::types::{Plan, PlannedTask};
 use crate::Diagnostic;
-use crate::model::{Figures, Machine, Origin, Threads};
+use crate::model::{Figures, Machine, Measured, Threads};
 use crate::time::Nanos;
 
 /// The most terms, and the most tasks, that all the trial plans analyse between them.
 const TERMS: u64 = 20_000_000;
 const TASKS: usize = 400_000;
-
-/// Whether the overheads come from a machine file.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) enum Measured {
-    #[default]
-    No,
-    Overridden,
-    Yes,
-}
-
-impl Measured {
-    pub fn of(Origin { given, file, .. }: &Origin) -> Self {
-        let keys = given.keys().into_iter().zip(file.figures.keys());
-        let mut measured = keys
-            .filter(|(_, (key, value))| key.ends_with("-overhead") && value.is_some())
-            .peekable();
-        match measured.peek() {
-            None => Self::No,
-            Some(_) => {
-                if measured.any(|((_, given), _)| given.is_some()) {
-                    Self::Overridden
-                } else {
-                    Self::Yes
-                }
-            }
-        }
-    }
-}
 
 /// Plans with the same priorities on other machines.
 struct Trials<'a> {

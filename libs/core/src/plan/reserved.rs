@@ -1,8 +1,6 @@
 //! Reserved alarms: sporadic tasks above everything else, the shortest deadline first.
 
-use super::Plan;
 use super::response::{Analyst, Exhausted};
-use crate::Diagnostic;
 use crate::demand::Load;
 use crate::model::{Alarm, Machine};
 use crate::time::Nanos;
@@ -69,66 +67,22 @@ impl Reserved {
     }
 }
 
-impl Plan {
-    /// The reserved alarms, from the highest priority down.
-    #[doc(hidden)]
-    #[inline]
-    pub fn reserved(&self) -> &[Reserved] {
-        &self.reserved
+/// Charges the `reserved` alarms, and finds their responses.
+///
+/// Each can be held up by a round of the supervisor's that has waited for the lock, by the look that
+/// its own guard then takes, and by the guard of every alarm below it.
+pub(super) fn analyse(
+    reserved: &mut [Reserved],
+    machine: &Machine,
+    analyst: &mut Analyst,
+) -> Result<(), Exhausted> {
+    let (count, mut loads) = (reserved.len() as u64, Vec::new());
+    for (each, below) in reserved.iter_mut().zip((0..count).rev()) {
+        each.charge(machine);
+        loads.push((each.load(), each.interval));
+        let blocking = machine.lock_wait() + machine.job_overhead * (2 + 2 * below);
+        let end = analyst.responses(&loads, blocking)?.pop().flatten();
+        each.response = end.map(|end| end - (each.budget - each.length));
     }
-
-    /// The reserved alarm with the least slack.
-    pub(super) fn tightest_alarm(&self) -> Option<&Reserved> {
-        self.reserved.iter().min_by_key(|each| each.slack())
-    }
-
-    /// Each can be held up by a round of the supervisor's that has waited for the lock, by the look that
-    /// its own guard then takes, and by the guard of every alarm below it.
-    pub(super) fn analyse_reserved(&mut self, analyst: &mut Analyst) -> Result<(), Exhausted> {
-        let (machine, count) = (self.machine, self.reserved.len());
-        let mut loads = Vec::new();
-        for (each, below) in self.reserved.iter_mut().zip((0..count as u64).rev()) {
-            each.charge(&machine);
-            loads.push((each.load(), each.interval));
-            let blocking = machine.lock_wait() + machine.job_overhead * (2 + 2 * below);
-            let end = analyst.responses(&loads, blocking)?.pop().flatten();
-            each.response = end.map(|end| end - (each.budget - each.length));
-        }
-        Ok(())
-    }
-
-    pub(super) fn explain_late_alarm(&self) -> Option<Diagnostic> {
-        let place = self.reserved.iter().position(|each| !each.fits())?;
-        let Reserved { ref alarm, deadline, length, budget, response, .. } = self.reserved[place];
-        let (name, interval) = (&alarm.name, alarm.min_interval.unwrap_or_default());
-        let least_interval =
-            response.map(|it| self.machine.clock_slew.rest().stretch(it + (budget - length)));
-        let (cause, way_out) = match response.zip(least_interval) {
-            Some((response, least)) if least > interval => (
-                format!("\"{name}\" can take {least:#} in all, and may come every {interval}"),
-                match response > deadline {
-                    true => "lengthen its min-interval and its deadline".into(),
-                    false => "lengthen its min-interval".into(),
-                },
-            ),
-            Some((response, _)) => (
-                format!(
-                    "\"{name}\" can finish {} after its {deadline} deadline",
-                    response - deadline
-                ),
-                format!("lengthen its deadline to {response:#}"),
-            ),
-            None => (
-                format!("\"{name}\" cannot finish within its {deadline} deadline"),
-                "reserve less for other alarms".into(),
-            ),
-        };
-        let above: Vec<_> =
-            self.reserved[..place].iter().map(|it| format!("\"{}\"", it.alarm.name)).collect();
-        let problem = Diagnostic::new(cause).at(alarm.line).help(way_out + ", or shorten a wcet");
-        Some(match above.is_empty() {
-            true => problem,
-            false => problem.note(format!("it may have to wait for {}", above.join(", "))),
-        })
-    }
+    Ok(())
 }

@@ -1,22 +1,58 @@
 //! The course of a run on any number of cores, which meet only when an alarm must be given to one.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::{Arrival, MAX_TAIL, Runner, Simulation, Simulator};
+use super::record::{Arrival, Runner, Simulation};
+use super::simulator::Simulator;
 use crate::partition::{self, Partition};
+use crate::plan::Plan;
 use crate::scheduler::{CounterOffer, Rejection, Sender};
 use crate::time::{Instant, Nanos};
 
+/// Without an end given, a run stops at most this long after its last alarm.
+pub const MAX_TAIL: Nanos = Nanos::secs(10);
+
 /// An arrival on its way.
-pub(super) struct Routed {
-    pub arrival: Arrival,
+struct Routed {
+    arrival: Arrival,
     /// The cores that may take it.
-    pub cores: Range<usize>,
+    cores: Range<usize>,
     /// Its index among the alarms of its core, if it is a named one.
-    pub named: Option<usize>,
+    named: Option<usize>,
 }
 
-/// Like [`simulate_named`](super::simulate_named), with a result for each core. A named alarm goes to
+/// Runs `plan` with every job and alarm taking its whole budget, to `until`, or else to the end of
+/// the hyperperiod in which the last alarm ends.
+pub fn simulate(plan: &Arc<Plan>, arrivals: &[Arrival], until: Option<Instant>) -> Simulation {
+    simulate_with(plan, arrivals, until, |_, budget| budget)
+}
+
+/// Like [`simulate`], but `needs` says how much of its budget each job or alarm really takes.
+pub fn simulate_with(
+    plan: &Arc<Plan>,
+    arrivals: &[Arrival],
+    until: Option<Instant>,
+    needs: impl FnMut(Runner, Nanos) -> Nanos,
+) -> Simulation {
+    let arrivals = arrivals.iter().map(|&arrival| (arrival, None)).collect();
+    simulate_named(plan, arrivals, until, needs)
+}
+
+/// Like [`simulate_with`], for arrivals that may each be of the task file's alarm with this index.
+#[doc(hidden)]
+pub fn simulate_named(
+    plan: &Arc<Plan>,
+    arrivals: Vec<(Arrival, Option<usize>)>,
+    until: Option<Instant>,
+    needs: impl FnMut(Runner, Nanos) -> Nanos,
+) -> Simulation {
+    let routed =
+        arrivals.into_iter().map(|(arrival, named)| Routed { arrival, cores: 0..1, named });
+    run(vec![Simulator::new(plan, 1, needs)], routed.collect(), until).remove(0)
+}
+
+/// Like [`simulate_named`], with a result for each core. A named alarm goes to
 /// its own, and any other to the one with the best answer.
 #[doc(hidden)]
 pub fn simulate_cores(
@@ -34,7 +70,7 @@ pub fn simulate_cores(
     run(cores.collect(), arrivals.iter().map(route).collect(), until)
 }
 
-pub(super) fn run<F: FnMut(Runner, Nanos) -> Nanos>(
+fn run<F: FnMut(Runner, Nanos) -> Nanos>(
     mut all: Vec<Simulator<F>>,
     mut arrivals: Vec<Routed>,
     until: Option<Instant>,

@@ -1,0 +1,118 @@
+//! From a task set to its plan.
+
+use super::order;
+use super::reserved::{self, Reserved};
+use super::response::{Analyst, Exhausted, MAX_ANALYSIS_TERMS};
+use super::types::{MAX_SETS, Ordering, Plan, PlannedTask, Traffic};
+use crate::Diagnostic;
+use crate::demand::Load;
+use crate::model::{Machine, Task, TaskSet, Threads};
+
+impl Plan {
+    /// Assigns priorities and analyses them. A set that does not fit still has a plan: see
+    /// [`verdict`](Self::verdict). Fails only if the analysis would take too long.
+    pub fn new(set: &TaskSet) -> Result<Self, Diagnostic> {
+        let mut analyst = Analyst::new();
+        let mut plan = |ordering, order: &[usize]| {
+            Self::ordered(set, ordering, order, &mut analyst).map_err(too_hard)
+        };
+        let first = order::from_the_top(&set.tasks);
+        let paper = plan(Ordering::Paper, &first)?;
+        if paper.meets_deadlines() {
+            return Ok(paper);
+        }
+        let second = order::from_the_bottom(&set.tasks);
+        if second == first {
+            return Ok(paper);
+        }
+        let fallback = plan(Ordering::Fallback, &second)?;
+        Ok(if fallback.meets_deadlines() { fallback } else { paper })
+    }
+
+    fn ordered(
+        set: &TaskSet,
+        ordering: Ordering,
+        order: &[usize],
+        analyst: &mut Analyst,
+    ) -> Result<Self, Exhausted> {
+        let reserved = Reserved::all(&set.alarms);
+        let has_levels = order.len() + reserved.len() <= MAX_SETS;
+        let threads = if has_levels { set.threads } else { Threads::PerSet };
+        let outline = Self::empty(set.machine, threads, set.spare_threads.0, ordering);
+        Self { measured: set.origin.measured(), reserved, ..outline }
+            .analysed(&order::renumbered(&set.tasks, order), analyst)
+    }
+
+    /// The same priorities, with the `traffic` of each task, by rank, in its budget.
+    #[doc(hidden)]
+    pub fn with_traffic(&self, traffic: &[Traffic]) -> Result<Self, Diagnostic> {
+        self.again(self.given, self.threads, traffic, &mut Analyst::new()).map_err(too_hard)
+    }
+
+    pub(super) fn again(
+        &self,
+        machine: Machine,
+        threads: Threads,
+        traffic: &[Traffic],
+        analyst: &mut Analyst,
+    ) -> Result<Self, Exhausted> {
+        let ranked: Vec<_> = self.tasks.iter().map(|each| each.task.clone()).collect();
+        let outline = Self::empty(machine, threads, self.spare_threads, self.ordering);
+        let (traffic, reserved) = (traffic.into(), self.reserved.clone());
+        Self { measured: self.measured, traffic, reserved, ..outline }.analysed(&ranked, analyst)
+    }
+
+    fn empty(machine: Machine, threads: Threads, spare_threads: usize, ordering: Ordering) -> Self {
+        let (measured, traffic, tasks, sets, reserved, shielded, demand) = Default::default();
+        let (budget_left, least_slack, least_unshielded_slack) = Default::default();
+        let given = machine;
+        Self {
+            given,
+            measured,
+            machine,
+            threads,
+            spare_threads,
+            ordering,
+            traffic,
+            tasks,
+            sets,
+            reserved,
+            shielded,
+            demand,
+            budget_left,
+            least_slack,
+            least_unshielded_slack,
+        }
+    }
+
+    /// `ranked` has each task, from the highest priority down.
+    fn analysed(mut self, ranked: &[Task], analyst: &mut Analyst) -> Result<Self, Exhausted> {
+        let punctual = ranked.iter().rposition(|task| task.punctual).map_or(0, |rank| rank + 1);
+        let is_alike = |a: &Task, b: &Task| (a.period, a.due()) == (b.period, b.due());
+        let shielded = ranked[..punctual].chunk_by(is_alike);
+        let sets = shielded.clone().chain(ranked[punctual..].chunk_by(is_alike));
+        // With more than the daemon runs, their number is the problem to report.
+        self.machine =
+            self.given.with_sets(sets.clone().count().min(MAX_SETS), self.reserved.len());
+        self.shielded = shielded.count();
+        sets.for_each(|tasks| self.push_set(tasks));
+        reserved::analyse(&mut self.reserved, &self.machine, analyst)?;
+        let of_sets = self.sets.iter().map(|set| Load { period: set.period, work: set.budget });
+        self.demand = self.reserved.iter().map(Reserved::load).chain(of_sets).collect();
+        let above = self.sporadic().iter().map(|&load| (load, load.period));
+        let job =
+            |it: &PlannedTask| (Load { period: it.task.period, work: it.budget }, it.task.due());
+        let jobs: Vec<_> = above.chain(self.tasks.iter().map(job)).collect();
+        let responses = analyst.responses(&jobs, self.blocking())?;
+        for (task, &response) in self.tasks.iter_mut().zip(&responses[self.reserved.len()..]) {
+            task.response = response;
+        }
+        Ok(self)
+    }
+}
+
+fn too_hard(_: Exhausted) -> Diagnostic {
+    Diagnostic::new(format!("the analysis needs more than {MAX_ANALYSIS_TERMS} steps"))
+        .note("that takes thousands of different periods, or a load within a hair of 100%")
+        .help("round the periods to fewer values, or shorten a wcet")
+}

@@ -1,0 +1,233 @@
+//! What a plan holds, and the figures that follow from that with no search.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use super::reserved::Reserved;
+use crate::demand::{self, Load};
+use crate::model::{Machine, Measured, Task, Threads};
+use crate::time::Nanos;
+
+/// The window over which the kernel limits real-time threads.
+pub const KERNEL_WINDOW: Nanos = Nanos::secs(1);
+
+/// The most sets that the daemon runs: one on each SCHED_FIFO priority from 87 down to 2. Each reserved
+/// alarm takes the place of one.
+#[doc(hidden)]
+pub const MAX_SETS: usize = 86;
+
+/// A task set with its priorities. A task's *rank* is its index here, and rank 0 is the highest.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    /// The machine as the file gives it, and as it is with so many sets.
+    pub(super) given: Machine,
+    pub(super) machine: Machine,
+    pub(super) measured: Measured,
+    pub(super) threads: Threads,
+    pub(super) spare_threads: usize,
+    pub(super) ordering: Ordering,
+    /// By rank. It is empty until the start hooks have run.
+    pub(super) traffic: Vec<Traffic>,
+    pub(super) tasks: Vec<PlannedTask>,
+    pub(super) sets: Vec<Set>,
+    pub(super) reserved: Vec<Reserved>,
+    /// How many sets, from the top, admitted alarms stay below.
+    pub(super) shielded: usize,
+    /// The reserved alarms' demand, and then the sets'.
+    pub(super) demand: Vec<Load>,
+    /// These take a search, which is made when each is first asked for.
+    pub(super) budget_left: OnceLock<Option<i64>>,
+    pub(super) least_slack: OnceLock<Slack>,
+    pub(super) least_unshielded_slack: OnceLock<Slack>,
+}
+
+/// Which rule gave the priorities.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ordering {
+    /// The paper's topological sort.
+    Paper,
+    /// The paper's order misses a deadline, and one assigned from the bottom up does not.
+    Fallback,
+}
+
+/// A task in its place.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PlannedTask {
+    /// The task, with its inputs and delayed inputs given as ranks.
+    pub task: Task,
+    /// Its set.
+    pub set: usize,
+    /// The time set aside for each job: its wcet, overhead, headroom, and any spin or reserve.
+    pub budget: Nanos,
+    /// The latest that its first job, which is its worst, can end. `None` if that is out of sight.
+    /// Within a hair of a full core it may be an upper bound.
+    pub response: Option<Nanos>,
+    /// Its wcet, and our work around the step that its overhead does not cover.
+    #[doc(hidden)]
+    pub work: Nanos,
+    /// What it takes to start it, watch it and end it.
+    #[doc(hidden)]
+    pub overhead: Nanos,
+    /// Whether it follows the task before it on one thread, as a plain call.
+    #[doc(hidden)]
+    pub is_called: bool,
+    /// How long the supervisor may go without a look while it runs, however soon it is due.
+    #[doc(hidden)]
+    pub leeway: Nanos,
+}
+
+impl PlannedTask {
+    /// Whether every job ends by its deadline.
+    pub fn fits(&self) -> bool {
+        self.response.is_some_and(|response| response <= self.task.due())
+    }
+}
+
+/// A maximal run of consecutive priorities with one period and one deadline. One also ends with the
+/// lowest punctual task.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Set {
+    /// T_j.
+    pub period: Nanos,
+    /// How soon after their release its jobs must end.
+    pub deadline: Nanos,
+    /// e_j: the sum of its tasks' wcets.
+    pub wcet: Nanos,
+    /// The sum of its tasks' budgets.
+    pub budget: Nanos,
+    /// Its tasks.
+    pub ranks: Range<usize>,
+    /// Whether it needs a timer, because it can be released when no set above it is.
+    pub leads: bool,
+    /// The part of its last task's budget that is for going on without one that is at fault.
+    pub(crate) reserve: Nanos,
+    /// The longest leeway of its tasks.
+    pub(crate) interval: Nanos,
+}
+
+/// How a task's data travels, which only its start hook knows.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    /// The bytes that are copied for its readers.
+    pub copied: usize,
+    /// The bytes of its inputs and output that pass through a command's socket.
+    pub through_socket: usize,
+    /// The bytes that are copied for clients and recordings, if its steps are noted for those.
+    pub tapped: Option<usize>,
+}
+
+/// The least slack of any set's first job.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Slack {
+    pub length: Nanos,
+    pub set: usize,
+}
+
+impl Plan {
+    /// How tasks map onto threads. Tasks that outnumber the priority levels share them.
+    #[doc(hidden)]
+    pub fn threads(&self) -> Threads {
+        self.threads
+    }
+
+    /// The most threads that stand by for sets with a task that is cut off.
+    #[doc(hidden)]
+    pub fn spare_threads(&self) -> usize {
+        self.spare_threads
+    }
+
+    /// What the machine costs. With more than ten sets, its `job_overhead` is more than the file's.
+    #[inline]
+    pub fn machine(&self) -> &Machine {
+        &self.machine
+    }
+
+    /// Which rule gave the priorities.
+    pub fn ordering(&self) -> Ordering {
+        self.ordering
+    }
+
+    /// The tasks, by rank.
+    #[inline]
+    pub fn tasks(&self) -> &[PlannedTask] {
+        &self.tasks
+    }
+
+    /// The sets, from the highest priority down.
+    #[inline]
+    pub fn sets(&self) -> &[Set] {
+        &self.sets
+    }
+
+    /// The reserved alarms, from the highest priority down.
+    #[doc(hidden)]
+    #[inline]
+    pub fn reserved(&self) -> &[Reserved] {
+        &self.reserved
+    }
+
+    /// Whether the task at `rank` is the first of a set that [leads](Set::leads).
+    #[inline]
+    pub fn has_timer(&self, rank: usize) -> bool {
+        let set = &self.sets[self.tasks[rank].set];
+        set.leads && set.ranks.start == rank
+    }
+
+    /// How many sets, from the top, admitted alarms stay below: down to the lowest punctual task's.
+    #[doc(hidden)]
+    #[inline]
+    pub fn shielded(&self) -> usize {
+        self.shielded
+    }
+
+    /// The sets' demand, index for index.
+    pub(crate) fn loads(&self) -> &[Load] {
+        &self.demand[self.reserved.len()..]
+    }
+
+    /// The reserved alarms' demand.
+    pub(crate) fn sporadic(&self) -> &[Load] {
+        &self.demand[..self.reserved.len()]
+    }
+
+    /// H, if there is a task and it fits in 64 bits.
+    pub fn hyperperiod(&self) -> Option<Nanos> {
+        demand::hyperperiod(self.loads()).filter(|_| !self.sets.is_empty())
+    }
+
+    /// The share of the core that the wcets take, those of reserved alarms too.
+    pub fn utilization(&self) -> f64 {
+        let reserved = self.reserved.iter().map(|each| each.alarm.wcet.ratio(each.interval));
+        self.sets.iter().map(|set| set.wcet.ratio(set.period)).chain(reserved).sum()
+    }
+
+    /// The share of the core that the budgets take: the wcets with overhead, headroom and spin.
+    pub fn budgeted_utilization(&self) -> f64 {
+        demand::utilization(&self.demand)
+    }
+
+    /// A spin is charged to the job that follows it, but runs before that job's release. So any
+    /// window may hold one spin more, for each timer, than its releases account for.
+    pub(crate) fn spin(&self) -> Nanos {
+        self.machine.wake_ahead * self.sets.iter().filter(|set| set.leads).count() as u64
+    }
+
+    /// What can delay a busy period once, besides its jobs: the spins, a lower thread that holds the
+    /// lock, and the [`strays`](Self::strays).
+    pub(super) fn blocking(&self) -> Nanos {
+        self.spin() + self.machine.lock_wait() + self.strays()
+    }
+
+    /// Each guard can wake between two turns, in time that the first has paid for and given back. No slack
+    /// is kept for a punctual task, so a round that moves an alarm can hold that up.
+    pub(crate) fn strays(&self) -> Nanos {
+        self.machine.job_overhead * (self.reserved.len() as u64 + u64::from(self.shielded > 0))
+    }
+
+    pub(super) fn meets_deadlines(&self) -> bool {
+        self.reserved.iter().all(Reserved::fits) && self.tasks.iter().all(PlannedTask::fits)
+    }
+}
