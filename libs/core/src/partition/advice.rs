@@ -4,7 +4,7 @@ use super::groups::{Group, Groups, load_of, share};
 use super::search::{self, MAX_EXACT_GROUPS};
 use crate::graph::{self, as_delayed};
 use crate::plan::order;
-use crate::{Diagnostic, TaskSet};
+use crate::{Diagnostic, Plan, TaskSet};
 
 /// The most inputs that are delayed in one cut, and the most cuts of each kind in one group.
 const WIDEST_CUT: usize = 6;
@@ -24,35 +24,46 @@ type Cut = Vec<(usize, usize)>;
 
 /// The `cores` are as near as the search came, and had no room for the `misfit`.
 pub(super) fn explain(groups: &Groups, cores: &[Vec<usize>], misfit: usize) -> Diagnostic {
-    let problem = too_large(groups)
-        .or_else(|| overfull_by_the_file(groups))
-        .unwrap_or_else(|| no_room(groups, cores, misfit));
-    let Some(cut) = cut_that_fits(groups.set) else { return problem };
-    problem.help(format!("list {}: then it fits", as_delayed(&groups.set.tasks, &cut)))
+    let oversized = (0..groups.all.len()).find_map(|group| Some((group, flaw(groups, &[group])?)));
+    let splittable = oversized.as_ref().map(|it| it.0).filter(|&it| groups.all[it].tasks.len() > 1);
+    let problem = match oversized {
+        Some((group, flaw)) => too_large(groups.set, &groups.all[group], flaw),
+        None => overfull_by_the_file(groups).unwrap_or_else(|| no_room(groups, cores, misfit)),
+    };
+    if let Some(cut) = cut_that_fits(groups.set) {
+        return problem.help(format!("list {}: then it fits", as_delayed(&groups.set.tasks, &cut)));
+    }
+    match splittable {
+        Some(group) => problem.help(shorten_or_split(groups, group)),
+        None => problem,
+    }
 }
 
 fn flaw(groups: &Groups, members: &[usize]) -> Option<Diagnostic> {
     groups.plan(members).filter(|plan| !plan.can_run())?.daemon_verdict().err()
 }
 
-/// A group that does not fit even alone.
-fn too_large(groups: &Groups) -> Option<Diagnostic> {
-    let (group, flaw) = groups
-        .all
-        .iter()
-        .zip(0..)
-        .find_map(|(group, index)| Some((group, flaw(groups, &[index])?)))?;
+/// A `group` that has this `flaw` even alone.
+fn too_large(set: &TaskSet, group: &Group, flaw: Diagnostic) -> Diagnostic {
     if group.tasks.len() < 2 {
-        return Some(flaw.note("that is with a core to itself"));
+        return flaw.note("that is with a core to itself");
     }
-    let (subject, line) = describe(groups.set, group);
+    let (subject, line) = describe(set, group);
     let problem = Diagnostic::new(format!("one core is not enough for {subject}")).at(line);
-    let notes = [vec![flaw.message], flaw.notes].concat();
-    let help = match fits_with(groups.set, &graph::inputs(&groups.set.tasks)) {
-        true => format!("{SHORTEN}, or {SPLIT}"),
-        false => format!("{SHORTEN}, or both {SPLIT} and add a core to `cpus`"),
+    Diagnostic { notes: [vec![flaw.message], flaw.notes].concat(), ..problem }
+}
+
+/// The ways out for a `group` that is too large for one core.
+fn shorten_or_split(groups: &Groups, group: usize) -> String {
+    let plan = groups.plan(&[group]);
+    let shorten = match plan.as_ref().and_then(Plan::wcet_to_shorten) {
+        Some((name, wcet)) => format!("shorten the wcet of {name:?} to {wcet}"),
+        None => SHORTEN.into(),
     };
-    Some(Diagnostic { notes, ..problem.help(help) })
+    match fits_with(groups.set, &graph::inputs(&groups.set.tasks)) {
+        true => format!("{shorten}, or {SPLIT}"),
+        false => format!("{shorten}, or both {SPLIT} and add a core to `cpus`"),
+    }
 }
 
 fn overfull_by_the_file(groups: &Groups) -> Option<Diagnostic> {

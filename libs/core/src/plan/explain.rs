@@ -172,6 +172,12 @@ impl Plan {
             .max_by_key(|&(producer, _)| task(producer).wcet)
     }
 
+    /// The first task that misses its deadline, and a wcet for it with which the plan would fit.
+    pub(crate) fn wcet_to_shorten(&self) -> Option<(&str, Nanos)> {
+        let rank = self.tasks.iter().position(|task| !task.fits())?;
+        Some((&self.tasks[rank].task.name, self.shorter(rank)?))
+    }
+
     /// A wcet for the task at `rank` that would fit, rounded down to three digits.
     fn shorter(&self, rank: usize) -> Option<Nanos> {
         let wcet = self.wcet_that_fits(rank)?.0;

@@ -1,6 +1,7 @@
 //! What is said when no placement fits.
 
 use rtsched_core::TaskSet;
+use rtsched_core::file::parse_duration;
 
 use crate::generator::{Case, Random};
 use crate::{many, parse, verdict};
@@ -57,6 +58,16 @@ fn where_no_delay_is_enough_it_says_to_add_a_core_too() {
         |cores| many(cores, 3, |n| format!("period: 10ms, wcet: 6ms, inputs: [{}]", input(n)));
     says(&set(2), 3, &["one core is not enough", "both split them", "and add a core"]);
     says(&set(3), 3, &["list \"t0\" under the delayed-inputs of \"t1\": then it fits"]);
+}
+
+#[test]
+fn a_group_that_no_cut_helps_is_given_a_wcet_with_which_it_fits() {
+    let input = |n| if n == 1 { "t0" } else { "" };
+    let mut set = many(2, 3, |n| format!("period: 10ms, wcet: 6ms, inputs: [{}]", input(n)));
+    let help = verdict(&set).unwrap_err().help.unwrap();
+    let advice = help.strip_prefix("shorten the wcet of \"t1\" to ").expect(&help);
+    set.tasks[1].wcet = parse_duration(advice.split(',').next().unwrap()).unwrap();
+    assert_eq!(verdict(&set), Ok(()));
 }
 
 #[test]
