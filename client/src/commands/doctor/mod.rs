@@ -61,39 +61,41 @@ impl Args {
         if let Some(cpu) = self.cpu {
             set.confine_to(cpu);
         }
-        let saved = destination.map(|to| to.save(self.measure(&set)?)).transpose()?;
-        if let Some(saved) = &saved {
-            set.origin.file = saved.clone();
+        let mut host = doctor::examine(&set, &[]);
+        let mut saved = None;
+        if let Some(destination) = destination {
+            let wake_ups = wake_ups(&host)?;
+            set.origin.file = destination.save(costs::measure(&set, &wake_ups, self.duration)?)?;
             set.machine = set.origin.machine();
+            host = doctor::examine(&set, &wake_ups);
+            saved = self.save.map(|path| Saved::new(&path, &set.origin.file));
         }
-        let host = doctor::examine_cores(&set);
         let file = has_file.then_some(set);
         let advised = file.clone().zip(host.recommended).map(as_recommended);
         let report = Report {
             schedulable: file.as_ref().map(fits),
             schedulable_as_recommended: advised.as_ref().map(fits),
             latencies_as_recommended: advised.as_ref().and_then(|set| tightest(set, &host.each())),
-            saved: self.save.zip(saved).map(Saved::new),
+            saved,
             host,
         };
         context.output.result(&report, |colour| report.describe(colour))?;
         Ok((report.host.ready && report.schedulable != Some(false)).into())
     }
+}
 
-    fn measure(&self, set: &TaskSet) -> Result<MachineFile> {
-        let host = doctor::examine_cores(set);
-        let Some(cores) = host.each().into_iter().collect::<Option<Vec<_>>>() else {
-            let is_cause = |finding: &&Finding| match finding.check {
-                "cpu" => finding.level == Level::Failure,
-                check => check == "latency" && finding.level == Level::Warning,
-            };
-            let finding = host.findings.iter().find(is_cause).cloned();
-            let (summary, fix) = finding.map(|it| (it.summary, it.fix)).unwrap_or_default();
-            let problem = Diagnostic::new(format!("nothing was saved: {summary}"));
-            return Err(Error::unavailable(Diagnostic { help: fix, ..problem }));
+/// Those of every core, without which nothing can be saved.
+fn wake_ups(host: &doctor::Report) -> Result<Vec<(usize, Measurement)>> {
+    host.each().into_iter().collect::<Option<_>>().ok_or_else(|| {
+        let is_cause = |finding: &&Finding| match finding.check {
+            "cpu" => finding.level == Level::Failure,
+            check => check == "latency" && finding.level == Level::Warning,
         };
-        costs::measure(set, &cores, self.duration)
-    }
+        let finding = host.findings.iter().find(is_cause).cloned();
+        let (summary, fix) = finding.map(|it| (it.summary, it.fix)).unwrap_or_default();
+        let problem = Diagnostic::new(format!("nothing was saved: {summary}"));
+        Error::unavailable(Diagnostic { help: fix, ..problem })
+    })
 }
 
 /// Its machine file is left alone if another `is_coming`.
@@ -148,7 +150,7 @@ struct Saved {
 }
 
 impl Saved {
-    fn new((path, file): (PathBuf, MachineFile)) -> Self {
+    fn new(path: &Path, file: &MachineFile) -> Self {
         let figures =
             file.figures.keys().into_iter().filter_map(|(key, value)| Some((key, value?)));
         Self { file: path.display().to_string(), figures: figures.collect() }
@@ -178,7 +180,7 @@ impl Report {
     }
 
     fn advise(&self, advice: Recommendation) -> String {
-        let Recommendation { margin_ns, job_overhead_ns, headroom_percent, .. } = advice;
+        let Recommendation { margin_ns, job_overhead_ns, headroom_percent } = advice;
         let fit = fit(self.schedulable_as_recommended, self.latencies_as_recommended);
         format!(
             "For the task file, from one second of measurement{fit}:\n  margin: {margin_ns}\n  \

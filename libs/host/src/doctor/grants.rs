@@ -2,13 +2,12 @@
 
 use nix::sys::resource::Resource;
 
-use super::{Finding, Needs, Verdict};
+use super::finding::{Finding, Verdict};
+use super::needs::{Needs, TOP_PRIORITY};
 use crate::rights::{hard_limit, memlock_within, rttime_within};
 use crate::tree::Tree;
 use crate::{Refusal, budget};
 
-/// The highest priority that the daemon uses.
-pub(super) const TOP_PRIORITY: u8 = 90;
 /// Where the kernel puts interrupt threads.
 const INTERRUPT_PRIORITY: u8 = 50;
 
@@ -112,12 +111,12 @@ fn fifo(ceiling: &Result<u8, Refusal>) -> Verdict {
 mod tests {
     use rtsched_core::TaskSet;
 
-    use super::super::{Level, assert_finds};
+    use super::super::finding::{Level, assert_finds};
     use super::*;
     use crate::tree::fake;
 
     fn findings(files: &[(&str, &str)], ceiling: Result<u8, Refusal>) -> Vec<Finding> {
-        let needs = Needs { memory: 0, ..Needs::of(&TaskSet::default()) };
+        let needs = Needs { memory: 0, ..Needs::of_cores(&TaskSet::default()).remove(0) };
         let (tree, _root) = fake(files);
         [examine(&tree, &needs, &ceiling), vec![fair_server(&tree, &needs, Some(0))]].concat()
     }

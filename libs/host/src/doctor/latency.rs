@@ -8,8 +8,9 @@ use rtsched_core::model::IdleLatency;
 use rtsched_core::{Machine, Nanos};
 use serde::Serialize;
 
+use super::finding::Verdict;
+use super::neighbours;
 use super::tolerance::Tolerance;
-use super::{Verdict, neighbours};
 use crate::cpu::pin;
 use crate::rights::become_fifo;
 use crate::tree::Tree;
@@ -22,7 +23,6 @@ const LEFT_TO_OTHERS: f64 = 0.75;
 
 /// How a thread at the daemon's top priority fared when it woke every millisecond for a second.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
-#[non_exhaustive]
 pub struct Measurement {
     /// The median time from a timer's expiry to the thread's running.
     pub p50_ns: Nanos,
@@ -38,7 +38,6 @@ pub struct Measurement {
 
 /// Values for the task file. A second's evidence can raise the defaults, but never lowers them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
 pub struct Recommendation {
     /// For `margin`.
     pub margin_ns: Nanos,
@@ -154,7 +153,8 @@ fn time_wake_ups(delays: &mut [Nanos]) -> nix::Result<Nanos> {
 mod tests {
     use rtsched_core::{TaskSet, file};
 
-    use super::super::{Finding, Level, Needs, assert_finds};
+    use super::super::finding::{Finding, Level, assert_finds};
+    use super::super::needs::Needs;
     use super::*;
     use crate::tree::fake;
 
@@ -164,7 +164,7 @@ mod tests {
     }
 
     fn judged(measurement: Measurement, set: &TaskSet) -> [Finding; 1] {
-        [judge(&Ok(measurement), &Needs::of(set).tolerance).named("latency")]
+        [judge(&Ok(measurement), &Needs::of_cores(set)[0].tolerance).named("latency")]
     }
 
     #[test]

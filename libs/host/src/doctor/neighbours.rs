@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use rtsched_core::Nanos;
 
-use super::{Verdict, some_of};
+use super::finding::{Verdict, some_of};
 use crate::cpu::lists;
 use crate::tree::Tree;
 

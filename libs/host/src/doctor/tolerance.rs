@@ -1,20 +1,17 @@
 //! How much latency a task file bears, and what would let it bear more.
 
-use arrayvec::ArrayString;
-use rtsched_core::file::MAX_NAME_BYTES;
 use rtsched_core::plan::Tightest;
 use rtsched_core::{Machine, Nanos, Plan};
 
 /// The plan's latency tolerance, with the two figures that it follows from.
-#[derive(Clone, Copy, Debug)]
 pub(super) struct Tolerance {
     length: Nanos,
     machine: Machine,
     /// The least slack of any task, and of any reserved alarm.
     slack: Nanos,
     alarm_slack: Nanos,
-    /// The name of the one that limits it, unless it is longer than a task file allows.
-    name: Option<ArrayString<MAX_NAME_BYTES>>,
+    /// The name of the one that limits it, if there is any task or alarm.
+    name: Option<String>,
 }
 
 impl Tolerance {
@@ -23,7 +20,7 @@ impl Tolerance {
         let plan = plan.filter(|plan| plan.verdict().is_ok());
         let of_tasks = plan.and_then(|plan| {
             let Tightest { name, task_slack: slack, alarm_slack } = plan.tightest()?;
-            let name = ArrayString::from(name).ok();
+            let name = Some(name.into());
             Some(Self { length: plan.latency_tolerance(), machine, slack, alarm_slack, name })
         });
         of_tasks.unwrap_or(Self {
@@ -59,7 +56,7 @@ impl Tolerance {
     }
 
     fn task(&self) -> String {
-        self.name.map_or("the tightest task".into(), |name| format!("\"{name}\""))
+        self.name.as_ref().map_or("the tightest task".into(), |name| format!("\"{name}\""))
     }
 
     /// In words, to be set against a `latency`.

@@ -3,7 +3,7 @@
 use rtsched_core::Nanos;
 use rtsched_core::model::IdleLatency;
 
-use super::{Finding, Verdict, some_of};
+use super::finding::{Finding, Verdict, some_of};
 use crate::cpu::{join, lists};
 use crate::idle::DMA_LATENCY;
 use crate::tree::Tree;
@@ -151,7 +151,7 @@ fn idle_states(tree: &Tree, cpu: usize, IdleLatency(limit): IdleLatency) -> Verd
 
 #[cfg(test)]
 mod tests {
-    use super::super::{Level, assert_finds};
+    use super::super::finding::{Level, assert_finds};
     use super::*;
     use crate::tree::fake;
 
