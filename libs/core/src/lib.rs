@@ -9,7 +9,6 @@ mod diagnostic;
 pub mod file;
 mod graph;
 pub mod model;
-#[doc(hidden)]
 pub mod partition;
 pub mod plan;
 pub mod scheduler;

@@ -50,7 +50,6 @@ impl Nanos {
 
     /// For a message that sets it against `other`: with all its digits, if the two differ and would
     /// look the same.
-    #[doc(hidden)]
     pub fn beside(self, other: Self) -> String {
         let is_alike = self != other && self.rounded() == other.rounded();
         if is_alike { format!("{self:#}") } else { self.to_string() }

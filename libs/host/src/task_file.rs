@@ -14,7 +14,6 @@ pub fn read_task_file(path: &Path) -> Result<TaskSet, Diagnostic> {
 }
 
 /// Gives the `set` that was read from `path` the figures of the machine file that it names.
-#[doc(hidden)]
 pub fn with_machine_file(mut set: TaskSet, path: &Path) -> Result<TaskSet, Diagnostic> {
     if let Some((name, line)) = &set.origin.path {
         let path = path.parent().unwrap_or(Path::new("")).join(name);
@@ -29,17 +28,16 @@ pub fn with_machine_file(mut set: TaskSet, path: &Path) -> Result<TaskSet, Diagn
 }
 
 /// Reads a task file whose machine file is still to be written.
-#[doc(hidden)]
 pub fn read_task_file_alone(path: &Path) -> Result<TaskSet, Diagnostic> {
     file::parse(&read_task_text(path)?)
 }
 
-#[doc(hidden)]
+/// The bytes of the task file at `path`, yet to be parsed.
 pub fn read_task_text(path: &Path) -> Result<Vec<u8>, Diagnostic> {
     read_bounded(path).map_err(explain)
 }
 
-#[doc(hidden)]
+/// Reads and parses the machine file at `path`, which must be a regular file.
 pub fn read_machine_file(path: &Path) -> Result<MachineFile, Diagnostic> {
     const HELP: &str =
         "the path is relative to the task file; `rtsched-ctl doctor --save` writes one";

@@ -8,5 +8,4 @@ pub(super) const MAX_ALARMS: usize = 64;
 pub(super) const MAX_SETPOINTS: usize = 256;
 pub(super) const MAX_RESERVED: usize = 16;
 pub(super) const MAX_SPARE_THREADS: usize = 64;
-/// The length of the longest name.
-pub const MAX_NAME_BYTES: usize = 64;
+pub(super) const MAX_NAME_BYTES: usize = 64;

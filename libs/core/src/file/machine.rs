@@ -49,7 +49,6 @@ pub(super) fn read(root: &Node) -> Result<MachineFile> {
 }
 
 /// The text of a machine file.
-#[doc(hidden)]
 pub fn write_machine(MachineFile { figures, measured }: &MachineFile) -> String {
     let measured = measured.as_deref().map(|text| serde_json::Value::from(text).to_string());
     let keys = [("version", Some(VERSION.into())), ("measured", measured)];

@@ -24,7 +24,7 @@ mod values;
 mod yaml;
 
 pub use accents::composed;
-pub use limits::{MAX_BYTES, MAX_NAME_BYTES};
+pub use limits::MAX_BYTES;
 pub use machine::write_machine;
 pub use quantity::{QuantityError, parse_duration};
 
@@ -52,7 +52,6 @@ pub fn parse(bytes: &[u8]) -> Result<TaskSet, Diagnostic> {
 }
 
 /// Reads the contents of a machine file.
-#[doc(hidden)]
 pub fn parse_machine(bytes: &[u8]) -> Result<MachineFile, Diagnostic> {
     machine::read(&load(bytes, "machine file")?)
 }

@@ -10,12 +10,13 @@ use crate::time::Nanos;
 pub type Params = BTreeMap<String, String>;
 
 /// What the file says of a body besides its code. Each is empty unless the file gives it.
-#[doc(hidden)]
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Needs {
     /// In bytes.
     pub stack: Option<usize>,
+    /// How long its start hook may take.
     pub start_timeout: Option<Nanos>,
+    /// How long its stop hook may take.
     pub stop_timeout: Option<Nanos>,
     /// The keys of the parameters that are lists or maps.
     pub nested_params: Vec<String>,
@@ -25,16 +26,19 @@ pub struct Needs {
 
 impl Needs {
     /// What a program's main thread usually has.
-    pub const DEFAULT_STACK: usize = 8 << 20;
+    const DEFAULT_STACK: usize = 8 << 20;
 
+    /// The bytes of stack that its hooks get.
     pub fn stack(&self) -> usize {
         self.stack.unwrap_or(Self::DEFAULT_STACK)
     }
 
+    /// The time that its start hook gets.
     pub fn start_timeout(&self) -> Nanos {
         self.start_timeout.unwrap_or(Nanos::secs(8))
     }
 
+    /// The time that its stop hook gets.
     pub fn stop_timeout(&self) -> Nanos {
         self.stop_timeout.unwrap_or(Nanos::secs(5))
     }
@@ -54,7 +58,6 @@ pub enum Body {
 
 impl Body {
     /// Whether it runs in a process of its own.
-    #[doc(hidden)]
     #[inline]
     pub fn is_command(&self) -> bool {
         matches!(self, Self::Command(_))

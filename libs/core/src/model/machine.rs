@@ -12,7 +12,6 @@ const MEBIBYTE: u128 = 1 << 20;
 
 /// The ways in which a real machine falls short of the paper's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Machine {
     /// Kept back before each critical time, for timer latency.
     pub margin: Nanos,
@@ -130,10 +129,7 @@ impl Machine {
     pub(crate) fn alarm_within(&self, time: Nanos) -> Nanos {
         self.pace().of(time) - self.job_overhead * 2
     }
-}
 
-#[doc(hidden)]
-impl Machine {
     /// Going from one task to the next on the same thread.
     #[inline]
     pub fn call_overhead(&self) -> Nanos {
@@ -209,7 +205,7 @@ impl Default for Machine {
 }
 
 /// What one file says of the machine.
-#[doc(hidden)]
+#[expect(missing_docs, reason = "each is the `Machine`'s figure of that name")]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Figures {
     pub margin: Option<Nanos>,
@@ -256,20 +252,20 @@ impl From<&Machine> for Figures {
 }
 
 /// The contents of a machine file.
-#[doc(hidden)]
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct MachineFile {
+    /// The keys that it gives.
     pub figures: Figures,
     /// Where and how they were measured, in words.
     pub measured: Option<String>,
 }
 
 /// Where a task set's machine came from.
-#[doc(hidden)]
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Origin {
     /// The task file's own keys.
     pub given: Figures,
+    /// Its `clock-slew`, which no machine file has.
     pub clock_slew: Share,
     /// The machine file that it names, and the line that does so.
     pub path: Option<(PathBuf, usize)>,

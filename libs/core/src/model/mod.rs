@@ -17,32 +17,26 @@ use crate::time::Nanos;
 /// Names are unique, periods and wcets are positive and at most [`MAX_DURATION`], `inputs` form no
 /// cycle, and along each of them one period divides the other.
 #[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
 pub struct TaskSet {
     /// The core to run on, if the file names one.
     pub cpu: Option<usize>,
     /// The cores, if it names several. `cpu` is then empty.
-    #[doc(hidden)]
     pub cpus: Vec<usize>,
     /// What the machine costs.
     pub machine: Machine,
     /// How tasks map onto threads.
     pub threads: Threads,
     /// Where `machine` came from.
-    #[doc(hidden)]
     pub origin: Origin,
     /// The threads that stand by for sets whose own has been cut off.
-    #[doc(hidden)]
     pub spare_threads: SpareThreads,
     /// The limit on idle states.
-    #[doc(hidden)]
     pub idle_latency: IdleLatency,
     /// The tasks, in the order of the file.
     pub tasks: Vec<Task>,
     /// The named alarms, in the order of the file.
     pub alarms: Vec<Alarm>,
     /// The setpoints, in the order of the file.
-    #[doc(hidden)]
     pub setpoints: Vec<Setpoint>,
 }
 
@@ -53,14 +47,12 @@ impl TaskSet {
     }
 
     /// Has everything run on this `cpu`, whatever the file says.
-    #[doc(hidden)]
     pub fn confine_to(&mut self, cpu: usize) {
         (self.cpu, self.cpus) = (Some(cpu), Vec::new());
     }
 }
 
 /// The most threads that stand by for sets whose own has been cut off.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SpareThreads(pub usize);
 
@@ -71,7 +63,6 @@ impl Default for SpareThreads {
 }
 
 /// The longest that a CPU may take to leave an idle state, if there is a limit.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct IdleLatency(pub Option<Nanos>);
 
@@ -97,7 +88,6 @@ pub enum Threads {
 
 /// A periodic task.
 #[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
 pub struct Task {
     /// Its name.
     pub name: String,
@@ -114,16 +104,12 @@ pub struct Task {
     /// The producers whose last complete period it reads, as indices into [`TaskSet::tasks`].
     pub delayed_inputs: Vec<usize>,
     /// In the share of one core, how many more of those it has on other cores.
-    #[doc(hidden)]
     pub remote_inputs: usize,
     /// The core that the file gives it.
-    #[doc(hidden)]
     pub cpu: Option<usize>,
     /// The setpoints that it reads.
-    #[doc(hidden)]
     pub setpoints: Vec<SetpointInput>,
     /// The type of its output, if the file gives one.
-    #[doc(hidden)]
     pub output: Option<Type>,
     /// What follows a job that passes its wcet.
     pub on_overrun: OnOverrun,
@@ -132,7 +118,6 @@ pub struct Task {
     /// Handed to the body's start hook.
     pub params: Params,
     /// What else its body is given.
-    #[doc(hidden)]
     pub needs: Needs,
     /// Its line in the file, from 1; 0 if it came from no file.
     pub line: usize,
@@ -145,14 +130,12 @@ impl Task {
     }
 
     /// Its deadline, or else its period.
-    #[doc(hidden)]
     #[inline]
     pub fn due(&self) -> Nanos {
         self.deadline.unwrap_or(self.period)
     }
 
     /// All that it reads, in the order in which its steps are given that.
-    #[doc(hidden)]
     pub fn sources(&self) -> impl Iterator<Item = Source> + use<> {
         let inputs = self.inputs.iter().copied().map(Source::Task);
         let mut all =
@@ -164,35 +147,35 @@ impl Task {
     }
 
     /// The type of its output, if clients can read that.
-    #[doc(hidden)]
     pub fn watched(&self) -> Option<&Type> {
         self.output.as_ref().filter(|output| output.size() <= MAX_WATCHED)
     }
 }
 
 /// A setpoint that a task reads.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SetpointInput {
     /// Into [`TaskSet::setpoints`].
     pub index: usize,
     /// Among the task's [`sources`](Task::sources).
     pub place: usize,
+    /// In bytes.
     pub size: usize,
 }
 
-/// What an input reads.
-#[doc(hidden)]
+/// What an input reads, as an index among the tasks or the setpoints.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
+    /// The output of a task that it waits for.
     Task(usize),
+    /// The output of a task in its last complete period.
     Delayed(usize),
+    /// A setpoint.
     Setpoint(usize),
 }
 
 /// An alarm that clients and tasks can raise by name.
 #[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
 pub struct Alarm {
     /// Its name.
     pub name: String,
@@ -203,14 +186,12 @@ pub struct Alarm {
     /// The least time between its arrivals, if time is reserved for it. At least its deadline.
     pub min_interval: Option<Nanos>,
     /// The core that the file gives it.
-    #[doc(hidden)]
     pub cpu: Option<usize>,
     /// What it runs.
     pub body: Body,
     /// Handed to the body's start hook.
     pub params: Params,
     /// What else its body is given.
-    #[doc(hidden)]
     pub needs: Needs,
     /// Its line in the file, from 1; 0 if it came from no file.
     pub line: usize,

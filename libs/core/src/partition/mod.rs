@@ -15,7 +15,6 @@ use std::sync::Arc;
 
 use groups::Groups;
 use homes::Homes;
-pub use search::MAX_EXACT_GROUPS;
 
 use crate::model::Alarm;
 use crate::{Diagnostic, Nanos, Plan, Task, TaskSet, demand};
@@ -38,6 +37,7 @@ pub struct Partition {
 pub struct Core {
     /// It is empty if the file leaves its one core to the daemon.
     pub cpu: Option<usize>,
+    /// The priorities and the analysis of its tasks.
     pub plan: Arc<Plan>,
     /// The places of the plan's tasks.
     pub tasks: Range<usize>,
@@ -113,6 +113,7 @@ impl Partition {
         hyperperiod(self.cores.iter().map(|core| core.plan.as_ref()))
     }
 
+    /// The alarms of this `core`, in the order in which its plan knows them.
     pub fn alarms_of(&self, core: &Core) -> Vec<Alarm> {
         core.alarms.iter().map(|&index| self.alarms[index].clone()).collect()
     }

@@ -6,7 +6,7 @@ use crate::Nanos;
 
 /// With up to so many groups, a placement is found if there is one. All that the file gives to one core
 /// counts as one group.
-pub const MAX_EXACT_GROUPS: usize = 14;
+pub(super) const MAX_EXACT_GROUPS: usize = 14;
 /// The most tasks that one attempt analyses, when there are more groups.
 const EFFORT: usize = 500_000;
 

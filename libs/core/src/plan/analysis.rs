@@ -44,7 +44,6 @@ impl Plan {
     }
 
     /// The same priorities, with the `traffic` of each task, by rank, in its budget.
-    #[doc(hidden)]
     pub fn with_traffic(&self, traffic: &[Traffic]) -> Result<Self, Diagnostic> {
         self.again(self.given, self.threads, traffic, &mut Analyst::new()).map_err(too_hard)
     }

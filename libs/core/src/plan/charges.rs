@@ -64,7 +64,6 @@ impl Plan {
     }
 
     /// Whether commands' sockets take more of the core than copying outputs does.
-    #[doc(hidden)]
     pub fn sockets_outweigh_copies(&self) -> bool {
         let (machine, mut excess) = (&self.machine, 0.0);
         for (planned, traffic) in self.tasks.iter().zip(&self.traffic) {

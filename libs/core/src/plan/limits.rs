@@ -12,7 +12,6 @@ impl Plan {
     }
 
     /// The [verdict](Self::verdict), and then whether the daemon has a priority for every set.
-    #[doc(hidden)]
     pub fn daemon_verdict(&self) -> Result<(), Diagnostic> {
         self.verdict()?;
         let most = MAX_SETS.saturating_sub(self.reserved.len());

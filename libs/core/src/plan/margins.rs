@@ -18,12 +18,12 @@ const WCET_TERMS: u64 = 40_000_000;
 const SPARE_TERMS: u64 = 10_000_000;
 
 /// What may limit the [tolerance](Plan::latency_tolerance).
-#[doc(hidden)]
 pub struct Tightest<'a> {
     /// That of a task or a reserved alarm.
     pub name: &'a str,
-    /// The least of any task, and of any reserved alarm.
+    /// The least of any task.
     pub task_slack: Nanos,
+    /// The least of any reserved alarm.
     pub alarm_slack: Nanos,
 }
 

@@ -15,5 +15,4 @@ mod window;
 
 pub use margins::Tightest;
 pub use reserved::Reserved;
-pub use response::MAX_ANALYSIS_TERMS;
 pub use types::{KERNEL_WINDOW, MAX_SETS, Ordering, Plan, PlannedTask, Set, Traffic};

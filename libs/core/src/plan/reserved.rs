@@ -6,14 +6,15 @@ use crate::model::{Alarm, Machine};
 use crate::time::Nanos;
 
 /// An alarm with a `min-interval`, in its place.
-#[doc(hidden)]
 #[derive(Clone, Debug)]
 pub struct Reserved {
+    /// As the task file gives it.
     pub alarm: Alarm,
     /// Its place among the task file's alarms.
     pub index: usize,
     /// The `min-interval` as the time base shows it at its slowest.
     pub interval: Nanos,
+    /// How soon after an arrival its step must end.
     pub deadline: Nanos,
     /// From the start of its turn to the end of its step, if nothing comes between.
     pub length: Nanos,
@@ -57,6 +58,7 @@ impl Reserved {
         self.deadline.min(self.interval - (self.budget - self.length))
     }
 
+    /// Whether every arrival is served in time.
     pub fn fits(&self) -> bool {
         self.response.is_some_and(|response| response <= self.latest())
     }

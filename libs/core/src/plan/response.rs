@@ -7,7 +7,7 @@ use crate::demand::{Load, released_before, signed, surplus, utilization};
 use crate::time::{Instant, Nanos};
 
 /// The most terms that one analysis may sum: a tenth or two of a second's work.
-pub const MAX_ANALYSIS_TERMS: u64 = 200_000_000;
+pub(super) const MAX_ANALYSIS_TERMS: u64 = 200_000_000;
 
 /// Once a deadline is lost, the search for how badly gives up after this many rounds.
 const ROUNDS_PAST_DEADLINE: u32 = 200;

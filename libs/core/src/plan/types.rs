@@ -13,7 +13,6 @@ pub const KERNEL_WINDOW: Nanos = Nanos::secs(1);
 
 /// The most sets that the daemon runs: one on each SCHED_FIFO priority from 87 down to 2. Each reserved
 /// alarm takes the place of one.
-#[doc(hidden)]
 pub const MAX_SETS: usize = 86;
 
 /// A task set with its priorities. A task's *rank* is its index here, and rank 0 is the highest.
@@ -52,7 +51,6 @@ pub enum Ordering {
 
 /// A task in its place.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct PlannedTask {
     /// The task, with its inputs and delayed inputs given as ranks.
     pub task: Task,
@@ -64,16 +62,12 @@ pub struct PlannedTask {
     /// Within a hair of a full core it may be an upper bound.
     pub response: Option<Nanos>,
     /// Its wcet, and our work around the step that its overhead does not cover.
-    #[doc(hidden)]
     pub work: Nanos,
     /// What it takes to start it, watch it and end it.
-    #[doc(hidden)]
     pub overhead: Nanos,
     /// Whether it follows the task before it on one thread, as a plain call.
-    #[doc(hidden)]
-    pub is_called: bool,
+    pub(crate) is_called: bool,
     /// How long the supervisor may go without a look while it runs, however soon it is due.
-    #[doc(hidden)]
     pub leeway: Nanos,
 }
 
@@ -87,7 +81,6 @@ impl PlannedTask {
 /// A maximal run of consecutive priorities with one period and one deadline. One also ends with the
 /// lowest punctual task.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Set {
     /// T_j.
     pub period: Nanos,
@@ -108,7 +101,6 @@ pub struct Set {
 }
 
 /// How a task's data travels, which only its start hook knows.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Traffic {
     /// The bytes that are copied for its readers.
@@ -128,13 +120,11 @@ pub(super) struct Slack {
 
 impl Plan {
     /// How tasks map onto threads. Tasks that outnumber the priority levels share them.
-    #[doc(hidden)]
     pub fn threads(&self) -> Threads {
         self.threads
     }
 
     /// The most threads that stand by for sets with a task that is cut off.
-    #[doc(hidden)]
     pub fn spare_threads(&self) -> usize {
         self.spare_threads
     }
@@ -163,7 +153,6 @@ impl Plan {
     }
 
     /// The reserved alarms, from the highest priority down.
-    #[doc(hidden)]
     #[inline]
     pub fn reserved(&self) -> &[Reserved] {
         &self.reserved
@@ -177,7 +166,6 @@ impl Plan {
     }
 
     /// How many sets, from the top, admitted alarms stay below: down to the lowest punctual task's.
-    #[doc(hidden)]
     #[inline]
     pub fn shielded(&self) -> usize {
         self.shielded

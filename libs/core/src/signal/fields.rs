@@ -9,16 +9,13 @@ use super::scalar::{Number, Scalar};
 use crate::diagnostic::{quoted, suggestion};
 
 /// The most bytes in an output that clients can read, which every step copies for them.
-#[doc(hidden)]
 pub const MAX_WATCHED: usize = 64 << 10;
 /// The most bytes in a type. It is the limit on any output.
-#[doc(hidden)]
 pub const MAX_SIZE: usize = 16 << 20;
 pub(crate) const MAX_FIELDS: usize = 1024;
 
 /// A named number, or an array of them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Field {
     /// Its name.
     pub name: String,
@@ -31,13 +28,13 @@ pub struct Field {
     pub offset: usize,
 }
 
-#[doc(hidden)]
 impl Field {
     /// One that has no place yet.
     pub fn new(name: &str, scalar: Scalar, count: Option<usize>) -> Self {
         Self { name: name.into(), scalar, count, offset: 0 }
     }
 
+    /// How many numbers it holds.
     pub fn items(&self) -> usize {
         self.count.unwrap_or(1)
     }
@@ -47,6 +44,7 @@ impl Field {
         self.offset..self.offset + self.items() * self.scalar.size()
     }
 
+    /// Its numbers in this `value` of its type.
     pub fn numbers(&self, value: &[u8]) -> impl Iterator<Item = Number> {
         value[self.span()].chunks(self.scalar.size()).map(|bytes| self.scalar.read(bytes))
     }
@@ -68,7 +66,6 @@ impl fmt::Display for Field {
 }
 
 /// A flat list of fields, laid out as C would.
-#[doc(hidden)]
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Vec<Field>", into = "Vec<Field>")]
 pub struct Type {
@@ -101,6 +98,7 @@ impl From<Type> for Vec<Field> {
 }
 
 impl Type {
+    /// In the order of their offsets.
     pub fn fields(&self) -> &[Field] {
         &self.fields
     }

@@ -1,7 +1,6 @@
 //! Names for signals in code, which allows fewer characters than a task file.
 
 /// Words of lower-case letters and digits. The first starts with a letter.
-#[doc(hidden)]
 pub struct Identifier(Vec<String>);
 
 impl Identifier {
@@ -20,6 +19,7 @@ impl Identifier {
         Self(words)
     }
 
+    /// As in `wheel_speed`.
     pub fn snake_case(&self) -> String {
         self.0.join("_")
     }

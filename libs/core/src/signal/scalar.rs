@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize, Serializer};
 /// The type of a field, or of each item of an array.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-#[non_exhaustive]
 #[expect(missing_docs, reason = "each is the Rust type of that name")]
 pub enum Scalar {
     Bool,
@@ -24,12 +23,15 @@ pub enum Scalar {
 }
 
 /// A value of a [`Scalar`]. Only those of one type can be compared.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub enum Number {
+    /// A `bool`.
     Bool(bool),
+    /// Any integer.
     Whole(i128),
+    /// An `f32`.
     Single(f32),
+    /// An `f64`.
     Double(f64),
 }
 
@@ -48,15 +50,14 @@ impl Scalar {
     pub const fn name(self) -> &'static str {
         ["bool", "i8", "i16", "i32", "i64", "u8", "u16", "u32", "u64", "f32", "f64"][self as usize]
     }
-}
 
-#[doc(hidden)]
-impl Scalar {
+    /// Every type.
     pub const ALL: [Self; 11] = {
         use Scalar::*;
         [Bool, I8, I16, I32, I64, U8, U16, U32, U64, F32, F64]
     };
 
+    /// Whether it is an integer that can be negative.
     pub fn is_signed(self) -> bool {
         matches!(self, Self::I8 | Self::I16 | Self::I32 | Self::I64)
     }

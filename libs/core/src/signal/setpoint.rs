@@ -9,21 +9,24 @@ use super::scalar::Number;
 use crate::diagnostic::quoted;
 use crate::{Instant, Nanos};
 
-#[doc(hidden)]
+/// A value that clients write and tasks read.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Setpoint {
+    /// Its name.
     pub name: String,
+    /// Its type.
     pub fields: Type,
     /// It counts as written at the first release.
     pub initial: Vec<u8>,
     /// For each field, the least and the greatest that it or its items may be.
     pub limits: Vec<Option<[Number; 2]>>,
+    /// How long after a write it reads as stale, if ever.
     pub expires: Option<Nanos>,
+    /// Its line in the file, from 1.
     pub line: usize,
 }
 
 /// A field or an item of one, and its new value.
-#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Change(pub String, pub Value);
 
@@ -44,16 +47,18 @@ impl std::str::FromStr for Change {
 }
 
 /// Why a write changes nothing.
-#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
+    /// It does not match the fields or their types.
     #[error("{0}")]
     Invalid(String),
+    /// A number is outside its field's limits.
     #[error("{0}")]
     OutOfLimits(String),
 }
 
 impl Setpoint {
+    /// The most bytes in one.
     pub const MAX_SIZE: usize = 4 << 10;
 
     /// The first release that reads a write made `at` that instant as stale.

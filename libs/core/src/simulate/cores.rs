@@ -11,7 +11,7 @@ use crate::scheduler::{CounterOffer, Rejection, Sender};
 use crate::time::{Instant, Nanos};
 
 /// Without an end given, a run stops at most this long after its last alarm.
-pub const MAX_TAIL: Nanos = Nanos::secs(10);
+const MAX_TAIL: Nanos = Nanos::secs(10);
 
 /// An arrival on its way.
 struct Routed {
@@ -40,7 +40,6 @@ pub fn simulate_with(
 }
 
 /// Like [`simulate_with`], for arrivals that may each be of the task file's alarm with this index.
-#[doc(hidden)]
 pub fn simulate_named(
     plan: &Arc<Plan>,
     arrivals: Vec<(Arrival, Option<usize>)>,
@@ -54,7 +53,6 @@ pub fn simulate_named(
 
 /// Like [`simulate_named`], with a result for each core. A named alarm goes to
 /// its own, and any other to the one with the best answer.
-#[doc(hidden)]
 pub fn simulate_cores(
     partition: &Partition,
     arrivals: &[(Arrival, Option<usize>)],

@@ -34,7 +34,6 @@ pub struct Slice {
 
 /// What became of an [`Arrival`].
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct AlarmRun {
     /// What was submitted.
     pub arrival: Arrival,
@@ -45,10 +44,8 @@ pub struct AlarmRun {
     /// When it ended, if it did within the run.
     pub finish: Option<Instant>,
     /// Its place among the core's named alarms, if it is one of those.
-    #[doc(hidden)]
     pub named: Option<usize>,
     /// Its place among the arrivals on all cores.
-    #[doc(hidden)]
     pub order: usize,
 }
 
@@ -65,7 +62,6 @@ pub struct Move {
 
 /// The result of a run.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Simulation {
     /// Where the slices end.
     pub end: Instant,

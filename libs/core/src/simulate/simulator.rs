@@ -12,9 +12,9 @@ use crate::scheduler::{
 use crate::time::{Instant, Nanos};
 
 /// The most slices that a run records. It goes on beyond them only for its alarms.
-pub const MAX_SLICES: usize = 200_000;
+const MAX_SLICES: usize = 200_000;
 /// The most events that a run handles.
-pub const MAX_EVENTS: u64 = 50_000_000;
+const MAX_EVENTS: u64 = 50_000_000;
 
 /// One core.
 pub(super) struct Simulator<'a, F> {
