@@ -15,12 +15,13 @@ const RELATIVE: &str = "the path is relative to the task file";
 pub(super) fn bodies(set: &TaskSet, directory: &Path) -> Vec<Diagnostic> {
     let tasks = set.tasks.iter().map(|task| (&task.name, &task.body, task.line));
     let all = tasks.chain(set.alarms.iter().map(|alarm| (&alarm.name, &alarm.body, alarm.line)));
-    let mut seen = HashSet::new();
+    let (mut looked_for, mut reported) = (HashSet::new(), HashSet::new());
     let warning = |(name, body, line): (&String, &Body, usize)| {
-        let (lack, help) = lack(body, directory).filter(|(lack, _)| seen.insert(lack.clone()))?;
+        let (lack, help) =
+            lack(body, directory).filter(|(lack, _)| reported.insert(lack.clone()))?;
         Some(Diagnostic::new(format!("\"{name}\" cannot start here: {lack}")).at(line).help(help))
     };
-    all.filter_map(warning).collect()
+    all.filter(|&(_, body, _)| looked_for.insert(body)).filter_map(warning).collect()
 }
 
 type Lack = Option<(String, &'static str)>;

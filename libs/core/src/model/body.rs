@@ -45,7 +45,7 @@ impl Needs {
 }
 
 /// The code behind a task or alarm. Paths stand as written: relative to the task file.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Body {
     /// Burns the wcet, for capacity planning.
     #[default]
