@@ -94,10 +94,9 @@ struct Wanted {
 }
 
 impl Wanted {
-    /// With its place among the task file's alarms, if it is one of those.
-    fn arrival(&self, partition: &Partition) -> Result<(Arrival, Option<usize>)> {
+    fn arrival(&self, partition: &Partition) -> Result<Arrival> {
         let (Self { at, ask, name }, alarms) = (self.clone(), &partition.alarms);
-        let Some(name) = name else { return Ok((Arrival { at, ask }, None)) };
+        let Some(name) = name else { return Ok(Arrival { at, ask, named: None }) };
         let Some(index) = alarms.iter().position(|alarm| alarm.name == composed(&name)) else {
             let names: Vec<_> = alarms.iter().map(|alarm| alarm.name.as_str()).collect();
             let known = if names.is_empty() { "none".into() } else { names.join(", ") };
@@ -107,7 +106,7 @@ impl Wanted {
         let Alarm { wcet, deadline, ref body, .. } = alarms[index];
         let plan = &partition.cores[partition.find_alarm(index).0].plan;
         let (wcet, deadline) = (wcet + plan.machine().round_trip(body), ask.deadline.or(deadline));
-        Ok((Arrival { at, ask: Ask { wcet, deadline } }, Some(index)))
+        Ok(Arrival { at, ask: Ask { wcet, deadline }, named: Some(index) })
     }
 }
 
@@ -176,7 +175,7 @@ impl<'a> Report<'a> {
         runs.sort_by_key(|(run, _)| run.order);
         let alarm = |(run, core): (&'a AlarmRun, usize)| AlarmReport {
             verdict: verdict_of(run, partition.label(core)),
-            name: name_of(run, partition, core),
+            name: name_of(run, partition),
             wcet_ns: run.arrival.ask.wcet,
             deadline_ns: run.arrival.ask.deadline,
             finish_ns: run.finish,

@@ -23,7 +23,7 @@ pub(crate) fn from_simulation(partition: &Partition, cores: &[Simulation]) -> Ti
 fn add_core(trace: &mut Timeline, partition: &Partition, core: usize, simulation: &Simulation) {
     let (plan, cpu) = (&partition.cores[core].plan, partition.label(core));
     let (first_set, end) = (partition.first_set(core), trace.end_ns);
-    let name = |run: &AlarmRun| name_of(run, partition, core).map(str::to_owned);
+    let name = |run: &AlarmRun| name_of(run, partition).map(str::to_owned);
     let named = |run: &AlarmRun| Some((run.admission.verdict.ok()?.id, name(run)?));
     let names: HashMap<_, _> = simulation.alarms.iter().filter_map(named).collect();
     trace.tasks.extend(plan.tasks().iter().map(|task| Lane::new(task, first_set, cpu)));
@@ -41,13 +41,9 @@ fn add_core(trace: &mut Timeline, partition: &Partition, core: usize, simulation
     }));
 }
 
-/// The name of an alarm that went to this `core`, unless it is a synthetic load.
-pub(crate) fn name_of<'a>(
-    run: &AlarmRun,
-    partition: &'a Partition,
-    core: usize,
-) -> Option<&'a str> {
-    Some(&partition.alarms[partition.cores[core].alarms[run.named?]].name)
+/// The name of an alarm, unless it is a synthetic load.
+pub(crate) fn name_of<'a>(run: &AlarmRun, partition: &'a Partition) -> Option<&'a str> {
+    Some(&partition.alarms[run.arrival.named?].name)
 }
 
 /// What `submit --wait` would have answered.

@@ -22,45 +22,28 @@ struct Routed {
     named: Option<usize>,
 }
 
-/// Runs `plan` with every job and alarm taking its whole budget, to `until`, or else to the end of
-/// the hyperperiod in which the last alarm ends.
-pub fn simulate(plan: &Arc<Plan>, arrivals: &[Arrival], until: Option<Instant>) -> Simulation {
-    simulate_with(plan, arrivals, until, |_, budget| budget)
-}
-
-/// Like [`simulate`], but `needs` says how much of its budget each job or alarm really takes.
-pub fn simulate_with(
+/// Runs one core to `until`, or else to the end of the hyperperiod in which the last alarm ends. `needs`
+/// says how much of its budget each job or alarm really takes.
+pub fn simulate_plan(
     plan: &Arc<Plan>,
     arrivals: &[Arrival],
     until: Option<Instant>,
     needs: impl FnMut(Runner, Nanos) -> Nanos,
 ) -> Simulation {
-    let arrivals = arrivals.iter().map(|&arrival| (arrival, None)).collect();
-    simulate_named(plan, arrivals, until, needs)
+    let route = |&arrival: &Arrival| Routed { arrival, cores: 0..1, named: arrival.named };
+    run(vec![Simulator::new(plan, 1, needs)], arrivals.iter().map(route).collect(), until).remove(0)
 }
 
-/// Like [`simulate_with`], for arrivals that may each be of the task file's alarm with this index.
-pub fn simulate_named(
-    plan: &Arc<Plan>,
-    arrivals: Vec<(Arrival, Option<usize>)>,
-    until: Option<Instant>,
-    needs: impl FnMut(Runner, Nanos) -> Nanos,
-) -> Simulation {
-    let routed =
-        arrivals.into_iter().map(|(arrival, named)| Routed { arrival, cores: 0..1, named });
-    run(vec![Simulator::new(plan, 1, needs)], routed.collect(), until).remove(0)
-}
-
-/// Like [`simulate_named`], with a result for each core. A named alarm goes to
-/// its own, and any other to the one with the best answer.
+/// Runs every core as far, with every job and alarm taking its whole budget. A named alarm goes to its own
+/// core, and any other to the one with the best answer.
 pub fn simulate_cores(
     partition: &Partition,
-    arrivals: &[(Arrival, Option<usize>)],
+    arrivals: &[Arrival],
     until: Option<Instant>,
 ) -> Vec<Simulation> {
     let count = partition.cores.len();
-    let route = |&(arrival, named): &(Arrival, Option<usize>)| {
-        let home = named.map(|index| partition.find_alarm(index));
+    let route = |&arrival: &Arrival| {
+        let home = arrival.named.map(|index| partition.find_alarm(index));
         let cores = home.map_or(0..count, |(core, _)| core..core + 1);
         Routed { arrival, cores, named: home.map(|(_, index)| index) }
     };

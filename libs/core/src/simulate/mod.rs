@@ -5,5 +5,5 @@ mod record;
 mod simulator;
 mod work;
 
-pub use cores::{simulate, simulate_cores, simulate_named, simulate_with};
+pub use cores::{simulate_cores, simulate_plan};
 pub use record::{AlarmRun, Arrival, Move, Runner, Simulation, Slice};

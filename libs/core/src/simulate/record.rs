@@ -10,6 +10,8 @@ pub struct Arrival {
     pub at: Instant,
     /// What it asks for.
     pub ask: Ask,
+    /// Its place among the task file's alarms, if it is one of those.
+    pub named: Option<usize>,
 }
 
 /// Who has the core.
@@ -43,8 +45,6 @@ pub struct AlarmRun {
     pub sets: Vec<SetStatus>,
     /// When it ended, if it did within the run.
     pub finish: Option<Instant>,
-    /// Its place among the core's named alarms, if it is one of those.
-    pub named: Option<usize>,
     /// Its place among the arrivals on all cores.
     pub order: usize,
 }

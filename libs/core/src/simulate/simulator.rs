@@ -130,7 +130,7 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
             Some(place) => self.reserve(place, arrival.ask, id),
             None => self.enqueue(arrival.ask, id),
         };
-        self.result.alarms.push(AlarmRun { arrival, admission, sets, finish: None, named, order });
+        self.result.alarms.push(AlarmRun { arrival, admission, sets, finish: None, order });
         self.begin_turns();
         &mut self.result.alarms.last_mut().expect("it has just been added").admission
     }

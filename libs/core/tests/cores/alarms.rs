@@ -1,7 +1,7 @@
 //! Alarms in a simulation of several cores.
 
 use rtsched_core::scheduler::Ask;
-use rtsched_core::simulate::{AlarmRun, Arrival, Simulation, simulate_cores, simulate_named};
+use rtsched_core::simulate::{AlarmRun, Arrival, Simulation, simulate_cores, simulate_plan};
 use rtsched_core::{Instant, Nanos, Plan};
 
 use crate::generator::{Case, Random};
@@ -9,7 +9,7 @@ use crate::{parse, partition};
 
 fn load(at_us: u64, wcet_us: u64, deadline: Option<Nanos>) -> Arrival {
     let ask = Ask { wcet: Nanos::micros(wcet_us), deadline };
-    Arrival { at: Instant::START + Nanos::micros(at_us), ask }
+    Arrival { at: Instant::START + Nanos::micros(at_us), ask, named: None }
 }
 
 /// In order of arrival, each with its core.
@@ -32,7 +32,7 @@ fn each_load_goes_where_it_is_promised_first_and_every_promise_is_kept() {
         }
         let arrive = |n: u64| {
             let deadline = random.one_in(2).then(|| Nanos::millis(random.among(1..40)));
-            (load(n * 1_500, random.among(100..9_000), deadline), None)
+            load(n * 1_500, random.among(100..9_000), deadline)
         };
         let arrivals = Vec::from_iter((0..8).map(arrive));
         let until = Some(Instant::START + Nanos::millis(300));
@@ -43,9 +43,9 @@ fn each_load_goes_where_it_is_promised_first_and_every_promise_is_kept() {
             let mut rejections = Vec::new();
             for (core, share) in placed.cores.iter().enumerate() {
                 let earlier = runs[..run.order].iter().filter(|(home, _)| *home == core);
-                let history = earlier.map(|(_, it)| it).chain([&run]).map(|it| (it.arrival, None));
+                let history = earlier.map(|(_, it)| it).chain([&run]).map(|it| it.arrival);
                 let at = Some(run.arrival.at);
-                let alone = simulate_named(&share.plan, history.collect(), at, |_, all| all);
+                let alone = simulate_plan(&share.plan, &Vec::from_iter(history), at, |_, all| all);
                 let (theirs, ours) = (alone.alarms.last().unwrap().admission, run.admission);
                 assert!(ours.rank() <= theirs.rank(), "seed {seed}: {ours:?}, {theirs:?}");
                 let is_taker = core == home && ours.verdict.is_ok();
@@ -75,7 +75,7 @@ fn a_named_alarm_stays_on_its_core_and_all_cores_run_to_the_end_of_their_common_
          - {name: b, period: 6ms, wcet: 1ms, cpu: 1}\nalarms:\n- {name: log, wcet: 1ms, cpu: 1}\n\
          - {name: stop, wcet: 1ms, min-interval: 10ms, cpu: 2}",
     ));
-    let arrivals = [Some(1), Some(0)].map(|named| (load(13_000, 1_000, None), named));
+    let arrivals = [Some(1), Some(0)].map(|named| Arrival { named, ..load(13_000, 1_000, None) });
     let cores = simulate_cores(&placed, &arrivals, None);
     let homes =
         runs(&cores).into_iter().map(|(core, run)| (core, run.admission.verdict.unwrap().id));

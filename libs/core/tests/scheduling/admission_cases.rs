@@ -3,11 +3,10 @@
 //! Each line has the tasks, their order, and for each alarm the verdict, the residual time less the
 //! backlog, and the finish. A deadline counts from the alarm's arrival.
 
-use rtsched_core::simulate::simulate;
 use rtsched_core::{Machine, Nanos, Task, TaskSet};
 use serde_json::{Value, json};
 
-use crate::{alarm, order, plan};
+use crate::{alarm, order, plan, simulate};
 
 fn list(value: &Value) -> &[Value] {
     value.as_array().unwrap()

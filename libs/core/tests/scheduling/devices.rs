@@ -9,11 +9,11 @@ use response_time_analysis::fixed_priority::floating_nonpreemptive::{
 use response_time_analysis::wcet::Scalar;
 use rtsched_core::model::Alarm;
 use rtsched_core::scheduler::Reason;
-use rtsched_core::simulate::{Arrival, Runner, Simulation, simulate_named};
+use rtsched_core::simulate::{Arrival, Runner, Simulation};
 use rtsched_core::{Instant, Machine, Nanos, Plan, TaskSet};
 
 use crate::properties::{config, task_sets};
-use crate::{alarm, plan, slices_of};
+use crate::{alarm, plan, simulate, slices_of};
 
 const END: u64 = 600;
 
@@ -72,25 +72,26 @@ fn compare(plan: &Plan) -> Result<(), TestCaseError> {
 }
 
 /// Each reserved alarm comes again and again, its interval and one of these `pauses` after the last.
-fn reserved_arrivals(set: &TaskSet, pauses: &[u64]) -> Vec<(Arrival, Option<usize>)> {
+fn reserved_arrivals(set: &TaskSet, pauses: &[u64]) -> Vec<Arrival> {
     let (mut arrivals, mut pauses) = (Vec::new(), pauses.iter().cycle());
     for (index, each) in set.alarms.iter().enumerate() {
         let mut at = *pauses.next().unwrap();
         while at < END {
-            arrivals.push((alarm(at, each.wcet.0, each.deadline.map(|it| it.0)), Some(index)));
+            let arrival = alarm(at, each.wcet.0, each.deadline.map(|it| it.0));
+            arrivals.push(Arrival { named: Some(index), ..arrival });
             at += each.min_interval.unwrap().0 + pauses.next().unwrap();
         }
     }
     arrivals
 }
 
-fn run(set: &TaskSet, arrivals: Vec<(Arrival, Option<usize>)>) -> Simulation {
-    simulate_named(&plan(set), arrivals, Some(Instant(2 * END)), |_, budget| budget)
+fn run(set: &TaskSet, arrivals: Vec<Arrival>) -> Simulation {
+    simulate(&plan(set), &arrivals, Some(Instant(2 * END)))
 }
 
-fn bulk() -> impl Strategy<Value = Vec<(Arrival, Option<usize>)>> {
+fn bulk() -> impl Strategy<Value = Vec<Arrival>> {
     let one = (0..END, 1..40_u64, prop::option::weighted(0.8, 1..300_u64));
-    prop::collection::vec(one.prop_map(|(at, wcet, due)| (alarm(at, wcet, due), None)), 1..20)
+    prop::collection::vec(one.prop_map(|(at, wcet, due)| alarm(at, wcet, due)), 1..20)
 }
 
 proptest! {
@@ -117,8 +118,8 @@ proptest! {
         let (quiet, busy) = (run(&set, reserved.clone()), run(&set, [reserved, bulk].concat()));
         prop_assert_eq!(busy.deadline_misses, 0);
         for each in &busy.alarms {
-            let Arrival { at, ask } = each.arrival;
-            prop_assert!(each.named.is_none() || each.admission.verdict.is_ok(), "{each:?}");
+            let Arrival { at, ask, named } = each.arrival;
+            prop_assert!(named.is_none() || each.admission.verdict.is_ok(), "{each:?}");
             let Ok(promise) = each.admission.verdict else { continue };
             prop_assert!(each.finish.is_some_and(|end| end <= promise.finish_by), "{each:?}");
             prop_assert!(ask.deadline.is_none_or(|due| promise.finish_by <= at + due), "{each:?}");
@@ -136,7 +137,7 @@ fn an_early_arrival_waits_for_its_turn_if_that_is_in_time_and_is_otherwise_too_s
     let mut stop = Alarm::default();
     (stop.wcet, stop.deadline, stop.min_interval) = (Nanos(2), Some(Nanos(5)), Some(Nanos(20)));
     set.alarms.push(stop);
-    let arrivals = [3, 19, 20, 43].map(|at| (alarm(at, 2, Some(5)), Some(0)));
+    let arrivals = [3, 19, 20, 43].map(|at| Arrival { named: Some(0), ..alarm(at, 2, Some(5)) });
     let simulation = run(&set, arrivals.into());
     let ends = simulation.alarms.iter().map(|each| match each.admission.verdict {
         Ok(_) => Ok(each.finish.unwrap().0),

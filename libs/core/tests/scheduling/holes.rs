@@ -2,10 +2,9 @@
 
 use rtsched_core::plan::Ordering;
 use rtsched_core::scheduler::{Ask, MAX_QUEUED, Reason, Scheduler};
-use rtsched_core::simulate::simulate;
 use rtsched_core::{Instant, Nanos};
 
-use crate::{PAPER, Spec, alarm, ideal, order};
+use crate::{PAPER, Spec, alarm, ideal, order, simulate};
 
 #[test]
 fn a_set_under_full_utilization_is_refused_when_a_response_passes_its_period() {

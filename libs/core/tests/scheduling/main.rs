@@ -14,7 +14,7 @@ mod real_machine;
 use std::sync::Arc;
 
 use rtsched_core::scheduler::Ask;
-use rtsched_core::simulate::{Arrival, Runner, Simulation};
+use rtsched_core::simulate::{Arrival, Runner, Simulation, simulate_plan};
 use rtsched_core::{Instant, Machine, Nanos, Plan, Task, TaskSet};
 
 /// A wcet, a period, and the indices of its inputs.
@@ -52,7 +52,13 @@ fn ideal(specs: &[Spec]) -> Arc<Plan> {
 }
 
 fn alarm(at: u64, wcet: u64, deadline: Option<u64>) -> Arrival {
-    Arrival { at: Instant(at), ask: Ask { wcet: Nanos(wcet), deadline: deadline.map(Nanos) } }
+    let ask = Ask { wcet: Nanos(wcet), deadline: deadline.map(Nanos) };
+    Arrival { at: Instant(at), ask, named: None }
+}
+
+/// Every job and alarm takes its whole budget.
+fn simulate(plan: &Arc<Plan>, arrivals: &[Arrival], until: Option<Instant>) -> Simulation {
+    simulate_plan(plan, arrivals, until, |_, budget| budget)
 }
 
 fn order(plan: &Plan) -> Vec<&str> {

@@ -1,10 +1,10 @@
 //! Every figure of the example in Kim and Park (2012).
 
 use rtsched_core::scheduler::{Reason, Snapshot};
-use rtsched_core::simulate::{Runner, simulate};
+use rtsched_core::simulate::Runner;
 use rtsched_core::{Instant, Nanos};
 
-use crate::{PAPER, alarm, ideal, order, slices_of};
+use crate::{PAPER, alarm, ideal, order, simulate, slices_of};
 
 #[test]
 fn priorities_hyperperiod_and_utilization_are_the_papers() {

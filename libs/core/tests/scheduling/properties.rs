@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use rtsched_core::simulate::{Runner, simulate_with};
+use rtsched_core::simulate::{Runner, simulate_plan};
 use rtsched_core::{Machine, Nanos, Plan, TaskSet};
 
 use crate::brute_force::Model;
@@ -93,7 +93,7 @@ proptest! {
         let need = |budget: u64| (budget * percent).div_ceil(100);
         let arrivals: Vec<_> = alarms.iter().map(|&(at, wcet, due)| alarm(at, wcet, due)).collect();
         let needs = |_: Runner, budget: Nanos| Nanos(need(budget.0));
-        let simulation = simulate_with(&plan, &arrivals, None, needs);
+        let simulation = simulate_plan(&plan, &arrivals, None, needs);
 
         let mut model = model(&plan, need);
         for (&(at, wcet, deadline), run) in alarms.iter().zip(&simulation.alarms) {

@@ -3,11 +3,11 @@
 use proptest::prelude::*;
 use rtsched_core::plan::KERNEL_WINDOW;
 use rtsched_core::scheduler::{Ask, DEFAULT_EFFORT, Reason, Scheduler};
-use rtsched_core::simulate::{Arrival, Simulation, simulate, simulate_with};
+use rtsched_core::simulate::{Arrival, Simulation, simulate_plan};
 use rtsched_core::{Instant, Machine, Nanos, Plan, Share};
 
 use crate::properties::{config, task_sets};
-use crate::{PAPER, alarm, plan, task_set};
+use crate::{PAPER, alarm, plan, simulate, task_set};
 
 const MS: Nanos = Nanos::millis(1);
 
@@ -62,14 +62,14 @@ proptest! {
         prop_assume!(plan.verdict().is_ok());
         let mut shares = shares.iter().cycle();
         let needs = |_, budget| Share::percent(*shares.next().unwrap()).of(budget);
-        let simulation = simulate_with(&plan, &flood, None, needs);
+        let simulation = simulate_plan(&plan, &flood, None, needs);
         prop_assert_eq!(simulation.deadline_misses, 0);
         let busiest = busiest_window(&simulation);
         prop_assert!(busiest <= Nanos::millis(950), "{busiest} of a second");
         for run in &simulation.alarms {
             if let Ok(promise) = run.admission.verdict {
                 prop_assert!(run.finish.unwrap() <= promise.finish_by, "{run:?}");
-                let Arrival { at, ask } = run.arrival;
+                let Arrival { at, ask, .. } = run.arrival;
                 prop_assert!(ask.deadline.is_none_or(|due| promise.finish_by <= at + due));
             }
         }
