@@ -92,9 +92,13 @@ pub fn main() -> ExitCode {
     let Cli { socket, json, command } = Cli::parse();
     // An empty variable counts as unset.
     let socket = PathBuf::from(if socket.is_empty() { DEFAULT_SOCKET.into() } else { socket });
-    match command.run(&Context { socket, output: Output::new(json) }) {
+    let context = Context { socket, output: Output::new(json) };
+    match command.run(&context) {
         Ok(Answer::Yes) => ExitCode::SUCCESS,
         Ok(Answer::No) => ExitCode::from(1),
-        Err(error) => error.report(json),
+        Err(error) => {
+            context.output.report(&error);
+            ExitCode::from(error.status as u8)
+        }
     }
 }

@@ -1,20 +1,18 @@
 //! Why a command could not give an answer, and the exit status that says so.
 
 use std::io::{self, ErrorKind};
-use std::process::ExitCode;
 
 use rtsched_core::Diagnostic;
 use rtsched_protocol::{ErrorCode, Failure, SOCKET_VARIABLE};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::ClientError;
-use crate::output::{Output, complain};
 
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// The exit status of an [`Error`].
-#[derive(Clone, Copy, Debug)]
-enum Status {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Status {
     /// Whoever read our output has had enough, which is nobody's fault.
     PipeClosed = 0,
     No = 1,
@@ -24,11 +22,11 @@ enum Status {
 
 #[derive(Debug)]
 pub(crate) struct Error {
-    status: Status,
+    pub status: Status,
     /// What `--json` calls it, where the daemon gave the code.
     code: Option<ErrorCode>,
-    file: Option<String>,
-    diagnostic: Box<Diagnostic>,
+    pub file: Option<String>,
+    pub diagnostic: Box<Diagnostic>,
 }
 
 impl Error {
@@ -58,24 +56,17 @@ impl Error {
         Self::new(status, Diagnostic::new(format!("cannot write the result: {error}")))
     }
 
-    /// Tells the user, and with `json` also the program that reads standard output.
-    pub fn report(self, json: bool) -> ExitCode {
-        let code = match (self.status, self.code) {
-            (Status::PipeClosed, _) => return ExitCode::SUCCESS,
-            (_, Some(code)) => json!(code),
-            (Status::Unavailable, None) => json!("unavailable"),
-            (Status::No | Status::BadInput, None) => json!("bad-input"),
+    /// What `--json` prints.
+    pub fn to_json(&self) -> Value {
+        let code = match self.code {
+            Some(code) => json!(code),
+            None if self.status == Status::Unavailable => json!("unavailable"),
+            None => json!("bad-input"),
         };
-        if json {
-            let Diagnostic { line, message, help, .. } = &*self.diagnostic;
-            let error = json!({"error": {
-                "code": code, "message": message, "file": self.file, "line": line, "help": help,
-            }});
-            // The exit status and standard error tell the same, should this fail.
-            let _ = Output::new(json).print(&format!("{error}\n"));
-        }
-        complain(self.file.as_deref(), &self.diagnostic);
-        ExitCode::from(self.status as u8)
+        let Diagnostic { line, message, help, .. } = &*self.diagnostic;
+        json!({"error": {
+            "code": code, "message": message, "file": self.file, "line": line, "help": help,
+        }})
     }
 }
 

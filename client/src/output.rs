@@ -9,7 +9,7 @@ use nix::unistd::{AccessFlags, access};
 use rtsched_core::{Diagnostic, printable};
 use serde::Serialize;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Status};
 
 pub(crate) const GOOD: Style = AnsiColor::Green.on_default().bold();
 pub(crate) const BAD: Style = AnsiColor::Red.on_default().bold();
@@ -45,6 +45,18 @@ impl Output {
             Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Error::output(&error)),
             _ => Ok(()),
         }
+    }
+
+    /// Tells the user of an error, and with `--json` also the program that reads standard output.
+    pub fn report(&self, error: &Error) {
+        if error.status == Status::PipeClosed {
+            return;
+        }
+        if self.json {
+            // The exit status and standard error tell the same, should this fail.
+            let _ = self.print(&format!("{}\n", error.to_json()));
+        }
+        complain(error.file.as_deref(), &error.diagnostic);
     }
 
     /// The columns that a drawing may take.

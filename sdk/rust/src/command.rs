@@ -9,11 +9,12 @@ use std::time::Duration;
 use nix::time::ClockId;
 use serde::{Deserialize, Serialize};
 
+use crate::edge::edge_size;
 use crate::inbox::{Inbox, SHARED_ABOVE};
 use crate::process::{self, StopClaim};
 use crate::start::Declarations;
 use crate::step::Message;
-use crate::task::{Guarded, edge_size};
+use crate::task::Guarded;
 use crate::wire::{self, Hello, Ready, ReplyHeader};
 use crate::{Error, Failure, Params, Start, Task, abi};
 

@@ -10,8 +10,8 @@ use nix::errno::Errno;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
 
+use crate::edge::ALIGNMENT;
 use crate::step::Message;
-use crate::task::ALIGNMENT;
 use crate::wire::{Hello, InputHeader, Ready, ShareHeader, StepHeader};
 use crate::{Step, abi};
 

@@ -30,6 +30,7 @@
 
 pub mod abi;
 mod command;
+mod edge;
 mod inbox;
 mod library;
 mod params;
@@ -41,8 +42,7 @@ pub mod wire;
 
 pub use bytemuck::{Pod, Zeroable};
 pub use command::run;
-#[doc(hidden)]
 pub use params::Params;
-pub use start::{Alarm, Input, Start};
+pub use start::{Alarm, Error, Input, Start};
 pub use step::{Reading, Step};
-pub use task::{Error, Failure, Task};
+pub use task::{Failure, Task};

@@ -4,9 +4,10 @@ use std::ffi::{CStr, CString, c_void};
 use std::os::fd::RawFd;
 use std::ptr::NonNull;
 
+use crate::edge::edge_size;
 use crate::start::Declarations;
 use crate::step::{Message, slice_at};
-use crate::task::{Guarded, edge_size};
+use crate::task::Guarded;
 use crate::{Start, Step, Task, abi};
 
 /// Exports a [`Task`] from a `cdylib`, which makes that a `library` body. One task a library.

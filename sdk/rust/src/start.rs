@@ -6,8 +6,11 @@ use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::task::edge_size;
-use crate::{Error, Pod};
+use crate::Pod;
+use crate::edge::edge_size;
+
+/// Why a start hook failed. `?` converts any error, and `.into()` any string.
+pub type Error = Box<dyn std::error::Error + Send + Sync>;
 
 /// The task file, as the daemon shows it to a library or to a command.
 pub(crate) trait Declarations {

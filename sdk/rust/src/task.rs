@@ -3,10 +3,7 @@
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use crate::{Pod, Start, Step, abi};
-
-/// Why a start hook failed. `?` converts any error, and `.into()` any string.
-pub type Error = Box<dyn std::error::Error + Send + Sync>;
+use crate::{Error, Pod, Start, Step};
 
 /// The body of a periodic task or of an alarm.
 ///
@@ -53,18 +50,6 @@ impl Failure {
     /// Its code, which is never 0.
     pub const fn code(self) -> i32 {
         self.0
-    }
-}
-
-/// The alignment of every input and output.
-pub(crate) const ALIGNMENT: usize = 64;
-
-/// The size of `T` on an edge. A type that no edge can carry fails to compile.
-pub(crate) const fn edge_size<T: Pod>() -> usize {
-    const {
-        assert!(size_of::<T>() <= abi::OUTPUT_LIMIT, "an output holds at most 16 MiB");
-        assert!(align_of::<T>() <= ALIGNMENT, "an output is aligned to at most 64 bytes");
-        size_of::<T>()
     }
 }
 

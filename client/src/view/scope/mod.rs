@@ -12,7 +12,7 @@ use ratatui::widgets::canvas::{self, Canvas, Context};
 use ratatui::widgets::{Block, Borders, Paragraph, Wrap};
 use rtsched_core::{Instant, Nanos, printable};
 use rtsched_protocol::Sample;
-use trace::{Point, Trace};
+use trace::{HISTORY, Point, Trace};
 
 use super::samples::Selection;
 
@@ -23,7 +23,7 @@ const COLOURS: [Color; MAX_TRACES] = {
 pub(crate) const MAX_TRACES: usize = 8;
 const WINDOWS: [Nanos; 9] = {
     let ms = Nanos::millis;
-    [ms(100), ms(200), ms(500), ms(1_000), ms(2_000), ms(5_000), ms(10_000), ms(20_000), ms(60_000)]
+    [ms(100), ms(200), ms(500), ms(1_000), ms(2_000), ms(5_000), ms(10_000), ms(20_000), HISTORY]
 };
 /// The columns of the scale, and the fewest rows in which a trace has a panel to itself.
 const GUTTER: u16 = 10;

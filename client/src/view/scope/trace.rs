@@ -5,9 +5,10 @@ use std::collections::VecDeque;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::Sample;
 
-use super::WINDOWS;
 use crate::view::samples::{Pick, number};
 
+/// How far back a trace goes.
+pub(super) const HISTORY: Nanos = Nanos::secs(60);
 /// Samples that are this close become one point.
 const GRAIN: Nanos = Nanos::micros(250);
 
@@ -75,7 +76,7 @@ impl Trace {
             Some(last) if point.at < last.at + GRAIN => last.absorb(point),
             _ => self.points.push_back(point),
         }
-        let oldest = point.at - WINDOWS[WINDOWS.len() - 1];
+        let oldest = point.at - HISTORY;
         while self.points.get(1).is_some_and(|next| next.at < oldest) {
             self.points.pop_front();
         }

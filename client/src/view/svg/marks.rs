@@ -6,10 +6,9 @@ use std::ops::Range;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{Event, EventKind};
 
-use super::Origin;
 use super::canvas::Canvas;
 use super::legend::{Legend, Symbol};
-use super::panel::{Detail, Panel, Place};
+use super::panel::{Detail, Origin, Panel, Place};
 use crate::view::event::{headline, sentence, subject};
 
 /// The most marks on a panel. Beyond it, one stands for its like nearby.

@@ -15,6 +15,8 @@ use std::ops::Range;
 
 use canvas::{Canvas, PADDING, WIDTH, text_width};
 use legend::Legend;
+use notes::Notes;
+pub(crate) use panel::Origin;
 use panel::{Detail, Panel};
 use rows::Rows;
 use rtsched_core::{Instant, Nanos};
@@ -33,14 +35,6 @@ const OVERVIEW_ROWS: usize = 12;
 /// Cores share those rows, but each has so many.
 const LEAST_ROWS: usize = 4;
 
-/// Where a timeline comes from.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Origin {
-    Live,
-    /// Every job keeps to its budget there, so a miss has none of the daemon's causes.
-    Simulated,
-}
-
 pub(crate) fn render(timeline: &Timeline, origin: Origin) -> String {
     let whole = timeline.start_ns..timeline.end_ns.max(timeline.start_ns);
     let (mut canvas, mut legend) = (Canvas::default(), Legend::default());
@@ -58,7 +52,7 @@ pub(crate) fn render(timeline: &Timeline, origin: Origin) -> String {
         let left = gutter(&rows).max(gutter(&folded));
         for (core, folded) in cores.iter().zip(&folded) {
             let mut overview = Panel::new(core, folded, whole.clone(), left, top, Detail::Load);
-            top = overview.draw(&mut canvas, &mut legend);
+            top = draw_panel(&mut overview, &mut canvas, &mut legend);
             overview.frame(&mut canvas, part.clone());
         }
         top += 36.0;
@@ -68,10 +62,28 @@ pub(crate) fn render(timeline: &Timeline, origin: Origin) -> String {
     let (part, left) = (close_up.unwrap_or(whole), gutter(&rows));
     for (core, rows) in cores.iter().zip(&rows) {
         let mut jobs = Panel::new(core, rows, part.clone(), left, top, Detail::Jobs(origin));
-        top = jobs.draw(&mut canvas, &mut legend);
+        top = draw_panel(&mut jobs, &mut canvas, &mut legend);
     }
     let height = legend.draw(&mut canvas, top + 16.0) + PADDING;
     canvas.finish(&format!("{title}: {summary}"), height)
+}
+
+/// Draws its layers from the back to the front, and returns the height at which it ends.
+fn draw_panel(panel: &mut Panel, canvas: &mut Canvas, legend: &mut Legend) -> f64 {
+    if let Some(cpu) = panel.timeline.cpu {
+        canvas.text("heading", PADDING, panel.top + 8.0, &format!("CPU {cpu}"));
+        panel.top += 22.0;
+    }
+    let marks = marks::in_view(panel);
+    let notes = Notes::new(if panel.detail != Detail::Load { &marks } else { &[] });
+    panel.top += notes.height();
+    panel.axis(canvas);
+    panel.labels(canvas);
+    marks::draw_behind(panel, &marks, canvas, legend);
+    panel.work(canvas, legend);
+    notes.draw(panel, canvas);
+    marks::draw_in_front(panel, &marks, canvas, legend);
+    panel.height().end + 28.0
 }
 
 fn rows_of(cores: &[OnCore<Timeline>], room: usize) -> Vec<Rows<'_>> {

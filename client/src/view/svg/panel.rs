@@ -5,11 +5,8 @@ use std::ops::Range;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{EventKind, Slice, Timeline};
 
-use super::Origin;
 use super::canvas::{Canvas, PADDING, WIDTH, round, set_class, text_width};
 use super::legend::{Legend, Symbol};
-use super::marks;
-use super::notes::Notes;
 use super::rows::{Row, Rows};
 use super::scale::Scale;
 use crate::cores::OnCore;
@@ -19,6 +16,14 @@ const CLOSEST_RELEASES: f64 = 8.0;
 /// The width over which a load is averaged.
 const COLUMN: f64 = 2.0;
 const ALARM_ROW: f64 = 36.0;
+
+/// Where a timeline comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Live,
+    /// Every job keeps to its budget there, so a miss has none of the daemon's causes.
+    Simulated,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Detail {
@@ -42,7 +47,7 @@ pub(super) struct Panel<'a> {
     pub scale: Scale,
     pub detail: Detail,
     /// Where the rows start, below any notes.
-    top: f64,
+    pub top: f64,
     has_alarms: bool,
     pitch: f64,
 }
@@ -63,18 +68,8 @@ impl<'a> Panel<'a> {
         Self { timeline, rows, scale, detail, top, has_alarms, pitch }
     }
 
-    /// Returns the height at which the panel ends.
-    pub fn draw(&mut self, canvas: &mut Canvas, legend: &mut Legend) -> f64 {
-        if let Some(cpu) = self.timeline.cpu {
-            canvas.text("heading", PADDING, self.top + 8.0, &format!("CPU {cpu}"));
-            self.top += 22.0;
-        }
-        let marks = marks::in_view(self);
-        let notes = Notes::new(if self.detail != Detail::Load { &marks } else { &[] });
-        self.top += notes.height();
-        self.axis(canvas);
-        self.labels(canvas);
-        marks::draw_behind(self, &marks, canvas, legend);
+    /// Draws who ran, and the releases.
+    pub fn work(&self, canvas: &mut Canvas, legend: &mut Legend) {
         match self.detail {
             Detail::Jobs(_) => self.jobs(canvas),
             Detail::Load => self.load(canvas, legend),
@@ -82,9 +77,6 @@ impl<'a> Panel<'a> {
         for (index, row) in self.rows.rows.iter().enumerate() {
             self.releases(canvas, legend, index, row);
         }
-        notes.draw(self, canvas);
-        marks::draw_in_front(self, &marks, canvas, legend);
-        self.height().end + 28.0
     }
 
     /// Draws a frame around `part`.
@@ -126,7 +118,7 @@ impl<'a> Panel<'a> {
         band.end - self.pitch + inset..band.end - inset
     }
 
-    fn axis(&self, canvas: &mut Canvas) {
+    pub fn axis(&self, canvas: &mut Canvas) {
         let (height, mut free) = (self.height(), 0.0);
         for (at, label) in self.scale.ticks() {
             let (x, half) = (self.scale.x(at), text_width(&label) / 2.0);
@@ -138,7 +130,7 @@ impl<'a> Panel<'a> {
         }
     }
 
-    fn labels(&self, canvas: &mut Canvas) {
+    pub fn labels(&self, canvas: &mut Canvas) {
         let middle = |place| self.bar(place).start.midpoint(self.bar(place).end);
         if self.has_alarms {
             canvas.text("name", PADDING, middle(Place::Alarms), "alarms");

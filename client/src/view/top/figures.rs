@@ -1,8 +1,11 @@
-//! Figures in the few columns that `top` has for them.
+//! Figures in the few columns that `top` has for them, and their colours.
 
 use ratatui::style::Style;
 use ratatui::text::Span;
 use rtsched_core::Nanos;
+
+pub(super) const BAD: Style = Style::new().red().bold();
+pub(super) const WARNING: Style = Style::new().yellow();
 
 /// Three digits and a unit: `12.3ms`.
 pub(super) fn brief(length: Nanos) -> String {

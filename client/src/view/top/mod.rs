@@ -5,7 +5,7 @@ mod tables;
 
 use std::cmp::Reverse;
 
-use figures::brief;
+use figures::{BAD, WARNING, brief};
 use ratatui::Frame;
 use ratatui::crossterm::event::KeyCode;
 use ratatui::layout::Constraint::{Fill, Length};
@@ -18,9 +18,6 @@ use rtsched_protocol::{AlarmCounts, CoreStatus, Status, TaskStatus};
 
 use crate::cores::{self, OnCore};
 use crate::words::{count, cpus, percent};
-
-const BAD: Style = Style::new().red().bold();
-const WARNING: Style = Style::new().yellow();
 
 #[derive(Default)]
 pub(crate) struct Screen {

@@ -10,8 +10,7 @@ use ratatui::widgets::{Row, Table};
 use rtsched_core::Nanos;
 use rtsched_protocol::{MissCounts, QueuedAlarm, SetStatus, Status, TaskStatus};
 
-use super::figures::{bar, brief, counter};
-use super::{BAD, WARNING};
+use super::figures::{BAD, WARNING, bar, brief, counter};
 use crate::cores;
 use crate::view::shorten;
 use crate::words::{cell, cpu_cell};

@@ -2,7 +2,7 @@
 
 use rtsched_core::signal::{Field, Scalar};
 
-use super::{Definition, NOTICE, escaped};
+use super::definition::{Definition, NOTICE, escaped};
 
 /// Those of either language, and what their usual headers and compilers define as macros.
 const RESERVED: &str = "alignas alignof and and_eq asm auto bitand bitor bool break case catch char \

@@ -2,28 +2,21 @@
 //! that could end a comment.
 
 mod c;
+mod definition;
 mod python;
 mod rust;
 
 use std::collections::HashMap;
 
-use rtsched_core::signal::{Field, Identifier, Type};
+use definition::Definition;
+use rtsched_core::signal::Identifier;
 use rtsched_core::{Diagnostic, TaskSet};
-
-const NOTICE: &str = "Written by `rtsched-ctl types`. Change the task file, and run that again.";
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(crate) enum Language {
     C,
     Rust,
     Python,
-}
-
-struct Definition<'a> {
-    name: Identifier,
-    /// A sentence.
-    about: String,
-    fields: &'a Type,
 }
 
 pub(crate) fn render(set: &TaskSet, language: Language) -> Result<String, Diagnostic> {
@@ -52,10 +45,4 @@ pub(crate) fn render(set: &TaskSet, language: Language) -> Result<String, Diagno
         Language::Python => python::render,
     };
     Ok(render(&all))
-}
-
-/// The name of a `field`, with an underscore after it if it is one of the `reserved` words. No other ends so.
-fn escaped(field: &Field, reserved: &str) -> String {
-    let is_reserved = reserved.split_whitespace().any(|word| word == field.name);
-    format!("{}{}", field.name, if is_reserved { "_" } else { "" })
 }

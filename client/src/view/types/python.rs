@@ -2,7 +2,7 @@
 
 use rtsched_core::signal::{Field, Scalar};
 
-use super::{Definition, NOTICE, escaped};
+use super::definition::{Definition, NOTICE, escaped};
 
 const RESERVED: &str = "and as assert async await break class continue def del elif else except finally \
     for from global if import in is lambda nonlocal not or pass raise return try while with yield \

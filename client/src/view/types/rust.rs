@@ -2,7 +2,7 @@
 
 use rtsched_core::signal::{Field, Scalar, Type};
 
-use super::{Definition, NOTICE, escaped};
+use super::definition::{Definition, NOTICE, escaped};
 
 const RESERVED: &str = "abstract as async await become box break const continue crate do dyn else enum \
     extern false final fn for gen if impl in let loop macro match mod move mut override priv pub ref return \
