@@ -8,15 +8,19 @@ use serde::{Deserialize, Serialize};
 /// All that is known before the first entry.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
+    /// Entries name theirs by its index here.
     pub sources: Vec<Source>,
     /// In the file it is an attachment.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub task_file: Option<TaskFile>,
 }
 
+/// The task file that was run.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct TaskFile {
+    /// Its file name.
     pub name: String,
+    /// As it was on the disk.
     #[serde(with = "hex")]
     pub bytes: Vec<u8>,
 }
@@ -24,7 +28,9 @@ pub struct TaskFile {
 /// What entries come from.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Source {
+    /// As in the task file, or empty for the events.
     pub name: String,
+    /// What it is.
     #[serde(flatten)]
     pub kind: Kind,
     /// The core of a task or an alarm, if there were several.
@@ -38,12 +44,22 @@ pub struct Source {
     pub first: u64,
 }
 
+/// What a source is.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "kebab-case")]
 pub enum Kind {
-    Task { period_ns: Nanos, inputs: Vec<String> },
+    /// Its entries are steps.
+    Task {
+        /// Its period.
+        period_ns: Nanos,
+        /// The names of what it reads, in the order of [`Step::reads`].
+        inputs: Vec<String>,
+    },
+    /// Its entries are writes.
     Setpoint,
+    /// Its entries are the runs of its handler.
     Alarm,
+    /// The one source of all events.
     Events,
 }
 
@@ -55,26 +71,32 @@ impl Source {
     }
 }
 
+/// What a recorder is given.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Item {
     /// Comes first. A message's time is its instant plus these nanoseconds since 1970.
     Start(u64),
+    /// Something to record.
     Entry(Entry),
     /// How many entries each source has made by now. It shows a gap that no later entry does.
     Counts(Instant, Vec<u64>),
 }
 
+/// One step, write, alarm or event.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     /// Into [`Manifest::sources`].
     pub source: usize,
     /// How many its source made before it. Wherever one is lost, the next shows that.
     pub serial: u64,
+    /// When it happened. For a step, its release.
     pub at: Instant,
+    /// What happened.
     pub content: Content,
 }
 
+/// What an entry records.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Content {
@@ -84,34 +106,43 @@ pub enum Content {
     Write {
         /// The user and the process, unless the daemon itself wrote it.
         by: Option<(u32, i32)>,
+        /// The whole setpoint after it.
         #[serde(with = "hex")]
         value: Vec<u8>,
     },
     /// A handler is about to run.
     Alarm {
+        /// As in its verdict.
         id: u64,
+        /// What the handler is given.
         #[serde(with = "hex")]
         payload: Vec<u8>,
     },
+    /// As `events` shows it.
     Event(Event),
 }
 
 /// One job of a task.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Step {
+    /// Its number.
     pub job: u64,
+    /// The epoch that the step was told.
     pub epoch_ns: Nanos,
     /// How many processes a `command` has had, with this one.
     pub life: u32,
     /// What it returned, unless its process died.
     pub code: Option<i32>,
+    /// One for each input, in order.
     pub reads: Vec<Read>,
 }
 
 /// What a step was given as one input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Read {
+    /// The producer's job, or -1.
     pub job: i64,
+    /// Whether it was marked stale.
     pub stale: bool,
 }
 

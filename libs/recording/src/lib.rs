@@ -2,12 +2,10 @@
 //! which `docs/recording.md` gives, is what stays.
 //!
 //! An [`Entry`] goes through a [`Queue`] to a thread, where the `recorder` makes messages of it
-//! (`topics`, `cdr`), `container` makes MCAP of those, and `sink` puts that on the disk.
+//! (`topics`, `value`), `container` makes MCAP of those, and `sink` puts that on the disk.
 
-#![doc(hidden)]
 #![forbid(unsafe_code)]
 
-mod cdr;
 mod container;
 mod entry;
 mod queue;
@@ -15,6 +13,7 @@ mod reader;
 mod recorder;
 mod sink;
 mod topics;
+mod value;
 
 pub use entry::{Content, Entry, Item, Kind, Manifest, Read, Source, Step, TaskFile};
 pub use queue::{Pace, Progress, Queue};
@@ -22,4 +21,4 @@ pub use reader::{Logged, Recording, Steps, Track};
 pub use sink::Sink;
 
 /// The version of the format.
-pub const FORMAT: u32 = 1;
+const FORMAT: u32 = 1;

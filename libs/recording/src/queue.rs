@@ -24,6 +24,7 @@ const SYNC_INTERVAL: Duration = Duration::from_secs(1);
 /// A gap that goes on is marked at most this often.
 const MARK_INTERVAL: Duration = Duration::from_secs(1);
 
+/// What happens when the disk falls behind.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Pace {
     /// What the disk cannot take in time is lost.
@@ -35,9 +36,13 @@ pub enum Pace {
 /// How a recording stands.
 #[derive(Clone, Debug, Default)]
 pub struct Progress {
+    /// Its file.
     pub path: PathBuf,
+    /// The length of the file.
     pub bytes: u64,
+    /// How many are in the file.
     pub entries: u64,
+    /// How many entries never will be.
     pub lost: u64,
     /// Why the last write failed, if it did.
     pub trouble: Option<String>,
@@ -72,6 +77,7 @@ impl Note {
     }
 }
 
+/// The way to the thread that writes one recording.
 pub struct Queue {
     pace: Pace,
     items: Sender<Vec<Note>>,
@@ -113,6 +119,7 @@ impl Queue {
         self.common.weight.load(Relaxed) > HELD_BACK
     }
 
+    /// Queues an item, or counts it as lost if there is no room.
     pub fn add(&mut self, item: Item) {
         // Neither a flood of verdicts nor a camera's frames may crowd out a control loop.
         let limit = match item {
@@ -176,6 +183,7 @@ impl Queue {
         }
     }
 
+    /// How it stands now.
     pub fn progress(&self) -> Progress {
         self.common.progress(self.dropped)
     }

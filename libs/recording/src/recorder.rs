@@ -7,7 +7,7 @@ use rtsched_core::signal::Type;
 
 use crate::container::Container;
 use crate::topics::{self, Topic};
-use crate::{Content, Entry, Item, Manifest, Sink, cdr};
+use crate::{Content, Entry, Item, Manifest, Sink, value};
 
 pub struct Recorder {
     pub container: Container,
@@ -128,12 +128,12 @@ impl Recorder {
         match content {
             Content::Step(step, output) => {
                 if step.code == Some(0) && layout.size() > 0 {
-                    add(Topic::Signal(source), step.job, cdr::encode(layout, output));
+                    add(Topic::Signal(source), step.job, value::encode(layout, output));
                 }
                 add(Topic::Steps, step.job, topics::step(name, serial, step));
             }
             Content::Write { by, value } => {
-                add(Topic::Signal(source), serial, cdr::encode(layout, value));
+                add(Topic::Signal(source), serial, value::encode(layout, value));
                 by.iter()
                     .for_each(|&by| add(Topic::Writes, serial, topics::write(name, serial, by)));
             }

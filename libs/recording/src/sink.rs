@@ -18,6 +18,7 @@ const RESERVE: u64 = 64 << 10;
 const PATIENCE: Duration = Duration::from_secs(2);
 const ELSEWHERE: &str = "name a new file in a directory that this user can write to";
 
+/// Where a recording goes.
 pub struct Sink {
     path: PathBuf,
     file: File,
@@ -72,6 +73,7 @@ impl Sink {
         Ok(Self { path, file, is_pipe, is_unused: found.is_none(), length: 0, _lock })
     }
 
+    /// That of the file, which may be in the directory that was given.
     pub fn path(&self) -> &Path {
         &self.path
     }

@@ -1,12 +1,15 @@
 //! The topics of a recording, and the messages of those that are its own.
 
 use std::collections::HashSet;
+use std::ffi::CString;
 
+use cdr::{CdrLe, Infinite};
 use rtsched_core::Nanos;
 use rtsched_core::signal::{Identifier, Scalar, Type};
 use rtsched_protocol::Event;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
-use crate::cdr::{Decoder, Encoder};
 use crate::{Manifest, Read, Step};
 
 /// The key in a channel's metadata by which a reader knows it.
@@ -101,51 +104,78 @@ fn fields(layout: &Type) -> String {
     layout.fields().iter().map(line).collect()
 }
 
-pub fn step(task: &str, serial: u64, step: &Step) -> Vec<u8> {
-    Encoder::new()
-        .text(task)
-        .number(serial.to_ne_bytes())
-        .number(step.job.to_ne_bytes())
-        .number(step.epoch_ns.0.to_ne_bytes())
-        .number(step.life.to_ne_bytes())
-        .number(step.code.unwrap_or(0).to_ne_bytes())
-        .number([step.code.is_none().into()])
-        .sequence(step.reads.iter().map(|read| read.job.to_ne_bytes()))
-        .sequence(step.reads.iter().map(|read| [read.stale.into()]))
-        .0
+/// What follows the task's name in a step's message.
+#[derive(Serialize, Deserialize)]
+struct StepMessage {
+    serial: u64,
+    job: u64,
+    epoch_ns: Nanos,
+    life: u32,
+    code: i32,
+    crashed: bool,
+    input_jobs: Vec<i64>,
+    input_stale: Vec<bool>,
 }
 
-/// What follows the task's name: the serial, and the step.
-pub fn read_step(message: &mut Decoder) -> Option<(u64, Step)> {
-    let mut word = || message.number().map(u64::from_ne_bytes);
-    let (serial, job, epoch_ns) = (word()?, word()?, Nanos(word()?));
-    let life = u32::from_ne_bytes(message.number()?);
-    let (code, has_crashed) = (i32::from_ne_bytes(message.number()?), message.number()? != [0]);
-    let reads = message.sequence()?.into_iter().zip(message.sequence()?);
-    let reads =
-        reads.map(|(job, stale)| Read { job: i64::from_ne_bytes(job), stale: stale != [0] });
-    let code = (!has_crashed).then_some(code);
-    Some((serial, Step { job, epoch_ns, life, code, reads: reads.collect() }))
+/// A name, as it is read. For a `String`, the `cdr` crate would allocate whatever length a damaged
+/// file claims.
+type Name = Vec<u8>;
+
+fn encode(fields: impl Serialize) -> Vec<u8> {
+    cdr::serialize::<_, _, CdrLe>(&fields, Infinite).expect("CDR has all these types")
+}
+
+fn decode<T: DeserializeOwned>(message: &[u8]) -> Option<T> {
+    cdr::deserialize(message).ok()
+}
+
+pub fn step(task: &str, serial: u64, step: &Step) -> Vec<u8> {
+    let message = StepMessage {
+        serial,
+        job: step.job,
+        epoch_ns: step.epoch_ns,
+        life: step.life,
+        code: step.code.unwrap_or(0),
+        crashed: step.code.is_none(),
+        input_jobs: step.reads.iter().map(|read| read.job).collect(),
+        input_stale: step.reads.iter().map(|read| read.stale).collect(),
+    };
+    encode((task, message))
 }
 
 pub fn write(setpoint: &str, job: u64, (uid, pid): (u32, i32)) -> Vec<u8> {
-    let written = Encoder::new().text(setpoint).number(job.to_ne_bytes());
-    written.number(uid.to_ne_bytes()).number(pid.to_ne_bytes()).0
+    encode((setpoint, job, uid, pid))
 }
 
 pub fn alarm(name: &str, id: u64, payload: &[u8]) -> Vec<u8> {
-    Encoder::new().text(name).number(id.to_ne_bytes()).bytes(payload).0
+    encode((name, id, payload))
 }
 
 pub fn event(event: &Event) -> Vec<u8> {
-    Encoder::new().text(&serde_json::to_string(event).expect("an event is plain data")).0
+    encode(serde_json::to_string(event).expect("an event is plain data"))
 }
 
 pub fn gap(name: &str, first: u64, count: u64) -> Vec<u8> {
-    Encoder::new().text(name).number(first.to_ne_bytes()).number(count.to_ne_bytes()).0
+    encode((name, first, count))
 }
 
-/// The count that follows the source's name.
-pub fn read_gap(message: &mut Decoder) -> Option<u64> {
-    message.number::<8>().and(message.number()).map(u64::from_ne_bytes)
+/// Whose step or gap it is.
+pub fn read_name(message: &[u8]) -> Option<String> {
+    CString::from_vec_with_nul(decode::<Name>(message)?).ok()?.into_string().ok()
+}
+
+/// The serial, and the step.
+pub fn read_step(message: &[u8]) -> Option<(u64, Step)> {
+    let (_, message): (Name, StepMessage) = decode(message)?;
+    let StepMessage { serial, job, epoch_ns, life, code, crashed, input_jobs, input_stale } =
+        message;
+    let reads = input_jobs.into_iter().zip(input_stale).map(|(job, stale)| Read { job, stale });
+    let code = (!crashed).then_some(code);
+    Some((serial, Step { job, epoch_ns, life, code, reads: reads.collect() }))
+}
+
+/// How many entries are missing.
+pub fn read_gap(message: &[u8]) -> Option<u64> {
+    let (_, _first, count): (Name, u64, u64) = decode(message)?;
+    Some(count)
 }

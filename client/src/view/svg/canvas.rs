@@ -1,8 +1,11 @@
-//! SVG markup. Text gets in only through [`Canvas::text`] and [`Canvas::titled`], which escape it.
+//! The shapes that a drawing is made of, and their style.
 
 use std::ops::Range;
 
 use rtsched_core::printable;
+use svg::node::element::{Element, Group, Path, Rectangle, Style};
+use svg::node::{Children, Text};
+use svg::{Document, Node};
 
 use crate::view::{SET_COLOURS, shorten};
 
@@ -26,24 +29,24 @@ text{font:12px system-ui,'Segoe UI',Helvetica,Arial,sans-serif;fill:#1f2328}
 @media (prefers-color-scheme:dark){
 text,.ink{fill:#e6edf3}.page{fill:#0d1117;stroke:#3d444d}.muted{fill:#9198a1}
 .halo{stroke:#0d1117}.release{stroke:#9198a1}.pen,.window{stroke:#e6edf3}
-.critical{stroke:#fb923c}.warm{fill:#fb923c}.bad{fill:#ff7b72}.cross{stroke:#ff7b72}}
-";
+.critical{stroke:#fb923c}.warm{fill:#fb923c}.bad{fill:#ff7b72}.cross{stroke:#ff7b72}}";
 
 #[derive(Default)]
-pub(super) struct Canvas(String);
+pub(super) struct Canvas(Children);
 
 impl Canvas {
     pub fn rect(&mut self, class: &str, x: Range<f64>, y: Range<f64>) {
         let (width, height) = (round(x.end - x.start), round(y.end - y.start));
-        let (x, y) = (round(x.start), round(y.start));
-        let corners = if width.min(height) > 8.0 { r#" rx="2""# } else { "" };
-        let size = format!(r#"width="{width}" height="{height}"{corners}"#);
-        self.0 += &format!("<rect class=\"{class}\" x=\"{x}\" y=\"{y}\" {size}/>\n");
+        let mut rect = rectangle(class, round(x.start), round(y.start), width, height);
+        if width.min(height) > 8.0 {
+            rect.assign("rx", 2);
+        }
+        self.0.push(rect.into());
     }
 
     pub fn path(&mut self, class: &str, outline: &str) {
         if !outline.is_empty() {
-            self.0 += &format!("<path class=\"{class}\" d=\"{outline}\"/>\n");
+            self.0.push(Path::new().set("class", class).set("d", outline).into());
         }
     }
 
@@ -58,30 +61,33 @@ impl Canvas {
 
     /// Text whose middle is at the height `y`.
     pub fn text(&mut self, class: &str, x: f64, y: f64, text: &str) {
-        let (x, y, text) = (round(x), round(y + 4.0), escape(text));
-        self.0 += &format!("<text class=\"{class}\" x=\"{x}\" y=\"{y}\">{text}</text>\n");
+        let mut text = with_text("text", text);
+        text.assign("class", class);
+        text.assign("x", round(x));
+        text.assign("y", round(y + 4.0));
+        self.0.push(text.into());
     }
 
     /// Gives a tooltip to what `draw` draws.
     pub fn titled(&mut self, title: &str, draw: impl FnOnce(&mut Self)) {
-        self.0 += &format!("<g><title>{}</title>", escape(&shorten(title, 160)));
-        draw(self);
-        self.0 += "</g>\n";
+        let mut inside = Self::default();
+        draw(&mut inside);
+        let group = Group::new().add(with_text("title", &shorten(title, 160)));
+        self.0.push(inside.0.into_iter().fold(group, Group::add).into());
     }
 
     pub fn finish(self, description: &str, height: f64) -> String {
         let fill = |(index, colour)| format!(".set{index}{{fill:{colour}}}");
         let fills: String = SET_COLOURS.iter().enumerate().map(fill).collect();
-        format!(
-            "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{WIDTH}\" height=\"{height}\" \
-             viewBox=\"0 0 {WIDTH} {height}\" role=\"img\">\n<desc>{}</desc>\n\
-             <style>\n{fills}\n{STYLE}</style>\n\
-             <rect class=\"page\" x=\".5\" y=\".5\" width=\"{}\" height=\"{}\" rx=\"8\"/>\n{}</svg>\n",
-            escape(description),
-            WIDTH - 1.0,
-            height - 1.0,
-            self.0,
-        )
+        let page = Document::new()
+            .set("width", WIDTH)
+            .set("height", height)
+            .set("viewBox", (0, 0, WIDTH, height))
+            .set("role", "img")
+            .add(with_text("desc", description))
+            .add(Style::new(format!("{fills}\n{STYLE}")))
+            .add(rectangle("page", 0.5, 0.5, WIDTH - 1.0, height - 1.0).set("rx", 8));
+        format!("{}\n", self.0.into_iter().fold(page, Document::add))
     }
 }
 
@@ -99,8 +105,15 @@ pub(super) fn round(pixels: f64) -> f64 {
     (pixels * 10.0).round() / 10.0
 }
 
-fn escape(text: &str) -> String {
+fn rectangle(class: &str, x: f64, y: f64, width: f64, height: f64) -> Rectangle {
+    let placed = Rectangle::new().set("class", class).set("x", x).set("y", y);
+    placed.set("width", width).set("height", height)
+}
+
+fn with_text(tag: &str, text: &str) -> Element {
     // XML cannot hold these two, even as references.
     let text = printable(text).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}");
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
+    let mut element = Element::new(tag);
+    element.append(Text::new(text));
+    element
 }

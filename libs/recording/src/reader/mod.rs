@@ -11,10 +11,9 @@ use mcap::sans_io::{LinearReadEvent, LinearReader, LinearReaderOptions};
 use rtsched_core::Diagnostic;
 use rtsched_core::signal::{MAX_SIZE, Type};
 
-use crate::cdr::Decoder;
 use crate::container::METADATA;
 use crate::topics::{self, ROLE, Topic};
-use crate::{FORMAT, Manifest, Source, Step, TaskFile};
+use crate::{FORMAT, Manifest, Source, Step, TaskFile, value};
 
 const LONGEST_RECORD: usize = 64 << 20;
 const BUFFER: u64 = 64 << 10;
@@ -23,10 +22,12 @@ const MADE_BY_US: &str = "name a file that `rtschedd --record` made";
 
 type Result<T> = std::result::Result<T, Diagnostic>;
 
+/// A recording that is open for reading.
 pub struct Recording {
     file: File,
     /// As it was opened. It may still be growing.
     length: u64,
+    /// Its sources and its task file.
     pub manifest: Manifest,
     /// Whether it was brought to its end, and not cut off.
     pub is_complete: bool,
@@ -38,6 +39,7 @@ fn damaged(cause: impl std::fmt::Display) -> Diagnostic {
 }
 
 impl Recording {
+    /// Opens it, and checks its checksums.
     pub fn open(path: &Path) -> Result<Self> {
         // Opening a pipe would wait for a writer, and it could be read only once.
         if path.metadata().is_ok_and(|found| !found.is_file()) {
@@ -244,6 +246,7 @@ fn relevant<'a>(
     Ok(Some(record))
 }
 
+/// What a recording has of a task's next steps.
 pub enum Logged {
     /// With its serial.
     Step(u64, Step),
@@ -251,6 +254,7 @@ pub enum Logged {
     Gap(u64),
 }
 
+/// One task's steps, in order.
 pub struct Steps<'a> {
     cursor: Cursor<'a, 2>,
     name: &'a str,
@@ -261,15 +265,14 @@ impl Iterator for Steps<'_> {
 
     fn next(&mut self) -> Option<Self::Item> {
         let read = |channel, data: &[u8]| {
-            let mut message = Decoder::new(data)?;
-            Some(match channel {
-                _ if message.text()? != self.name => None,
-                0 => Some(
-                    topics::read_step(&mut message)
-                        .map(|(serial, step)| Logged::Step(serial, step))?,
-                ),
-                _ => Some(Logged::Gap(topics::read_gap(&mut message)?)),
-            })
+            if topics::read_name(data)? != self.name {
+                return Some(None);
+            }
+            let logged = match channel {
+                0 => topics::read_step(data).map(|(serial, step)| Logged::Step(serial, step)),
+                _ => topics::read_gap(data).map(Logged::Gap),
+            };
+            logged.map(Some)
         };
         let found = self.cursor.find(|record| {
             let Record::Message { header, data } = record else { return None };
@@ -281,6 +284,7 @@ impl Iterator for Steps<'_> {
     }
 }
 
+/// One source's values, in order.
 pub struct Track<'a> {
     cursor: Cursor<'a, 1>,
     layout: Type,
@@ -302,7 +306,7 @@ impl Track<'_> {
             let Record::Message { header, data } = record else { return None };
             // A message has room for the lower half of the number, and they only go up.
             *reached += u64::from(header.sequence.wrapping_sub(*reached as u32));
-            (*reached >= job).then(|| Decoder::new(&data)?.value(layout, value).map(|()| *reached))
+            (*reached >= job).then(|| value::decode(layout, &data, value).map(|()| *reached))
         });
         let found = found?.map(|it| it.ok_or_else(|| damaged("a value cannot be read")));
         Ok(found.transpose()?.inspect(|&found| *held = Some(found)))
