@@ -19,7 +19,6 @@ extern "C" {
 
 #define RTSCHED_ABI_VERSION 1u
 #define RTSCHED_OUTPUT_LIMIT 16777216u /* bytes in a task's output */
-#define RTSCHED_MAX_OUTPUT 65536u /* that limit in release 0.1.0, for programs that size buffers by it */
 #define RTSCHED_MAX_PAYLOAD 1024u /* bytes in an alarm's payload */
 
 /* What `start` is told, and how it declares what it reads, writes and raises.
@@ -46,7 +45,7 @@ struct rtsched_start {
     void (*fail)(rtsched_start *start, const char *why);
     /* For an alarm with a `min-interval`: has its step run whenever `fd` is readable, and once when
      * that hangs up or reports an error. The step must read it, without blocking. The descriptor
-     * stays the library's, which keeps it open until `stop`. Release 0.1.0 lacks this. */
+     * stays the library's, which keeps it open until `stop`. */
     void (*trigger)(rtsched_start *start, int fd);
 };
 
@@ -75,7 +74,7 @@ struct rtsched_step {
     void (*raise)(const rtsched_step *step, int32_t alarm, const void *payload, size_t size);
     /* With `clock-slew`: has all releases come `ns` later, or earlier if that is negative. The time
      * base moves there at that rate. It takes the place of what is left of the last shift, and is
-     * 1 s at most. Release 0.1.0 lacks this. */
+     * 1 s at most. */
     void (*shift)(const rtsched_step *step, int64_t ns);
 };
 

@@ -13,7 +13,7 @@ static char greeting[1 << 13];
 static size_t output_size;
 static struct { step_header header; char rest[1 << 19]; } request;
 /* The padding aligns the output and leaves it next to its header, so that one write sends both. */
-static _Alignas(16) struct { uint32_t padding; reply_header header; char output[RTSCHED_MAX_OUTPUT]; } reply;
+static _Alignas(16) struct { uint32_t padding; reply_header header; char output[1 << 16]; } reply;
 
 /* What follows `name` in quotes and then `suffix`, in `json`; or NULL. */
 static const char *after(const char *json, const char *name, const char *suffix) {

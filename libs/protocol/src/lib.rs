@@ -1,7 +1,7 @@
 //! The messages on the rtschedd socket: one JSON object a line, each way.
 //!
 //! Later releases may add fields, and variants to the enums, so readers ignore what they do not
-//! know and every reply is built from its `Default`.
+//! know.
 
 #![forbid(unsafe_code)]
 

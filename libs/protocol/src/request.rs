@@ -14,7 +14,6 @@ pub const MAX_NAME: usize = 256;
 /// One line from a client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "op", rename_all = "kebab-case")]
-#[non_exhaustive]
 #[expect(clippy::large_enum_variant, reason = "a submission is read where nothing may allocate")]
 pub enum Request {
     /// Submits an alarm. The answer is a [`Verdict`](crate::Verdict).

@@ -13,26 +13,34 @@ use serde_json::{Map, Value};
 use crate::{ErrorCode, Failure};
 
 /// The requests that an ordinary thread reads, and that so may have any size up to a line's.
-#[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "op", rename_all = "kebab-case", deny_unknown_fields)]
 pub enum SignalRequest {
+    /// The answer is [`Signals`].
     Signals {},
+    /// The answer is a [`Sample`].
     Get {
+        /// A setpoint or a task.
         name: String,
     },
+    /// The answer is a [`Receipt`].
     Set {
+        /// The setpoint.
         name: String,
+        /// The fields to write.
         value: Map<String, Value>,
         /// By the monotonic clock. The write is refused after that.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         until_ns: Option<Nanos>,
     },
+    /// Turns the connection into a stream of [`Sample`]s.
     Watch {
+        /// Setpoints and tasks.
         names: Vec<String>,
     },
-    /// With no names, all that there is.
+    /// Turns the connection into a stream of what `rtsched-ctl record` writes.
     Record {
+        /// Setpoints and tasks. With none, all that there is.
         #[serde(default)]
         names: Vec<String>,
     },
@@ -104,16 +112,15 @@ fn pairs<'a, D: Deserializer<'a>>(from: D) -> Result<Vec<(String, &'a RawValue)>
 }
 
 /// The answer to `signals`.
-#[doc(hidden)]
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Signals {
+    /// All that clients can read.
     pub signals: Vec<Signal>,
 }
 
 /// A setpoint, or a task's output that clients can read.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-#[non_exhaustive]
 pub struct Signal {
     /// Its name.
     pub name: String,
@@ -135,7 +142,6 @@ pub type Sample = SampleOf<Map<String, Value>>;
 /// A signal's value `V`, and where that came from.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, bound(deserialize = "V: Default + Deserialize<'de>"))]
-#[non_exhaustive]
 pub struct SampleOf<V> {
     /// The signal's name.
     pub name: String,
@@ -152,24 +158,9 @@ pub struct SampleOf<V> {
     pub value: V,
 }
 
-impl<V> SampleOf<V> {
-    #[doc(hidden)]
-    pub fn new(
-        name: &str,
-        job: Option<(u64, Instant)>,
-        stale: bool,
-        missed: u64,
-        value: V,
-    ) -> Self {
-        let (job, release_ns) = job.unzip();
-        Self { name: name.into(), job, release_ns, stale, missed, value }
-    }
-}
-
 /// The answer to `set`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-#[non_exhaustive]
 pub struct Receipt {
     /// Every job that is released from then on reads it, until the next write, and none before.
     pub at_ns: Instant,

@@ -8,8 +8,6 @@ pub const VERSION: u32 = 1;
 pub const SYMBOL: &CStr = c"rtsched_body_v1";
 /// The most bytes in a task's output.
 pub const OUTPUT_LIMIT: usize = 16 << 20;
-/// The most in release 0.1.0. It stays as it is for programs that size their buffers by it.
-pub const MAX_OUTPUT: usize = 65536;
 /// The most bytes in an alarm's payload.
 pub const MAX_PAYLOAD: usize = 1024;
 /// Tells [`Body::stop`] that no step is under way.
@@ -37,15 +35,9 @@ pub struct Start {
     pub alarm: unsafe extern "C" fn(start: *mut Start, name: *const c_char) -> i32,
     /// Says why the start hook is about to return non-zero.
     pub fail: unsafe extern "C" fn(start: *mut Start, why: *const c_char),
+    /// For a reserved alarm: names the descriptor that triggers it.
+    pub trigger: unsafe extern "C" fn(start: *mut Start, fd: c_int),
 }
-
-/// The field that follows a [`Start`] in the header: names the descriptor that triggers an alarm.
-#[doc(hidden)]
-pub type Trigger = unsafe extern "C" fn(start: *mut Start, fd: c_int);
-
-/// The field that follows a [`Step`] in the header: shifts the time base.
-#[doc(hidden)]
-pub type Shift = unsafe extern "C" fn(step: *const Step, ns: i64);
 
 /// One input of one job.
 #[derive(Clone, Copy, Debug)]
@@ -88,6 +80,8 @@ pub struct Step {
     /// Submits an alarm and returns without waiting for it.
     pub raise:
         unsafe extern "C" fn(step: *const Step, alarm: i32, payload: *const c_void, size: usize),
+    /// Shifts the time base.
+    pub shift: unsafe extern "C" fn(step: *const Step, ns: i64),
 }
 
 /// What a library exports as [`SYMBOL`].

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use nix::time::ClockId;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use crate::edge::edge_size;
 use crate::inbox::{Inbox, SHARED_ABOVE};
@@ -16,7 +16,10 @@ use crate::start::Declarations;
 use crate::step::Message;
 use crate::task::Guarded;
 use crate::wire::{self, Hello, Ready, ReplyHeader};
-use crate::{Error, Failure, Params, Start, Task, abi};
+use crate::{Error, Failure, Params, Start, Task};
+
+/// Enough for most steps to come in one read.
+const READ_BUFFER: usize = 64 << 10;
 
 #[derive(Deserialize)]
 struct Greeting {
@@ -24,14 +27,6 @@ struct Greeting {
     hello: Hello,
     #[serde(default)]
     shared_memory: bool,
-}
-
-#[derive(Serialize)]
-struct Answer<'a> {
-    #[serde(flatten)]
-    ready: &'a Ready,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    shared_above: Option<usize>,
 }
 
 /// Runs `T` as a `command` body until the daemon stops it. Return the result from `main`.
@@ -46,7 +41,7 @@ pub fn run<T: Task>() -> ExitCode {
 }
 
 fn converse<T: Task>(socket: &UnixStream) -> Result<ExitCode, Error> {
-    let mut reader = BufReader::with_capacity(abi::MAX_OUTPUT, socket);
+    let mut reader = BufReader::with_capacity(READ_BUFFER, socket);
     let Greeting { hello, shared_memory } = read_greeting(&mut reader)?;
     process::keep_heap();
     let mut file =
@@ -56,16 +51,21 @@ fn converse<T: Task>(socket: &UnixStream) -> Result<ExitCode, Error> {
         match Guarded::<T>::start(&mut Start { name, period_ns, wcet_ns, file: &mut file }) {
             Ok(task) => task,
             Err(why) => {
-                send_ready(socket, &Ready { error: Some(why), ..Ready::default() }, false)?;
+                send_ready(socket, &Ready { error: Some(why), ..Ready::default() })?;
                 return Ok(ExitCode::FAILURE);
             }
         };
-    let ready = Ready { output: edge_size::<T::Output>(), inputs: file.sizes, error: None };
-    let mut inbox = Inbox::new(reader, &hello, &ready, shared_memory);
+    let ready = Ready {
+        output: edge_size::<T::Output>(),
+        inputs: file.sizes,
+        error: None,
+        shared_above: shared_memory.then_some(SHARED_ABOVE),
+    };
+    let mut inbox = Inbox::new(reader, &hello, &ready);
     let claim = StopClaim::default();
     let served = process::watch_signals(socket, &claim, Guarded::<T>::abandon).and_then(|()| {
         process::lock_memory();
-        send_ready(socket, &ready, shared_memory)?;
+        send_ready(socket, &ready)?;
         inbox.map_shares()?;
         serve(&mut task, &mut inbox, socket, shared_memory)
     });
@@ -92,9 +92,8 @@ fn read_greeting(reader: &mut impl BufRead) -> Result<Greeting, Error> {
     }
 }
 
-fn send_ready(mut socket: &UnixStream, ready: &Ready, shares: bool) -> io::Result<()> {
-    let answer = Answer { ready, shared_above: shares.then_some(SHARED_ABOVE) };
-    socket.write_all((serde_json::to_string(&answer)? + "\n").as_bytes())
+fn send_ready(mut socket: &UnixStream, ready: &Ready) -> io::Result<()> {
+    socket.write_all((serde_json::to_string(ready)? + "\n").as_bytes())
 }
 
 /// Steps until the socket fails or the task panics. Allocates nothing.

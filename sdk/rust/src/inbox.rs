@@ -41,13 +41,8 @@ pub(crate) struct Inbox<'a> {
 }
 
 impl<'a> Inbox<'a> {
-    pub(crate) fn new(
-        reader: BufReader<&'a UnixStream>,
-        hello: &Hello,
-        ready: &Ready,
-        shares: bool,
-    ) -> Self {
-        let edge = |size| match shares && size > SHARED_ABOVE {
+    pub(crate) fn new(reader: BufReader<&'a UnixStream>, hello: &Hello, ready: &Ready) -> Self {
+        let edge = |size| match ready.shared_above.is_some_and(|limit| size > limit) {
             true => Edge { place: Place::Shared(ptr::null_mut(), 0), size },
             false => Edge { place: Place::Own(vec![0; size + ALIGNMENT]), size },
         };

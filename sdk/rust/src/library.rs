@@ -57,14 +57,13 @@ unsafe extern "C" fn start<T: Task>(raw: *mut abi::Start, state: *mut *mut c_voi
 unsafe extern "C" fn step<T: Task>(state: *mut c_void, raw: *const abi::Step) -> i32 {
     // SAFETY: `state` came from `start::<T>`, and no other hook of it runs. `raw` is valid.
     let (task, job) = unsafe { (&mut *state.cast::<Guarded<T>>(), &*raw) };
-    // SAFETY: both take the very pointer that we were given, and `raise` copies the payload. The
-    // header has `shift` after the fields that `abi::Step` mirrors.
+    // SAFETY: both take the very pointer that we were given, and `raise` copies the payload.
     let tell = |message: Message| unsafe {
         match message {
             Message::Raise(alarm, data) => {
                 (job.raise)(raw, alarm, data.as_ptr().cast(), data.len())
             }
-            Message::Shift(by) => raw.add(1).cast::<abi::Shift>().read()(raw, by),
+            Message::Shift(by) => (job.shift)(raw, by),
         }
     };
     let step = Step {
@@ -129,8 +128,8 @@ impl Declarations for Callbacks {
     }
 
     fn trigger(&mut self, fd: RawFd) -> bool {
-        // SAFETY: as in `fail`. The header has `trigger` after the fields that `abi::Start` mirrors.
-        unsafe { self.0.add(1).cast::<abi::Trigger>().read()(self.0, fd) };
+        // SAFETY: as in `fail`.
+        unsafe { ((*self.0).trigger)(self.0, fd) };
         true
     }
 }

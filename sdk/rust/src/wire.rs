@@ -28,7 +28,6 @@ pub const DONE: u32 = 0;
 pub const RAISE: u32 = 1;
 /// The reply that says when the step began, in 8 bytes of `CLOCK_MONOTONIC`. It is for a daemon whose
 /// greeting has `shared_memory`.
-#[doc(hidden)]
 pub const BEGAN: u32 = 2;
 /// The reply that shifts the time base. Its 8 bytes are signed nanoseconds.
 pub const SHIFT: u32 = 3;
@@ -62,6 +61,9 @@ pub struct Ready {
     pub inputs: BTreeMap<String, usize>,
     /// Why the start hook failed, if it did.
     pub error: Option<String>,
+    /// Asks for the inputs and the output that are larger than this in shared memory.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shared_above: Option<usize>,
 }
 
 /// Defines a header whose encoding is its fields in order, little-endian, without padding.
@@ -138,7 +140,7 @@ header! {
 header! {
     /// Comes before the bytes of one reply.
     ReplyHeader {
-        /// [`DONE`], [`RAISE`] or [`SHIFT`].
+        /// [`DONE`], [`RAISE`], [`BEGAN`] or [`SHIFT`].
         kind: u32,
         /// The step's code, or the alarm's handle.
         value: i32,
@@ -149,7 +151,6 @@ header! {
 
 header! {
     /// Comes with the descriptor of one producer's buffers.
-    #[doc(hidden)]
     ShareHeader {
         /// The bytes to map.
         length: u64,

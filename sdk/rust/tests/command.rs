@@ -74,8 +74,8 @@ impl Probe {
     /// Sends a step, and returns its first reply.
     fn step(&mut self, payload: &[u8]) -> (u32, i32, Vec<u8>) {
         let rest = [
-            &InputHeader { job: -1, stale: 0, size: abi::MAX_OUTPUT as u32 }.to_bytes()[..],
-            &[0xff; abi::MAX_OUTPUT],
+            &InputHeader { job: -1, stale: 0, size: 1 << 16 }.to_bytes()[..],
+            &[0xff; 1 << 16],
             &InputHeader { job: 4, stale: 1, size: 8 }.to_bytes(),
             &21_u64.to_ne_bytes(),
             payload,
@@ -123,7 +123,7 @@ fn a_step_sees_its_job_and_the_input_that_it_declared() {
     for language in languages() {
         let mut probe = Probe::start(language);
         let inputs = [("source".into(), 8)].into();
-        assert_eq!(probe.ready, Ready { output: 56, inputs, error: None }, "{language:?}");
+        assert_eq!(probe.ready, Ready { output: 56, inputs, ..Ready::default() }, "{language:?}");
         probe.step(b"");
         let output = bytemuck::bytes_of(&[84_u64, 5, 1, 10, 11, 12, 13]).to_vec();
         assert_eq!(probe.step(&[b'x'; abi::MAX_PAYLOAD]), (DONE, 0, output), "{language:?}");

@@ -12,10 +12,9 @@ fn size_of_field<T, F>(_: fn(&T) -> &F) -> usize {
 
 /// Pairs each C expression about a structure with the value that Rust gives it.
 macro_rules! layout {
-    ($rust:ty, $c:literal: $($field:ident)* $(; $later:ident: $type:ty)?) => {
+    ($rust:ty, $c:literal: $($field:ident)*) => {
         vec![
-            (format!("sizeof({})", $c), size_of::<$rust>() $(+ size_of::<$type>())?),
-            $((format!("offsetof({}, {})", $c, stringify!($later)), size_of::<$rust>()),)?
+            (format!("sizeof({})", $c), size_of::<$rust>()),
             (format!("_Alignof({})", $c), align_of::<$rust>()),
             $(
                 (format!("offsetof({}, {})", $c, stringify!($field)), offset_of!($rust, $field)),
@@ -31,17 +30,15 @@ macro_rules! layout {
 #[test]
 fn layouts_and_constants_match_the_header() {
     let facts = [
-        layout!(Start, "rtsched_start": name period_ns wcet_ns param output input alarm fail;
-            trigger: abi::Trigger),
+        layout!(Start, "rtsched_start": name period_ns wcet_ns param output input alarm fail trigger),
         layout!(Input, "rtsched_input": data size job stale),
         layout!(Step, "rtsched_step": job release_ns deadline_ns epoch_ns inputs input_count
-            output output_size payload payload_size raise; shift: abi::Shift),
+            output output_size payload payload_size raise shift),
         layout!(Body, "rtsched_body": abi_version start step stop),
         vec![
             (format!("sizeof({})", abi::SYMBOL.to_str().unwrap()), size_of::<Body>()),
             ("RTSCHED_ABI_VERSION".into(), abi::VERSION as usize),
             ("RTSCHED_OUTPUT_LIMIT".into(), abi::OUTPUT_LIMIT),
-            ("RTSCHED_MAX_OUTPUT".into(), abi::MAX_OUTPUT),
             ("RTSCHED_MAX_PAYLOAD".into(), abi::MAX_PAYLOAD),
             ("RTSCHED_STOP_CLEAN".into(), abi::STOP_CLEAN as usize),
             ("RTSCHED_STOP_ABANDONED".into(), abi::STOP_ABANDONED as usize),

@@ -48,6 +48,10 @@ extern "C" fn raise(_: *const abi::Step, alarm: i32, _: *const c_void, size: usi
     RAISED.set(Some((alarm, size)));
 }
 
+extern "C" fn trigger(_: *mut abi::Start, _: i32) {}
+
+extern "C" fn shift(_: *const abi::Step, _: i64) {}
+
 struct Started {
     state: *mut c_void,
     output: [u64; 7],
@@ -57,7 +61,7 @@ fn start(gain: Option<&'static CStr>) -> Result<Started, String> {
     GAIN.set(gain.map_or(null(), CStr::as_ptr));
     let name = c"probe".as_ptr();
     let mut start =
-        abi::Start { name, period_ns: 1, wcet_ns: 1, param, output, input, alarm, fail };
+        abi::Start { name, period_ns: 1, wcet_ns: 1, param, output, input, alarm, fail, trigger };
     let mut state = null_mut();
     // SAFETY: both pointers are valid for the call.
     match unsafe { RTSCHED_BODY.start.unwrap()(&mut start, &mut state) } {
@@ -82,6 +86,7 @@ impl Started {
             payload: if payload.is_empty() { null() } else { payload.as_ptr().cast() },
             payload_size: payload.len(),
             raise,
+            shift,
         };
         // SAFETY: the state came from the start hook, and `step` points to live values.
         unsafe { RTSCHED_BODY.step.unwrap()(self.state, &step) }

@@ -33,7 +33,6 @@ unsafe impl Send for LibraryStep {}
 #[repr(C)]
 struct Context {
     step: abi::Step,
-    shift: abi::Shift,
     body: BodyId,
     caller: *const &'static dyn Caller,
 }
@@ -61,8 +60,9 @@ impl LibraryStep {
             payload: b"".as_ptr().cast(),
             payload_size: 0,
             raise,
+            shift,
         };
-        let context = Context { step, shift, body, caller: ptr::null() };
+        let context = Context { step, body, caller: ptr::null() };
         Self { hook, state, context, label, usual_modes, modes: None, device: None }
     }
 

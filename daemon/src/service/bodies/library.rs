@@ -133,7 +133,6 @@ fn warn_of_other_host(path: &Path) {
 #[repr(C)]
 struct Context<'a> {
     start: abi::Start,
-    trigger: abi::Trigger,
     hello: &'a wire::Hello,
     params: Params<'a>,
     /// All that it has been given of them.
@@ -151,12 +150,20 @@ fn run_start(
 ) -> Result<Success, Diagnostic> {
     let step = body.step.ok_or_else(|| Diagnostic::new("has a library with no step hook"))?;
     let (name, period_ns, wcet_ns) = (c_string(&hello.name), hello.period_ns, hello.wcet_ns);
-    let start =
-        abi::Start { name: name.as_ptr(), period_ns, wcet_ns, param, output, input, alarm, fail };
+    let start = abi::Start {
+        name: name.as_ptr(),
+        period_ns,
+        wcet_ns,
+        param,
+        output,
+        input,
+        alarm,
+        fail,
+        trigger,
+    };
     let (params, values) = (Params::new(&hello.params), Vec::new());
     let mut context = Context {
         start,
-        trigger,
         hello,
         params,
         values,

@@ -91,8 +91,8 @@ impl Board {
     }
 
     fn show(&mut self, source: usize, fields: &Type, life: Option<Nanos>) -> &mut Signal {
-        let (value, mut signal) = (vec![0; fields.size()], Signal::default());
-        (signal.name, signal.fields) = (self.sources[source].name.clone(), fields.fields().into());
+        let (name, value) = (self.sources[source].name.clone(), vec![0; fields.size()]);
+        let signal = Signal { name, fields: fields.fields().into(), ..Signal::default() };
         self.latest[source] =
             Some(Latest { fields: fields.clone(), value, job: None, is_stale: false, life });
         self.signals.push(signal);
@@ -169,7 +169,8 @@ impl Board {
         let latest = self.latest(source);
         let is_stale = latest.is_stale || now.is_some_and(|now| now >= latest.expiry());
         let value = latest.fields.view(&latest.value);
-        line(&SampleOf::new(&self.sources[source].name, latest.job, is_stale, missed, value))
+        let (name, (job, release_ns)) = (self.sources[source].name.clone(), latest.job.unzip());
+        line(&SampleOf { name, job, release_ns, stale: is_stale, missed, value })
     }
 
     /// The next setpoint that has expired by `now` since this was last asked.

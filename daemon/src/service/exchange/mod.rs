@@ -185,8 +185,8 @@ impl Exchange {
             *refused += 1;
             by.iter().for_each(|&by| self.audit.refusal(by, refusal));
         })?;
-        let mut receipt = Receipt::default();
-        (receipt.job, receipt.at_ns) = writer.write(&value, soonest);
+        let (job, at_ns) = writer.write(&value, soonest);
+        let receipt = Receipt { at_ns, job };
         by.iter().for_each(|&by| self.audit.write(by, &setpoint.name, changes, receipt.at_ns));
         let entry = Entry {
             source,

@@ -97,7 +97,6 @@ impl Responder {
                 excerpt.end = excerpt.end.min(now);
                 session.say(&line(&trace::join(&[excerpt])));
             }
-            _ => return Err(Failure::new(ErrorCode::UnknownOp, "this daemon cannot do that")),
         }
         Ok(())
     }

@@ -15,7 +15,6 @@ use rtsched_core::{Diagnostic, Nanos};
 use rtsched_executive::ids::Address;
 use rtsched_protocol::EventKind;
 use rtsched_sdk::{Failure, wire};
-use serde::Deserialize;
 
 use super::{Common, Turn};
 use crate::rt::body::{Link, News};
@@ -47,13 +46,6 @@ impl BackOff {
         self.0 = doubled.clamp(Self::FIRST, Self::LONGEST);
         self.0
     }
-}
-
-#[derive(Deserialize)]
-struct Answer {
-    #[serde(flatten)]
-    ready: wire::Ready,
-    shared_above: Option<usize>,
 }
 
 pub struct Watch {
@@ -253,8 +245,8 @@ fn has_crashed(status: WaitStatus) -> bool {
 }
 
 fn read_answer(answer: &[u8]) -> Result<Declared, Diagnostic> {
-    let Answer { ready: wire::Ready { output, inputs, error }, shared_above } =
-        serde_json::from_slice(answer).map_err(|error| {
+    let wire::Ready { output, inputs, error, shared_above } = serde_json::from_slice(answer)
+        .map_err(|error| {
             Diagnostic::new(format!("did not answer with one line of JSON: {error}"))
                 .help("descriptor 3 is for the protocol; print to standard output")
         })?;
