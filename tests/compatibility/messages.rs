@@ -1,16 +1,17 @@
 //! The released messages that a healthy daemon cannot be made to send on cue.
 
 use rtsched_protocol::{ErrorCode, Event, MissCause, Outcome, QueuedAlarm, Reason};
-use rtsched_sdk::wire::{self, Hello, InputHeader, Ready, ReplyHeader, StepHeader};
+use rtsched_sdk::wire::{self, Hello, InputHeader, Ready, ReplyHeader, ShareHeader, StepHeader};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::{Likeness, assert_like, samples};
+use crate::sample::{Likeness, compare};
+use crate::site::{RELEASES, Site};
 
 fn assert_survives<T: Serialize + DeserializeOwned>(sample: Value) {
     let message: T = serde_json::from_value(sample.clone()).unwrap();
-    assert_like(&json!(message), &sample, Likeness::Values, &sample.to_string());
+    compare(&json!(message), &sample, Likeness::Values, &sample.to_string()).unwrap();
 }
 
 fn assert_words_survive<T: Serialize + DeserializeOwned>(words: &str) {
@@ -19,13 +20,15 @@ fn assert_words_survive<T: Serialize + DeserializeOwned>(words: &str) {
 
 #[test]
 fn every_released_event_is_read_and_written_as_it_was() {
-    samples(include_str!("released/events.jsonl")).for_each(assert_survives::<Event>);
+    for line in RELEASES.map(|release| Site::new(release).read("events.jsonl")).concat().lines() {
+        assert_survives::<Event>(serde_json::from_str(line).unwrap());
+    }
 }
 
 #[test]
 fn reasons_outcomes_causes_and_codes_keep_their_spelling() {
     assert_words_survive::<Reason>("residual-time deadline kernel-budget queue-full");
-    assert_words_survive::<Reason>("handler-unavailable");
+    assert_words_survive::<Reason>("handler-unavailable too-soon");
     assert_words_survive::<Outcome>("completed failed overrun crashed cancelled");
     assert_words_survive::<MissCause>("overrun late-producer late-wakeup");
     assert_words_survive::<ErrorCode>("bad-request unknown-op unknown-alarm line-too-long");
@@ -46,6 +49,7 @@ fn the_greetings_of_a_command_keep_their_fields() {
         "inputs": ["b"], "alarms": ["c"],
     }));
     assert_survives::<Ready>(json!({"output": 8, "inputs": {"b": 4}, "error": "why"}));
+    assert_survives::<Ready>(json!({"shared_above": 4096}));
 }
 
 #[test]
@@ -58,4 +62,6 @@ fn a_command_still_gets_and_sends_the_released_bytes() {
     assert_eq!(InputHeader { job: 1, stale: 2, size: 3 }.to_bytes()[..], words(&[1, 0, 2, 3]));
     assert_eq!(ReplyHeader { kind: 1, value: 2, size: 3 }.to_bytes()[..], words(&[1, 2, 3]));
     assert_eq!((wire::VERSION, wire::FD, wire::DONE, wire::RAISE), (1_u32, 3_i32, 0_u32, 1_u32));
+    assert_eq!((wire::BEGAN, wire::SHIFT), (2, 3));
+    assert_eq!(ShareHeader { length: 1, kept_at: 2 }.to_bytes()[..], words(&[1, 0, 2, 0]));
 }

@@ -1,0 +1,106 @@
+/* The C ABI between rtschedd and a `library` body, version 1.
+ *
+ * A library exports one constant, made with RTSCHED_BODY. Each task or alarm that names the library
+ * gets its own call of `start`, and so its own state. `start` and `stop` run on an ordinary thread,
+ * `step` on a real-time one, and no two hooks of one state ever run at once.
+ *
+ * Everything that rtschedd passes to a hook belongs to rtschedd and is valid until the hook returns.
+ * Later versions only add fields at the end of the structures that rtschedd owns.
+ */
+#ifndef RTSCHED_H
+#define RTSCHED_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define RTSCHED_ABI_VERSION 1u
+#define RTSCHED_OUTPUT_LIMIT 16777216u /* bytes in a task's output */
+#define RTSCHED_MAX_OUTPUT 65536u /* that limit in release 0.1.0, for programs that size buffers by it */
+#define RTSCHED_MAX_PAYLOAD 1024u /* bytes in an alarm's payload */
+
+/* What `start` is told, and how it declares what it reads, writes and raises.
+ * A declaration that cannot be met stops start-up once `start` has returned. */
+typedef struct rtsched_start rtsched_start;
+struct rtsched_start {
+    const char *name;   /* of the task or alarm */
+    uint64_t period_ns; /* 0 for an alarm */
+    uint64_t wcet_ns;
+    /* The text of a parameter in the task file, or NULL. A key reaches into lists and maps:
+     *   "joints.0", "gains.knee.p"  an item of a list, counting from 0, and an entry of a map
+     *   "joints#", "gains#"         how many items or entries there are
+     *   "gains#0"                   the first of a map's keys, in sorted order
+     *   "joints"                    the whole of it as JSON, with every single value as a string */
+    const char *(*param)(rtsched_start *start, const char *key);
+    /* Declares the size of this task's output. Without the call it is 0. */
+    void (*output)(rtsched_start *start, size_t size);
+    /* Declares the size expected of an input or delayed input. Returns its index in
+     * rtsched_step.inputs, or -1 if the task file lists no such input. */
+    int32_t (*input)(rtsched_start *start, const char *name, size_t size);
+    /* Returns the handle for rtsched_step.raise, or -1 if the task file has no such alarm. */
+    int32_t (*alarm)(rtsched_start *start, const char *name);
+    /* Says why `start` is about to return non-zero. */
+    void (*fail)(rtsched_start *start, const char *why);
+    /* For an alarm with a `min-interval`: has its step run whenever `fd` is readable, and once when
+     * that hangs up or reports an error. The step must read it, without blocking. The descriptor
+     * stays the library's, which keeps it open until `stop`. Release 0.1.0 lacks this. */
+    void (*trigger)(rtsched_start *start, int fd);
+};
+
+typedef struct rtsched_input {
+    const void *data; /* aligned to 64 bytes; zeros until the producer has delivered */
+    size_t size;
+    int64_t job;    /* the producer's job that wrote `data`, or -1; for a setpoint, the write's number */
+    uint32_t stale; /* non-zero if the job that was due was not delivered, or the setpoint has expired */
+} rtsched_input;
+
+/* One job of a task, or one run of an alarm. Instants count from the first release. */
+typedef struct rtsched_step rtsched_step;
+struct rtsched_step {
+    uint64_t job;         /* release_ns / period_ns; for an alarm, its id */
+    uint64_t release_ns;  /* for an alarm, its arrival */
+    uint64_t deadline_ns; /* for an alarm, the finish that was promised */
+    uint64_t epoch_ns;    /* CLOCK_MONOTONIC at the first release, plus all shifts so far */
+    const rtsched_input *inputs; /* inputs, then delayed inputs, in the task file's order */
+    size_t input_count;
+    void *output; /* aligned to 64 bytes; holds what the previous step left there, unless the task
+                   * has `keep-output: false` */
+    size_t output_size;
+    const void *payload; /* an alarm's data, aligned to 64 bytes */
+    size_t payload_size;
+    /* Submits an alarm and returns without waiting for it. The verdict is an event. */
+    void (*raise)(const rtsched_step *step, int32_t alarm, const void *payload, size_t size);
+    /* With `clock-slew`: has all releases come `ns` later, or earlier if that is negative. The time
+     * base moves there at that rate. It takes the place of what is left of the last shift, and is
+     * 1 s at most. Release 0.1.0 lacks this. */
+    void (*shift)(const rtsched_step *step, int64_t ns);
+};
+
+/* Why `stop` is called. */
+#define RTSCHED_STOP_CLEAN 0u     /* no step is under way */
+#define RTSCHED_STOP_ABANDONED 1u /* a step never returned; its thread is frozen for good */
+
+typedef struct rtsched_body {
+    uint32_t abi_version;
+    /* Optional. Returns 0 and may set *state; anything else stops start-up. */
+    int32_t (*start)(rtsched_start *start, void **state);
+    /* Returns 0 to deliver the output. Anything else delivers nothing, and for an alarm is the
+     * code that `submit --wait` reports. */
+    int32_t (*step)(void *state, const rtsched_step *step);
+    /* Optional. Runs exactly once if `start` returned 0. */
+    void (*stop)(void *state, uint32_t why);
+} rtsched_body;
+
+extern __attribute__((visibility("default"))) const rtsched_body rtsched_body_v1;
+
+#define RTSCHED_BODY(start, step, stop) \
+    const rtsched_body rtsched_body_v1 = {RTSCHED_ABI_VERSION, start, step, stop}
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif
