@@ -79,7 +79,7 @@ impl Site {
         command.args(&words[1..]).current_dir(&self.0).stdin(Stdio::null());
         command.env("RTSCHED_SOCKET", "socket").env_remove("RTSCHED_WATCH_SOCKET");
         command.env("PYTHONPATH", Path::new(ROOT).join("sdk/python"));
-        command.env("PYTHONPYCACHEPREFIX", Path::new(env!("CARGO_TARGET_TMPDIR")).join("pycache"));
+        command.env("PYTHONDONTWRITEBYTECODE", "1");
         command
     }
 

@@ -66,7 +66,7 @@ pub fn status(names: &[String], epoch_ns: u64) -> Value {
     let task = |(name, priority): (&String, usize)| {
         let misses = if priority == names.len() { 3 } else { 0 };
         json!({
-            "name": name, "priority": priority, "period_ns": 50 * MS, "wcet_ns": 10 * MS, "jobs": 7,
+            "name": name, "priority": priority, "period_ns": 50 * MS, "deadline_ns": 50 * MS, "wcet_ns": 10 * MS, "jobs": 7,
             "deadline_misses": misses, "miss_causes": {"late_producer": misses},
             "last_execution_ns": 5 * MS, "max_execution_ns": 8 * MS,
             "latency_ns": {"p50": 14_000, "p99": 21_000, "max": null},
