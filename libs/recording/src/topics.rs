@@ -122,7 +122,10 @@ struct StepMessage {
 type Name = Vec<u8>;
 
 fn encode(fields: impl Serialize) -> Vec<u8> {
-    cdr::serialize::<_, _, CdrLe>(&fields, Infinite).expect("CDR has all these types")
+    let mut message = Vec::with_capacity(128);
+    cdr::serialize_into::<_, _, _, CdrLe>(&mut message, &fields, Infinite)
+        .expect("CDR has all these types");
+    message
 }
 
 fn decode<T: DeserializeOwned>(message: &[u8]) -> Option<T> {
