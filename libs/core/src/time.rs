@@ -55,6 +55,12 @@ impl Nanos {
         if is_alike { format!("{self:#}") } else { self.to_string() }
     }
 
+    /// Rounded up to two significant digits.
+    #[must_use]
+    pub fn round_up(self) -> Self {
+        Self(self.0.next_multiple_of(10_u64.pow(self.0.max(10).ilog10() - 1)))
+    }
+
     /// The worth of the unit that it is printed in, and that unit's name.
     fn unit(self) -> (u64, &'static str) {
         match self.0 {

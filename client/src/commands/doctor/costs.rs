@@ -160,25 +160,19 @@ impl Times {
         let job = (self.hop + wake_up * 3 / 2).max(self.request / 4);
         // Twice the load that was there, and room for a 1 kHz cyclictest. A quarter is for requests.
         let load = 2.0 * (wake_ups.other_load + wake_up.ratio(Nanos::millis(1))) / 0.75;
+        let command = (self.there_and_back - self.hop * 2).max(self.hop);
         Figures {
             // The tasks bear half of it, and so half as much again as was seen.
-            margin: Some(round_up((self.worst * 3).max(job * 4))),
-            job_overhead: Some(round_up(job)),
+            margin: Some((self.worst * 3).max(job * 4).round_up()),
+            job_overhead: Some(job.round_up()),
             // Booking a call afterwards takes no longer than the call.
-            call_overhead: Some(round_up(self.call * 2)),
-            command_overhead: Some(round_up(
-                (self.there_and_back - self.hop * 2).max(self.hop) * 5 / 4,
-            )),
-            copy_overhead: Some(round_up((self.large_hop - self.hop) * 5 / 4)),
+            call_overhead: Some((self.call * 2).round_up()),
+            command_overhead: Some((command * 5 / 4).round_up()),
+            copy_overhead: Some(((self.large_hop - self.hop) * 5 / 4).round_up()),
             headroom: Some(Share::percent((load * 100.0).ceil().clamp(1.0, 99.0) as u8)),
             ..Figures::default()
         }
     }
-}
-
-/// To two significant digits.
-fn round_up(length: Nanos) -> Nanos {
-    Nanos(length.0.next_multiple_of(10_u64.pow(length.0.max(10).ilog10() - 1)))
 }
 
 #[cfg(test)]

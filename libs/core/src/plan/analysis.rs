@@ -38,9 +38,16 @@ impl Plan {
         let reserved = Reserved::all(&set.alarms);
         let has_levels = order.len() + reserved.len() <= MAX_SETS;
         let threads = if has_levels { set.threads } else { Threads::PerSet };
-        let outline = Self::empty(set.machine, threads, set.spare_threads.0, ordering);
-        Self { measured: set.origin.measured(), reserved, ..outline }
-            .analysed(&order::renumbered(&set.tasks, order), analyst)
+        let outline = Self {
+            given: set.machine,
+            measured: set.origin.measured(),
+            threads,
+            spare_threads: set.spare_threads.0,
+            ordering,
+            reserved,
+            ..Self::default()
+        };
+        outline.analysed(&order::renumbered(&set.tasks, order), analyst)
     }
 
     /// The same priorities, with the `traffic` of each task, by rank, in its budget.
@@ -56,32 +63,18 @@ impl Plan {
         analyst: &mut Analyst,
     ) -> Result<Self, Exhausted> {
         let ranked: Vec<_> = self.tasks.iter().map(|each| each.task.clone()).collect();
-        let outline = Self::empty(machine, threads, self.spare_threads, self.ordering);
-        let (traffic, reserved) = (traffic.into(), self.reserved.clone());
-        Self { measured: self.measured, traffic, reserved, ..outline }.analysed(&ranked, analyst)
-    }
-
-    fn empty(machine: Machine, threads: Threads, spare_threads: usize, ordering: Ordering) -> Self {
-        let (measured, traffic, tasks, sets, reserved, shielded, demand) = Default::default();
-        let (budget_left, least_slack, least_unshielded_slack) = Default::default();
-        let given = machine;
-        Self {
-            given,
+        let Self { measured, spare_threads, ordering, .. } = *self;
+        let outline = Self {
+            given: machine,
             measured,
-            machine,
             threads,
             spare_threads,
             ordering,
-            traffic,
-            tasks,
-            sets,
-            reserved,
-            shielded,
-            demand,
-            budget_left,
-            least_slack,
-            least_unshielded_slack,
-        }
+            traffic: traffic.into(),
+            reserved: self.reserved.clone(),
+            ..Self::default()
+        };
+        outline.analysed(&ranked, analyst)
     }
 
     /// `ranked` has each task, from the highest priority down.

@@ -16,7 +16,7 @@ pub const KERNEL_WINDOW: Nanos = Nanos::secs(1);
 pub const MAX_SETS: usize = 86;
 
 /// A task set with its priorities. A task's *rank* is its index here, and rank 0 is the highest.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Plan {
     /// The machine as the file gives it, and as it is with so many sets.
     pub(super) given: Machine,
@@ -41,9 +41,10 @@ pub struct Plan {
 }
 
 /// Which rule gave the priorities.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Ordering {
     /// The paper's topological sort.
+    #[default]
     Paper,
     /// The paper's order misses a deadline, and one assigned from the bottom up does not.
     Fallback,

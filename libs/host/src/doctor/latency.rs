@@ -61,21 +61,16 @@ impl Measurement {
     pub(super) fn recommend(&self) -> Recommendation {
         let default = Machine::default();
         // A job costs its own wake-up, the supervisor's, and the bookkeeping at either end.
-        let job_overhead = round_up(self.wake_up_cost_ns * 4);
+        let job_overhead = (self.wake_up_cost_ns * 4).round_up();
         // Twice the load that was there, and room for a cyclictest like this one.
         let load = 2.0 * self.other_load + self.wake_up_cost_ns.ratio(INTERVAL);
         let headroom = (load / LEFT_TO_OTHERS).max(default.headroom.fraction());
         Recommendation {
-            margin_ns: round_up(self.max_ns * 2).max(default.margin),
+            margin_ns: (self.max_ns * 2).round_up().max(default.margin),
             job_overhead_ns: job_overhead.max(default.job_overhead),
             headroom_percent: (headroom * 100.0).ceil().min(99.0) as u8,
         }
     }
-}
-
-/// To two significant digits.
-fn round_up(length: Nanos) -> Nanos {
-    Nanos(length.0.next_multiple_of(10_u64.pow(length.0.max(10).ilog10() - 1)))
 }
 
 pub(super) fn judge(measurement: &Result<Measurement, Refusal>, tolerance: &Tolerance) -> Verdict {
