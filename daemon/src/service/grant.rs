@@ -51,7 +51,7 @@ impl Grant {
             grant.ceiling = Some(host::fifo_ceiling(HIGHEST_PRIORITY).map_err(or_best_effort)?);
             host::check_rttime()?;
             for &cpu in &grant.cpus {
-                host::check_kernel_budget_on(cpu, config.set.machine.kernel_budget)?;
+                host::check_kernel_budget(cpu, config.set.machine.kernel_budget)?;
                 grant._claims.push(Claim::take(cpu, &grant.files)?);
             }
             grant._idle_limit = limit_idle_states(config.set.idle_latency, &grant.files);

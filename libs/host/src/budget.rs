@@ -9,23 +9,18 @@ use crate::tree::Tree;
 const WINDOW: Nanos = Nanos::secs(1);
 const FAIR_SERVER: &str = "sys/kernel/debug/sched/fair_server";
 
-/// Refuses if the kernel would stop real-time threads that use `assumed` of every sliding second.
+/// Refuses if the kernel would stop real-time threads on `cpu` that use `assumed` of every sliding second.
 ///
 /// The fair server's settings are in debugfs. A process that cannot read them takes the defaults.
-pub fn check_kernel_budget(assumed: Share) -> Result<(), Refusal> {
-    check(&Tree::live(), None, assumed)
+pub fn check_kernel_budget(cpu: usize, assumed: Share) -> Result<(), Refusal> {
+    check(&Tree::live(), cpu, assumed)
 }
 
-/// The same for threads that stay on `cpu`.
-pub fn check_kernel_budget_on(cpu: usize, assumed: Share) -> Result<(), Refusal> {
-    check(&Tree::live(), Some(cpu), assumed)
-}
-
-fn check(tree: &Tree, cpu: Option<usize>, assumed: Share) -> Result<(), Refusal> {
+fn check(tree: &Tree, cpu: usize, assumed: Share) -> Result<(), Refusal> {
     // To find out whether the throttle applies can be slow, and it matters only if it is too tight.
     let too_tight = sysctl(tree).is_some_and(|limit| limit.check(assumed).is_err());
     let limits =
-        [too_tight.then(|| throttle(tree)).flatten(), cgroup(tree), fair_server(tree, cpu)];
+        [too_tight.then(|| throttle(tree)).flatten(), cgroup(tree), fair_server(tree, Some(cpu))];
     limits.iter().flatten().try_for_each(|limit| limit.check(assumed))
 }
 
@@ -210,7 +205,7 @@ mod tests {
     fn from_6_12_on_the_throttle_counts_unless_the_kernel_is_known_to_lack_it() {
         let refuses = |release, evidence| {
             let files = [(RUNTIME, "500000"), (PERIOD, "1000000"), (RELEASE, release), evidence];
-            check(&fake(&files).0, Some(0), Share::percent(95)).is_err()
+            check(&fake(&files).0, 0, Share::percent(95)).is_err()
         };
         let without = ("proc/kallsyms", "0 t sched_rt_handler");
         assert!(refuses("6.11.0", without) && !refuses("6.12.0", without));
@@ -228,9 +223,10 @@ mod tests {
             (&format!("{FAIR_SERVER}/cpu1/runtime"), "0"),
             (&format!("{FAIR_SERVER}/cpu1/period"), "1000000000"),
         ]);
-        assert_eq!(check(&tree, Some(1), Share::ALL), Ok(()));
-        assert!(check(&tree, Some(0), Share::ALL).unwrap_err().fix.contains("/cpu0/runtime"));
-        assert!(check(&tree, None, Share::ALL).unwrap_err().fix.contains("/cpu*/runtime"));
+        assert_eq!(check(&tree, 1, Share::ALL), Ok(()));
+        assert!(check(&tree, 0, Share::ALL).unwrap_err().fix.contains("/cpu0/runtime"));
+        let of_any_cpu = fair_server(&tree, None).unwrap();
+        assert!(of_any_cpu.check(Share::ALL).unwrap_err().fix.contains("/cpu*/runtime"));
     }
 
     #[test]

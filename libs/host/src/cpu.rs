@@ -21,7 +21,6 @@ pub fn choose_cpu(wanted: Option<usize>) -> Result<usize, Refusal> {
 }
 
 /// The same for a task file with this many `cores`.
-#[doc(hidden)]
 pub fn choose_one_of(cores: usize, wanted: Option<usize>) -> Result<usize, Refusal> {
     let usable = usable_cpus();
     let cpu = wanted.or(usable.last().copied()).ok_or_else(|| {

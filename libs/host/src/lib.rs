@@ -4,7 +4,6 @@
 //! not a kill later. `rtsched-ctl doctor` reports on the same ones.
 
 mod budget;
-#[doc(hidden)]
 pub mod claim;
 mod cpu;
 pub mod doctor;
@@ -15,16 +14,12 @@ mod tree;
 mod tty;
 
 pub use budget::check_kernel_budget;
-#[doc(hidden)]
-pub use budget::check_kernel_budget_on;
 pub use cpu::{choose_cpu, choose_one_of, usable_cpus};
-#[doc(hidden)]
 pub use idle::limit_idle_latency;
 pub use rights::{check_memlock, check_rttime, fifo_ceiling};
 pub use task_file::{
     read_machine_file, read_task_file, read_task_file_alone, read_task_text, with_machine_file,
 };
-#[doc(hidden)]
 pub use tty::check_tty_input;
 
 /// Something that the host does not grant, and how to get it.

@@ -57,7 +57,6 @@ pub struct Rejection {
 impl Admission {
     /// Of the answers of several cores, the least is the best: the earliest finish, or else the
     /// rejection that came nearest.
-    #[doc(hidden)]
     pub fn rank(&self) -> impl Ord + Copy + use<> {
         self.verdict.map(|promise| promise.finish_by).map_err(|rejection| {
             (Reverse(rejection.max_wcet), rejection.min_deadline.unwrap_or(Nanos::MAX))
@@ -102,7 +101,6 @@ pub enum Reason {
 }
 
 /// What the driver knows of where an alarm comes from.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Sender {
     /// Whether it runs a user's code.
@@ -152,7 +150,6 @@ impl<T> Scheduler<T> {
     }
 
     /// The answer that [`admit`](Self::admit) would give now, but for the id. It promises nothing.
-    #[doc(hidden)]
     pub fn quote(&mut self, ask: Ask, sender: Sender) -> Admission {
         let residual = self.residual();
         let terms = self.terms(ask, self.for_others(sender), residual);
@@ -170,7 +167,6 @@ impl<T> Scheduler<T> {
     }
 
     /// As [`submit`](Scheduler::submit).
-    #[doc(hidden)]
     pub fn admit(&mut self, ask: Ask, sender: Sender, cargo: T) -> Admission {
         let (residual, for_others) = (self.residual(), self.for_others(sender));
         let verdict = self.terms(ask, for_others, residual).map(|mut terms| {
@@ -203,7 +199,6 @@ impl<T> Scheduler<T> {
 
     /// Gives the latest promise, which nobody has been told of, a later `id`. It is for a driver that
     /// numbers other alarms too.
-    #[doc(hidden)]
     pub fn renumber(&mut self, id: u64) {
         self.last_id = id;
         self.queue.back_mut().into_iter().for_each(|alarm| alarm.promise.id = id);

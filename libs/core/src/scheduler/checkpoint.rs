@@ -11,7 +11,7 @@ use super::{Level, MAX_QUEUED, Scheduler, Waiting};
 use crate::plan::Plan;
 use crate::time::{Instant, Nanos};
 
-#[doc(hidden)]
+/// A scheduler's state at one instant, which another thread can read.
 #[derive(Debug)]
 pub struct Checkpoint {
     pub(super) now: Instant,

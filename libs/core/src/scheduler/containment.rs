@@ -23,21 +23,10 @@ pub enum Holder {
     Alarm,
 }
 
-/// What to do about one that has held the core for as long as it may.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-pub enum Sentence {
-    /// It has used up its budget by running.
-    Cut(Holder),
-    /// It has used up its budget without running for all of it. A driver that knows that it was
-    /// not blocked need not cut it off, and it then has the budget that it has not run.
-    CutIfBlocked(Holder),
-}
-
 /// When a driver must look at a job, or else at the alarm on top.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug)]
 pub struct Inspection {
+    /// `None` for the alarm.
     pub job: Option<Job>,
     /// When it may be out of time.
     pub due: Instant,
@@ -59,22 +48,7 @@ impl Slack {
 }
 
 impl<T> Scheduler<T> {
-    /// Looks at whoever is entitled to the core, whose CPU time must be charged up to now.
-    pub fn police(&mut self) -> Option<Sentence> {
-        let holder = self.out_of_time()?;
-        let meter = match holder {
-            Holder::Job(set) => &mut self.cursors[set].meter,
-            Holder::Alarm => &mut self.queue.front_mut()?.meter,
-        };
-        if meter.ran() > meter.limit() {
-            return Some(Sentence::Cut(holder));
-        }
-        meter.excuse(Nanos::MAX, Nanos::MAX);
-        Some(Sentence::CutIfBlocked(holder))
-    }
-
-    /// As [`police`](Self::police), for a driver that cuts a step off whether it ran or blocked.
-    #[doc(hidden)]
+    /// Whoever must be cut off now, whether it ran or blocked. CPU time must be charged up to now.
     pub fn out_of_time(&mut self) -> Option<Holder> {
         self.settle();
         if self.front_turn().is_some() {
@@ -95,7 +69,7 @@ impl<T> Scheduler<T> {
         self.job_time_left(set, self.slack(set)).is_zero().then_some(Holder::Job(set))
     }
 
-    /// The earliest that [`police`](Self::police) could have anything to do. Jobs that end within
+    /// The earliest that anyone could be [out of time](Self::out_of_time). Jobs that end within
     /// their budgets do not bring it forward, so it needs no revising as they end.
     pub fn next_inspection(&mut self) -> Instant {
         let mut earliest = Instant::NEVER;
@@ -105,7 +79,6 @@ impl<T> Scheduler<T> {
 
     /// Tells `each` that instant for every job that may need cutting off, from the highest priority
     /// down to the alarm if that is on top. It allows for all above that is released by now.
-    #[doc(hidden)]
     pub fn inspections(&mut self, mut each: impl FnMut(Inspection)) {
         // Whoever is entitled to the core gets it only when the driver has given it up.
         let now = self.now.max(self.excused_until);
@@ -162,7 +135,6 @@ impl<T> Scheduler<T> {
 
     /// Says that the driver has had the core for `length` at some time before `now`. That is not
     /// counted against whoever was first entitled to it.
-    #[doc(hidden)]
     pub fn excuse(&mut self, length: Nanos, now: Instant) {
         let from = self.excused_until.max(self.now);
         self.excused_until = self.excused_until.max(now.min(from + length));
@@ -187,7 +159,6 @@ impl<T> Scheduler<T> {
     /// How long the step of the current job of `set` has taken, if it has blocked past its budget by
     /// more than the margin, so that the kernel cannot be the cause. One that is late has only the
     /// excuse of half the latency that the tasks bear, which is all that was kept for it.
-    #[doc(hidden)]
     pub fn blocked_too_long(&self, set: usize) -> Option<Nanos> {
         let (meter, borne) =
             (&self.cursors[set].meter, self.costs.tolerance / 2 + self.costs.lock_wait);
@@ -205,7 +176,6 @@ impl<T> Scheduler<T> {
     ///
     /// The kernel's share is excused. For a job that comes out of slack. One that would otherwise
     /// be cut off may use half the margin for it, but no number of them can have the other half.
-    #[doc(hidden)]
     pub fn settle(&mut self) {
         let (now, costs) = (self.now, self.costs);
         let grace = self.grace;

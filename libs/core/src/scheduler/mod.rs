@@ -36,12 +36,11 @@ use std::sync::Arc;
 pub use admission::{Admission, Ask, Promise, Reason, Rejection, Sender};
 pub use checkpoint::Checkpoint;
 use containment::Slack;
-pub use containment::{Holder, Inspection, Sentence};
+pub use containment::{Holder, Inspection};
 use costs::Costs;
 use credit::Credit;
 use ledger::Ledger;
 use meter::Meter;
-#[doc(hidden)]
 pub use offer::CounterOffer;
 pub use outlook::Outlook;
 pub use placement::{Level, Placement};
@@ -139,7 +138,6 @@ impl Scheduler {
 
 impl<T> Scheduler<T> {
     /// As [`new`](Scheduler::new), for a driver whose alarms carry something.
-    #[doc(hidden)]
     pub fn carrying(plan: Arc<Plan>) -> Self {
         let costs = Costs::new(&plan);
         let (table, ledger) = (Table::new(&plan, &costs), Ledger::new(plan.allowance()));
@@ -225,7 +223,6 @@ impl<T> Scheduler<T> {
 
     /// Says that the driver has worked until `now` and is about to give up the core. Neither that
     /// nor the switch counts against whoever is entitled to it.
-    #[doc(hidden)]
     #[inline]
     pub fn yield_at(&mut self, now: Instant) {
         self.excused_until = now + self.costs.switch;
@@ -246,21 +243,18 @@ impl<T> Scheduler<T> {
     }
 
     /// That set, unless an alarm is above it.
-    #[doc(hidden)]
     #[inline]
     pub fn entitled_set(&self) -> Option<usize> {
         self.front().filter(|&set| set < self.above_alarm() && self.front_turn().is_none())
     }
 
     /// How many sets are above the head of the queue.
-    #[doc(hidden)]
     #[inline]
     pub fn above_alarm(&self) -> usize {
         if self.placed.is_top() { self.plan.shielded() } else { self.cursors.len() }
     }
 
     /// The release that follows that of the current job of `set`.
-    #[doc(hidden)]
     #[inline]
     pub fn next_release(&self, set: usize) -> Instant {
         self.table.rows()[set].release + self.plan.sets()[set].period
@@ -298,7 +292,6 @@ impl<T> Scheduler<T> {
     }
 
     /// How long the current job of `set` has been entitled to the core.
-    #[doc(hidden)]
     #[inline]
     pub fn held(&self, set: usize) -> Nanos {
         self.cursors[set].meter.held()
@@ -306,7 +299,6 @@ impl<T> Scheduler<T> {
 
     /// Whether `holder` has been entitled to the core since it was last charged. If not, it can have
     /// run only while one above it slept, and a driver may save itself the reading.
-    #[doc(hidden)]
     #[inline]
     pub fn may_have_run(&self, holder: Holder) -> bool {
         match holder {
@@ -316,7 +308,6 @@ impl<T> Scheduler<T> {
     }
 
     /// Starts the step of the current job of `set`. The wait for its thread was not its own time.
-    #[doc(hidden)]
     #[inline]
     pub fn begin_job(&mut self, set: usize) {
         self.cursors[set].meter.begin(self.now);
@@ -341,7 +332,6 @@ impl<T> Scheduler<T> {
 
     /// Ends the jobs of `set` from its current one up to that of `rank`, which begins now. They have
     /// run in a row, within their wcets, and have used this `cpu_time` since the last charge.
-    #[doc(hidden)]
     pub fn finish_jobs_before(&mut self, set: usize, rank: usize, cpu_time: Nanos) {
         let cursor = &mut self.cursors[set];
         let (first, last) = (&self.templates[cursor.rank], &self.templates[rank - 1]);

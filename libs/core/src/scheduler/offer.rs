@@ -4,10 +4,11 @@ use super::Admission;
 use crate::Nanos;
 
 /// The two figures of a [`Rejection`](super::Rejection). Each may be another core's.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CounterOffer {
+    /// The largest wcet that would have been accepted.
     pub max_wcet: Option<Nanos>,
+    /// The shortest deadline that would have been accepted.
     pub min_deadline: Option<Nanos>,
 }
 

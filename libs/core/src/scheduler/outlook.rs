@@ -9,7 +9,6 @@ use crate::plan::Plan;
 use crate::time::{Instant, Nanos};
 
 /// A copy of one core's scheduler, made from its checkpoints. Once made, it never allocates.
-#[doc(hidden)]
 #[derive(Debug)]
 pub struct Outlook {
     checkpoint: Checkpoint,

@@ -41,7 +41,7 @@ impl Placement {
         matches!(self, Self::Top { .. })
     }
 
-    #[doc(hidden)]
+    /// Where the alarm runs.
     #[inline]
     pub fn level(self) -> Level {
         match self {
@@ -53,7 +53,6 @@ impl Placement {
 }
 
 /// Where work that is not periodic runs.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Level {
     /// Above every task that is not shielded.
@@ -95,7 +94,6 @@ impl<T> Scheduler<T> {
     }
 
     /// How long it is until the spin or release of a job that alarms stay below.
-    #[doc(hidden)]
     #[inline]
     pub fn until_shielded_wake(&self) -> Nanos {
         self.table.shield_gap(self.now) - self.plan.machine().wake_ahead
@@ -120,14 +118,12 @@ impl<T> Scheduler<T> {
     }
 
     /// Whether the head of the queue goes on top when there is slack.
-    #[doc(hidden)]
     #[inline]
     pub fn is_stealing(&self) -> bool {
         self.queue.front().is_some_and(|head| head.steals)
     }
 
     /// Where the head of the queue was last placed.
-    #[doc(hidden)]
     #[inline]
     pub fn level(&self) -> Level {
         self.placed.level()
@@ -137,7 +133,6 @@ impl<T> Scheduler<T> {
     ///
     /// That costs time above every task. A promotion has paid for its end, but nobody has paid for
     /// the rest, so it is done in time that is free, or else when a job ends.
-    #[doc(hidden)]
     pub fn next_move(&self) -> Instant {
         let refill = Some(self.requests.ready_at()).filter(|&at| at > self.now);
         let refill = refill.unwrap_or(Instant::NEVER);

@@ -28,13 +28,11 @@ impl<T> Queued<T> {
 
 impl<T> Scheduler<T> {
     /// The queue, head first, with what each alarm carries.
-    #[doc(hidden)]
     pub fn alarms(&self) -> impl ExactSizeIterator<Item = (Promise, &T)> {
         self.queue.iter().map(|alarm| (alarm.promise, &alarm.cargo))
     }
 
     /// Starts the step of the alarm at the head of the queue.
-    #[doc(hidden)]
     pub fn begin_alarm(&mut self) {
         let left_by_jobs = self.left_by_jobs();
         if let Some(head) = self.queue.front_mut() {
@@ -68,7 +66,6 @@ impl<T> Scheduler<T> {
     }
 
     /// Takes off the queue, in one pass, every alarm that `remove` says yes to.
-    #[doc(hidden)]
     pub fn remove_alarms(&mut self, mut remove: impl FnMut(Promise, &T) -> bool) {
         self.queue.retain(|alarm| !remove(alarm.promise, &alarm.cargo));
         self.note_empty_queue();

@@ -65,7 +65,6 @@ impl Bucket {
     }
 }
 
-#[doc(hidden)]
 impl<T> Scheduler<T> {
     /// Adds CPU time that requests have used at a real-time priority.
     pub fn charge_requests(&mut self, cpu_time: Nanos) {

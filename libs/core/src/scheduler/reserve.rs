@@ -16,7 +16,6 @@ pub(super) struct Overshoots {
     pub drawn: Nanos,
 }
 
-#[doc(hidden)]
 impl<T> Scheduler<T> {
     /// Covers what the current job of `set` has taken beyond its budget, and what it will `cost` to
     /// go on without it. Call it before the job is finished, with its CPU time charged.

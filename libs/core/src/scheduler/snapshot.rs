@@ -117,7 +117,6 @@ impl Snapshot {
     }
 
     /// Becomes the state at `now`, by the latest `checkpoint` of a scheduler with the same plan.
-    #[doc(hidden)]
     pub fn restore(&mut self, checkpoint: &Checkpoint, now: Instant) {
         self.checkpoint.clone_from(checkpoint);
         self.checkpoint.advance(&self.plan, now);
@@ -136,7 +135,6 @@ impl Snapshot {
     }
 
     /// Each set's [`critical_offset_ns`](SetStatus::critical_offset_ns), at no further cost.
-    #[doc(hidden)]
     pub fn critical_offsets(&self) -> &[Option<Nanos>] {
         &self.critical_offsets
     }

@@ -44,7 +44,6 @@ impl Sporadic {
 }
 
 /// Each of these takes a reserved alarm by its place in [`Plan::reserved`](crate::Plan::reserved).
-#[doc(hidden)]
 impl<T> Scheduler<T> {
     /// Begins a turn that was due `at` an instant which has come.
     pub fn begin_turn(&mut self, place: usize, at: Instant) {

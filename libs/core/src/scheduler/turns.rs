@@ -4,7 +4,7 @@ use super::{Reason, Rejection};
 use crate::plan::{Plan, Reserved};
 use crate::time::{Instant, Nanos};
 
-#[doc(hidden)]
+/// Gives out one reserved alarm's turns.
 #[derive(Clone, Copy, Debug)]
 pub struct Turns {
     interval: Nanos,
@@ -20,14 +20,16 @@ pub struct Turns {
 }
 
 /// One arrival's.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Turn {
+    /// When its step may begin.
     pub begins: Instant,
+    /// When that is promised to have ended.
     pub finish_by: Instant,
 }
 
 impl Turns {
+    /// Before any has been given.
     pub fn new(plan: &Plan, &Reserved { interval, deadline, response, .. }: &Reserved) -> Self {
         Self {
             interval,

@@ -1,7 +1,7 @@
 //! When a job or alarm that loops or blocks is cut off.
 
 use rtsched_core::model::Body;
-use rtsched_core::scheduler::{Ask, Holder, Reason, Scheduler, Sentence};
+use rtsched_core::scheduler::{Ask, Holder, Reason, Scheduler};
 use rtsched_core::{Instant, Machine, Nanos};
 
 use crate::{PAPER, Spec, plan, task_set};
@@ -21,7 +21,7 @@ fn scheduler_of(specs: &[Spec]) -> Scheduler {
 }
 
 /// Inspects whenever asked to, while whoever holds the core loops or else blocks.
-fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Sentence, u64) {
+fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Holder, u64) {
     for _ in 0..100 {
         let placement = scheduler.place();
         let (then, now) = (scheduler.now(), scheduler.next_inspection().min(placement.expiry()));
@@ -31,8 +31,8 @@ fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Sentence, u64) {
             (true, false) => scheduler.charge_job(scheduler.front().unwrap(), now - then),
             (false, _) => {}
         }
-        if let Some(sentence) = scheduler.police() {
-            return (sentence, now.0 / MS.0);
+        if let Some(holder) = scheduler.out_of_time() {
+            return (holder, now.0 / MS.0);
         }
     }
     panic!("nobody was cut off");
@@ -45,8 +45,8 @@ fn submit(scheduler: &mut Scheduler, wcet: Nanos) {
 #[test]
 fn a_job_that_loops_or_blocks_keeps_the_core_until_only_the_margin_is_left() {
     // Its own 10, then 25 of slack less the margin, then the grace.
-    assert_eq!(first_cut(&mut scheduler(), true), (Sentence::Cut(Holder::Job(0)), 32));
-    assert_eq!(first_cut(&mut scheduler(), false), (Sentence::CutIfBlocked(Holder::Job(0)), 32));
+    assert_eq!(first_cut(&mut scheduler(), true), (Holder::Job(0), 32));
+    assert_eq!(first_cut(&mut scheduler(), false), (Holder::Job(0), 32));
 }
 
 #[test]
@@ -65,19 +65,14 @@ fn a_job_gets_only_its_budget_while_an_alarm_waits() {
     let critical_time = scheduler.place().expiry();
     scheduler.advance(critical_time);
     assert!(!scheduler.place().is_top());
-    assert_eq!(first_cut(&mut scheduler, true), (Sentence::Cut(Holder::Job(0)), 21 + 10 + 1));
+    assert_eq!(first_cut(&mut scheduler, true), (Holder::Job(0), 21 + 10 + 1));
 }
 
 #[test]
-fn a_job_that_runs_within_its_budget_is_questioned_once_for_lost_time() {
+fn a_job_that_has_held_the_core_past_its_deadline_is_out_of_time_though_it_never_ran() {
     let mut scheduler = scheduler();
     scheduler.advance(Instant::START + MS * 80);
-    assert_eq!(scheduler.police(), Some(Sentence::CutIfBlocked(Holder::Job(0))));
-    for _ in 0..10 {
-        assert_eq!(scheduler.police(), None);
-        scheduler.advance(scheduler.now() + MS);
-        scheduler.charge_job(0, MS);
-    }
+    assert_eq!(scheduler.out_of_time(), Some(Holder::Job(0)));
 }
 
 #[test]
@@ -85,8 +80,8 @@ fn an_alarm_is_cut_off_sooner_when_another_waits_behind_it() {
     let (mut alone, mut followed) = (scheduler(), scheduler());
     submit(&mut alone, MS * 2);
     (0..2).for_each(|_| submit(&mut followed, MS * 2));
-    assert_eq!(first_cut(&mut alone, true), (Sentence::Cut(Holder::Alarm), 8));
-    assert_eq!(first_cut(&mut followed, false), (Sentence::CutIfBlocked(Holder::Alarm), 4));
+    assert_eq!(first_cut(&mut alone, true), (Holder::Alarm, 8));
+    assert_eq!(first_cut(&mut followed, false), (Holder::Alarm, 4));
 }
 
 #[test]
@@ -98,7 +93,7 @@ fn an_overrun_is_cut_off_at_its_deadline_even_if_a_job_above_has_the_core() {
     scheduler.advance(Instant::START + MS * 100);
     scheduler.charge_job(1, MS * 100);
     assert_eq!(scheduler.front(), Some(0));
-    assert_eq!(scheduler.police(), Some(Sentence::Cut(Holder::Job(1))));
+    assert_eq!(scheduler.out_of_time(), Some(Holder::Job(1)));
 }
 
 #[test]
@@ -133,7 +128,7 @@ fn interrupts_at_the_end_of_a_step_do_not_get_it_cut_off_when_nothing_is_spare()
         assert!(!scheduler.place().is_top());
         scheduler.advance(scheduler.now() + MS * 10 + excess);
         scheduler.charge_job(0, MS * 10 + excess);
-        scheduler.police()
+        scheduler.out_of_time()
     };
     let alarm_after = |excess| {
         let mut scheduler = real_scheduler();
@@ -141,9 +136,9 @@ fn interrupts_at_the_end_of_a_step_do_not_get_it_cut_off_when_nothing_is_spare()
         assert!(scheduler.place().is_top());
         scheduler.advance(Instant::START + MS + excess);
         scheduler.charge_alarm(MS + excess);
-        scheduler.police()
+        scheduler.out_of_time()
     };
     let excesses = [30, 90].map(Nanos::micros);
-    assert_eq!(excesses.map(job_after), [None, Some(Sentence::Cut(Holder::Job(0)))]);
-    assert_eq!(excesses.map(alarm_after), [None, Some(Sentence::Cut(Holder::Alarm))]);
+    assert_eq!(excesses.map(job_after), [None, Some(Holder::Job(0))]);
+    assert_eq!(excesses.map(alarm_after), [None, Some(Holder::Alarm)]);
 }
