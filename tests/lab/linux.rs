@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read};
-use std::os::fd::{AsFd, IntoRawFd};
+use std::os::fd::IntoRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -11,7 +11,7 @@ use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sched::{CloneFlags, CpuSet, sched_setaffinity, unshare};
 use nix::sys::resource::{RLIM_INFINITY, Resource, setrlimit};
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, Uid, getpid, gettid, setuid};
+use nix::unistd::{Pid, Uid, gettid, setuid};
 use rtsched_host::claim;
 use serde_json::{Value, json};
 
@@ -106,19 +106,16 @@ pub fn become_real_time_user() -> io::Result<()> {
     Ok(setuid(NOBODY)?)
 }
 
-/// A user with no real-time rights who takes the core's name, and makes a claim with a thread of its own.
+/// A user with no real-time rights who makes a claim with a thread of its own.
 fn squatter() -> Process {
-    fn keep(file: impl AsFd + IntoRawFd) -> io::Result<()> {
-        fcntl(&file, FcntlArg::F_SETFD(FdFlag::empty()))?;
-        let _inherited = file.into_raw_fd();
-        Ok(())
-    }
     let mut sleep = Command::new("sleep");
     sleep.arg("200");
     Process::spawn(&mut prepared(sleep, || {
         setuid(Uid::from_raw(1000))?;
-        keep(claim::bind(core())?)?;
-        keep(claim::lock(core(), gettid())?)
+        let lock = claim::lock(core(), gettid())?;
+        fcntl(&lock, FcntlArg::F_SETFD(FdFlag::empty()))?;
+        let _inherited = lock.into_raw_fd();
+        Ok(())
     }))
 }
 
@@ -153,7 +150,7 @@ fn a_squatter_blocks_no_daemon_and_lets_no_second_one_in_whatever_their_users() 
         daemon.status();
         assert_refused(&second, &mut prepared(second.command("200s"), other), daemon.process.pid());
         daemon.stop();
-        first.assert_logged("is taken, but no other daemon can be seen");
+        first.assert_logged("but cannot be seen to be a daemon");
     }
 }
 
@@ -173,26 +170,6 @@ fn of_daemons_that_start_together_beside_a_squatter_exactly_one_runs() {
 }
 
 #[test]
-fn release_0_1_0_keeps_its_core_and_is_kept_off_ours() {
-    let site = plain_site();
-    // All that shows of that release: the name, and a supervisor on the core.
-    let mut command = site.command("200s");
-    let released = || {
-        let _name = claim::bind(core()).unwrap();
-        pin(gettid(), [core()]);
-        become_fifo(1).unwrap();
-        assert_refused(&site, &mut command, getpid());
-    };
-    std::thread::scope(|scope| {
-        let supervisor = std::thread::Builder::new().name("supervisor".into());
-        supervisor.spawn_scoped(scope, released).unwrap();
-    });
-    let daemon = site.start();
-    assert_eq!(claim::bind(core()).unwrap_err().kind(), io::ErrorKind::AddrInUse);
-    daemon.stop();
-}
-
-#[test]
 fn a_killed_daemon_leaves_no_command_and_no_claim_whatever_its_bodies_did() {
     let tasks = [command_task(&["block", "0", "65534"]), holder_task(json!({"fork": "child"}))];
     let site = site(json!({}), &tasks);
@@ -207,7 +184,7 @@ fn a_killed_daemon_leaves_no_command_and_no_claim_whatever_its_bodies_did() {
     assert_eq!(idle_latency_us(), NO_IDLE_LIMIT);
     fs::copy(plain_site().path("tasks.yaml"), site.path("tasks.yaml")).unwrap();
     site.spawn("20ms").finish();
-    assert!(!site.log().contains("is taken") && is_alive(Pid::from_raw(child)));
+    assert!(!site.log().contains("claims CPU") && is_alive(Pid::from_raw(child)));
     kill(Pid::from_raw(child), Signal::SIGKILL).unwrap();
 }
 

@@ -13,21 +13,23 @@ use crate::sys;
 /// How long a daemon that started at the same moment has to withdraw.
 const WITHDRAWAL: Nanos = Nanos::millis(500);
 
-/// The core is ours until this is dropped.
-pub struct Claim {
-    _lock: Option<Held>,
-    _name: Option<Held>,
-}
-
-impl Claim {
-    /// Each daemon claims first and looks second, so at least one of any two sees the other.
-    pub fn take(cpu: usize, files: &PrivateFiles) -> Result<Self, Error> {
-        let lock = lock(cpu, files).map_err(Error::cannot("claim the core"))?;
-        if let Some(rival) = rival(cpu) {
-            return Err(taken(cpu, rival));
-        }
-        Ok(Self { _lock: lock, _name: take_name(cpu, files)? })
+/// The core is ours until the result is dropped. Each daemon claims first and looks second, so at
+/// least one of any two sees the other.
+pub fn take(cpu: usize, files: &PrivateFiles) -> Result<Option<Held>, Error> {
+    let lock = lock(cpu, files).map_err(Error::cannot("claim the core"))?;
+    if let Some(rival) = rival(cpu) {
+        return Err(Error::host(
+            format_args!("another rtschedd is running on CPU {cpu}, as process {rival}"),
+            "two on one core void both guarantees: stop it, or choose another core, in the task file or with --cpu",
+        ));
     }
+    if let Some(other) = claim::unproven(cpu) {
+        tracing::warn!(
+            "process {other} claims CPU {cpu}, but cannot be seen to be a daemon; if it is one in a \
+             container, nothing is guaranteed"
+        );
+    }
+    Ok(lock)
 }
 
 fn lock(cpu: usize, files: &PrivateFiles) -> io::Result<Option<Held>> {
@@ -63,29 +65,4 @@ fn rival(cpu: usize) -> Option<Pid> {
         lowest.is_none_or(|other| other < getpid())
     });
     lowest
-}
-
-/// The name keeps release 0.1.0 off the core. Anyone can take it, so alone it proves nothing.
-fn take_name(cpu: usize, files: &PrivateFiles) -> Result<Option<Held>, Error> {
-    match files.hold(cpu, |cpu| Ok(vec![claim::bind(cpu)?.into()])) {
-        Err(error) if error.kind() == ErrorKind::AddrInUse => {
-            if let Some(daemon) = claim::find_supervisor(cpu) {
-                return Err(taken(cpu, daemon));
-            }
-            let name = claim::name(cpu);
-            tracing::warn!(
-                "the socket name @{name} is taken, but no other daemon can be seen on CPU {cpu}; \
-                 `ss -xap | grep {name}` shows who has it"
-            );
-            Ok(None)
-        }
-        held => held.map(Some).map_err(Error::cannot("claim the core")),
-    }
-}
-
-fn taken(cpu: usize, daemon: Pid) -> Error {
-    Error::host(
-        format_args!("another rtschedd is running on CPU {cpu}, as process {daemon}"),
-        "two on one core void both guarantees: stop it, or choose another core, in the task file or with --cpu",
-    )
 }

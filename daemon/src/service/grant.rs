@@ -7,7 +7,7 @@ use rtsched_executive::ids::CoreId;
 use rtsched_executive::layout::Layout;
 use rtsched_host::{self as host, Refusal};
 
-use super::claim::Claim;
+use super::claim;
 use super::config::Config;
 use super::private_files::{Held, PrivateFiles};
 use crate::error::Error;
@@ -25,7 +25,7 @@ pub struct Grant {
     /// The highest SCHED_FIFO priority to use; none under best effort.
     pub ceiling: Option<u8>,
     pub files: PrivateFiles,
-    _claims: Vec<Claim>,
+    _claims: Vec<Held>,
     _idle_limit: Option<Held>,
 }
 
@@ -52,7 +52,7 @@ impl Grant {
             host::check_rttime()?;
             for &cpu in &grant.cpus {
                 host::check_kernel_budget(cpu, config.set.machine.kernel_budget)?;
-                grant._claims.push(Claim::take(cpu, &grant.files)?);
+                grant._claims.extend(claim::take(cpu, &grant.files)?);
             }
             grant._idle_limit = limit_idle_states(config.set.idle_latency, &grant.files);
         }

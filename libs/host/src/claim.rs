@@ -4,13 +4,9 @@
 //! SCHED_FIFO thread of the same process. Nobody can keep such a lock from being taken, and a child
 //! does not inherit it. `/proc/locks` shows it, with its true owner, to every user. Anyone can take
 //! one, but only those with the right to SCHED_FIFO can have the thread.
-//!
-//! Release 0.1.0 knows only an abstract socket name, which anyone can bind.
 
 use std::fs::File;
 use std::io;
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -23,11 +19,6 @@ const POLICY: i32 = libc::SCHED_FIFO | libc::SCHED_RESET_ON_FORK;
 
 fn directory(cpu: usize) -> String {
     format!("sys/devices/system/cpu/cpu{cpu}")
-}
-
-/// The abstract socket name of `cpu`.
-pub fn name(cpu: usize) -> String {
-    format!("rtsched/cpu{cpu}")
 }
 
 /// Claims `cpu` while the file stays open. `thread` must be SCHED_FIFO with SCHED_RESET_ON_FORK.
@@ -44,39 +35,22 @@ pub fn lock(cpu: usize, thread: Pid) -> io::Result<File> {
     Ok(file)
 }
 
-/// Takes the name of `cpu` while the socket stays open.
-pub fn bind(cpu: usize) -> io::Result<UnixDatagram> {
-    UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name(cpu))?)
-}
-
 /// The processes that have a claim on `cpu`, this one included.
 pub fn claimants(cpu: usize) -> Vec<Pid> {
     let claims = locks(&Tree::live(), cpu).into_iter();
     claims.filter(|&(process, thread)| is_proof(process, thread)).map(|claim| claim.0).collect()
 }
 
-/// A running daemon on `cpu`, known by its supervisor thread. This finds release 0.1.0 and a
-/// daemon in a container, but only among the processes that `/proc` shows to this user.
-pub fn find_supervisor(cpu: usize) -> Option<Pid> {
-    let tree = Tree::live();
-    let is_supervisor = |process, thread| {
-        let field = |key| tree.field(format!("proc/{process}/task/{thread}/status"), key);
-        field("Name").as_deref() == Some("supervisor")
-            && field("Cpus_allowed_list") == Some(cpu.to_string())
-            && policy(Pid::from_raw(thread as i32)) == libc::SCHED_FIFO
-    };
-    let found = tree.numbered("proc", "").into_iter().find(|&process| {
-        let threads = tree.numbered(format!("proc/{process}/task"), "");
-        threads.into_iter().any(|thread| is_supervisor(process, thread))
-    });
-    found.map(|process| Pid::from_raw(process as i32))
+/// A process that has the lock on `cpu` and no thread to prove it. It may be a daemon in a container,
+/// whose threads have other ids there.
+pub fn unproven(cpu: usize) -> Option<Pid> {
+    let mut claims = locks(&Tree::live(), cpu).into_iter();
+    claims.find(|&(process, thread)| !is_proof(process, thread)).map(|claim| claim.0)
 }
 
-/// Whether a daemon may have this core: it is claimed, or its name is taken.
+/// Whether a daemon may have this core: some process has the lock, with or without proof.
 pub(crate) fn may_be_taken(tree: &Tree, cpu: usize) -> bool {
-    let name = format!(" @{}", name(cpu));
-    tree.text("proc/net/unix").is_some_and(|sockets| sockets.lines().any(|l| l.ends_with(&name)))
-        || locks(tree, cpu).into_iter().any(|(process, thread)| is_proof(process, thread))
+    !locks(tree, cpu).is_empty()
 }
 
 /// The owner and the offset of each lock on the core's directory. The device is not compared: each
@@ -110,30 +84,34 @@ fn policy(thread: Pid) -> i32 {
     unsafe { libc::syscall(libc::SYS_sched_getscheduler, thread.as_raw()) as i32 }
 }
 
+/// A machine on which a process has the lock on `cpu`.
+#[cfg(test)]
+pub(crate) fn fake(cpu: usize) -> (Tree, tempfile::TempDir) {
+    let online = format!("{}/online", directory(cpu));
+    let (tree, root) = crate::tree::fake(&[(&online, "1"), ("proc/locks", "")]);
+    let inode = tree.inode(directory(cpu)).unwrap();
+    let lock = format!("1: POSIX ADVISORY READ 70 00:15:{inode} 77 77");
+    std::fs::write(root.path().join("proc/locks"), lock).unwrap();
+    (tree, root)
+}
+
 #[cfg(test)]
 mod tests {
     use nix::unistd::{getpid, gettid};
 
     use super::*;
-    use crate::tree::fake;
 
     #[test]
     fn a_lock_is_seen_on_its_own_core_and_is_no_claim_without_a_fifo_thread() {
         let _lock = lock(0, gettid()).unwrap();
         let is_seen = |cpu| locks(&Tree::live(), cpu).contains(&(getpid(), gettid()));
         assert_eq!([0, 1].map(is_seen), [true, false]);
-        assert!(!claimants(0).contains(&getpid()));
+        assert!(!claimants(0).contains(&getpid()) && unproven(0).is_some());
     }
 
     #[test]
     fn a_thread_of_another_process_proves_nothing() {
         assert!(belongs(gettid(), getpid()) && !belongs(gettid(), Pid::from_raw(1)));
         assert!(!belongs(Pid::from_raw(1), getpid()));
-    }
-
-    #[test]
-    fn the_name_of_one_core_is_not_taken_for_that_of_another() {
-        let (tree, _root) = fake(&[("proc/net/unix", "0: 2 0 0 0001 01 77 @rtsched/cpu12")]);
-        assert_eq!([12, 1, 2].map(|cpu| may_be_taken(&tree, cpu)), [true, false, false]);
     }
 }

@@ -151,7 +151,6 @@ mod tests {
     use super::super::finding::{Finding, Level, assert_finds};
     use super::super::needs::Needs;
     use super::*;
-    use crate::tree::fake;
 
     fn measured(max_us: u64, cost_us: u64, other_load: f64) -> Measurement {
         let (max_ns, wake_up_cost_ns) = (Nanos::micros(max_us), Nanos::micros(cost_us));
@@ -231,7 +230,7 @@ mod tests {
 
     #[test]
     fn nothing_is_measured_on_a_daemons_core_or_without_fifo() {
-        let (tree, _root) = fake(&[("proc/net/unix", "0: 2 0 0 0001 01 77 @rtsched/cpu0")]);
+        let (tree, _root) = claim::fake(0);
         assert!(
             measure(&tree, 0, Some(90), IdleLatency(None))
                 .unwrap_err()
