@@ -1,6 +1,7 @@
 //! Making sure that no other daemon has the core. [`rtsched_host::claim`] says what a claim is.
 
 use std::io::{self, ErrorKind};
+use std::os::unix::thread::JoinHandleExt;
 
 use nix::unistd::{Pid, getpid, gettid};
 use rtsched_core::Nanos;
@@ -46,14 +47,14 @@ fn lock(cpu: usize, files: &PrivateFiles) -> io::Result<Option<Held>> {
 /// The thread sleeps for good. It is there to show others that we have the right to SCHED_FIFO.
 fn start_fifo_thread() -> io::Result<Pid> {
     let (report, started) = crossbeam_channel::bounded(1);
-    super::spawn("claim", move || {
+    let handle = super::spawn("claim", move || {
         let _ = report.send(gettid());
         loop {
             std::thread::park();
         }
     })?;
     let thread = started.recv().map_err(io::Error::other)?;
-    sys::thread::set_priority(thread, Some(1))?;
+    sys::thread::promote(handle.as_pthread_t(), thread, 1)?;
     Ok(thread)
 }
 

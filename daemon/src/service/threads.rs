@@ -5,10 +5,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use nix::unistd::{Pid, gettid};
-use thread_priority::{
-    RealtimeThreadSchedulePolicy, ThreadPriority, ThreadSchedulePolicy,
-    set_thread_priority_and_policy,
-};
 
 use crate::error::Error;
 use crate::rt::allocator;
@@ -69,12 +65,8 @@ impl Parked {
     }
 
     pub fn promote(&self, priority: u8) -> Result<(), Error> {
-        let level = ThreadPriority::try_from(priority).map_err(Error::cannot("use SCHED_FIFO"))?;
-        let policy = ThreadSchedulePolicy::Realtime(RealtimeThreadSchedulePolicy::Fifo);
-        set_thread_priority_and_policy(self.thread.id, level, policy)
-            .map_err(Error::cannot("use SCHED_FIFO"))?;
-        // Only the bare call can keep it from the thread's children.
-        sys::thread::set_priority(self.tid, Some(priority)).map_err(Error::cannot("use SCHED_FIFO"))
+        sys::thread::promote(self.thread.id, self.tid, priority)
+            .map_err(Error::cannot("use SCHED_FIFO"))
     }
 
     /// Sets the policy that it has, so that one which a library sets later can be told from it.

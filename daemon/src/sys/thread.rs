@@ -1,11 +1,16 @@
 //! Threads: where they run, at what priority, and how one is stopped for good.
 
+use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::{Pid, getpid};
+use thread_priority::{
+    RealtimeThreadSchedulePolicy, ThreadPriority, ThreadSchedulePolicy,
+    set_thread_priority_and_policy,
+};
 
 /// Keeps `thread` on `cpus`.
 pub fn pin(thread: Pid, cpus: &[usize]) -> nix::Result<()> {
@@ -26,14 +31,14 @@ pub fn may_use(thread: Pid, cpus: &[usize]) -> bool {
 }
 
 /// The threads that `process` has now.
-pub fn of_process(process: impl std::fmt::Display) -> std::io::Result<Vec<Pid>> {
+pub fn of_process(process: impl std::fmt::Display) -> io::Result<Vec<Pid>> {
     let entries = std::fs::read_dir(format!("/proc/{process}/task"))?.flatten();
     let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
     Ok(ids.map(Pid::from_raw).collect())
 }
 
 /// Keeps every thread that this process has now on `cpus`.
-pub fn pin_all(cpus: &[usize]) -> std::io::Result<()> {
+pub fn pin_all(cpus: &[usize]) -> io::Result<()> {
     for thread in of_process("self")? {
         match pin(thread, cpus) {
             Ok(()) | Err(Errno::ESRCH) => {}
@@ -43,11 +48,20 @@ pub fn pin_all(cpus: &[usize]) -> std::io::Result<()> {
     Ok(())
 }
 
+/// Puts one of our threads on SCHED_FIFO at start-up. It has both of these ids.
+pub fn promote(id: libc::pthread_t, thread: Pid, level: u8) -> io::Result<()> {
+    let fifo = ThreadSchedulePolicy::Realtime(RealtimeThreadSchedulePolicy::Fifo);
+    let level = ThreadPriority::try_from(level).map_err(io::Error::other)?;
+    set_thread_priority_and_policy(id, level, fifo).map_err(io::Error::other)?;
+    // `thread-priority` has no SCHED_RESET_ON_FORK, so that is added to whatever it has set.
+    Ok(set_priority(thread, priority(thread))?)
+}
+
 /// Puts a thread on SCHED_FIFO at `priority`, or with none on the ordinary policy. The threads and
 /// processes that it starts do not inherit that.
 ///
-/// This is the bare system call: `pthread_setschedparam` takes a lock without priority
-/// inheritance, so it serves only at start-up.
+/// This is the bare system call. `thread-priority` cannot reach another process, would clear
+/// SCHED_RESET_ON_FORK, and goes through `pthread_setschedparam`, whose lock has no priority inheritance.
 pub fn set_priority(thread: Pid, priority: Option<u8>) -> nix::Result<()> {
     let policy = libc::SCHED_RESET_ON_FORK
         | if priority.is_some() { libc::SCHED_FIFO } else { libc::SCHED_OTHER };
