@@ -1,48 +1,14 @@
-//! A reserved alarm's two threads, and the way to its [gate](rtsched_executive::gate).
+//! A reserved alarm's two threads, on either side of its [gate](rtsched_executive::gate).
 
 use rtsched_core::Instant;
-use rtsched_executive::Submission;
-use rtsched_executive::gate::{Duty, Gate};
+use rtsched_executive::gate::Duty;
 use rtsched_executive::ids::ReservedId;
-use rtsched_protocol::Verdict;
 
 use super::body::{Body, Payload, Stepper};
 use super::linux::{Attach, Runtime};
 use super::listener::{Listener, News};
 use super::relay::Inbox;
-use super::shared::Shared;
-use crate::sys::{Foreign, Notifier, PiMutex};
-
-pub struct Reservation {
-    pub gate: PiMutex<Gate>,
-    /// The descriptor that its library named.
-    pub device: Option<Foreign>,
-    /// What wakes a guard that waits for that too, or for other cores.
-    pub notifier: Option<&'static Notifier>,
-}
-
-impl Shared {
-    /// Submits reserved alarm `id`, which was sent no earlier than `since`, or else is now.
-    pub fn reserve(
-        &self,
-        id: ReservedId,
-        submission: &Submission,
-        since: Option<Instant>,
-    ) -> Option<Verdict> {
-        let Reservation { gate, notifier, .. } = &self.reservations[id];
-        let wake_guard = || {
-            match notifier {
-                Some(notifier) => notifier.notify(),
-                None => self.threads[self.layout.guard_of(id)].wakeup.wake(),
-            }
-            self.clock.now()
-        };
-        gate.with(|gate| {
-            let now = self.clock.now();
-            gate.submit(submission, (since.unwrap_or(now), now), wake_guard)
-        })
-    }
-}
+use super::shared::Reservation;
 
 /// It never returns.
 pub fn guard(Runtime { shared, executive }: Runtime, id: ReservedId, inbox: Option<Inbox>) {

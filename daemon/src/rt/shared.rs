@@ -5,17 +5,19 @@ use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use index_vec::IndexVec;
 use nix::unistd::Pid;
-use rtsched_core::Nanos;
 use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::Checkpoint;
+use rtsched_core::{Instant, Nanos};
+use rtsched_executive::Submission;
 use rtsched_executive::counters::{Counters, MOST_RETRIES, RETRY};
+use rtsched_executive::gate::Gate;
 use rtsched_executive::ids::{Address, BodyId, CoreId, ReservedId, ThreadId};
 use rtsched_executive::layout::Layout;
 use rtsched_executive::record::Source;
+use rtsched_protocol::Verdict;
 
-use super::guard::Reservation;
 use super::relay::Route;
-use crate::sys::{Clock, CpuClock, Notifier, PiMutex, SafeNotifier, Wakeup, thread};
+use crate::sys::{Clock, CpuClock, Foreign, Notifier, PiMutex, SafeNotifier, Wakeup, thread};
 
 /// What all the cores have in common.
 pub struct Common {
@@ -74,6 +76,27 @@ impl Shared {
         Address::of(&self.common.partition, self.core, body)
     }
 
+    /// Submits reserved alarm `id`, which was sent no earlier than `since`, or else is now.
+    pub fn reserve(
+        &self,
+        id: ReservedId,
+        submission: &Submission,
+        since: Option<Instant>,
+    ) -> Option<Verdict> {
+        let Reservation { gate, notifier, .. } = &self.reservations[id];
+        let wake_guard = || {
+            match notifier {
+                Some(notifier) => notifier.notify(),
+                None => self.threads[self.layout.guard_of(id)].wakeup.wake(),
+            }
+            self.clock.now()
+        };
+        gate.with(|gate| {
+            let now = self.clock.now();
+            gate.submit(submission, (since.unwrap_or(now), now), wake_guard)
+        })
+    }
+
     /// Returns when no job is likely to have to wait if `thread`, which is below the tasks, takes the lock.
     pub fn await_quiet(&self, thread: ThreadId) {
         for _ in (0..MOST_RETRIES).filter(|_| !self.best_effort) {
@@ -84,6 +107,15 @@ impl Shared {
             self.clock.sleep_until(now + RETRY);
         }
     }
+}
+
+/// The way to a reserved alarm.
+pub struct Reservation {
+    pub gate: PiMutex<Gate>,
+    /// The descriptor that its library named.
+    pub device: Option<Foreign>,
+    /// What wakes a guard that waits for that too, or for other cores.
+    pub notifier: Option<&'static Notifier>,
 }
 
 /// One thread on the real-time core.

@@ -47,7 +47,7 @@ fn lock(cpu: usize, files: &PrivateFiles) -> io::Result<Option<Held>> {
 /// The thread sleeps for good. It is there to show others that we have the right to SCHED_FIFO.
 fn start_fifo_thread() -> io::Result<Pid> {
     let (report, started) = crossbeam_channel::bounded(1);
-    let handle = super::spawn("claim", move || {
+    let handle = sys::thread::spawn("claim", move || {
         let _ = report.send(gettid());
         loop {
             std::thread::park();
@@ -61,7 +61,7 @@ fn start_fifo_thread() -> io::Result<Pid> {
 /// Of daemons that see each other, the one with the lowest id waits and the others give way.
 fn rival(cpu: usize) -> Option<Pid> {
     let mut lowest = None;
-    super::wait_for(WITHDRAWAL, || {
+    sys::thread::wait_for(WITHDRAWAL, || {
         lowest = claim::claimants(cpu).into_iter().filter(|&other| other != getpid()).min();
         lowest.is_none_or(|other| other < getpid())
     });

@@ -6,18 +6,23 @@ use std::sync::Arc;
 use index_vec::IndexVec;
 use rtsched_core::model::Source;
 use rtsched_core::partition::{Core, Partition};
-use rtsched_core::plan::{Ordering, Traffic};
+use rtsched_core::plan::{MAX_SETS, Ordering, Traffic};
 use rtsched_core::signal::Type;
 use rtsched_core::{Diagnostic, Plan, TaskSet, file};
 use rtsched_executive::ids::{Address, CoreId};
 use rtsched_executive::layout::Layout;
 
-use super::grant::HIGHEST_PRIORITY;
+use super::paths;
 use crate::cli::Options;
 use crate::error::Error;
 use crate::rt::body::Body;
 
 const INSTALLED_FILE: &str = "/etc/rtsched/tasks.yaml";
+
+/// Leaves room above us for cyclictest, which is usually run at 95.
+pub const HIGHEST_PRIORITY: u8 = 90;
+// `check` must know the limit that this sets.
+const _: () = assert!(Layout::ceiling_for(MAX_SETS) == HIGHEST_PRIORITY as usize);
 
 pub struct Config {
     /// The task file, or the name of a built-in example.
@@ -157,7 +162,7 @@ impl Config {
 
     /// What the paths in the task file are relative to.
     pub fn directory(&self) -> &Path {
-        super::directory_of(&self.path)
+        paths::directory_of(&self.path)
     }
 
     pub fn render(&self, diagnostic: &Diagnostic) -> String {

@@ -2,21 +2,14 @@
 
 use index_vec::IndexVec;
 use rtsched_core::model::IdleLatency;
-use rtsched_core::plan::MAX_SETS;
 use rtsched_executive::ids::CoreId;
-use rtsched_executive::layout::Layout;
 use rtsched_host::{self as host, Refusal};
 
 use super::claim;
-use super::config::Config;
+use super::config::{Config, HIGHEST_PRIORITY};
 use super::private_files::{Held, PrivateFiles};
 use crate::error::Error;
 use crate::sys::{memory, thread};
-
-/// Leaves room above us for cyclictest, which is usually run at 95.
-pub const HIGHEST_PRIORITY: u8 = 90;
-// `check` must know the limit that this sets.
-const _: () = assert!(Layout::ceiling_for(MAX_SETS) == HIGHEST_PRIORITY as usize);
 
 pub struct Grant {
     pub cpus: IndexVec<CoreId, usize>,

@@ -22,7 +22,7 @@ static IS_ARMED: AtomicBool = AtomicBool::new(false);
 static DEADLINE: AtomicU64 = AtomicU64::new(0);
 
 pub fn start() -> io::Result<()> {
-    let thread = super::spawn("last-resort", || {
+    let thread = sys::thread::spawn("last-resort", || {
         while !IS_ARMED.load(SeqCst) {
             std::thread::park();
         }

@@ -39,7 +39,7 @@ impl Log {
         let log = Self { queue, dropped: Arc::default(), journal };
         let (writer, dropped) = (log.clone(), Arc::clone(&log.dropped));
         // Without its thread the log is silent, and the next thread that cannot start says why.
-        let _ = super::spawn("log", move || write_all(&messages, &dropped));
+        let _ = sys::thread::spawn("log", move || write_all(&messages, &dropped));
         tracing_subscriber::fmt()
             .event_format(Format { journal })
             .with_writer(move || writer.clone())

@@ -11,10 +11,12 @@ mod exchange;
 mod grant;
 mod history;
 mod journal;
+mod json;
 pub mod last_resort;
 mod launch;
 pub mod log;
 mod offline;
+mod paths;
 mod private_files;
 mod recorder;
 mod report;
@@ -30,10 +32,7 @@ mod triggers;
 mod tty;
 mod turn;
 
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use affinity::AffinityWatch;
 use bodies::{Bodies, Home, Wiring};
@@ -205,25 +204,9 @@ fn stuck_steps(cores: Cores, bodies: &Bodies) -> Vec<Address> {
         all.filter_map(|body| Some((body, bodies.wcet_of_code(body)?))).collect()
     };
     let longest = in_step().iter().map(|&(_, wcet)| wcet).max().unwrap_or_default();
-    wait_for((STEP_GRACE + longest * 2).min(LONGEST_STEP_GRACE), || in_step().is_empty());
+    let grace = (STEP_GRACE + longest * 2).min(LONGEST_STEP_GRACE);
+    sys::thread::wait_for(grace, || in_step().is_empty());
     in_step().iter().map(|&(body, _)| body).collect()
-}
-
-/// The directory that holds `path`, which is `.` for a bare name.
-fn directory_of(path: &Path) -> &Path {
-    path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
-}
-
-fn is_same_file(one: &Path, other: &Path) -> bool {
-    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
-    identity(one).is_some_and(|file| Some(file) == identity(other))
-}
-
-fn wait_for(limit: Nanos, mut done: impl FnMut() -> bool) {
-    let deadline = sys::monotonic() + limit;
-    while !done() && sys::monotonic() < deadline {
-        std::thread::sleep(Duration::from_millis(1));
-    }
 }
 
 fn overran(config: &Config, task: &Task) -> Error {
@@ -232,12 +215,4 @@ fn overran(config: &Config, task: &Task) -> Error {
         .note("its `on-overrun` is `stop`")
         .help("mend the task or raise its wcet, or choose `skip` or `catch-up`");
     Error::No(config.render(&diagnostic))
-}
-
-/// Starts an ordinary thread of our own. Its stack is small, because all of it will be locked.
-fn spawn<T: Send + 'static>(
-    name: &str,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> std::io::Result<std::thread::JoinHandle<T>> {
-    std::thread::Builder::new().name(name.into()).stack_size(128 << 10).spawn(work)
 }

@@ -30,7 +30,7 @@ pub struct Held {
 impl PrivateFiles {
     pub fn start() -> io::Result<Self> {
         let (sender, requests) = unbounded();
-        super::spawn("files", move || serve(&requests))?;
+        sys::thread::spawn("files", move || serve(&requests))?;
         Ok(Self(sender))
     }
 

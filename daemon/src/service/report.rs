@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use rtsched_protocol::Status;
 
 use super::config::Config;
+use super::paths;
 use crate::error::Error;
 
 pub struct Report {
@@ -17,7 +18,7 @@ pub struct Report {
 impl Report {
     /// Leaves what the file holds alone until there is something to put in its place.
     pub fn open(path: &Path, config: &Config) -> Result<Self, Error> {
-        if super::is_same_file(path, &config.path) {
+        if paths::is_same_file(path, &config.path) {
             return Err(failed(path, io::Error::other("it is the task file")));
         }
         spare_a_recording(path)?;

@@ -1,18 +1,18 @@
 //! A connection while the responder has it: what it waits for, and what is still to be sent.
 
 use std::collections::VecDeque;
-use std::io::{BufWriter, Write};
+use std::io::Write;
 use std::os::fd::AsFd;
 
 use nix::poll::{PollFd, PollFlags};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{ErrorReply, Event, EventKind, Failure};
-use serde::Serialize;
 
 use super::exchange::Board;
 use super::exchange::subscription::{News, Subscription};
+use super::json::line;
 use super::trace::Excerpt;
-use super::turn::{self, Offering};
+use super::turn;
 use crate::rt::server::connection::{Connection, is_transient};
 use crate::sys;
 
@@ -20,8 +20,7 @@ use crate::sys;
 const SEND_TIMEOUT: Nanos = Nanos::secs(5);
 /// A subscriber that is this many bytes behind loses events, and is told how many.
 const MAX_BEHIND: usize = 256 << 10;
-/// A long reply is put together and sent in pieces, with the CPU on offer in between.
-const PIECE: usize = 1 << 10;
+/// A long reply is sent in pieces, with the CPU on offer in between.
 const LONGEST_WRITE: usize = 16 << 10;
 
 pub enum Purpose {
@@ -93,9 +92,10 @@ impl Session {
 
     /// Sends what the socket will take.
     pub fn flush(&mut self) {
-        while let Some(socket) = self.connection.socket.as_ref().filter(|_| self.has_unsent()) {
+        while let Some(mut socket) = self.connection.socket.as_ref().filter(|_| self.has_unsent()) {
             let bytes = self.unsent.as_slices().0;
-            match Offering(socket).write(&bytes[..bytes.len().min(LONGEST_WRITE)]) {
+            turn::offer();
+            match socket.write(&bytes[..bytes.len().min(LONGEST_WRITE)]) {
                 Ok(count) => {
                     self.unsent.drain(..count);
                     self.last_progress = sys::monotonic();
@@ -127,12 +127,4 @@ impl Session {
     fn has_timed_out(&self) -> bool {
         !self.is_watcher() && sys::monotonic() - self.last_progress > SEND_TIMEOUT
     }
-}
-
-pub fn line(message: &impl Serialize) -> Vec<u8> {
-    let mut line = Vec::new();
-    let pieces = BufWriter::with_capacity(PIECE, Offering(&mut line));
-    serde_json::to_writer(pieces, message).expect("a message is plain data");
-    line.push(b'\n');
-    line
 }

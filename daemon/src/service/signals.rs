@@ -13,10 +13,10 @@ use nix::sys::signal::Signal::{self, SIGCHLD, SIGHUP, SIGINT, SIGPIPE, SIGQUIT, 
 use nix::unistd::getpid;
 use rtsched_core::Nanos;
 
+use super::last_resort;
 use super::log::Limiter;
-use super::{last_resort, wait_for};
 use crate::sys::signal::{self, Disposition};
-use crate::sys::{fork, last_words, process};
+use crate::sys::{fork, last_words, process, thread};
 
 /// On a busy machine, the main thread may be so far behind the one that it has started.
 const LONGEST_LAG: Nanos = Nanos::secs(2);
@@ -83,7 +83,7 @@ impl Signals {
     pub fn await_listener(&self) {
         let sleeps =
             || process::status_field(getpid(), "State").is_none_or(|it| it.starts_with('S'));
-        wait_for(LONGEST_LAG, || self.is_listening.load(Relaxed) && sleeps());
+        thread::wait_for(LONGEST_LAG, || self.is_listening.load(Relaxed) && sleeps());
     }
 
     /// The first that asked for a stop, in words.

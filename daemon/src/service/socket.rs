@@ -16,6 +16,7 @@ use nix::sys::stat::{Mode, umask};
 use nix::unistd::{Pid, geteuid};
 use rtsched_core::Nanos;
 
+use super::paths;
 use crate::cli::Options;
 use crate::error::Error;
 use crate::rt::server::Listeners;
@@ -31,7 +32,7 @@ impl Sockets {
             Socket::bind(&options.socket, "choose another path with --socket or RTSCHED_SOCKET")?;
         // An empty variable counts as unset.
         let path = options.watch_socket.as_deref().filter(|path| !path.is_empty()).map(Path::new);
-        if path.is_some_and(|path| super::is_same_file(path, &options.socket)) {
+        if path.is_some_and(|path| paths::is_same_file(path, &options.socket)) {
             return Err(Error::input(
                 "--watch-socket is the same as --socket",
                 "give each a path of its own",
@@ -61,7 +62,7 @@ impl Socket {
         let failed = |error: io::Error| {
             Error::host(format_args!("cannot listen on {}: {error}", path.display()), help)
         };
-        let directory = super::directory_of(path);
+        let directory = paths::directory_of(path);
         fs::create_dir_all(directory).map_err(failed)?;
         let _turn = take_turn(directory);
         match fs::symlink_metadata(path) {
@@ -99,7 +100,7 @@ fn identity(path: &Path) -> io::Result<(u64, u64)> {
 /// cannot be locked, or that someone else keeps locked, is no reason not to start.
 fn take_turn(directory: &Path) -> Option<Flock<File>> {
     let mut lock = None;
-    super::wait_for(Nanos::millis(200), || {
+    crate::sys::thread::wait_for(Nanos::millis(200), || {
         let Ok(file) = File::open(directory) else { return true };
         lock = Flock::lock(file, FlockArg::LockExclusiveNonblock).ok();
         lock.is_some()

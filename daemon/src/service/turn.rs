@@ -2,7 +2,6 @@
 //! a client that has its verdict cannot read it meanwhile.
 
 use std::cell::Cell;
-use std::io::{self, Write};
 
 use rtsched_core::Nanos;
 
@@ -24,19 +23,5 @@ pub fn offer() {
     if sys::monotonic() > BEGAN.get() + TURN {
         std::thread::yield_now();
         begin();
-    }
-}
-
-/// Does that at every write.
-pub struct Offering<W>(pub W);
-
-impl<W: Write> Write for Offering<W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        offer();
-        self.0.write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
     }
 }

@@ -71,7 +71,7 @@ impl Clock {
 
     /// Has all instants come `by` so many nanoseconds later, in place of what is left of the last shift.
     pub fn shift(&self, by: i64) {
-        self.slew.iter().for_each(|slew| slew.shift(self.core, by));
+        self.slew.iter().for_each(|slew| slew.shift(self.core, by, monotonic));
     }
 
     /// The monotonic clock and the epoch.

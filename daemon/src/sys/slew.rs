@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicI64, AtomicUsize, fence};
 
 use rtsched_core::{Nanos, Share};
 
-use super::{PiMutex, monotonic};
+use super::PiMutex;
 
 /// A longer shift is cut to this.
 const LONGEST_SHIFT: i64 = 1_000_000_000;
@@ -55,8 +55,9 @@ impl Slew {
         }
     }
 
-    pub fn shift(&self, core: usize, by: i64) {
-        self.writers[core].with(|()| self.shift_at(core, by, monotonic));
+    /// `now` reads the monotonic clock.
+    pub fn shift(&self, core: usize, by: i64, now: impl FnOnce() -> Nanos) {
+        self.writers[core].with(|()| self.shift_at(core, by, now));
     }
 
     fn shift_at(&self, core: usize, by: i64, now: impl FnOnce() -> Nanos) {

@@ -1,4 +1,4 @@
-//! Threads: where they run, at what priority, and how one is stopped for good.
+//! Threads: starting one, where it runs, at what priority, and stopping it for good.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -7,10 +7,29 @@ use std::time::Duration;
 use nix::errno::Errno;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::{Pid, getpid};
+use rtsched_core::Nanos;
 use thread_priority::{
     RealtimeThreadSchedulePolicy, ThreadPriority, ThreadSchedulePolicy,
     set_thread_priority_and_policy,
 };
+
+use super::monotonic;
+
+/// Starts an ordinary thread of our own. Its stack is small, because all of it will be locked.
+pub fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<std::thread::JoinHandle<T>> {
+    std::thread::Builder::new().name(name.into()).stack_size(128 << 10).spawn(work)
+}
+
+/// Sleeps until `done` says so, or for `limit` at most.
+pub fn wait_for(limit: Nanos, mut done: impl FnMut() -> bool) {
+    let deadline = monotonic() + limit;
+    while !done() && monotonic() < deadline {
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
 
 /// Keeps `thread` on `cpus`.
 pub fn pin(thread: Pid, cpus: &[usize]) -> nix::Result<()> {
@@ -104,8 +123,6 @@ pub fn freeze(thread: Pid) -> bool {
         libc::signal(signal, park as *const () as libc::sighandler_t);
         libc::syscall(libc::SYS_tgkill, getpid().as_raw(), thread.as_raw(), signal);
     }
-    (0..200).any(|_| {
-        std::thread::sleep(Duration::from_millis(1));
-        FROZEN.load(SeqCst)
-    })
+    wait_for(Nanos::millis(200), || FROZEN.load(SeqCst));
+    FROZEN.load(SeqCst)
 }

@@ -8,10 +8,12 @@ use rtsched_core::scheduler::CounterOffer;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MAX_CONNECTIONS, Verdict};
 
-use super::cores::Choice;
 use super::courier::Courier;
 use crate::rt::decider::{Line, Question};
 use crate::rt::shared::Shared;
+
+/// A bit for each core.
+pub type Choice = u64;
 
 /// A connection's alarm.
 #[derive(Clone, Copy)]

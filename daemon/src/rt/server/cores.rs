@@ -10,7 +10,7 @@ use rtsched_executive::ids::{CoreId, ThreadId};
 use rtsched_executive::record::Completion;
 use rtsched_protocol::Verdict;
 
-use super::backlog::{Backlog, Lines, Waiting};
+use super::backlog::{Backlog, Choice, Lines, Waiting};
 use crate::rt::shared::Shared;
 
 /// What the server is given of one core.
@@ -22,9 +22,6 @@ pub struct Ends {
     /// The rows that one decision may visit there.
     pub effort: u64,
 }
-
-/// A bit for each core.
-pub type Choice = u64;
 
 fn has(choice: Choice, core: CoreId) -> bool {
     choice >> core.index() & 1 == 1

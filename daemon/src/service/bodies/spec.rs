@@ -202,3 +202,7 @@ pub(super) fn never_ready(limit: Nanos) -> Diagnostic {
          must answer the first line on descriptor 3",
     )
 }
+
+pub(super) fn overtime(limit: Nanos) -> String {
+    format!("took over its stop-timeout of {limit}")
+}

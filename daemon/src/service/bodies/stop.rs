@@ -6,7 +6,8 @@ use nix::unistd::Pid;
 use rtsched_core::{Diagnostic, Nanos};
 use rtsched_executive::ids::Address;
 
-use super::{Bodies, Spec};
+use super::Bodies;
+use super::spec::{Spec, overtime};
 use crate::error::Error;
 use crate::service::last_resort;
 use crate::sys;
@@ -140,10 +141,6 @@ impl Drop for Bodies<'_> {
     fn drop(&mut self) {
         self.stop_the_rest();
     }
-}
-
-pub(super) fn overtime(limit: Nanos) -> String {
-    format!("took over its stop-timeout of {limit}")
 }
 
 /// Takes the first that ends, with its result, or that runs out of time, with none.

@@ -54,7 +54,7 @@ pub fn take_over_if_asked() {
     let socket = io::stdin().as_fd().try_clone_to_owned().and_then(|first| first.try_clone());
     let Err(error) = become_command(parent, directory, stack, program, arguments);
     let error = Some(format!("cannot run {}: {error}", program.display()));
-    let refusal = crate::service::session::line(&wire::Ready { error, ..Default::default() });
+    let refusal = crate::service::json::line(&wire::Ready { error, ..Default::default() });
     let _ = socket.and_then(|socket| std::fs::File::from(socket).write_all(&refusal));
     std::process::exit(127);
 }

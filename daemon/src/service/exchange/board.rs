@@ -12,7 +12,7 @@ use rtsched_protocol::{ErrorCode, Failure, SampleOf, Signal};
 use rtsched_recording::{Content, Entry, Kind, Source, TaskFile};
 
 use crate::service::config::Config;
-use crate::service::session::line;
+use crate::service::json::line;
 
 pub struct Board {
     pub(super) sources: Vec<Source>,

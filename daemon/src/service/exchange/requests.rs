@@ -10,7 +10,8 @@ use rtsched_recording::{Entry, Item, Kind, Manifest, Source};
 use super::subscription::Subscription;
 use super::{Exchange, Listener};
 use crate::rt::linux::Cores;
-use crate::service::session::{Purpose, Session, line};
+use crate::service::json::line;
+use crate::service::session::{Purpose, Session};
 use crate::sys;
 
 pub fn read_only() -> Failure {

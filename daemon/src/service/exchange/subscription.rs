@@ -7,7 +7,7 @@ use rtsched_core::Instant;
 use rtsched_recording::{Entry, Item};
 
 use super::Board;
-use crate::service::session::line;
+use crate::service::json::line;
 
 /// A watcher or a recorder that is this many bytes behind misses what comes, and is told so later.
 const MAX_BEHIND: usize = 1 << 20;

@@ -9,7 +9,8 @@ use rtsched_recording::{Item, Manifest, Pace, Progress, Queue, Sink};
 use crate::cli::Options;
 use crate::error::Error;
 use crate::service::config::Config;
-use crate::service::{is_same_file, last_resort};
+use crate::service::last_resort;
+use crate::service::paths::is_same_file;
 use crate::sys;
 
 /// How long a stop waits for a disk that takes nothing.

@@ -21,8 +21,7 @@ use rtsched_executive::ids::Address;
 use rtsched_executive::layout::Layout;
 
 use super::bodies::{Bodies, Home, Wiring};
-use super::config::Config;
-use super::grant::HIGHEST_PRIORITY;
+use super::config::{Config, HIGHEST_PRIORITY};
 use super::private_files::PrivateFiles;
 use super::report::Report;
 use super::signals::Signals;

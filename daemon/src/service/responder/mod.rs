@@ -15,9 +15,10 @@ use super::bodies::Notice;
 use super::drift::Drift;
 use super::exchange::subscription::{News, Subscription};
 use super::exchange::{Board, Exchange};
+use super::json::line;
 use super::launch::Ends;
 use super::recorder::Recorder;
-use super::session::{Purpose, Session, line};
+use super::session::{Purpose, Session};
 use super::{events, status, trace, turn};
 use crate::rt::linux::Cores;
 use crate::rt::server::connection::Connection;
@@ -199,6 +200,7 @@ impl Responder {
             cpu,
         });
         for event in events.into_iter().chain(notices) {
+            turn::offer();
             self.sessions.iter_mut().for_each(|session| session.tell(&event));
             self.exchange.tell(event, &mut show(&mut self.sessions));
         }

@@ -7,8 +7,9 @@ use rtsched_protocol::{ErrorCode, Failure, Request, SignalRequest, Submit, Text}
 use super::{Responder, show};
 use crate::service::exchange::requests::read_only;
 use crate::service::exchange::subscription::Subscription;
+use crate::service::json::line;
 use crate::service::recorder::Recorder;
-use crate::service::session::{Purpose, Session, line};
+use crate::service::session::{Purpose, Session};
 use crate::service::trace;
 
 /// These hold for each socket, so that monitors take nobody else's place.

@@ -1,22 +1,19 @@
 //! Starts a monitor for each `command`, and tells each when to stop. A monitor's work is in [`watch`].
 
+mod common;
 mod watch;
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use common::{Common, Turn};
 use crossbeam_channel::{Receiver, Sender, bounded};
-use index_vec::IndexVec;
 use nix::unistd::Pid;
 use rtsched_core::Diagnostic;
-use rtsched_executive::counters::{Counters, ProcessCounters};
-use rtsched_executive::ids::{Address, CoreId};
-use rtsched_protocol::EventKind;
+use rtsched_executive::ids::Address;
 use rtsched_sdk::wire;
 use serde::Serialize;
 use triple_buffer::TripleBuffer;
@@ -25,53 +22,10 @@ use watch::Watch;
 use super::sharing::Share;
 use super::spec::{Declared, Spec, Types};
 use crate::rt::body::Arrivals;
-use crate::service::private_files::PrivateFiles;
-use crate::service::session::line;
+use crate::service::json::line;
 use crate::sys::Notifier;
+pub use common::{Home, Notice};
 pub use watch::BackOff;
-
-/// Where commands live.
-pub struct Home {
-    /// Each core's. There is none in a replay or in virtual time.
-    pub cpus: IndexVec<CoreId, usize>,
-    pub counters: IndexVec<CoreId, Arc<Counters>>,
-    pub files: PrivateFiles,
-}
-
-/// What became of a process, and its core if there are several.
-pub type Notice = (EventKind, Option<usize>);
-
-/// What every monitor needs.
-pub struct Common {
-    directory: PathBuf,
-    /// As it was before any library could change it.
-    environment: Vec<(OsString, OsString)>,
-    home: Home,
-    notices: Sender<Notice>,
-    is_stopping: AtomicBool,
-}
-
-impl Common {
-    fn cpu(&self, id: Address) -> Option<usize> {
-        self.home.cpus.get(id.core).copied()
-    }
-
-    fn counters(&self, id: Address) -> &ProcessCounters {
-        self.home.counters[id.core].process(id.body)
-    }
-
-    fn announce(&self, id: Address, kind: EventKind) {
-        let cpu = self.cpu(id).filter(|_| self.home.cpus.len() > 1);
-        let _ = self.notices.try_send((kind, cpu));
-    }
-}
-
-/// Tells a monitor that it is its process's turn to stop.
-pub struct Turn {
-    /// Notified once and never cleared.
-    has_come: Notifier,
-    is_stuck: AtomicBool,
-}
 
 pub(super) struct Monitors {
     common: Arc<Common>,
@@ -132,7 +86,7 @@ impl Monitors {
             shares: None,
         };
         let (report, stopped) = bounded(1);
-        crate::service::spawn("monitor", move || report.send(watch.run()).is_ok())?;
+        crate::sys::thread::spawn("monitor", move || report.send(watch.run()).is_ok())?;
         self.running.insert(id, (turn, stopped));
         Ok(Monitor { reports, shares, links: arrivals })
     }

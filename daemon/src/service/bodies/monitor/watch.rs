@@ -16,14 +16,14 @@ use rtsched_executive::ids::Address;
 use rtsched_protocol::EventKind;
 use rtsched_sdk::{Failure, wire};
 
-use super::{Common, Turn};
+use super::common::{Common, Turn};
 use crate::rt::body::{Link, News};
 use crate::rt::linux;
 use crate::service::bodies::output::Output;
 use crate::service::bodies::process::{End, Process, Wake, describe};
 use crate::service::bodies::sharing::{self, Share};
-use crate::service::bodies::spec::{Declared, never_ready};
-use crate::service::bodies::{stop, trampoline};
+use crate::service::bodies::spec::{Declared, never_ready, overtime};
+use crate::service::bodies::trampoline;
 use crate::sys::{self, CpuClock};
 
 /// From the closing of its socket to SIGTERM, for a process that is not listening.
@@ -169,7 +169,7 @@ impl Watch {
         let End { unaided, is_in_time } =
             process.end(if is_stuck { TERM_AFTER } else { limit }, limit);
         match unaided {
-            _ if !is_in_time => Err(stop::overtime(limit)),
+            _ if !is_in_time => Err(overtime(limit)),
             Some(status) if has_crashed(status) => {
                 Err(format!("did not end: its process {}", describe(status)))
             }

@@ -20,7 +20,7 @@ use crate::error::Error;
 use crate::rt::body::{Call, Step};
 use crate::service::bodies::Wiring;
 use crate::service::config::Config;
-use crate::service::is_same_file;
+use crate::service::paths::is_same_file;
 use crate::service::signals::Signals;
 
 pub fn run(options: &Options, path: &Path, signals: &Signals) -> Result<(), Error> {
