@@ -5,21 +5,19 @@
 
 use nix::errno::Errno;
 use nix::unistd::{Pid, getpid};
-use rtsched_core::Nanos;
+use rtsched_executive::ids::Address;
 
-use super::bodies::Bodies;
 use super::grant::Grant;
 use super::log::Limiter;
 use crate::rt::linux::Cores;
-use crate::sys::{self, thread};
+use crate::sys::thread;
 
-const INTERVAL: Nanos = Nanos::millis(100);
+/// Each command that is ready, and its process.
+type Commands = [(Address, Pid)];
 
-pub struct AffinityWatch<'a> {
+pub struct Affinity<'a> {
     cores: Cores,
     grant: &'a Grant,
-    bodies: &'a Bodies<'a>,
-    due: Nanos,
     /// Whether the last look found a change, which may not have reached every thread yet.
     changed: bool,
     /// Why the last attempt to pin failed, if it did.
@@ -27,44 +25,31 @@ pub struct AffinityWatch<'a> {
     limiter: Limiter,
 }
 
-impl<'a> AffinityWatch<'a> {
-    pub fn new(cores: Cores, grant: &'a Grant, bodies: &'a Bodies) -> Self {
-        let (due, limiter) = (sys::monotonic() + INTERVAL, Limiter::new("changes of affinity"));
-        Self { cores, grant, bodies, due, changed: false, failure: None, limiter }
+impl<'a> Affinity<'a> {
+    pub fn new(cores: Cores, grant: &'a Grant) -> Self {
+        let limiter = Limiter::new("changes of affinity");
+        Self { cores, grant, changed: false, failure: None, limiter }
     }
 
-    /// Pins the threads again if they have been let loose. Most calls only read the clock.
-    pub fn check(&mut self) {
-        let now = sys::monotonic();
-        if now < self.due {
-            return;
-        }
-        self.due = now + INTERVAL;
+    /// Pins the threads again if they have been let loose.
+    pub fn check(&mut self, commands: &Commands) {
+        let has_strayed = |(id, cpu)| thread::has_left(id, cpu);
         // The main thread stands for all the ordinary ones.
-        let changed = self.strays().next().is_some() || self.straddles(getpid());
+        let changed = self.threads_of_cores(commands).any(has_strayed) || self.straddles(getpid());
         if changed {
-            let failure = self.pin_again().err();
+            let failure = self.pin_again(commands).err();
             self.report(failure);
         } else if self.changed {
-            self.failure = self.pin_again().err();
+            self.failure = self.pin_again(commands).err();
         }
         self.changed = changed;
     }
 
-    fn commands(&self) -> impl Iterator<Item = Pid> {
-        self.bodies.processes().map(|(_, pid)| pid)
-    }
-
     /// Each with its CPU.
-    fn threads_of_cores(&self) -> impl Iterator<Item = (Pid, usize)> {
+    fn threads_of_cores(&self, commands: &Commands) -> impl Iterator<Item = (Pid, usize)> {
         let own =
             self.cores.iter().flat_map(|core| core.threads.iter().map(|it| (it.tid, core.cpu)));
-        own.chain(self.bodies.processes().map(|(at, pid)| (pid, self.grant.cpus[at.core])))
-    }
-
-    /// Those that belong on a core, and are not confined to it.
-    fn strays(&self) -> impl Iterator<Item = (Pid, usize)> {
-        self.threads_of_cores().filter(|&(id, cpu)| thread::has_left(id, cpu))
+        own.chain(commands.iter().map(|&(at, pid)| (pid, self.grant.cpus[at.core])))
     }
 
     /// Whether a thread may run both on a core and where the ordinary threads belong. One that a
@@ -75,11 +60,12 @@ impl<'a> AffinityWatch<'a> {
     }
 
     /// Tries every thread, and returns the first failure.
-    fn pin_again(&self) -> nix::Result<()> {
-        let mut results: Vec<_> =
-            self.strays().map(|(stray, cpu)| thread::pin(stray, &[cpu])).collect();
-        let of_cores: Vec<_> = self.threads_of_cores().map(|(id, _)| id).collect();
-        let all = self.commands().map(thread::of_process).chain([thread::of_process("self")]);
+    fn pin_again(&self, commands: &Commands) -> nix::Result<()> {
+        let strays = self.threads_of_cores(commands).filter(|&(id, cpu)| thread::has_left(id, cpu));
+        let mut results: Vec<_> = strays.map(|(id, cpu)| thread::pin(id, &[cpu])).collect();
+        let of_cores: Vec<_> = self.threads_of_cores(commands).map(|(id, _)| id).collect();
+        let all = commands.iter().map(|(_, pid)| thread::of_process(pid));
+        let all = all.chain([thread::of_process("self")]);
         let others = all.flatten().flatten().filter(|id| !of_cores.contains(id));
         let loose = others.filter(|&id| self.straddles(id));
         results.extend(loose.map(|id| thread::pin(id, &self.grant.other_cpus)));

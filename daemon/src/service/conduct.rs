@@ -1,5 +1,5 @@
-//! Looking out for what bodies do that voids the guarantee: mending it where that can be done, and
-//! otherwise saying so. None of the looking wakes a core.
+//! Looking out for what bodies or cpusets do that voids the guarantee: mending it where that can be
+//! done, and otherwise saying so. None of the looking wakes a core.
 
 use std::collections::{HashMap, HashSet};
 use std::os::unix::fs::MetadataExt;
@@ -10,6 +10,7 @@ use rtsched_core::Nanos;
 use rtsched_executive::ids::{Address, BodyId, CoreId, TaskId, ThreadId};
 use rtsched_executive::kernel::Kernel;
 
+use super::affinity::Affinity;
 use super::bodies::Bodies;
 use super::grant::Grant;
 use super::log::Limiter;
@@ -32,6 +33,7 @@ pub struct ConductWatch<'a> {
     grant: &'a Grant,
     bodies: &'a Bodies<'a>,
     signals: &'a Signals,
+    affinity: Affinity<'a>,
     /// Those that run a library's steps, each with one of them.
     library_threads: Vec<(CoreId, ThreadId, BodyId)>,
     processes: HashMap<Pid, Known>,
@@ -77,6 +79,7 @@ impl<'a> ConductWatch<'a> {
             grant,
             bodies,
             signals,
+            affinity: Affinity::new(cores, grant),
             library_threads: cores.iter().flat_map(libraries).collect(),
             processes: [(getpid(), daemon)].into(),
             due: sys::monotonic() + INTERVAL,
@@ -96,6 +99,8 @@ impl<'a> ConductWatch<'a> {
             return;
         }
         self.due = now + INTERVAL;
+        let commands = Vec::from_iter(self.bodies.processes());
+        self.affinity.check(&commands);
         if !self.library_threads.is_empty() {
             self.check_signals();
             self.check_forks();
@@ -105,9 +110,8 @@ impl<'a> ConductWatch<'a> {
         self.cores.iter().for_each(|core| self.check_buffers(core));
         self.check_shifts();
         self.triggers.iter_mut().zip(self.cores.iter()).for_each(|(watch, core)| watch.check(core));
-        let commands: HashMap<_, _> = self.bodies.processes().map(|(id, pid)| (pid, id)).collect();
-        self.processes.retain(|pid, _| *pid == getpid() || commands.contains_key(pid));
-        for (pid, id) in commands {
+        self.processes.retain(|&pid, _| pid == getpid() || commands.iter().any(|it| it.1 == pid));
+        for (id, pid) in commands {
             let name = format!("\"{}\"", self.bodies.name(id));
             self.check_main_thread(pid, id, &name);
             self.check_threads(pid, &name, now);

@@ -34,11 +34,18 @@ impl Journal {
         let fork = |task| {
             recent_fork(shared, shared.layout.task(task).task.period, at).unwrap_or_default()
         };
+        let own_alarm = |handler: HandlerId, wcet: Nanos, source| {
+            let what = match shared.layout.alarms.get(handler) {
+                Some(alarm) => format!("\"{}\"", alarm.name),
+                None => format!("a load of {wcet}"),
+            };
+            describe(shared, &what, shared.label(), source)
+        };
         match record.fact {
             Fact::Verdict { handler, wcet, verdict: Ok(promise), source }
                 if self.acceptances.allows() =>
             {
-                let (id, alarm) = (promise.id, describe(shared, handler, wcet, source));
+                let (id, alarm) = (promise.id, own_alarm(handler, wcet, source));
                 tracing::info!(
                     "{at}: accepted alarm {id}, {alarm}, to finish by {}",
                     promise.finish_by
@@ -47,17 +54,15 @@ impl Journal {
             Fact::Verdict { handler, wcet, verdict: Err(reason), source }
                 if self.rejections.allows() =>
             {
-                let alarm = describe(shared, handler, wcet, source);
+                let alarm = own_alarm(handler, wcet, source);
                 tracing::info!("{at}: rejected an alarm, {alarm}: {}", word(reason));
             }
             Fact::Unsent { alarm, by, reason } if self.rejections.allows() => {
                 let partition = &shared.common.partition;
-                let (name, by) = (&partition.alarms[alarm].name, shared.layout.name(by));
-                let core = on_cpu(partition.label(partition.find_alarm(alarm).0));
-                tracing::info!(
-                    "{at}: rejected an alarm, \"{name}\"{core} raised by \"{by}\": {}",
-                    word(reason)
-                );
+                let name = format!("\"{}\"", partition.alarms[alarm].name);
+                let cpu = partition.label(partition.find_alarm(alarm).0);
+                let alarm = describe(shared, &name, cpu, Source::Body(by));
+                tracing::info!("{at}: rejected an alarm, {alarm}: {}", word(reason));
             }
             Fact::Completion { id, handler, outcome, late, response }
                 if (late || outcome != Outcome::Completed) && self.faults.allows() =>
@@ -124,17 +129,14 @@ fn recent_fork(shared: &Shared, length: Nanos, at: Instant) -> Option<String> {
         .then(|| format!("; the cause may be a fork by {}, {since} before", fork.by))
 }
 
-fn describe(shared: &Shared, handler: HandlerId, wcet: Nanos, source: Source) -> String {
-    let what = match shared.layout.alarms.get(handler) {
-        Some(alarm) => format!("\"{}\"", alarm.name),
-        None => format!("a load of {wcet}"),
-    };
+/// An alarm, the `cpu` of its core if there are several, and who sent it.
+fn describe(shared: &Shared, what: &str, cpu: Option<usize>, source: Source) -> String {
     let sender = match (source, shared.raiser(source)) {
         (_, Some(name)) => format!("raised by \"{name}\""),
         (Source::User(uid), None) => format!("from uid {uid}"),
         (_, None) => "from its device".into(),
     };
-    format!("{what}{} {sender}", on_cpu(shared.label()))
+    format!("{what}{} {sender}", on_cpu(cpu))
 }
 
 /// The word that JSON has for `value`, so that logs and clients agree.

@@ -34,7 +34,6 @@ mod turn;
 
 use std::sync::Arc;
 
-use affinity::AffinityWatch;
 use bodies::{Bodies, Home, Wiring};
 use conduct::ConductWatch;
 use config::Config;
@@ -112,9 +111,8 @@ fn run_live(options: &Options, signals: &Signals) -> Result<(), Error> {
     let cores = running.cores;
     exchange.start(cores.first().clock.first_epoch_of_day());
     let mut responder = Responder::new(cores, ends, exchange, notices);
-    let affinity = AffinityWatch::new(cores, &grant, &bodies);
     let conduct = ConductWatch::new(cores, &grant, &bodies, signals, helpers);
-    serve(&mut responder, cores, affinity, conduct, signals);
+    serve(&mut responder, cores, conduct, signals);
     let culprit = stop(running, &mut responder, signals);
     drop(sockets);
     let mut status = responder.status();
@@ -139,13 +137,7 @@ fn run_live(options: &Options, signals: &Signals) -> Result<(), Error> {
 
 /// Runs the responder until it is time to stop, and keeps systemd informed. Its watchdog is fed while jobs
 /// end on any core, so that a fault on one does not end the others.
-fn serve(
-    responder: &mut Responder,
-    cores: Cores,
-    mut affinity: AffinityWatch,
-    mut conduct: ConductWatch,
-    signals: &Signals,
-) {
+fn serve(responder: &mut Responder, cores: Cores, mut conduct: ConductWatch, signals: &Signals) {
     let feeding = sd_notify::watchdog_enabled().map(|timeout| Nanos::from(timeout) / 8);
     let has_begun = |core: &Shared| {
         core.counters.progress.stamps.iter().any(|it| it.began(Instant::START).is_some())
@@ -153,7 +145,6 @@ fn serve(
     let (mut ready, mut fed_at) = (false, Instant::START);
     while signals.stop().is_none() && !cores.is_stopping() {
         responder.turn();
-        affinity.check();
         conduct.check();
         if !ready && cores.iter().any(has_begun) {
             ready = true;

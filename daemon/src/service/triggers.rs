@@ -1,13 +1,12 @@
 //! Noticing that a library has closed or replaced the descriptor that triggers it. A guard that
 //! waits for the old file would never hear of that.
 
-use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use rtsched_core::Nanos;
 
 use crate::rt::shared::Shared;
-use crate::sys::Foreign;
+use crate::sys::{Foreign, is_readable};
 
 /// What was last seen of each reserved alarm: its file, and how often it had been accepted.
 pub struct TriggerWatch(Vec<(Option<(u64, u64)>, u64)>);
@@ -26,7 +25,7 @@ impl TriggerWatch {
             let Some((fd, guard)) = reservation.device.zip(reservation.notifier) else { continue };
             let before = std::mem::replace(seen, (file(fd), counters.accepted.get()));
             let is_unserved = seen.1 == before.1 && !counters.is_device_down.load(Relaxed);
-            if seen.0 != before.0 || is_unserved && is_ready(fd) {
+            if seen.0 != before.0 || is_unserved && is_readable(fd, Nanos::ZERO) {
                 guard.notify();
             }
         }
@@ -35,8 +34,4 @@ impl TriggerWatch {
 
 fn file(fd: Foreign) -> Option<(u64, u64)> {
     fd.file().map(|file| (file.st_dev, file.st_ino))
-}
-
-fn is_ready(fd: Foreign) -> bool {
-    poll(&mut [PollFd::new(fd.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
 }

@@ -1,10 +1,20 @@
-//! A descriptor that a library owns, and so may close or replace at any time.
+//! Asking after descriptors.
 
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
+use std::time::Duration;
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::stat::{FileStat, fstat};
+use rtsched_core::Nanos;
 
-/// It is only ever asked after, which at worst fails.
+/// Whether `fd` has data, an error or a hang-up within `limit`. A signal ends the wait early.
+pub fn is_readable(fd: impl AsFd, limit: Nanos) -> bool {
+    let limit = PollTimeout::try_from(Duration::from(limit)).unwrap_or(PollTimeout::MAX);
+    poll(&mut [PollFd::new(fd.as_fd(), PollFlags::POLLIN)], limit) == Ok(1)
+}
+
+/// One that a library owns, and so may close or replace at any time. It is only ever asked after,
+/// which at worst fails.
 #[derive(Clone, Copy, Debug)]
 pub struct Foreign(RawFd);
 

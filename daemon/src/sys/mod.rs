@@ -20,7 +20,7 @@ pub mod thread;
 mod wakeup;
 
 pub use clock::{Clock, CpuClock, monotonic};
-pub use descriptor::Foreign;
+pub use descriptor::{Foreign, is_readable};
 pub use float::FloatModes;
 pub use notifier::{Notifier, SafeNotifier};
 pub use pi_mutex::PiMutex;

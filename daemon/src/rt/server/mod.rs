@@ -30,6 +30,7 @@ use share::Shares;
 
 use super::decider::{self, Question};
 use super::linux::{self, Runtime};
+pub use backlog::Lines;
 pub use cores::Ends;
 pub use pool::Listeners;
 

@@ -73,7 +73,7 @@ impl<'a> Bodies<'a> {
             .map_err(Error::cannot("prepare for commands"))?;
         let specs = specs(config);
         let order = Order::new(specs.values().map(Spec::producers).collect());
-        let libraries = specs.values().filter(|spec| matches!(spec.body, model::Body::Library(_)));
+        let libraries = specs.values().filter(|spec| spec.is_library());
         let hooks = Hooks::new(libraries.map(|spec| spec.needs.stack()).max().unwrap_or(0));
         let (libraries, stuck, cut_short) = Default::default();
         Ok((
@@ -98,6 +98,9 @@ impl<'a> Bodies<'a> {
                 let monitor = self.monitors.start(id, arguments, spec);
                 monitors.insert(id, monitor.map_err(Error::cannot("start a thread"))?);
             }
+        }
+        if self.specs.values().any(Spec::is_library) {
+            signals.await_listener();
         }
         let mut started = Vec::new();
         for id in self.ids().collect::<Vec<_>>() {
@@ -153,7 +156,6 @@ impl<'a> Bodies<'a> {
         path: &std::path::Path,
         signals: &Signals,
     ) -> Result<(Declared, Started), Diagnostic> {
-        signals.await_listener();
         let (Spec { hello, needs, .. }, surroundings) = (&self.specs[&id], Surroundings::note());
         last_resort::allow(needs.start_timeout());
         let (mut deadline, mut is_stopping) = (sys::monotonic() + needs.start_timeout(), false);

@@ -20,12 +20,12 @@ use rtsched_core::Nanos;
 
 use super::output::Output;
 use crate::service::private_files::{Held, PrivateFiles};
-use crate::sys;
+use crate::sys::{self, is_readable};
 
 /// The least time from SIGTERM to SIGKILL.
 const KILL_AFTER: Nanos = Nanos::millis(700);
 /// A process that ends within so many milliseconds of its answer has only printed it for a script.
-const SHORTEST_WORKER: u8 = 50;
+const SHORTEST_WORKER: Nanos = Nanos::millis(50);
 const LONGEST_ANSWER: usize = 1 << 20;
 
 /// What ended a wait.
@@ -198,7 +198,7 @@ impl<'a> Process<'a> {
         self.kill();
         // What is left in a full pipe. Whoever has left the group may go on writing.
         for _ in 0..16 {
-            if self.printed.as_ref().is_some_and(|pipe| is_readable(pipe, 0)) {
+            if self.printed.as_ref().is_some_and(|pipe| is_readable(pipe, Nanos::ZERO)) {
                 self.forward();
             }
         }
@@ -254,10 +254,6 @@ pub fn describe(status: WaitStatus) -> String {
         WaitStatus::Signaled(_, signal, _) => format!("was killed by {signal}"),
         _ => "ended".into(),
     }
-}
-
-fn is_readable(fd: impl AsFd, milliseconds: u8) -> bool {
-    poll_some([Some(PollFd::new(fd.as_fd(), PollFlags::POLLIN))], milliseconds) == [true]
 }
 
 /// The process is named as well as its group, which it may leave.

@@ -40,6 +40,10 @@ pub(super) struct Types<'a> {
 }
 
 impl Spec<'_> {
+    pub fn is_library(&self) -> bool {
+        matches!(self.body, model::Body::Library(_))
+    }
+
     /// The places of the tasks that it reads.
     pub fn producers(&self) -> Vec<usize> {
         let place = |&source| match source {
@@ -128,7 +132,12 @@ pub(super) fn specs(config: &Config) -> BTreeMap<Address, Spec<'_>> {
 }
 
 /// Whether what a body declared agrees with the task file and with the `sizes` of its inputs.
-pub(super) fn check(spec: &Spec, declared: &Declared, sizes: &[usize]) -> Result<(), Diagnostic> {
+pub(super) fn check(
+    spec: &Spec,
+    declared: &Declared,
+    ways: &Ways,
+    sizes: &[usize],
+) -> Result<(), Diagnostic> {
     if declared.output > abi::OUTPUT_LIMIT {
         return Err(Diagnostic::new(format!("declares an output of {} bytes", declared.output))
             .help(format!("an output is at most {} bytes", abi::OUTPUT_LIMIT)));
@@ -152,8 +161,8 @@ pub(super) fn check(spec: &Spec, declared: &Declared, sizes: &[usize]) -> Result
             });
         }
     }
-    let inputs = declared.ways(&spec.hello.inputs).inputs.into_iter().zip(sizes);
-    let sent: usize = inputs.filter(|(way, _)| *way == Way::Socket).map(|(_, size)| size).sum();
+    let inputs = ways.inputs.iter().zip(sizes);
+    let sent: usize = inputs.filter(|(way, _)| **way == Way::Socket).map(|(_, size)| size).sum();
     if sent > MOST_THROUGH_SOCKET && spec.body.is_command() {
         return Err(Diagnostic::new(format!(
             "has {sent} bytes of inputs, to be sent through its socket"

@@ -6,10 +6,10 @@ use rtsched_core::model::Source;
 use rtsched_edges::{Output, Ports};
 use rtsched_executive::ids::Address;
 
-use super::spec::{Declared, check, check_output};
+use super::spec::{Declared, Spec, check, check_output};
 use super::{Bodies, Started, sharing};
 use crate::error::Error;
-use crate::rt::body::{Body, CommandStep, Step, Way};
+use crate::rt::body::{Body, CommandStep, Step, Way, Ways};
 use crate::service::signals::Signals;
 
 pub enum Wiring {
@@ -29,6 +29,14 @@ impl Wiring {
     }
 }
 
+/// What a body has declared, and how its data therefore travels.
+struct Declaration<'a> {
+    id: Address,
+    spec: &'a Spec<'a>,
+    declared: Declared,
+    ways: Ways,
+}
+
 impl Bodies<'_> {
     pub(super) fn connect(
         &self,
@@ -36,57 +44,55 @@ impl Bodies<'_> {
         wiring: &Wiring,
         signals: &Signals,
     ) -> Result<Vec<Body>, Error> {
-        let declared = Vec::from_iter(started.iter().map(|(declared, _)| declared));
-        for ((&id, spec), declared) in self.specs.iter().zip(&declared) {
-            check_output(spec, declared).map_err(|flaw| self.blame(id, flaw))?;
+        let (declared, started): (Vec<_>, Vec<_>) = started.into_iter().unzip();
+        let mut all = Vec::new();
+        for ((&id, spec), declared) in self.specs.iter().zip(declared) {
+            check_output(spec, &declared).map_err(|flaw| self.blame(id, flaw))?;
+            all.push(Declaration { id, spec, ways: declared.ways(&spec.hello.inputs), declared });
         }
         let ports = match wiring {
-            Wiring::Graph => self.ports_of_graph(&declared)?,
-            Wiring::Only(tasks) => self.ports_alone(&declared, tasks)?,
+            Wiring::Graph => self.ports_of_graph(&all)?,
+            Wiring::Only(tasks) => self.ports_alone(&all, tasks)?,
         };
-        let body =
-            |((&id, ports), (declared, started)): ((&Address, Ports), (Declared, Started))| {
-                let step = match started {
-                    Started::Burn => Step::Burn,
-                    Started::Library(mut step) => {
-                        step.connect(&ports);
-                        Step::Library(step)
+        let body = |((Declaration { id, ways, .. }, ports), started)| {
+            let step = match started {
+                Started::Burn => Step::Burn,
+                Started::Library(mut step) => {
+                    step.connect(&ports);
+                    Step::Library(step)
+                }
+                Started::Command(monitor) => {
+                    let shares = sharing::shares(&ports, &ways);
+                    if !shares.is_empty() {
+                        let _ = monitor.shares.send(shares);
+                        self.await_report(id, &monitor, signals)
+                            .map_err(|flaw| self.blame(id, flaw))?;
                     }
-                    Started::Command(monitor) => {
-                        let ways = declared.ways(&self.specs[&id].hello.inputs);
-                        let shares = sharing::shares(&ports, &ways);
-                        if !shares.is_empty() {
-                            let _ = monitor.shares.send(shares);
-                            self.await_report(id, &monitor, signals)
-                                .map_err(|flaw| self.blame(id, flaw))?;
-                        }
-                        Step::Command(CommandStep::new(monitor.links, &ports, ways))
-                    }
-                };
-                Ok(Body { id: id.body, step, ports })
+                    Step::Command(CommandStep::new(monitor.links, &ports, ways))
+                }
             };
-        self.specs.keys().zip(ports).zip(started).map(body).collect()
+            Ok(Body { id: id.body, step, ports })
+        };
+        all.into_iter().zip(ports).zip(started).map(body).collect()
     }
 
-    fn ports_of_graph(&self, declared: &[&Declared]) -> Result<Vec<Ports>, Error> {
+    fn ports_of_graph(&self, all: &[Declaration]) -> Result<Vec<Ports>, Error> {
         let setpoints = self.config.set.setpoints.iter().map(|setpoint| setpoint.fields.size());
-        let sizes = declared.iter().map(|declared| declared.output).chain(setpoints);
+        let sizes = all.iter().map(|each| each.declared.output).chain(setpoints);
         let mut outputs = Vec::from_iter(sizes.map(|size| Output { size, is_shared: false }));
         let place_of = |source: &Source| match *source {
             Source::Task(place) | Source::Delayed(place) => place,
-            Source::Setpoint(index) => declared.len() + index,
+            Source::Setpoint(index) => all.len() + index,
         };
-        for ((&id, spec), declared) in self.specs.iter().zip(declared) {
+        for Declaration { id, spec, declared, ways } in all {
             let sizes = Vec::from_iter(spec.sources.iter().map(|it| outputs[place_of(it)].size));
-            check(spec, declared, &sizes).map_err(|flaw| self.blame(id, flaw))?;
-            let ways = declared.ways(&spec.hello.inputs);
-            for (of, way) in
-                spec.sources.iter().map(place_of).zip(ways.inputs).chain([(id.place, ways.output)])
-            {
-                outputs[of].is_shared |= way == Way::Shared;
+            check(spec, declared, ways, &sizes).map_err(|flaw| self.blame(*id, flaw))?;
+            let inputs = spec.sources.iter().map(place_of).zip(&ways.inputs);
+            for (of, way) in inputs.chain([(id.place, &ways.output)]) {
+                outputs[of].is_shared |= *way == Way::Shared;
             }
         }
-        let (outputs, setpoints) = outputs.split_at(declared.len());
+        let (outputs, setpoints) = outputs.split_at(all.len());
         sharing::check_memory(Ports::memory(&self.config.partition.tasks, outputs))?;
         // The tasks come first, and only they have edges.
         let connected =
@@ -100,24 +106,19 @@ impl Bodies<'_> {
 
     fn ports_alone(
         &self,
-        declared: &[&Declared],
+        all: &[Declaration],
         tasks: &BTreeMap<usize, Vec<usize>>,
     ) -> Result<Vec<Ports>, Error> {
-        let ports = |((&id, spec), declared): ((&Address, _), &&Declared)| {
-            let sizes = tasks.get(&id.place);
-            sizes
-                .map_or(Ok(()), |sizes| check(spec, declared, sizes))
-                .map_err(|flaw| self.blame(id, flaw))?;
-            let (ways, of) = (declared.ways(&spec.hello.inputs), |size, way| Output {
-                size,
-                is_shared: way == Way::Shared,
-            });
-            let inputs = Vec::from_iter(
-                sizes.into_iter().flatten().zip(ways.inputs).map(|(&size, way)| of(size, way)),
-            );
-            Ports::unconnected(of(declared.output, ways.output), &inputs)
+        let output = |(&size, &way): (&usize, &Way)| Output { size, is_shared: way == Way::Shared };
+        let ports = |Declaration { id, spec, declared, ways }: &Declaration| {
+            let mut inputs = Vec::new();
+            if let Some(sizes) = tasks.get(&id.place) {
+                check(spec, declared, ways, sizes).map_err(|flaw| self.blame(*id, flaw))?;
+                inputs.extend(sizes.iter().zip(&ways.inputs).map(output));
+            }
+            Ports::unconnected(output((&declared.output, &ways.output)), &inputs)
                 .map_err(Error::cannot("allocate the outputs"))
         };
-        self.specs.iter().zip(declared).map(ports).collect()
+        all.iter().map(ports).collect()
     }
 }

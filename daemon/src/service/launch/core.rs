@@ -108,7 +108,7 @@ impl Core {
         line
     }
 
-    fn assign_courier(&self, lines: [Line; 2]) -> ([Line; 2], &'static Courier) {
+    fn assign_courier(&self, lines: [Line; 2]) -> server::Lines {
         let bells = lines.each_ref().map(|line| line.bell);
         let courier = Courier::new(self.runtime.shared, bells, self.courier.is_some());
         let courier = &*Box::leak(Box::new(courier));

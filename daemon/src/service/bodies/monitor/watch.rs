@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use crossbeam_channel::{Receiver, Sender};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::PollFlags;
 use nix::sys::signal::Signal;
 use nix::sys::wait::WaitStatus;
 use rtsched_core::model::Needs;
@@ -104,7 +104,7 @@ impl Watch {
                 .map_or(OFFLINE_PAUSE, |_| back_off.after(sys::monotonic() - born));
             self.report(death.message, pause);
             // The dead process keeps its id meanwhile, as a real-time thread may still hold it.
-            if self.stops_within(pause) {
+            if sys::is_readable(&self.turn.has_come, pause) || common.is_stopping.load(SeqCst) {
                 return Ok(());
             }
         }
@@ -223,13 +223,6 @@ impl Watch {
         }
         self.common.counters(self.id).crashes.add(1);
         self.common.announce(self.id, EventKind::Crash { name, cause });
-    }
-
-    fn stops_within(&self, limit: Nanos) -> bool {
-        let mut turn = [PollFd::new(self.turn.has_come.as_fd(), PollFlags::POLLIN)];
-        let limit =
-            PollTimeout::try_from(std::time::Duration::from(limit)).unwrap_or(PollTimeout::MAX);
-        poll(&mut turn, limit) == Ok(1) || self.common.is_stopping.load(SeqCst)
     }
 }
 
