@@ -32,6 +32,7 @@ pub fn main() -> ExitCode {
     sys::cycles::begin_baseline();
     // These must come before the first thread. If descriptors stay few, running out is reported then.
     sys::memory::keep_one_heap();
+    sys::signal::stops().thread_block().expect("the signals exist");
     let _ = sys::process::reserve_descriptors();
     let policy = sys::thread::set_priority(gettid(), None);
     let log = Log::start();

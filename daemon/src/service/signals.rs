@@ -1,8 +1,9 @@
 //! The signals that stop the daemon, whatever its libraries do with them.
 //!
 //! The kernel offers a signal to the main thread first, and that does nothing but wait for these. So
-//! no handler is called, and no thread has to block them, which its children would inherit. Our own
-//! handlers are for a signal that is aimed at another thread.
+//! no handler is called. Our other threads block them, or one could take a signal before the main
+//! thread has woken. Those that run libraries do not, since a library's children would inherit that.
+//! Our own handlers are for a signal that reaches one of those.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -54,12 +55,10 @@ impl Signals {
 
     /// For the main thread, once it has started its last thread.
     pub fn listen(&self) -> ! {
-        let awaited = SigSet::from_iter([SIGTERM, SIGINT, SIGHUP, SIGQUIT]);
-        awaited.thread_block().expect("the signals exist");
         let mut limiter = Limiter::new("signals from a terminal");
         self.is_listening.store(true, Relaxed);
         loop {
-            let (signal, sender) = signal::wait(&awaited);
+            let (signal, sender) = signal::wait(&signal::stops());
             if self.unheeded.contains(signal) {
                 continue;
             }

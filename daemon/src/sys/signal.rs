@@ -5,6 +5,11 @@ use std::ptr;
 
 use nix::sys::signal::{SigSet, Signal};
 
+/// Those that end the daemon.
+pub fn stops() -> SigSet {
+    SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGQUIT])
+}
+
 /// What one signal did at some time.
 #[derive(Clone, Copy)]
 pub struct Disposition {

@@ -12,7 +12,7 @@ use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous, mprotect};
 use nix::time::ClockId;
 use nix::unistd::{SysconfVar, sysconf};
 
-use super::last_words;
+use super::{last_words, signal};
 
 /// A multiple of every machine's page.
 const PAGE: usize = 64 << 10;
@@ -68,6 +68,7 @@ impl Stack {
             unsafe { libc::sigaltstack(&raw const stack, ptr::null_mut()) };
             if room > 0 {
                 last_words::note_stack(bottom - GUARD..bottom, room);
+                signal::stops().thread_unblock().expect("the signals exist");
             }
             work();
         });

@@ -78,6 +78,7 @@ fn become_command(
     }
     // What a library has had the daemon ignore would outlast the `exec`. SIGHUP may be from `nohup`.
     Signal::iterator().filter(|&signal| signal != Signal::SIGHUP).for_each(Disposition::reset);
+    sys::signal::stops().thread_unblock()?;
     if let Some(size) = stack.to_str().and_then(|size| size.parse().ok()) {
         let (_, most) = getrlimit(Resource::RLIMIT_STACK)?;
         setrlimit(Resource::RLIMIT_STACK, size, most)
