@@ -155,6 +155,16 @@ fn a_squatter_blocks_no_daemon_and_lets_no_second_one_in_whatever_their_users() 
 }
 
 #[test]
+fn a_daemon_in_a_container_keeps_one_outside_from_its_core() {
+    let (inside, outside) = (plain_site(), plain_site());
+    let contained = || unshare(CloneFlags::CLONE_NEWPID).map(|()| inside.spawn("200s")).unwrap();
+    let daemon = std::thread::scope(|scope| scope.spawn(contained).join().unwrap());
+    inside.await_logged("running");
+    assert_refused(&outside, &mut outside.command("200s"), daemon.process.pid());
+    daemon.stop();
+}
+
+#[test]
 fn of_daemons_that_start_together_beside_a_squatter_exactly_one_runs() {
     let _squatter = squatter();
     let sites = [(); 3].map(|()| plain_site());

@@ -5,7 +5,7 @@
 //! does not inherit it. `/proc/locks` shows it, with its true owner, to every user. Anyone can take
 //! one, but only those with the right to SCHED_FIFO can have the thread.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io;
 
 use nix::errno::Errno;
@@ -41,8 +41,8 @@ pub fn claimants(cpu: usize) -> Vec<Pid> {
     claims.filter(|&(process, thread)| is_proof(process, thread)).map(|claim| claim.0).collect()
 }
 
-/// A process that has the lock on `cpu` and no thread to prove it. It may be a daemon in a container,
-/// whose threads have other ids there.
+/// A process that has the lock on `cpu` and no thread to prove it. It may be a daemon in a container
+/// that `/proc` hides.
 pub fn unproven(cpu: usize) -> Option<Pid> {
     let mut claims = locks(&Tree::live(), cpu).into_iter();
     claims.find(|&(process, thread)| !is_proof(process, thread)).map(|claim| claim.0)
@@ -69,7 +69,19 @@ fn locks(tree: &Tree, cpu: usize) -> Vec<(Pid, Pid)> {
 
 /// Both calls answer for any user's thread, even where `/proc` hides it.
 fn is_proof(process: Pid, thread: Pid) -> bool {
+    let thread = id_outside(process, thread).unwrap_or(thread);
     belongs(thread, process) && policy(thread) == POLICY
+}
+
+/// Our id for the thread that `process` knows as `thread`. They differ if it is in a container.
+fn id_outside(process: Pid, thread: Pid) -> Option<Pid> {
+    fs::read_dir(format!("/proc/{process}/task")).ok()?.flatten().find_map(|entry| {
+        let status = fs::read(entry.path().join("status")).ok()?;
+        let status = String::from_utf8_lossy(&status);
+        let ids = status.lines().find_map(|line| line.strip_prefix("NSpid:"))?;
+        let mut ids = ids.split_whitespace().filter_map(|id| id.parse().ok().map(Pid::from_raw));
+        ids.next().filter(|_| ids.next_back() == Some(thread))
+    })
 }
 
 fn belongs(thread: Pid, process: Pid) -> bool {
