@@ -18,6 +18,7 @@ from . import kit, plot, report
 from .collect import Results, collect
 from .rig import Refused, Settings
 from .rows import MEASURES
+from .scenes import SCENES
 
 
 def within(kind: type[float], least: float, most: float) -> Callable[[str], float]:
@@ -61,8 +62,10 @@ def parse_arguments() -> tuple[Settings, argparse.Namespace]:
     cpus = [0] if arguments.lab else sorted(os.sched_getaffinity(0))
     if arguments.cpu not in (None, *cpus):
         parser.error(f"no CPU {arguments.cpu} to run on: choose from {cpus}")
+    if not arguments.lab and (scenes := [it for it in arguments.measures if it in SCENES]):
+        parser.error(f"{scenes[0]} is measured only in the lab: add --lab")
     # On a host, the first stall would end the climb through the rates.
-    default = [it for it in MEASURES if arguments.lab or it != "rate"]
+    default = [it for it in MEASURES if arguments.lab or it not in ("rate", *SCENES)]
     cpu = cpus[-1] if arguments.cpu is None else arguments.cpu
     settings = Settings(
         measures=[it for it in MEASURES if it in (arguments.measures or default)],

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from . import scenes
 from .collect import Results
 from .peers import HAL_STOCK
 from .rig import Settings
@@ -16,13 +17,11 @@ ON_TWO_CPUS = ("socket", "trigger")
 
 
 def build(kit: Path) -> None:
-    # Apart, so that the probe's dependencies add no features to the daemon's.
-    for targets in (["--bins"], ["--package", "rtsched-bench", "--example", "bench-probe"]):
-        command = ["cargo", "build", "--release", "--message-format=json-render-diagnostics"]
-        built = subprocess.check_output(command + targets, cwd=REPOSITORY, text=True)
-        for message in map(json.loads, built.splitlines()):
-            if message.get("executable"):
-                shutil.copy(message["executable"], kit)
+    command = ["cargo", "build", "--release", "--message-format=json-render-diagnostics"]
+    command += ["--package", "rtsched", "--package", "rtsched-bench", "--bins", "--example", "bench-probe"]
+    for message in map(json.loads, subprocess.check_output(command, cwd=REPOSITORY).splitlines()):
+        if message.get("executable"):
+            shutil.copy(message["executable"], kit)
     compiler = [os.environ.get("CC", "cc"), "-O2", "-Wall", "-Wextra", "-Isdk/include"]
     # With -z now, no job pays for binding a symbol.
     compiler += ["-fPIC", "-Wl,-z,now"]
@@ -41,11 +40,40 @@ def collect_in_lab(settings: Settings, kit: Path, kernel: str) -> Results:
     on_one = settings._replace(measures=[it for it in settings.measures if it not in ON_TWO_CPUS])
     on_two = settings._replace(measures=[it for it in settings.measures if it in ON_TWO_CPUS], cpu=1)
     results, *more = [collect_in_guest(it, kit, kernel) for it in (on_one, on_two) if it.measures]
+    for name in scenes.SCENES:
+        if name in settings.measures:
+            play(name, settings, kit, kernel, results)
     for other in more:
         results["samples"] |= other["samples"]
         results["absent"] |= other["absent"]
         results["failed"] |= other["failed"]
     return results
+
+
+def play(name: str, settings: Settings, kit: Path, kernel: str, results: Results) -> None:
+    """Each round of a scene is a run of the lab with another chance."""
+    cpus, tests = scenes.SCENES[name]
+    for chance in range(1, settings.rounds + 1):
+        out = kit / f"{name}-{chance}"
+        options = ["--kernel", kernel, "--cpus", str(cpus), "--chance", str(chance), "--out", str(out)]
+        try:
+            run_lab([*options, *(["--soak"] if settings.seconds >= 1 else []), *tests])
+        except subprocess.CalledProcessError as error:
+            results["failed"][name] = f"scripts/lab exited {error.returncode}"
+            return
+        for series, samples in scenes.read(out / "figures").items():
+            results["samples"].setdefault(f"{name}.{series}", []).append(samples)
+
+
+def run_lab(arguments: list[str]) -> None:
+    command = [str(REPOSITORY / "scripts/lab"), *arguments]
+    with subprocess.Popen(command, stdout=sys.stderr) as lab:
+        try:
+            if lab.wait():
+                raise subprocess.CalledProcessError(lab.returncode, command)
+        finally:
+            # Unlike SIGKILL, this lets the lab stop its guest.
+            lab.terminate()
 
 
 def collect_in_guest(settings: Settings, kit: Path, kernel: str) -> Results:
@@ -54,18 +82,12 @@ def collect_in_guest(settings: Settings, kit: Path, kernel: str) -> Results:
     additions = [f"{kit}:/bench", *(f"{path}:/usr/bin/" for path in programs if path)]
     additions += [str(module) for module in HAL_STOCK if module.exists()]
     timeout = round(900 + 600 * settings.rounds * settings.seconds)
-    command = [str(REPOSITORY / "scripts/lab"), "--kernel", kernel, "--timeout", str(timeout)]
+    command = ["--kernel", kernel, "--timeout", str(timeout)]
     command += ["--cpus", str(settings.cpu + 1), "--slow"]
     command += [word for addition in additions for word in ("--add", addition)]
     command += ["--out", str(kit / "out")]
     command += ["--run", "cd /bench && python3 -m driver.collect /bench /out/results.json"]
-    with subprocess.Popen(command, stdout=sys.stderr) as lab:
-        try:
-            if lab.wait():
-                raise subprocess.CalledProcessError(lab.returncode, command)
-        finally:
-            # Unlike SIGKILL, this lets the lab stop its guest.
-            lab.terminate()
+    run_lab(command)
     results: Results = json.loads((kit / "out/results.json").read_text())
     return results
 

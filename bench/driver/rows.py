@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from .rig import MS, US
+
 MIB = 1 << 20
 
 
@@ -66,6 +68,10 @@ PEERS = {
     "reserved.plain": "a plain thread",
     "decide-8.cost": "8 tasks",
     "hand-off.cost": "futex hand-off",
+    "clients.quiet": "no flood",
+    "devices.unpunctual": "the same without `punctual`",
+    "cores.before-and-a-turn": "before, and a CPU's turn",
+    "cores.one-grown": "one core, grown as cyclictest's",
 }
 
 ONE = ("Release latency, 1 kHz", "one-task.latency")
@@ -84,6 +90,16 @@ MISSES = ("Missed deadlines, 20 ms alarms", "alarms-20ms.misses")
 VERDICT = {it: (f"Submit to verdict, {it}", f"socket.{it}") for it in ("accepted", "rejected")}
 THOUSAND = ("Decision, 1,000 tasks", "decide-1000.cost")
 COPTER = ("Decision with a deadline, ArduCopter", "decide-arducopter.cost")
+FLOODS = {
+    "quiet": "no flood",
+    "filling": "alarms that fill the core",
+    "rejected": "rejected alarms",
+    "statuses": "a flood of `status`",
+    "connections": "new connections",
+    "crowd": "253 connections",
+    "long-status": "`status` of 500 tasks",
+    "real-time": "busy processes, at SCHED_FIFO",
+}
 
 
 def row(
@@ -142,6 +158,28 @@ MEASURES: dict[str, list[Row]] = {
     "trigger": [
         Row("Descriptor to a reserved alarm's step", "median", "descriptor.handler", "descriptor.plain", 1.5),
         Row("Socket to a reserved alarm's step", "median", "reserved.handler", "reserved.plain", 3),
+    ],
+    "clients": [
+        *(Row(f"Verdict beside {flood}", "worst", f"clients.{it}", target=2 * MS) for it, flood in FLOODS.items()),
+        Row("Verdict beside alarms that fill the core", "median", "clients.filling", "clients.quiet"),
+        Row("An alarm's end to the client that waits", "worst", "clients.end", target=2 * MS),
+        Row("Release latency beside watchers", "worst", "clients.watched", target=40 * US),
+        Row("Release latency of job 0, after a cold start", "worst", "clients.cold-start", target=40 * US),
+    ],
+    "devices": [
+        Row("Flooded socket to a reserved alarm's end", "worst", "devices.socket", target=500 * US),
+        Row("Descriptor to its end, beside floods", "worst", "devices.descriptor", target=500 * US),
+        Row("Release latency, `punctual`, beside floods", "worst", "devices.punctual", target=40 * US),
+        Row("Release latency, `punctual`, beside floods", "worst", "devices.punctual", "devices.unpunctual"),
+    ],
+    "signals": [
+        Row("Release latency while recording and watching", "worst", "signals.recorded", target=40 * US),
+        Row("A write to its receipt, meanwhile", "mean", "signals.write", target=10 * MS),
+    ],
+    "cores": [
+        Row("Release latency beside another core's runaways", "worst", "cores.beside-runaways", "cores.before-and-a-turn", 1),
+        Row("Release latency with a second core", "median", "cores.two", "cores.one-grown", 1),
+        Row("A raise to a reserved alarm's end on another core", "worst", "cores.raise", target=500 * US),
     ],
     "decision": [
         row(THOUSAND, "median", "decide-8.cost", 1.2),

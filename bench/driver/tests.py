@@ -9,6 +9,7 @@ from . import parse, plot, report, workloads
 from .collect import Results
 from .rig import MS, US, Failed
 from .rows import MEASURES, MIB, PEERS, STATISTICS, Row
+from .scenes import SCENES, peers
 from .trials import TRIALS
 
 RT_APP_HEADER = "# Policy : SCHED_FIFO priority : 87\n#idx start end slack\n"
@@ -29,6 +30,10 @@ class Statistics(unittest.TestCase):
         self.assertEqual(sorted(at % (200 * MS) // (25 * MS) for at in instants), list(range(8)))
         self.assertGreaterEqual(min(b - a for a, b in pairwise(instants)), 200 * MS)
         self.assertEqual(instants, workloads.arrivals(seed=1, count=8, wcet_ns=20 * MS))
+
+    def test_a_second_core_may_cost_what_it_costs_cyclictest(self) -> None:
+        series = {"one": [10, 20], "cyclictest-one": [4], "cyclictest-two": [6], "before-runaways": [1]}
+        self.assertEqual(peers(series), {"one-grown": [15, 30], "before-and-a-turn": [10_001]})
 
 
 class Parsers(unittest.TestCase):
@@ -78,7 +83,7 @@ class Report(unittest.TestCase):
 
     def test_every_trial_feeds_a_row_and_every_peer_has_a_name(self) -> None:
         rows = [row for rows in MEASURES.values() for row in rows]
-        self.assertEqual({trial for row in rows for trial in row.trials()}, set(TRIALS))
+        self.assertEqual({trial for row in rows for trial in row.trials()}, {*TRIALS, *SCENES})
         self.assertEqual({row.peer for row in rows if row.peer}, set(PEERS))
 
     def test_a_quantity_that_rounds_up_moves_to_the_next_unit(self) -> None:

@@ -5,6 +5,7 @@
 pub mod hostile;
 pub mod mixer;
 pub mod probe;
+pub mod tolerance;
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
@@ -27,6 +28,16 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn in_lab() -> bool {
     std::env::var_os("RTSCHED_LAB").is_some()
+}
+
+/// Whether tests are to run long, and in the lab on sets at the very edge of what `check` accepts.
+pub fn is_soak() -> bool {
+    std::env::var_os("RTSCHED_SOAK").is_some()
+}
+
+/// The `usual` length or count of a test, or in a soak the `long` one.
+pub fn extent<T>(usual: T, long: T) -> T {
+    if is_soak() { long } else { usual }
 }
 
 /// In the lab, the daemon's core: the last, which is isolated unless it is the only one.
@@ -127,6 +138,9 @@ impl Site {
     }
 
     pub fn command_for(&self, file: &Path, duration: &str) -> Command {
+        if in_lab() {
+            tolerance::assert_covers_the_lab(&self.0.path().join(file));
+        }
         let mut command = program("rtschedd");
         command.arg(file).args([
             "--socket",

@@ -254,6 +254,13 @@ impl Site {
         account
     }
 
+    /// From each release of `name` to its step, but for the last, which the stop may have let go.
+    pub fn latencies(&self, name: &str) -> Vec<u64> {
+        let mut steps = self.account(name).steps;
+        steps.pop();
+        steps.iter().map(|step| (step.start - step.release) as u64).collect()
+    }
+
     /// By its own clock readings, every job of `name` due by `until` ran between release and deadline.
     #[track_caller]
     pub fn assert_on_time(&self, name: &str, until: u64) {

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::harness::{MS, Site, config, hostile, probe};
 use crate::load::{self, hammer, neighbours};
-use crate::{assert_promise_kept, is_isolated};
+use crate::{assert_promise_kept, extent, is_isolated};
 
 fn site(name: &str) -> Site {
     Site::new(json!({"tasks": probe::tasks_of(&config(name))}))
@@ -32,7 +32,7 @@ fn a_flood_of_requests_as_fast_as_clients_can_send_costs_no_deadline() {
         let (_neighbours, daemon) = (neighbours(), site.start());
         std::thread::scope(|scope| {
             let hammers = REQUESTS.map(|request| scope.spawn(|| hammer(&site, request, &done)));
-            std::thread::sleep(Duration::from_millis(2_500));
+            std::thread::sleep(Duration::from_millis(extent(1_200, 2_500)));
             done.store(true, Relaxed);
             let answered = hammers.map(|hammer| hammer.join().unwrap());
             println!("{name}: answered {answered:?}");
@@ -84,7 +84,8 @@ fn the_wall_clock_can_step_an_hour_either_way() {
 #[test]
 fn stops_during_requests_each_take_under_a_second() {
     // A second CPU makes each several times slower to emulate.
-    let (site, count) = (Site::new(config("rosace")), if is_isolated() { 25 } else { 200 });
+    let count = extent(10, if is_isolated() { 25 } else { 200 });
+    let site = Site::new(config("rosace"));
     let slowest = hostile::stop_during_requests(&site, count).into_iter().max();
     println!("the slowest stop took {slowest:?}");
     assert!(slowest.unwrap() < Duration::from_secs(1));

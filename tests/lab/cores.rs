@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use crate::harness::probe::{self, on};
 use crate::harness::{MS, Site, US, monotonic, task, two_cores};
 use crate::load::{self, FILLING, Forked, LightClient, NEVER};
-use crate::{assert_promise_kept, trial};
+use crate::{assert_promise_kept, extent, figures, trial};
 
 /// The example, with its plant and its alarm on one core and the rest on the other.
 fn split_pendulum([one, other]: [usize; 2]) -> String {
@@ -58,7 +58,7 @@ fn the_pendulum_split_across_flooded_cores_has_the_trajectory_that_it_has_on_one
 
 /// A core that is nearly full, whose servo reads `mad` on the other, and a task there that reads the servo.
 fn beside([there, here]: [usize; 2], faults: &[Value]) -> Site {
-    let mut servo = probe::task("servo", "1ms", "300us", &[]);
+    let mut servo = probe::task("servo", "1ms", extent("200us", "300us"), &[]);
     (servo["punctual"], servo["delayed-inputs"]) = (true.into(), json!(["mad0"]));
     let mut tasks = vec![on(here, servo), on(here, probe::task("planner", "10ms", "3500us", &[]))];
     for (index, params) in faults.iter().enumerate() {
@@ -96,15 +96,6 @@ fn stale_jobs(site: &Site) -> Vec<i64> {
         .collect()
 }
 
-fn median(mut values: Vec<i64>) -> i64 {
-    values.sort_unstable();
-    values[values.len() / 2]
-}
-
-fn latencies(site: &Site, name: &str, jobs: std::ops::Range<usize>) -> Vec<i64> {
-    site.account(name).steps[jobs].iter().map(|step| step.start - step.release).collect()
-}
-
 #[test]
 fn runaways_on_one_core_cost_the_other_nothing_but_stale_input() {
     let Some(cpus) = two_cores() else { return };
@@ -119,14 +110,9 @@ fn runaways_on_one_core_cost_the_other_nothing_but_stale_input() {
     assert_undisturbed(&site);
     assert!(stale_jobs(&site).into_iter().eq(302..900));
     assert_eq!([site.account("note").steps.len(), site.account("stop").steps.len()], [16, 1]);
-    let [before, after] = [0..300, 500..890].map(|jobs| latencies(&site, "servo", jobs));
-    let worst = |all: &[i64]| *all.iter().max().unwrap();
-    let ([worst_before, worst_after], [before, after]) =
-        ([worst(&before), worst(&after)], [median(before), median(after)]);
-    println!(
-        "the servo's latency: {before} ns, at worst {worst_before}; then {after} ns, at worst {worst_after}"
-    );
-    assert!(worst_after <= worst_before + probe::turns(1) as i64);
+    let latencies = site.latencies("servo");
+    figures::note("before-runaways", latencies[..300].to_vec());
+    figures::note("beside-runaways", latencies[500..890].to_vec());
 }
 
 /// Keeps `cpu` busy for this `length`, at a real-time `priority` if one is given.
@@ -181,28 +167,41 @@ fn a_reserved_alarm_that_another_core_raises_ends_within_its_deadline_of_the_rai
     monitor["punctual"] = true.into();
     let mut stop = probe::alarm("stop", "100us", json!({}));
     (stop["min-interval"], stop["deadline"]) = ("4900us".into(), "500us".into());
-    let tasks = [on(there, monitor), on(here, probe::task("servo", "1ms", "300us", &[]))];
+    let tasks =
+        [on(there, monitor), on(here, probe::task("servo", "1ms", extent("250us", "300us"), &[]))];
     let site =
         Site::new(json!({"cpus": [there, here], "tasks": tasks, "alarms": [on(here, stop)]}));
     let daemon = site.spawn("1s");
     assert!(load::flood(&site, 900 * MS) > 10);
     assert_promise_kept(&site, &daemon.finish());
     let (raises, runs) = (site.account("monitor").steps, site.account("stop").steps);
-    let pairs = || raises.iter().zip(&runs);
-    let (way, longest) = (
-        median(pairs().map(|(raise, run)| run.start - raise.start).collect()),
-        pairs().map(|(raise, run)| run.end.unwrap() - raise.start).max().unwrap(),
-    );
-    println!(
-        "{} of {} ran; {way} ns from a raise to its step, and at worst {longest} to its end",
-        runs.len(),
-        raises.len()
-    );
-    assert!(
-        site.report().reserved[0].rejected == 0
-            && runs.len() == raises.len()
-            && longest <= 500 * US as i64
-    );
+    let taken =
+        || raises.iter().zip(&runs).map(|(raise, run)| (run.end.unwrap() - raise.start) as u64);
+    figures::note("raise", taken());
+    assert_eq!((site.report().reserved[0].rejected, runs.len()), (0, raises.len()));
+    assert!(taken().all(|time| time <= 500 * US), "{:?}", taken().max());
+}
+
+/// On a host, a core that is slow to answer may lose the load to the other.
+#[test]
+fn a_synthetic_load_goes_to_the_core_that_would_finish_it_first() {
+    let Some(cpus) = two_cores() else { return };
+    for [busy, idle] in [cpus, [cpus[1], cpus[0]]] {
+        let tick = |cpu| on(cpu, probe::task(&format!("tick{cpu}"), "20ms", "200us", &[]));
+        let long = on(busy, probe::alarm("long", "30ms", json!({})));
+        let site = Site::new(json!({"cpus": cpus, "tasks": cpus.map(tick), "alarms": [long]}));
+        let (daemon, mut client) = (site.start(), site.connect());
+        let verdicts = [json!({"name": "long"}), json!({"wcet_ns": MS})].map(|mut request| {
+            request["deadline_ns"] = (1_000 * MS).into();
+            client.submit(request)
+        });
+        assert_eq!(
+            verdicts.map(|it| (it.accepted, it.cpu)),
+            [(true, Some(busy)), (true, Some(idle))]
+        );
+        daemon.wait_until("both to end", |status| status.alarms.completed == 2);
+        assert_promise_kept(&site, &daemon.stop());
+    }
 }
 
 #[test]
@@ -220,13 +219,13 @@ fn with_no_cpu_left_for_clients_a_flood_costs_no_deadline() {
 }
 
 /// A daemon's releases fall 250 us past a whole millisecond, and so do these wake-ups.
-fn cyclictests_median(cpu: usize) -> i64 {
+fn cyclictests_latencies(cpu: usize) -> Vec<u64> {
     let arguments =
         format!("-m -p 87 -i 1000 -l 300 -N -v --secaligned=250 --mainaffinity 0 -t1 -a{cpu}");
     let printed = Command::new("cyclictest").args(arguments.split(' ')).output().unwrap().stdout;
     let sample =
         |line: &str| line.trim().strip_prefix("0:")?.rsplit(':').next()?.trim().parse().ok();
-    median(String::from_utf8(printed).unwrap().lines().filter_map(sample).collect())
+    String::from_utf8(printed).unwrap().lines().filter_map(sample).collect()
 }
 
 fn site_of(tasks: &[&Value]) -> Site {
@@ -235,27 +234,27 @@ fn site_of(tasks: &[&Value]) -> Site {
     )
 }
 
-/// That of the first of these `tasks`, each of which has a core.
-fn our_median(tasks: &[&Value]) -> i64 {
+/// Those of the first of these `tasks`, each of which has a core.
+fn our_latencies(tasks: &[&Value]) -> Vec<u64> {
     let site = site_of(tasks);
     assert_promise_kept(&site, &site.spawn("300ms").finish());
-    median(latencies(&site, "first", 0..300))
+    site.latencies("first")
 }
 
 /// The second core is the same for both: a daemon's, with a task that is released at the same instants.
 #[test]
-fn a_second_core_adds_no_more_to_the_first_cores_median_latency_than_to_cyclictests() {
+fn tasks_that_are_released_together_on_two_cores_keep_the_promise() {
     let Some([one, other]) = two_cores() else { return };
     // The usual turns repeat after three releases, so a median would rest on where those three fall.
     trial::metronome(&["15130"]);
     let first = on(one, probe::faulty("first", "1ms", "100us", &[], json!({"burn": 0})));
     let second = on(other, probe::task("second", "1ms", "200us", &[]));
-    let ours = [our_median(&[&first]), our_median(&[&first, &second])];
-    let (alone, site) = (cyclictests_median(one), site_of(&[&second]));
+    figures::note("one", our_latencies(&[&first]));
+    figures::note("two", our_latencies(&[&first, &second]));
+    figures::note("cyclictest-one", cyclictests_latencies(one));
+    let site = site_of(&[&second]);
     let daemon = site.start();
-    let theirs = [alone, cyclictests_median(one)];
+    figures::note("cyclictest-two", cyclictests_latencies(one));
     assert_promise_kept(&site, &daemon.stop());
     trial::metronome(&[]);
-    println!("with one core and with two, in ns: rtschedd {ours:?}, cyclictest {theirs:?}");
-    assert!(ours[1] * theirs[0] <= theirs[1] * ours[0]);
 }

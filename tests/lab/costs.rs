@@ -6,6 +6,7 @@ use std::time::Duration;
 use rtsched_core::{Machine, Nanos, Plan};
 use serde_json::{Value, json};
 
+use crate::harness::tolerance::covers_the_lab;
 use crate::harness::{MS, Site, US, probe, program, task};
 use crate::{assert_promise_kept, load};
 
@@ -80,7 +81,7 @@ fn functions_that_hang_one_after_another_cost_the_rest_of_a_full_set_no_job() {
         }
         Site::new(json!({"threads": "per-set", "tasks": tasks}))
     };
-    let fits = |site: &Site| Plan::new(&site.task_set()).unwrap().verdict().is_ok();
+    let fits = |site: &Site| covers_the_lab(&Plan::new(&site.task_set()).unwrap());
     let site = (61..150).rev().map(site).find(fits).unwrap();
     let status = site.spawn("200ms").finish();
     for index in [1, 2, 3, 4, 7, 8, 9, 10] {
@@ -130,9 +131,10 @@ fn a_set_that_is_full_by_the_figures_that_doctor_saves_keeps_the_promise() {
         fs::write(site.path("tasks.yaml"), file.to_string()).unwrap();
         let set = rtsched_host::read_task_file(&site.path("tasks.yaml")).unwrap();
         assert!(set.machine.job_overhead < Machine::default().job_overhead * 2);
-        Plan::new(&set).unwrap().verdict().is_ok()
+        covers_the_lab(&Plan::new(&set).unwrap())
     };
-    (100..1_000).rev().find(fits).unwrap();
+    let wcets = Vec::from_iter(100..1_000);
+    assert!(fits(&wcets[wcets.partition_point(fits) - 1]));
     assert_promise_kept(&site, &site.spawn("300ms").finish());
     site.assert_logged("the costs in board.yaml were measured on CPU");
 }

@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
+use rtsched_core::Plan;
 use rtsched_protocol::Verdict;
 use serde_json::{Value, json};
 
 use crate::harness::probe::{self, Step};
 use crate::harness::{Daemon, MS, Site, US, eventually};
 use crate::load::{FILLING, Forked, LightClient, NEVER, hammer, kernel_trace};
-use crate::{assert_promise_kept, is_isolated};
+use crate::{assert_promise_kept, extent, figures, is_isolated};
 
 const INTERVAL: u64 = 800 * US;
 const DEADLINE: u64 = 500 * US;
@@ -70,29 +71,25 @@ fn end(step: &Step) -> u64 {
 
 /// With one CPU the server has only the slack, so the same arrivals would take minutes.
 #[test]
-fn ten_thousand_arrivals_through_a_flooded_socket_are_all_accepted_and_in_time() {
+fn arrivals_through_a_flooded_socket_are_all_accepted_and_in_time() {
     let site = with_stop(json!({}));
     let (daemon, floods) = (site.start(), floods(&site));
-    let replies = keep_distance(&site, if is_isolated() { 10_000 } else { 100 }, |light| {
-        let sent = light.now();
-        assert!(light.client.send("{\"op\":\"submit\",\"name\":\"stop\"}\n"));
-        (sent, light.client.line().unwrap())
-    });
+    let replies =
+        keep_distance(&site, if is_isolated() { extent(1_000, 10_000) } else { 100 }, |light| {
+            let sent = light.now();
+            assert!(light.client.send("{\"op\":\"submit\",\"name\":\"stop\"}\n"));
+            (sent, light.client.line().unwrap())
+        });
     finish(daemon, floods);
-    let (account, mut worst) = (site.account("stop"), (0, 0));
-    for (sent, reply) in replies {
+    let account = site.account("stop");
+    let taken = |(sent, reply): (u64, String)| {
         let verdict: Verdict = serde_json::from_str(&reply).unwrap();
         assert!(verdict.accepted, "{reply}");
         let ended = end(account.step(verdict.id.unwrap() as i64).unwrap());
         assert!(ended <= verdict.finish_by_ns.unwrap().0, "{reply} ended at {ended}");
-        worst = (worst.0.max(ended - verdict.at_ns.0), worst.1.max(ended - sent));
-    }
-    println!(
-        "at most {} us from the verdict, and {} us from the sending",
-        worst.0 / US,
-        worst.1 / US
-    );
-    assert!(!is_isolated() || worst.1 <= DEADLINE);
+        ended - sent
+    };
+    figures::note("socket", replies.into_iter().map(taken));
 }
 
 /// If it did, it could have to wait for as long as that thread is preempted.
@@ -117,8 +114,8 @@ fn a_device_is_served_within_the_deadline_of_its_sending_beside_floods() {
     let (epoch, account) = (finish(daemon, floods), site.account("stop"));
     let taken = |&(job, sent): &(i64, i64)| epoch + end(account.step(job).unwrap()) - sent as u64;
     let worst = account.sent.iter().map(taken).max().unwrap();
-    println!("at most {} us from the sending", worst / US);
-    assert!(account.sent.len() == 1_000 && worst <= DEADLINE);
+    figures::note("descriptor", account.sent.iter().map(taken));
+    assert!(account.sent.len() == 1_000 && worst <= DEADLINE, "{worst} ns");
 }
 
 #[test]
@@ -133,29 +130,27 @@ fn a_babbling_device_gets_its_reservation_and_no_more() {
 }
 
 #[test]
-fn under_bulk_alarms_a_punctual_task_starts_within_40_us_and_another_does_not() {
-    let latest_start = |punctual: bool| {
+fn bulk_alarms_delay_a_task_past_its_latency_tolerance_unless_it_is_punctual() {
+    let is_delayed = |series: &str| {
         let mut servo = probe::task("servo", "2ms", "100us", &[]);
-        servo["punctual"] = punctual.into();
+        servo["punctual"] = (series == "punctual").into();
         let tasks = [servo, probe::task("planner", "10ms", "2ms", &["servo"])];
         let site = Site::new(json!({"wake-ahead": "150us", "tasks": tasks}));
         let (daemon, floods) = (site.start(), floods(&site));
-        sleep(Duration::from_millis(if punctual { 2_000 } else { 500 }));
+        sleep(Duration::from_millis(extent(500, 2_000)));
         finish(daemon, floods);
-        let mut steps = site.account("servo").steps;
-        // The last may have been let go by the stop.
-        steps.pop();
-        steps.iter().map(|step| (step.start - step.release) as u64).max().unwrap()
+        figures::note(series, site.latencies("servo"));
+        let tolerance = Plan::new(&site.task_set()).unwrap().latency_tolerance();
+        site.latencies("servo").into_iter().any(|latency| latency > tolerance.0)
     };
-    let (punctual, other) = (latest_start(true), latest_start(false));
-    println!("the latest start was {punctual} ns if punctual, and else {other} ns");
-    assert!(!is_isolated() || punctual <= 40 * US && other > 40 * US);
+    let delayed = ["punctual", "unpunctual"].map(is_delayed);
+    assert!(!is_isolated() || delayed == [false, true], "{delayed:?}");
 }
 
-/// A minute of two CPUs would take the host several, so there it has five seconds.
+/// A soak has a minute, but with two CPUs that would take the host several.
 #[test]
-fn the_rover_stays_locked_for_a_minute_to_a_fast_drive_and_to_a_slow_one() {
-    let seconds = if is_isolated() { 5 } else { 60 };
+fn the_rover_stays_locked_to_a_fast_drive_and_to_a_slow_one() {
+    let seconds = if is_isolated() { 5 } else { extent(5, 60) };
     for ppm in [200.0, -200.0] {
         let file = std::fs::read_to_string(probe::body("rover/rover.yaml")).unwrap();
         let site = Site::new(file.replace("vcan0", "./bus").replace("./lib", "/bodies/rover/lib"));

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::harness::probe::{self, interrupt_room};
-use crate::harness::{MS, US};
+use crate::harness::{MS, US, extent};
 use crate::judge::{Totals, judge};
 use crate::trial::{Script, Trial};
 
@@ -103,7 +103,8 @@ fn alarms_never_make_a_job_within_its_wcet_count_as_an_overrun_that_stops_the_da
 
 #[test]
 fn polling_the_status_costs_a_full_core_no_deadline() {
-    let tasks = [task("servo", MS, 820 * US, json!({"burn": 775 * US}))];
+    let wcet = extent(620, 820) * US;
+    let tasks = [task("servo", MS, wcet, json!({"burn": wcet - 45 * US}))];
     let client = Script::ordinary(&[], 1_500 * US..=4_500 * US);
     assert_holds(json!({"tasks": tasks}), 1_000 * MS, Some(client));
 }
@@ -111,7 +112,7 @@ fn polling_the_status_costs_a_full_core_no_deadline() {
 #[test]
 fn handing_a_large_output_to_two_consumers_does_not_hold_up_a_faster_task() {
     let tasks = [
-        task("fast", MS, 700 * US, json!({})),
+        task("fast", MS, extent(620, 700) * US, json!({})),
         task("camera", 20 * MS, 200 * US, json!({"size": 65_536})),
         consumer("left", 20 * MS, 100 * US, &["camera"], json!({})),
         consumer("right", 20 * MS, 100 * US, &["camera"], json!({})),
@@ -133,7 +134,8 @@ fn six_large_outputs_into_one_short_task_cause_no_miss_and_no_overrun() {
 #[test]
 fn an_alarm_that_fits_in_idle_time_is_accepted_beside_a_servo_task_and_ends_in_time() {
     let alarms = [alarm("estop", 50 * US, 1_000 * MS, json!({}))];
-    let file = json!({"tasks": [task("servo", MS, 650 * US, json!({}))], "alarms": alarms});
+    let file =
+        json!({"tasks": [task("servo", MS, extent(620, 650) * US, json!({}))], "alarms": alarms});
     let client = Script::ordinary(&["estop"], 100 * MS..=200 * MS);
     let totals = assert_holds(file, 1_600 * MS, Some(client));
     assert!(totals.alarms_rejected == 0 && totals.alarms_run >= 5, "{totals}");

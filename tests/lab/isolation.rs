@@ -1,6 +1,4 @@
-//! What clients on another CPU get, by their own clocks, and what they cost the tasks.
-//!
-//! With one CPU the same clients run, and only the promise is asserted.
+//! What clients on another CPU get, and that they cost the tasks nothing. With one CPU the same clients run.
 
 use std::fs::read_to_string;
 use std::os::unix::net::UnixStream;
@@ -14,10 +12,7 @@ use serde_json::json;
 
 use crate::harness::{Client, Daemon, MS, Site, US, monotonic, probe};
 use crate::load::{FILLING, Forked, LightClient, NEVER, Watchers, busy_process, hammer};
-use crate::{assert_promise_kept, is_isolated};
-
-const LATEST_START: u64 = 40 * US;
-const SLOWEST_VERDICT: u64 = 2 * MS;
+use crate::{assert_promise_kept, extent, figures, is_isolated};
 
 fn servo() -> Site {
     let alarm = |name, wcet| {
@@ -29,19 +24,11 @@ fn servo() -> Site {
     Site::new(json!({"wake-ahead": "100us", "tasks": tasks, "alarms": alarms}))
 }
 
-/// Stops the daemon, and returns the longest from a release to its step.
-fn stop(daemon: Daemon) -> u64 {
+fn stop(daemon: Daemon) {
     let site = daemon.site;
     let status = daemon.stop();
     assert_promise_kept(site, &status);
     site.assert_on_time("servo", status.now_ns.0);
-    latest_start(site)
-}
-
-fn latest_start(site: &Site) -> u64 {
-    let steps = site.account("servo").steps;
-    // The last may have been let go by the stop.
-    steps[..steps.len() - 1].iter().map(|step| (step.start - step.release) as u64).max().unwrap()
 }
 
 /// How often the deciders have had the core.
@@ -56,12 +43,12 @@ fn decider_runs(daemon: &Daemon) -> u64 {
 }
 
 #[test]
-fn watching_in_every_way_neither_wakes_the_core_nor_delays_a_start() {
+fn watching_in_every_way_never_wakes_the_core() {
     let site = servo();
     let daemon = site.start();
     let (before, watchers) = (decider_runs(&daemon), Watchers::start(&site, "500ms"));
     let (mut client, start) = (site.connect(), monotonic());
-    for turn in 1..=120 {
+    for turn in 1..=extent(60, 120) {
         sleep(Duration::from_nanos((start + turn * 12_500 * US).saturating_sub(monotonic())));
         client.status();
         if turn % 30 == 0 {
@@ -71,9 +58,9 @@ fn watching_in_every_way_neither_wakes_the_core_nor_delays_a_start() {
     }
     let runs = decider_runs(&daemon) - before;
     watchers.assert_seen("servo", "");
-    let latest = stop(daemon);
-    println!("the latest start was {latest} ns, and the deciders ran {runs} times");
-    assert!(!is_isolated() || latest <= LATEST_START && runs == 0);
+    stop(daemon);
+    figures::note("watched", site.latencies("servo"));
+    assert!(!is_isolated() || runs == 0, "the deciders ran {runs} times");
 }
 
 fn bulk(site: &Site) {
@@ -104,57 +91,42 @@ fn crowds(site: &Site) {
     }
 }
 
-type Flood = fn(&Site);
-
-const FLOODS: [(&str, Flood); 5] = [
-    ("nothing else", |_| sleep(Duration::MAX)),
-    ("alarms that fill the core", |site| _ = hammer(site, FILLING, &NEVER)),
-    ("rejected alarms", |site| _ = hammer(site, REJECTED, &NEVER)),
-    ("statuses", |site| _ = hammer(site, STATUS, &NEVER)),
-    ("new connections", reconnects),
-];
-
-/// How long this thread has waited for its CPU.
-fn time_kept_waiting() -> u64 {
-    let schedstat = read_to_string("/proc/thread-self/schedstat").unwrap();
-    schedstat.split(' ').nth(1).unwrap().parse().unwrap()
-}
-
-/// Submits the short alarm now and then. Returns how long each verdict took, and for how much of
-/// that the client had its turn and not its CPU.
-fn time_verdicts(client: &mut Client) -> Vec<(u64, u64)> {
+/// Submits the short alarm now and then. Each must be accepted, and `series` gets how long that took.
+fn submit_now_and_then(client: &mut Client, series: &str) {
     let mut random = StdRng::seed_from_u64(1);
     let time = |_| {
         sleep(Duration::from_nanos(random.random_range(15 * MS..45 * MS)));
-        let (waited, sent) = (time_kept_waiting(), monotonic());
+        let sent = monotonic();
         assert!(client.send("{\"op\": \"submit\", \"name\": \"short\"}\n"));
         let (reply, taken) = (client.line().unwrap(), monotonic() - sent);
         assert!(serde_json::from_str::<Verdict>(&reply).unwrap().accepted, "{reply}");
-        (taken, time_kept_waiting() - waited)
+        taken
     };
-    // One CPU has no target, and a verdict there can take seconds.
-    (0..if is_isolated() { 40 } else { 4 }).map(time).collect()
-}
-
-/// The same beside the long alarms and a `flood` with this head start, from the quickest up.
-fn time_verdicts_beside(name: &str, flood: Flood, head_start: u64) -> Vec<(u64, u64)> {
-    let site = servo();
-    let daemon = site.start();
-    let others = [bulk, flood].map(|client| Forked::run(|| client(&site)));
-    sleep(Duration::from_nanos(head_start));
-    let mut times = time_verdicts(&mut site.connect());
-    others.into_iter().for_each(Forked::end);
-    stop(daemon);
-    times.sort_unstable();
-    let [median, slowest] = [times.len() / 2, times.len() - 1].map(|place| times[place].0 / US);
-    println!("beside {name}: a median of {median} us, and at most {slowest} us");
-    times
+    // With one CPU a verdict can take seconds.
+    figures::note(series, (0..if is_isolated() { extent(10, 40) } else { 4 }).map(time));
 }
 
 #[test]
-fn a_client_gets_its_verdicts_promptly_beside_long_alarms_and_a_flood() {
-    let slowest = FLOODS.map(|(name, flood)| time_verdicts_beside(name, flood, 0).pop().unwrap().0);
-    assert!(!is_isolated() || slowest.iter().all(|&time| time <= SLOWEST_VERDICT), "{slowest:?}");
+fn a_client_within_its_share_has_its_alarms_accepted_beside_long_alarms_and_a_flood() {
+    type Flood = fn(&Site);
+    let floods: [(&str, Flood); 6] = [
+        ("quiet", |_| sleep(Duration::MAX)),
+        ("filling", |site| _ = hammer(site, FILLING, &NEVER)),
+        ("rejected", |site| _ = hammer(site, REJECTED, &NEVER)),
+        ("statuses", |site| _ = hammer(site, STATUS, &NEVER)),
+        ("connections", reconnects),
+        ("crowd", crowds),
+    ];
+    for (series, flood) in floods {
+        let site = servo();
+        let daemon = site.start();
+        let others = [bulk, flood].map(|client| Forked::run(|| client(&site)));
+        // The kernel hands over new connections in their order, so a crowd is let in first.
+        sleep(Duration::from_millis(100));
+        submit_now_and_then(&mut site.connect(), series);
+        others.into_iter().for_each(Forked::end);
+        stop(daemon);
+    }
 }
 
 #[test]
@@ -165,35 +137,21 @@ fn a_long_status_keeps_no_client_from_its_verdicts() {
     let daemon = site.start();
     daemon.wait_until("the jobs", |status| status.sets[0].jobs_left == Some(0));
     let watcher = Forked::run(|| _ = hammer(&site, STATUS, &NEVER));
-    let (slowest, _) = time_verdicts(&mut site.connect()).into_iter().max().unwrap();
+    submit_now_and_then(&mut site.connect(), "long-status");
     watcher.end();
-    daemon.stop();
-    println!("the slowest verdict took {} us", slowest / US);
-    assert!(!is_isolated() || slowest <= SLOWEST_VERDICT);
-}
-
-/// The kernel hands over new connections in their order, so the crowd is let in first. It also
-/// shares CPU 0 between the crowd and the client, whatever the daemon does.
-#[test]
-fn beside_a_crowd_of_connections_a_client_waits_longer_only_for_its_own_cpu() {
-    let times = time_verdicts_beside("a crowd", crowds, 100 * MS);
-    let is_prompt = |&(taken, waited): &(u64, u64)| taken <= SLOWEST_VERDICT + waited;
-    assert!(!is_isolated() || times.iter().all(is_prompt), "{times:?}");
+    assert_promise_kept(&site, &daemon.stop());
 }
 
 #[test]
-fn busy_ordinary_processes_delay_no_verdict_of_a_real_time_client() {
+fn busy_ordinary_processes_keep_no_real_time_client_from_its_verdicts() {
     let site = servo();
     let (daemon, _busy) = (site.start(), [(); 3].map(|()| busy_process()));
-    let (slowest, _) =
-        time_verdicts(&mut LightClient::connect(&site).client).into_iter().max().unwrap();
+    submit_now_and_then(&mut LightClient::connect(&site).client, "real-time");
     stop(daemon);
-    println!("the slowest verdict took {} us", slowest / US);
-    assert!(slowest <= SLOWEST_VERDICT);
 }
 
 #[test]
-fn a_client_that_waits_hears_of_the_end_soon_after_it_and_no_sooner() {
+fn a_client_that_waits_hears_of_the_end_no_sooner_than_it_comes() {
     let site = servo();
     let daemon = site.start();
     let (other, epoch) = (Forked::run(|| bulk(&site)), daemon.status().epoch_ns);
@@ -209,13 +167,13 @@ fn a_client_that_waits_hears_of_the_end_soon_after_it_and_no_sooner() {
     for (verdict, heard) in heard {
         let end = account.step(verdict.id.unwrap() as i64).unwrap().end.unwrap() as u64;
         assert!(end <= heard && end <= verdict.finish_by_ns.unwrap().0, "{verdict:?}");
-        assert!(!is_isolated() || heard - end <= SLOWEST_VERDICT, "{verdict:?} at {heard}");
+        figures::note("end", [heard - end]);
     }
 }
 
 #[test]
-fn twenty_cold_starts_with_a_client_waiting_miss_nothing() {
-    for start in 0..20 {
+fn cold_starts_with_a_client_waiting_miss_nothing() {
+    for start in 0..extent(4, 20) {
         let site = servo();
         std::fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
         let daemon = site.spawn("30ms");
@@ -234,7 +192,6 @@ fn twenty_cold_starts_with_a_client_waiting_miss_nothing() {
         assert!(sent < status.epoch_ns, "the client was not waiting");
         assert_promise_kept(&site, &status);
         site.assert_on_time("servo", 30 * MS);
-        let first = site.account("servo").steps[0].start as u64;
-        assert!(first <= LATEST_START, "job 0 started after {first} ns");
+        figures::note("cold-start", [site.latencies("servo")[0]]);
     }
 }

@@ -1,5 +1,6 @@
 //! The tests that assert timing. They run as root on PREEMPT_RT under `scripts/lab`, whose clock
-//! counts instructions, and fail anywhere else.
+//! counts instructions, and fail anywhere else. They assert what the product promises, and leave its
+//! speed to `scripts/bench`.
 
 #[path = "../harness/mod.rs"]
 mod harness;
@@ -12,6 +13,7 @@ mod demotion;
 mod devices;
 mod edge;
 mod faults;
+mod figures;
 mod generator;
 mod isolation;
 mod judge;
@@ -23,7 +25,7 @@ mod threads;
 mod trial;
 mod vendors;
 
-use harness::Site;
+use harness::{Site, extent};
 use rtsched_protocol::Status;
 
 /// Whether the daemon has a core to itself, and the clients another.

@@ -1,4 +1,4 @@
-//! The promise on random sets at the edge of what `check` accepts. `scripts/lab --seeds` chooses them.
+//! The promise on random sets that are as full as the lab allows. `scripts/lab --seeds` chooses them.
 
 use std::ops::Range;
 use std::panic::catch_unwind;
@@ -12,11 +12,9 @@ use crate::harness::probe::Step;
 use crate::judge::{Judgement, Totals, judge};
 use crate::trial::Trial;
 
-const DEFAULT_SEEDS: Range<u64> = 0..30;
-
 /// `RTSCHED_SEEDS` is one seed, or a range such as `100..400`.
 fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("RTSCHED_SEEDS") else { return DEFAULT_SEEDS };
+    let Ok(text) = std::env::var("RTSCHED_SEEDS") else { return 0..crate::extent(12, 30) };
     let number = |text: &str| text.parse::<u64>().expect("RTSCHED_SEEDS is N or FROM..TO");
     match text.split_once("..") {
         Some((from, to)) => number(from)..number(to),

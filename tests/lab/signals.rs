@@ -9,8 +9,8 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::harness::mixer::{self, target, whole};
-use crate::harness::{MS, Process, Site, US, monotonic, probe, task};
-use crate::{assert_promise_kept, is_isolated, load};
+use crate::harness::{MS, Process, Site, monotonic, probe, task};
+use crate::{assert_promise_kept, figures, is_isolated, load};
 
 fn resident_kib(process: &Process) -> u64 {
     let status = fs::read_to_string(format!("/proc/{}/status", process.pid())).unwrap();
@@ -27,9 +27,12 @@ fn steer(site: &Site, count: u64) -> Vec<u64> {
     let (mut client, start) = (site.connect(), monotonic());
     let write = |turn: u64| {
         sleep(Duration::from_nanos((start + turn * 10 * MS).saturating_sub(monotonic())));
-        whole(&client.set(json!({"a": turn + 1}))["at_ns"])
+        let sent = monotonic();
+        (whole(&client.set(json!({"a": turn + 1}))["at_ns"]), monotonic() - sent)
     };
-    (0..count).map(write).collect()
+    let (instants, taken): (_, Vec<_>) = (0..count).map(write).unzip();
+    figures::note("write", taken);
+    instants
 }
 
 fn wide() -> Site {
@@ -51,25 +54,14 @@ fn a_hundred_doubles_at_1_khz_are_recorded_and_watched_twice_beside_writes_and_n
                 .stdout(File::create(site.path(form)).unwrap()),
         )
     };
-    let (mut watchers, start) = (["csv", "json"].map(watch), monotonic());
+    let mut watchers = ["csv", "json"].map(watch);
     steer(&site, 100);
     let early = resident_kib(&daemon.process);
     let (writes, late) = (steer(&site, 100), resident_kib(&daemon.process));
-    let taken = monotonic() - start;
     assert_eq!(watchers.each_mut().map(Process::exit_status), [Some(0); 2]);
     let status = daemon.stop();
     assert_promise_kept(&site, &status);
-    let steps = site.account("servo").steps;
-    // The last may have been let go by the stop.
-    let latest = steps[..steps.len() - 1]
-        .iter()
-        .map(|step| (step.start - step.release) as u64)
-        .max()
-        .unwrap();
-    println!(
-        "the latest start was {latest} ns; 200 writes took {} ms; memory went from {early} to {late} KiB",
-        taken / MS
-    );
+    figures::note("recorded", site.latencies("servo"));
     let recording = site.report().recording.unwrap();
     assert!(recording.lost == 0 && recording.entries >= 2 * task(&status, "wide").jobs + 200);
     if is_isolated() {
@@ -78,9 +70,7 @@ fn a_hundred_doubles_at_1_khz_are_recorded_and_watched_twice_beside_writes_and_n
             csv.lines().skip(1).all(|row| row.splitn(4, ',').nth(3).unwrap().starts_with("0,0,"))
         );
         assert!(lines.lines().all(|line| line.contains("\"stale\":false,\"missed\":0,")));
-        assert!(
-            latest <= 40 * US && taken < 2_050 * MS && writes.is_sorted() && late < early + 1_024
-        );
+        assert!(writes.is_sorted() && late < early + 1_024, "{early} KiB grew to {late}");
     }
 }
 

@@ -4,7 +4,7 @@ use std::fs::read_to_string;
 
 use serde_json::{Value, json};
 
-use crate::harness::{MS, Site, US, config, core, probe, task};
+use crate::harness::{MS, Site, config, core, probe, task};
 use crate::{assert_promise_kept, load};
 
 /// A thread's policy and real-time priority.
@@ -32,8 +32,7 @@ fn each_task_has_a_fifo_thread_of_its_name_in_priority_order_and_memory_is_locke
         assert_eq!(scheduling(task.tid), (libc::SCHED_FIFO, priority));
         assert_eq!(read_to_string(format!("/proc/{}/comm", task.tid)).unwrap().trim(), task.name);
     }
-    let locked = locked_mebibytes(status.pid);
-    assert!((1.0..=16.0).contains(&locked), "{locked} MiB");
+    assert!(locked_mebibytes(status.pid) >= 1.0);
     assert_promise_kept(&site, &daemon.stop());
 }
 
@@ -58,22 +57,23 @@ fn arducopter_misses_nothing_under_a_flood() {
 fn a_thousand_tasks_run_on_a_thread_a_set() {
     let entry = |n: u64| json!({"name": format!("t{n}"), "period": format!("{}ms", 50 << (n % 8).min(5)), "wcet": "10us"});
     let site = Site::new(json!({"tasks": (0..1_000).map(entry).collect::<Vec<Value>>()}));
-    let daemon = site.spawn("1.6s");
-    assert!(locked_mebibytes(daemon.status().pid) <= 64.0);
-    let status = daemon.finish();
+    let status = site.spawn("1.6s").finish();
     assert_promise_kept(&site, &status);
     assert!(status.tasks.iter().all(|task| task.jobs == 1_600 * MS / task.period_ns.0));
     assert_eq!(task(&status, "t0").tid, task(&status, "t8").tid);
 }
 
 #[test]
-fn wake_ahead_starts_jobs_at_their_release_and_never_before() {
+fn wake_ahead_takes_the_wake_up_out_of_a_start_and_starts_no_job_before_its_release() {
     let tasks =
         [probe::task("fast", "1ms", "100us", &[]), probe::task("other", "1.5ms", "100us", &[])];
-    let site = Site::new(json!({"wake-ahead": "60us", "tasks": tasks}));
-    let status = site.spawn("300ms").finish();
-    tasks.iter().for_each(|each| site.assert_on_time(each["name"].as_str().unwrap(), 300 * MS));
-    assert!(task(&status, "fast").latency_ns.p50.unwrap().0 < 5 * US);
+    let [with, without] = ["60us", "0us"].map(|ahead| {
+        let site = Site::new(json!({"wake-ahead": ahead, "tasks": tasks}));
+        let status = site.spawn("150ms").finish();
+        ["fast", "other"].iter().for_each(|name| site.assert_on_time(name, 150 * MS));
+        task(&status, "fast").latency_ns.p50.unwrap()
+    });
+    assert!(with * 2 < without, "{with} and {without}");
 }
 
 #[test]

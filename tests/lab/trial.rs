@@ -56,7 +56,6 @@ pub struct Answer {
     pub verdict: Verdict,
     pub asked: u64,
     pub heard: u64,
-    pub is_real_time: bool,
 }
 
 /// A reply, with the index of its request and those two times.
@@ -157,13 +156,7 @@ impl Script {
         };
         let verdict = |&(index, ref line, [asked, heard]): &Exchange| {
             let alarm = self.alarms.get(index).filter(|_| !line.contains("\"error\""))?.clone();
-            Some(Answer {
-                alarm,
-                verdict: serde_json::from_str(line).unwrap(),
-                asked,
-                heard,
-                is_real_time: self.real_time,
-            })
+            Some(Answer { alarm, verdict: serde_json::from_str(line).unwrap(), asked, heard })
         };
         Transcript { verdicts: replies.iter().filter_map(verdict).collect(), real_time_used }
     }

@@ -130,7 +130,7 @@ fn a_fault_that_follows_a_fork_says_so() {
     let slow = json!({"period": "100ms", "wcet": "100us", "stack": "256KiB"});
     let tasks = [
         probe::task("servo", "1ms", "100us", &[]),
-        vendor("io", json!({"step": ["fork"], "job": 1}), slow),
+        vendor("io", json!({"step": ["fork", "sleep 1"], "job": 1}), slow),
     ];
     let site = Site::new(json!({"tasks": tasks}));
     site.spawn("200ms").finish();

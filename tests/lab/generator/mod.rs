@@ -1,4 +1,4 @@
-//! Makes a trial from a seed: a task set at the edge of what `check` accepts, and its surroundings.
+//! Makes a trial from a seed: the fullest set that `check` says can bear its surroundings.
 
 mod bodies;
 mod devices;
@@ -11,24 +11,27 @@ use rtsched_core::Nanos;
 use serde_json::Value;
 
 use crate::harness::probe::interrupt_room;
-use crate::harness::{MS, US, core};
+use crate::harness::{MS, US, core, tolerance};
 use crate::is_isolated;
 use crate::trial::{Script, Trial};
 
-/// How long each of these keeps the core at a time, above the tasks. To the daemon that is latency,
-/// and a set that runs beside them is at the edge of what `check` says can bear it.
-const CYCLICTEST: u64 = 30 * US;
-const CLIENT: u64 = 60 * US;
+/// How long a real-time client keeps the core at a time, above the tasks. To the daemon that is latency.
+const CLIENT: Nanos = Nanos(60 * US);
 
 /// It has every isolated CPU.
 pub fn trial(seed: u64) -> Trial {
     let random = &mut StdRng::seed_from_u64(seed);
     let [busy_process, cyclictest, real_time_client] =
         [0.3, 0.3, 0.4].map(|odds| random.random_bool(odds));
-    let latency =
-        CYCLICTEST * u64::from(cyclictest) + CLIENT * u64::from(real_time_client && !is_isolated());
+    let mut latency = tolerance::needed();
+    if cyclictest {
+        latency = latency.max(tolerance::CYCLICTEST);
+    }
+    if real_time_client && !is_isolated() {
+        latency += CLIENT;
+    }
     let (mut file, timings) =
-        graph::draw(random, Nanos(latency), seed % 3 == 2, &Vec::from_iter(1..=core()));
+        graph::draw(random, latency, seed % 3 == 2, &Vec::from_iter(1..=core()));
     let length = random.random_range(500..=1_200) * MS;
     let count = *[0, 1, 1, 2, 2, 2, 3, 3, 4, 4].choose(random).unwrap();
     let mut names: Vec<_> = (0..count).map(|index| format!("a{index}")).collect();

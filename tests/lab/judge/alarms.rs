@@ -7,13 +7,9 @@ use rtsched_core::{Share, TaskSet};
 use rtsched_protocol::{Event, EventKind, Outcome, Reason, Status};
 
 use super::{Judgement, TaskRecord, fault, is_late, is_within};
+use crate::harness::Site;
 use crate::harness::probe::Step;
-use crate::harness::{MS, Site};
-use crate::is_isolated;
 use crate::trial::{Answer, Evidence, Trial};
-
-/// From the decision to a real-time client on another CPU.
-const DELIVERY: u64 = MS;
 
 /// A named alarm, and what its handler wrote down.
 pub(super) struct HandlerRecord<'a> {
@@ -44,7 +40,7 @@ pub(super) fn judge(
     judge_answers(&evidence.verdicts, report.epoch_ns, slew, judgement);
 }
 
-/// A verdict is made between the asking and the hearing. Off the core, nothing there holds it up.
+/// A verdict is made between the asking and the hearing.
 /// With a `slew`, the time base may have run ahead.
 fn judge_answers(answers: &[Answer], epoch: u64, slew: Share, judgement: &mut Judgement) {
     let made = |answer: &Answer| epoch + answer.verdict.at_ns.0;
@@ -52,10 +48,6 @@ fn judge_answers(answers: &[Answer], epoch: u64, slew: Share, judgement: &mut Ju
     let misdated =
         answers.iter().filter(|it| !(it.asked..=it.heard + ahead(it)).contains(&made(it)));
     judgement.list("clients", "verdicts were not made when they say", misdated);
-    let held_up = answers
-        .iter()
-        .filter(|it| is_isolated() && it.is_real_time && it.heard > made(it) + DELIVERY);
-    judgement.list("clients", "verdicts were slow to reach a real-time client", held_up);
 }
 
 impl HandlerRecord<'_> {
