@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use crate::{MS, column, ctl, many_tasks, run, run_on};
+use crate::cli::{MS, column, ctl, many_tasks, run, run_on};
 
 const SLOW_PRODUCER: &str = "tasks:
   - {name: planner, period: 80ms, wcet: 20ms}

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::{MS, column, run_on};
+use crate::cli::{MS, column, run_on};
 
 /// Its third core has no task.
 const FILE: &str = "cpus: [3, 1, 7]

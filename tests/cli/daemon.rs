@@ -10,7 +10,7 @@ use rtsched_client::{Client, ClientError};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{MS, Run, ctl, run};
+use crate::cli::{MS, Run, ctl, run};
 
 struct Mock {
     folder: TempDir,

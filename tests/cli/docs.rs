@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use rtsched_core::Machine;
 
-use crate::{ctl, run, run_on};
+use crate::cli::{ctl, run, run_on};
 
 fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)

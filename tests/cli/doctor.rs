@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::{column, ctl, many_tasks, run, run_on};
+use crate::cli::{column, ctl, many_tasks, run, run_on};
 
 #[test]
 fn the_exit_status_follows_the_findings_and_each_bad_one_has_a_fix() {

@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::{Run, ctl, run};
+use crate::cli::{Run, ctl, run};
 
 const TASKS: &str = "tasks: [{name: a, rate: 10kHz, wcet: 15us}]\n";
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::process::Command;
 
-use crate::{ctl, run};
+use crate::cli::{ctl, run};
 
 fn piped_in(text: &str) -> io::PipeReader {
     let (reader, mut writer) = io::pipe().unwrap();

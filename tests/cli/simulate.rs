@@ -1,6 +1,6 @@
 use serde_json::{Value, json};
 
-use crate::{MS, Run, column, ctl, run, run_on};
+use crate::cli::{MS, Run, column, ctl, run, run_on};
 
 fn paper(options: &str) -> Run {
     run(&mut ctl(&format!("simulate config/paper.yaml --ideal {options}")))

@@ -6,7 +6,7 @@ use nix::sys::stat::Mode;
 use nix::unistd::mkfifo;
 use serde_json::{Value, json};
 
-use crate::site::{Site, eventually, has_python};
+use crate::compatibility::site::{Site, eventually, has_python};
 
 fn await_answer(site: &Site, request: Value, is_right: impl Fn(&Value) -> bool) {
     eventually(|| {

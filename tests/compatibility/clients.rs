@@ -4,7 +4,7 @@ use rtsched_client::{Client, ClientError};
 use rtsched_core::Nanos;
 use rtsched_protocol::{ErrorCode, Submit, Text};
 
-use crate::site::{Site, eventually, has_python};
+use crate::compatibility::site::{Site, eventually, has_python};
 
 #[test]
 fn the_python_client_keeps_its_methods() {

@@ -6,8 +6,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::sample::{Likeness, compare};
-use crate::site::{RELEASES, Site};
+use crate::compatibility::sample::{Likeness, compare};
+use crate::compatibility::site::{RELEASES, Site};
 
 fn assert_survives<T: Serialize + DeserializeOwned>(sample: Value) {
     let message: T = serde_json::from_value(sample.clone()).unwrap();

@@ -3,7 +3,7 @@
 use nix::sched::sched_getaffinity;
 use nix::unistd::Pid;
 
-use crate::site::{RELEASES, Site, words};
+use crate::compatibility::site::{RELEASES, Site, words};
 
 #[test]
 fn every_released_flag_is_still_understood() {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::sample::Sample;
+use crate::compatibility::sample::Sample;
 
 pub const RELEASES: [&str; 2] = ["0.1.0", "deacabb"];
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");

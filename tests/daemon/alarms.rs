@@ -3,7 +3,7 @@
 use rtsched_protocol::{Outcome, Reason, Timeline};
 use serde_json::{Value, json};
 
-use crate::LIGHT;
+use crate::daemon::LIGHT;
 use crate::harness::{MS, Site, US, probe};
 
 fn with_handler() -> Site {

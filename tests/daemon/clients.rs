@@ -7,8 +7,8 @@ use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
 use nix::unistd::Pid;
 use serde_json::json;
 
-use crate::LIGHT;
-use crate::harness::{Client, Daemon, MS, Site, eventually, hostile};
+use crate::daemon::LIGHT;
+use crate::harness::{Client, Daemon, MS, Site, eventually, extent, hostile};
 
 #[test]
 fn a_well_behaved_client_is_answered_beside_every_hostile_one() {
@@ -113,25 +113,26 @@ fn pester(site: &Site, rounds: usize) {
 }
 
 #[test]
-fn memory_descriptors_and_the_log_are_flat_over_a_million_requests_on_one_cpu() {
+fn memory_descriptors_and_the_log_are_flat_over_many_requests_on_one_cpu() {
     let mut cpus = CpuSet::new();
     cpus.set(sched_getcpu().unwrap()).unwrap();
     // The daemon inherits this thread's.
     sched_setaffinity(Pid::from_raw(0), &cpus).unwrap();
-    assert_flat(9_000).assert_logged("served from the same CPU");
+    assert_flat(extent(100, 9_000)).assert_logged("served from the same CPU");
 }
 
 /// Each takes several times as long if it has to pass between CPUs.
 #[test]
 fn they_are_flat_with_every_cpu_too() {
-    assert_flat(500);
+    assert_flat(extent(100, 500));
 }
 
 fn assert_flat(rounds: usize) -> Site {
     let site = Site::new(LIGHT);
     let daemon = site.start();
     // The first requests fill the rings and the history.
-    pester(&site, 1_000);
+    let first = extent(200, 1_000);
+    pester(&site, first);
     let (memory, descriptors) = footprint(&daemon);
     pester(&site, rounds);
     eventually("descriptors to be closed", || (footprint(&daemon).1 <= descriptors).then_some(()));
@@ -141,7 +142,7 @@ fn assert_flat(rounds: usize) -> Site {
         footprint(&daemon)
     );
     let status = daemon.stop();
-    assert_eq!(status.alarms.accepted + status.alarms.rejected, 98 * (1_000 + rounds as u64));
+    assert_eq!(status.alarms.accepted + status.alarms.rejected, 98 * (first + rounds) as u64);
     assert!(site.log().lines().count() < 10_000);
     site
 }

@@ -4,7 +4,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::{Value, json};
 
-use crate::bodies::is_gone;
+use crate::daemon::bodies::is_gone;
 use crate::harness::probe::{body, vendor};
 use crate::harness::{Site, eventually};
 
@@ -55,6 +55,24 @@ fn steps_that_another_process_than_the_promoted_one_does_are_warned_of() {
     daemon.wait_until("more jobs", |status| status.tasks[1].jobs > 40);
     daemon.stop();
     assert!(!site.log().contains("the steps of \"whole\""));
+}
+
+#[test]
+fn only_bodies_leave_the_signals_that_stop_the_daemon_unblocked() {
+    let site = Site::new(json!({"tasks": [shell("command", "exec $0")]}));
+    let daemon = site.start();
+    let status = daemon.wait_until("a job", |status| status.tasks[0].jobs > 0);
+    let blocks_sigint = |thread: &std::path::Path| {
+        let status = std::fs::read_to_string(thread.join("status")).unwrap();
+        let mask = status.lines().find_map(|line| line.strip_prefix("SigBlk:\t")).unwrap();
+        u64::from_str_radix(mask, 16).unwrap() & 1 << (Signal::SIGINT as u32 - 1) != 0
+    };
+    assert!(!blocks_sigint(format!("/proc/{}", status.tasks[0].pid.unwrap()).as_ref()));
+    let main = daemon.process.pid().to_string();
+    for thread in std::fs::read_dir(format!("/proc/{main}/task")).unwrap().flatten() {
+        assert!(thread.file_name() == *main || blocks_sigint(&thread.path()), "{thread:?}");
+    }
+    daemon.stop();
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixDatagram;
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
-use crate::commands::{python_site, shell};
+use crate::daemon::commands::{python_site, shell};
 use crate::harness::Site;
 use crate::harness::probe::vendor;
 
@@ -164,7 +164,7 @@ fn no_start_hook_can_swallow_a_signal_however_late_the_main_thread_is() {
 #[test]
 fn a_stuck_command_is_still_hurried_when_its_turn_comes_after_a_stuck_library() {
     let script = "read hello <&3; echo {} >&3; trap 'exit 0' TERM; sleep 100 & wait";
-    let mut producer = crate::commands::shell("producer", script);
+    let mut producer = crate::daemon::commands::shell("producer", script);
     producer["stop-timeout"] = "100s".into();
     let consumer = crate::harness::probe::faulty(
         "consumer",

@@ -11,8 +11,8 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use crate::LIGHT;
-use crate::harness::{MS, Site, config, hostile, probe, program, task};
+use crate::daemon::LIGHT;
+use crate::harness::{MS, Site, config, extent, hostile, probe, program, task};
 
 #[test]
 fn each_set_in_config_runs_and_accounts_for_every_release() {
@@ -119,8 +119,9 @@ fn sigterm_and_sigint_answer_a_waiting_client() {
 }
 
 #[test]
-fn two_hundred_stops_during_requests_leave_no_client_hanging() {
-    assert_eq!(hostile::stop_during_requests(&Site::new(LIGHT), 200).len(), 200);
+fn stops_during_requests_leave_no_client_hanging() {
+    let count = extent(20, 200);
+    assert_eq!(hostile::stop_during_requests(&Site::new(LIGHT), count).len() as u64, count);
 }
 
 #[test]

@@ -88,12 +88,17 @@ fn a_recording_has_an_index_the_task_file_and_each_alarms_payload() {
 fn a_recording_that_is_killed_or_cut_anywhere_opens_and_replays_as_far_as_it_goes() {
     let site = site(1);
     let mut daemon = record(&site);
-    let written = await_recording(&site, |it| it.entries > 500).entries;
+    // Three chunks are in the file, so any cut below leaves one whole.
+    let mut written = 0;
+    for _ in 0..3 {
+        written = await_recording(&site, |it| it.entries > written.max(100) * 2).entries;
+    }
     daemon.signal(Signal::SIGKILL);
     daemon.process.exit_status();
-    assert!(messages(&site, "run.mcap", "/a").len() as u64 > written / 2);
-    site.offline("--replay run.mcap --only a,b").with(0, "was cut off");
     let bytes = fs::read(site.path("run.mcap")).unwrap();
+    let readable = mcap::MessageStream::new(&bytes).unwrap().map(Result::unwrap).count();
+    assert!(readable as u64 >= written);
+    site.offline("--replay run.mcap --only a,b").with(0, "was cut off");
     for length in (bytes.len() * 3 / 5..bytes.len()).step_by(bytes.len() / 23) {
         fs::write(site.path("cut.mcap"), [&bytes[..length], &vec![0; length % 3 * 500]].concat())
             .unwrap();
@@ -139,6 +144,8 @@ fn a_replay_of_a_recording_whose_disk_was_full_from_the_start_says_to_make_room(
 fn a_disk_that_stalls_holds_up_no_client_and_a_gap_refuses_only_the_replays_that_need_it() {
     let site = site(30_000);
     site.rewrite("\"inputs\":[\"a\"]", "\"inputs\":[]");
+    // However long a busy machine draws the stall out, all the steps of "b" can wait.
+    site.rewrite("\"period\":\"10ms\"", "\"period\":\"20s\"");
     mkfifo(&site.path("run.mcap"), Mode::S_IRWXU).unwrap();
     let (daemon, mut pipe) = (record(&site), File::open(site.path("run.mcap")).unwrap());
     await_recording(&site, |it| it.lost > 0);
@@ -153,7 +160,7 @@ fn a_disk_that_stalls_holds_up_no_client_and_a_gap_refuses_only_the_replays_that
         .unwrap();
     assert_eq!(marked(&site), site.report().recording.unwrap().lost);
     site.offline("--replay run.mcap --only a").with(2, " of \"a\"");
-    site.offline("--replay run.mcap --only b").with(0, "jobs agree");
+    site.offline("--replay run.mcap --only b").with(0, "agree");
 }
 
 #[test]

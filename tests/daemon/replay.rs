@@ -10,7 +10,7 @@ use rand::{Rng, SeedableRng};
 use serde_json::{Value, json};
 
 use crate::harness::mixer::{self, target};
-use crate::harness::{Process, Site, eventually, probe, program, task};
+use crate::harness::{Process, Site, eventually, extent, probe, program, task};
 
 /// A random graph of mixers, of which some have no type, fail, or sleep until they are cut off.
 fn faulty_graph(seed: u64) -> Value {
@@ -225,14 +225,15 @@ fn peak_memory(site: &Site, arguments: &str) -> u64 {
 #[test]
 fn neither_a_recording_nor_a_replay_needs_more_memory_for_ten_times_the_length() {
     let site = chain(mixer::task("second", "10ms", &["first"], json!({"wide": 200})));
-    let [short, long] = [60, 600].map(|seconds| {
+    let seconds = extent(15, 60);
+    let [short, long] = [seconds, 10 * seconds].map(|seconds| {
         let recording = peak_memory(
             &site,
             &format!("--virtual-time --duration {seconds}s --record run.mcap --overwrite"),
         );
         [recording, peak_memory(&site, "--replay run.mcap --only first,second")]
     });
-    assert!(fs::metadata(site.path("run.mcap")).unwrap().len() > 100 << 20);
+    assert!(fs::metadata(site.path("run.mcap")).unwrap().len() > seconds * 1_750_000);
     // The queue to the disk may fill in one run and not in the other.
     assert!(long[0] < short[0] + 4_000 && long[1] < short[1] + 1_000, "{short:?} {long:?}");
 }

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::Path;
 use std::process::Command;
 
-use crate::{bodies, succeeds};
+use crate::sdk::{bodies, succeeds};
 
 /// The Python that has ROS 2 and `mcap-ros2-support`.
 const ROS_PYTHON: &str = "RTSCHED_ROS_PYTHON";

@@ -10,7 +10,7 @@ use rand::{Rng, SeedableRng};
 use rtsched_core::signal::{Scalar, Type};
 use tempfile::TempDir;
 
-use crate::{bodies, succeeds};
+use crate::sdk::{bodies, succeeds};
 
 fn types(file: &Path, language: &str) -> String {
     succeeds(

@@ -6,10 +6,10 @@ use rtsched_client::Client;
 use rtsched_protocol::Submit;
 use serde_json::{Value, json};
 
-use crate::mock::{self, MS, Mock};
-use crate::top::Terminal;
-use crate::trace::in_perfetto;
-use crate::{ctl, filter, lacks, stdout, svg_texts};
+use crate::view::mock::{self, MS, Mock};
+use crate::view::top::Terminal;
+use crate::view::trace::in_perfetto;
+use crate::view::{ctl, filter, lacks, stdout, svg_texts};
 
 /// CPU 3 has "imu", CPU 1 has "plan" and a queued alarm, and CPU 7 only a reserved alarm.
 fn status() -> Value {
@@ -94,7 +94,7 @@ fn metrics_of_a_core_have_its_label_and_no_sum_beside_them() {
     assert!(
         !page.contains("\nrtsched_stalls_total ") && !page.contains("residual_seconds{cpu=\"7\"}")
     );
-    if !lacks(&["promtool", "--version"]) {
+    if !lacks("promtool", "promtool --version") {
         assert_eq!(filter(Command::new("promtool").args(["check", "metrics"]), &page), "");
     }
 }
@@ -172,7 +172,7 @@ fn graphviz_frames_each_core_and_draws_delayed_inputs_across() {
     std::fs::write(&file, tasks).unwrap();
     let graph = stdout(ctl("check --dot").arg(file.path()), 0);
     assert_has(&graph, &["p2 -> p1 [style=dashed", r#"p2 [label="a\npriority 1, set 2"#]);
-    if !lacks(&["dot", "-V"]) {
+    if !lacks("dot", "dot -V") {
         let texts = svg_texts(&filter(Command::new("dot").arg("-Tsvg"), &graph));
         assert_has(&texts.join("\n"), &["CPU 3", "CPU 1", "CPU 7", "no tasks", "delayed"]);
     }

@@ -4,8 +4,8 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use crate::mock::{self, MS, Mock};
-use crate::{HOSTILE, TAMED, ctl, filter, lacks, stdout, svg_texts};
+use crate::view::mock::{self, MS, Mock};
+use crate::view::{HOSTILE, TAMED, ctl, filter, lacks, stdout, svg_texts};
 
 const ROVER: &str = "examples/rover/rover.yaml";
 
@@ -34,7 +34,7 @@ fn status_and_metrics_show_them_and_a_hostile_name_stays_text() {
     for words in phrases.into_iter().chain(["50 us 10 ms 1 ms 80 us 9 2 0 0 down"]) {
         assert!(text.contains(words) && !text.contains('\x1b'), "{words} is not in {text}");
     }
-    if !lacks(&["promtool", "--version"]) {
+    if !lacks("promtool", "promtool --version") {
         let page = stdout(&mut mock.ctl("metrics"), 0);
         assert_eq!(filter(Command::new("promtool").args(["check", "metrics"]), &page), "");
     }

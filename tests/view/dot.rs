@@ -2,11 +2,11 @@
 
 use std::process::Command;
 
-use crate::{ctl, filter, lacks, stdout, svg_texts};
+use crate::view::{ctl, filter, lacks, stdout, svg_texts};
 
 #[test]
 fn graphviz_draws_every_task_with_its_priority_and_every_edge() {
-    if lacks(&["dot", "-V"]) {
+    if lacks("dot", "dot -V") {
         return;
     }
     let graph = stdout(&mut ctl("check --example rosace --dot"), 0);

@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
-use crate::mock::{Mock, events};
-use crate::{HOSTILE, TAMED, stdout};
+use crate::view::mock::{Mock, events};
+use crate::view::{HOSTILE, TAMED, stdout};
 
 #[test]
 fn every_event_is_one_line_of_words_until_the_daemon_stops() {

@@ -7,7 +7,7 @@ use std::{fs, thread};
 
 use serde_json::Value;
 
-use crate::{ctl, stdout, svg_texts};
+use crate::view::{ctl, stdout, svg_texts};
 
 /// A process that ends with the test.
 struct Running(Child);

@@ -4,12 +4,12 @@ use std::process::Command;
 
 use serde_json::json;
 
-use crate::mock::{Mock, status};
-use crate::{HOSTILE, filter, lacks, stdout};
+use crate::view::mock::{Mock, status};
+use crate::view::{HOSTILE, filter, lacks, stdout};
 
 #[test]
 fn promtool_accepts_the_metrics_whatever_the_names() {
-    if lacks(&["promtool", "--version"]) {
+    if lacks("promtool", "promtool --version") {
         return;
     }
     for status in [status(&["imu".into(), HOSTILE.into()], 1), json!({})] {

@@ -10,7 +10,7 @@ use std::{fs, thread};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::{ctl, stdout};
+use crate::view::{ctl, stdout};
 
 pub const MS: u64 = 1_000_000;
 

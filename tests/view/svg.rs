@@ -4,8 +4,8 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::mock::{MS, Mock, timeline};
-use crate::{HOSTILE, TAMED, ctl, stdout, svg_texts};
+use crate::view::mock::{MS, Mock, timeline};
+use crate::view::{HOSTILE, TAMED, ctl, stdout, svg_texts};
 
 const FIGURE_5: &str = "simulate --example paper --ideal";
 const FIGURE_7: &str = "simulate --example paper --ideal --alarm at=110ms,wcet=30ms";

@@ -8,8 +8,8 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 
-use crate::mock::{Mock, status};
-use crate::{CTL, HOSTILE, lacks, refusal, stdout};
+use crate::view::mock::{Mock, status};
+use crate::view::{CTL, HOSTILE, lacks, refusal, stdout};
 
 /// Runs `top`, and afterwards says how it ended and whether the terminal is as it was.
 const SCRIPT: &str = r#"echo earlier output; before=$(stty -g)
@@ -26,7 +26,7 @@ impl Terminal {
     }
 
     pub fn showing(status: Value, no_color: &str) -> Option<Self> {
-        if lacks(&["tmux", "-V"]) {
+        if lacks("tmux", "tmux -V") {
             return None;
         }
         let terminal = Self { daemon: Mock::saying([status]) };
@@ -85,7 +85,7 @@ fn tasks_sets_and_queue_fit_80_by_24_and_a_hostile_name_stays_text() {
 #[test]
 fn the_drift_and_a_device_that_is_down_are_in_the_heading() {
     let Some(top) = Terminal::with_top(&names(1), "") else { return };
-    top.daemon.say([crate::devices::status("stop")]);
+    top.daemon.say([crate::view::devices::status("stop")]);
     top.shows("drift +200.0 ppm");
     top.shows("1 devices down");
 }

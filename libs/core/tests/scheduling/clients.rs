@@ -107,6 +107,8 @@ proptest! {
     ) {
         let plan = plan(&set);
         let (mut scheduler, mut checkpoint) = (Scheduler::new(plan.clone()), Checkpoint::new(&plan));
+        // Some of these sets do not fit, and a forecast on those takes all the effort it is given.
+        scheduler.limit_effort(100_000);
         let [mut restored, mut taken] = [(); 2].map(|()| Snapshot::new(&plan));
         for (length, submits, ends) in steps {
             if submits {

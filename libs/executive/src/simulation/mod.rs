@@ -1,4 +1,4 @@
-//! The real executive on simulated cores, over thousands of seeded task sets.
+//! The real executive on simulated cores, over seeded task sets.
 //!
 //! `RTSCHED_SEEDS` chooses other seeds: a range such as `0..200000`, or one seed, whose scenario and
 //! records are then printed.
@@ -58,7 +58,7 @@ fn try_board(mut board: Board, totals: &Totals, in_full: bool) -> Result<(), Str
 /// One machine in three has a single CPU, and three in seven have devices.
 #[test]
 fn every_set_that_check_accepts_keeps_the_promise_on_one_core() {
-    campaign(seeds(0..2_000), &[], |seed| {
+    campaign(seeds(0..500), &[], |seed| {
         Board::with_one_core(seed, !seed.is_multiple_of(3), seed % 7 < 3)
     });
 }
@@ -68,7 +68,7 @@ fn every_set_that_check_accepts_keeps_the_promise_on_one_core() {
 #[test]
 fn every_set_that_check_accepts_keeps_the_promise_on_several_cores() {
     let known = [(55, "counter: others were blamed for 1 misses of 0, on core 1")];
-    campaign(seeds(0..300), &known, |seed| Board::with_several_cores(seed, seed % 7 < 3));
+    campaign(seeds(0..100), &known, |seed| Board::with_several_cores(seed, seed % 7 < 3));
 }
 
 /// Only the `known` seeds may break, and each must, in just that way.

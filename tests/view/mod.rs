@@ -57,12 +57,12 @@ fn filter(tool: &mut Command, input: &str) -> String {
 }
 
 /// Whether the test must be skipped because this command line fails. In CI that is a failure.
-fn lacks(probe: &[&str]) -> bool {
-    let works = Command::new(probe[0]).args(&probe[1..]).output().is_ok_and(|o| o.status.success());
+fn lacks(tool: &str, probe: &str) -> bool {
+    let works = Command::new("sh").args(["-c", probe]).output().is_ok_and(|o| o.status.success());
     if !works {
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "CI needs {probe:?} to work");
+        assert!(std::env::var("CI").as_deref() != Ok("true"), "CI needs {tool}");
         // The test harness would hide `eprintln!`.
-        let _ = writeln!(std::io::stderr(), "skipped: {probe:?} does not work here");
+        let _ = writeln!(std::io::stderr(), "skipped: this test needs {tool}");
     }
     !works
 }

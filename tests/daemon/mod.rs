@@ -1,9 +1,6 @@
 //! The real daemon on this machine, on ordinary threads. These tests assert order and logic, never
 //! timing, and need no rights. What needs SCHED_FIFO or a steady clock is in `tests/lab`.
 
-#[path = "../harness/mod.rs"]
-mod harness;
-
 mod alarms;
 mod bodies;
 mod clients;

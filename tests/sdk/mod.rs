@@ -20,7 +20,7 @@ use tempfile::TempDir;
 fn bodies() -> Option<&'static Path> {
     static BUILT: LazyLock<PathBuf> = LazyLock::new(|| {
         let directory = Path::new(env!("CARGO_TARGET_TMPDIR")).join("sdk-bodies");
-        assert!(Command::new("scripts/build-bodies").arg(&directory).status().unwrap().success());
+        succeeds(Command::new("scripts/build-bodies").arg("--debug").arg(&directory));
         directory
     });
     if Command::new("python3").arg("-V").output().is_err() {
