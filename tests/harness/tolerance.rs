@@ -28,8 +28,6 @@ pub fn assert_covers_the_lab(file: &Path) {
     let cores = set.and_then(|set| Partition::new(&set).ok()).map_or(Vec::new(), |it| it.cores);
     for plan in cores.iter().map(|core| &core.plan).filter(|plan| plan.verdict().is_ok()) {
         let borne = plan.latency_tolerance();
-        if !covers_the_lab(plan) {
-            println!("THIN this set bears {borne}, and the lab needs {}", needed());
-        }
+        assert!(covers_the_lab(plan), "this set bears {borne}, and the lab needs {}", needed());
     }
 }
