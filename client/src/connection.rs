@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr};
+use nix::time::ClockId;
 use rtsched_core::Nanos;
 use rtsched_protocol::{
     ErrorReply, Event, Failure, Receipt, Request, Sample, SampleOf, Signal, SignalRequest, Signals,
@@ -19,6 +20,8 @@ use serde_json::Value;
 
 /// How long the daemon may be silent when an answer is due.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// How long a write or an alarm may take to reach it. The rest of the patience is for the answer.
+const LONGEST_DELAY: Nanos = Nanos::millis(2_400);
 /// Well above the longest trace.
 const MAX_REPLY: usize = 512 << 20;
 
@@ -34,7 +37,7 @@ pub enum ClientError {
         /// What the system said.
         source: io::Error,
     },
-    /// The daemon is there but does not answer. It may still act on the request.
+    /// The daemon is there but does not answer. A write or an alarm has taken effect by now, or never will.
     #[error("rtschedd did not answer within {} s", PATIENCE.as_secs())]
     Silent,
     /// The daemon hung up.
@@ -91,7 +94,10 @@ impl Client {
 
     /// Submits an alarm. With `wait`, an acceptance comes once the alarm has ended.
     pub fn submit(&mut self, alarm: Submit) -> Result<Verdict> {
-        self.call(&Request::Submit(alarm), if alarm.wait { Due::Later } else { Due::Now })
+        self.call(
+            &Request::Submit { alarm, until_ns: until()? },
+            if alarm.wait { Due::Later } else { Due::Now },
+        )
     }
 
     /// The daemon's state.
@@ -125,14 +131,15 @@ impl Client {
         self.call(&SignalRequest::Get { name: name.into() }, Due::Now)
     }
 
-    /// Writes these `fields` of a setpoint, all at one instant or not at all. The others keep their values.
+    /// Writes these `fields` of a setpoint, all at one instant or not at all. The others keep their
+    /// values, or go back to the initial ones if it has expired.
     pub fn set(
         &mut self,
         name: &str,
         fields: impl IntoIterator<Item = (impl Into<String>, impl Into<Value>)>,
     ) -> Result<Receipt> {
         let value = fields.into_iter().map(|(field, value)| (field.into(), value.into())).collect();
-        self.call(&SignalRequest::Set { name: name.into(), value, until_ns: None }, Due::Now)
+        self.call(&SignalRequest::Set { name: name.into(), value, until_ns: until()? }, Due::Now)
     }
 
     /// Turns the connection into a stream of these signals: how each stands, and then every job or write.
@@ -214,6 +221,12 @@ impl Client {
         let probe = Self::connect(&self.path).and_then(|mut other| other.status());
         matches!(probe, Err(ClientError::Silent))
     }
+}
+
+/// The monotonic clock after which a request that is sent now must not take effect.
+fn until() -> Result<Option<Nanos>> {
+    let now = ClockId::CLOCK_MONOTONIC.now().map_err(io::Error::from)?;
+    Ok(Some(Nanos::from(Duration::from(now)) + LONGEST_DELAY))
 }
 
 /// Connects with the time-outs already set: `connect` blocks once a frozen daemon's backlog is full.

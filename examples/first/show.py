@@ -6,7 +6,8 @@ class Show(rtsched.Task):
         self.square = start.input("square", "d")
 
     def step(self, step: rtsched.Step) -> None:
-        print(self.square.job, "squared is", self.square.read()[0])
+        if not self.square.stale:
+            print(self.square.job, "squared is", self.square.read()[0])
 
 
 rtsched.run(Show)

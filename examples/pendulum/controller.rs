@@ -11,6 +11,8 @@ const MAX_FORCE: f64 = 30.0;
 struct Controller {
     estimator: Input<EstimatorOutput>,
     target: Input<TargetSetpoint>,
+    /// Where the cart was when the target went stale, as it does when this process is restarted.
+    held: Option<f64>,
     /// Newtons for each unit of position, speed, angle and spin.
     gains: [f64; 4],
     tilt: Alarm,
@@ -27,6 +29,7 @@ impl Task for Controller {
             gains: [gain("position")?, gain("speed")?, gain("angle")?, gain("spin")?],
             estimator: start.input("estimator")?,
             target: start.input("target")?,
+            held: None,
             tilt: start.alarm("tilt")?,
             tilt_degrees: start.param("tilt-degrees")?,
             tilted: false,
@@ -34,16 +37,21 @@ impl Task for Controller {
     }
 
     fn step(&mut self, step: &Step, output: &mut ControllerOutput) -> Result<(), Failure> {
-        let (estimate, target) = (step.read(self.estimator), step.read(self.target).value);
-        output.force = if estimate.stale { 0.0 } else { self.feedback(estimate.value, target) };
+        let (estimate, target) = (step.read(self.estimator), step.read(self.target));
+        if estimate.stale {
+            output.force = 0.0;
+            return Ok(());
+        }
+        self.held = self.held.or(Some(estimate.value.position)).filter(|_| target.stale);
+        output.force = self.feedback(estimate.value, self.held.unwrap_or(target.value.position));
         self.watch_tilt(step, estimate.value.angle.to_degrees());
         Ok(())
     }
 }
 
 impl Controller {
-    fn feedback(&self, now: &EstimatorOutput, target: &TargetSetpoint) -> f64 {
-        let errors = [now.position - target.position, now.speed, now.angle, now.spin];
+    fn feedback(&self, now: &EstimatorOutput, target: f64) -> f64 {
+        let errors = [now.position - target, now.speed, now.angle, now.spin];
         let force: f64 = self.gains.iter().zip(errors).map(|(gain, error)| gain * error).sum();
         force.clamp(-MAX_FORCE, MAX_FORCE)
     }

@@ -20,6 +20,8 @@ class Monitor(rtsched.Task):
         self.worst = 0.0
 
     def step(self, step: rtsched.Step) -> None:
+        if self.estimator.stale:
+            return
         estimate = self.estimator.read()
         position, degrees = estimate.position, math.degrees(estimate.angle)
         self.worst = max(self.worst, abs(degrees))

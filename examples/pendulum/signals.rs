@@ -76,3 +76,15 @@ impl Default for ControllerOutput {
         rtsched_sdk::Zeroable::zeroed()
     }
 }
+
+// By these, rtschedd refuses code that was built from other types than its task file has.
+const _: () = {
+    #[used]
+    #[rustfmt::skip]
+    static STAMPS: [[u8; 45]; 4] = [
+        *b"rtsched-type-16f3e46051eee3e8f168a618855d3863",
+        *b"rtsched-type-fd5e014e1660fc72478f047210d3ff33",
+        *b"rtsched-type-8251b7a21c3649d5b5fa7c94aa10684c",
+        *b"rtsched-type-18b8de5b56f6d021ae7d5e03178583fd",
+    ];
+};

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <linux/can.h>
+#include <linux/can/error.h>
 #include <linux/can/raw.h>
 #include <net/if.h>
 #include <stdint.h>
@@ -46,7 +47,10 @@ static inline int64_t receive_frame(int link, void *data, size_t size) {
 static inline int join_can(int link, const char *interface, canid_t wanted) {
     struct sockaddr_can address = {.can_family = AF_CAN, .can_ifindex = (int)if_nametoindex(interface)};
     struct can_filter filter = {wanted, wanted == EVERY_FRAME ? 0 : CAN_SFF_MASK | CAN_EFF_FLAG | CAN_RTR_FLAG};
+    /* A controller that has gone bus-off says so only in an error frame, and only to those who ask. */
+    can_err_mask_t errors = wanted == STOP ? CAN_ERR_BUSOFF : 0;
     return address.can_ifindex && !setsockopt(link, SOL_CAN_RAW, CAN_RAW_FILTER, &filter, sizeof filter) &&
+           !setsockopt(link, SOL_CAN_RAW, CAN_RAW_ERR_FILTER, &errors, sizeof errors) &&
            !bind(link, (struct sockaddr *)&address, sizeof address);
 }
 

@@ -37,3 +37,14 @@ typedef struct odometry_output {
     double half_cosine;
 } odometry_output;
 static_assert(sizeof(odometry_output) == 56, "the compiler lays it out otherwise");
+
+/* By these, rtschedd refuses code that was built from other types than its task file has. */
+#if __has_attribute(retain)
+__attribute__((retain))
+#endif
+__attribute__((used)) static const char cmd_vel_setpoint_stamps[][46] = {
+    "rtsched-type-ddade56cac78b057dfdeb1143c48e34f",
+    "rtsched-type-00611d19135a7119361718b193894ade",
+    "rtsched-type-18b8de5b56f6d021891c22912bff952e",
+    "rtsched-type-337eba48449bd6f67d9565747c6bfd5f",
+};

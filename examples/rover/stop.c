@@ -1,4 +1,5 @@
-/* The emergency stop. It runs for a stop frame, for `rtsched-ctl submit stop`, and when the bus fails. */
+/* The emergency stop. It runs for a stop frame, for `rtsched-ctl submit stop`, and when the bus fails or
+ * falls silent. */
 #include "node.h"
 
 static int32_t start(rtsched_start *start, void **state) {

@@ -53,7 +53,9 @@ typedef struct rtsched_input {
     const void *data; /* aligned to 64 bytes; zeros until the producer has delivered */
     size_t size;
     int64_t job;    /* the producer's job that wrote `data`, or -1; for a setpoint, the write's number */
-    uint32_t stale; /* non-zero if the job that was due was not delivered, or the setpoint has expired */
+    /* Non-zero if `data` is not to be acted on: the job that was due did not deliver, or none has
+     * yet; or the setpoint has expired, or awaits its first write. */
+    uint32_t stale;
 } rtsched_input;
 
 /* One job of a task, or one run of an alarm. Instants count from the first release. */
@@ -95,11 +97,89 @@ typedef struct rtsched_body {
 
 extern __attribute__((visibility("default"))) const rtsched_body rtsched_body_v1;
 
+#ifdef __cplusplus
+}
+#endif
+
+#ifndef __cpp_exceptions
+
 #define RTSCHED_BODY(start, step, stop) \
     const rtsched_body rtsched_body_v1 = {RTSCHED_ABI_VERSION, start, step, stop}
 
-#ifdef __cplusplus
+#else
+
+/* In C++ no exception leaves a hook. It fails a start hook, and it fails a step with the code 101. Its
+ * text goes to the log. A task's later steps then fail too, since its state may be broken. An alarm's
+ * still run, since it may be a stop. */
+#define RTSCHED_BODY(start_hook, step_hook, stop_hook)                                              \
+    namespace {                                                                                     \
+    rtsched_body rtsched_hooks = {RTSCHED_ABI_VERSION, start_hook, step_hook, stop_hook};           \
+    }                                                                                               \
+    const rtsched_body rtsched_body_v1 = {RTSCHED_ABI_VERSION, rtsched_guard<rtsched_hooks>::start, \
+                                          rtsched_guard<rtsched_hooks>::step, rtsched_guard<rtsched_hooks>::stop}
+
+extern "C++" {
+#include <cstdio>
+#include <exception>
+#include <string>
+
+template <rtsched_body &hooks> class rtsched_guard {
+    std::string name;
+    bool is_alarm, is_broken;
+    void *state;
+
+    explicit rtsched_guard(const rtsched_start *start)
+        : name(start->name), is_alarm(!start->period_ns), is_broken(false), state() {}
+
+    static const char *cause() {
+        try {
+            throw;
+        } catch (const std::exception &error) {
+            return error.what();
+        } catch (...) {
+            return "something that is no std::exception";
+        }
+    }
+
+  public:
+    static int32_t start(rtsched_start *start, void **state) {
+        rtsched_guard *self = new rtsched_guard(start);
+        int32_t code = 1;
+        try {
+            if (!hooks.step) start->fail(start, "its library has no step hook");
+            else code = hooks.start ? hooks.start(start, &self->state) : 0;
+        } catch (...) {
+            start->fail(start, (std::string("its start hook threw: ") + cause()).c_str());
+        }
+        if (code) delete self;
+        else *state = self;
+        return code;
+    }
+
+    static int32_t step(void *state, const rtsched_step *step) {
+        rtsched_guard *self = static_cast<rtsched_guard *>(state);
+        try {
+            if (!self->is_broken) return hooks.step(self->state, step);
+        } catch (...) {
+            self->is_broken = !self->is_alarm;
+            std::fprintf(stderr, "error: the step of \"%s\" threw%s: %s\n", self->name.c_str(),
+                         self->is_broken ? ", and is not called again" : "", cause());
+        }
+        return 101;
+    }
+
+    static void stop(void *state, uint32_t why) {
+        rtsched_guard *self = static_cast<rtsched_guard *>(state);
+        try {
+            if (hooks.stop) hooks.stop(self->state, why);
+        } catch (...) {
+            std::fprintf(stderr, "error: the stop hook of \"%s\" threw: %s\n", self->name.c_str(), cause());
+        }
+        delete self;
+    }
+};
 }
+
 #endif
 
 #endif

@@ -16,6 +16,7 @@ Fields are those that the task file names. Data with no type there takes a layou
 
 from __future__ import annotations
 
+import gc
 import io
 import json
 import os
@@ -46,6 +47,7 @@ _DONE, _RAISE, _BEGAN, _SHIFT = 0, 1, 2, 3
 _LONGEST_SHIFT = 1_000_000_000
 _SHARED_ABOVE = 65536
 _CRASHED = 101
+_LAST_SECONDS = 0.5
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 _MCL_CURRENT_AND_FUTURE = 0x6000 if os.uname().machine.startswith(("ppc", "sparc")) else 3
 
@@ -100,7 +102,8 @@ class Input:
         self.job: int | None = None
         """The producer's job that wrote it, or the number of a setpoint's write."""
         self.stale = False
-        """The producer did not deliver the job that was due, or the setpoint has expired."""
+        """The value is not to be acted on. The job that was due did not deliver, or none has yet; or the
+        setpoint has expired, awaits its first write, or was written before this process was restarted."""
         self._layout = ""
         self._fields: _Fields | None = None
         self._memory: memoryview | None = None
@@ -113,7 +116,7 @@ class Input:
 
 class Output:
     """What consumers read. It is zeros at first, and keeps its value from step to step unless the
-    task has `keep-output: false`."""
+    task has `keep-output: false`. After a restart, the first step finds what was last delivered."""
 
     def __init__(self, layout: str, fields: _Fields | None = None) -> None:
         self._layout = layout
@@ -256,6 +259,16 @@ class _Signals:
 
 def run(start_hook: Callable[[Start], Task]) -> NoReturn:
     """Runs a subclass of `Task` until the daemon stops it, then exits."""
+    try:
+        _live(start_hook)
+    except BaseException as error:
+        _end_soon(error.code if isinstance(error, SystemExit) and isinstance(error.code, int) else 1)
+        raise
+    sys.exit(0)
+
+
+def _live(start_hook: Callable[[Start], Task]) -> None:
+    """Returns once the daemon has stopped it."""
     reader = _connect()
     hello = json.loads(reader.readline() or sys.exit("error: rtschedd hung up before its greeting"))
     if hello["version"] != _VERSION:
@@ -266,8 +279,10 @@ def run(start_hook: Callable[[Start], Task]) -> NoReturn:
     try:
         try:
             signals.install()
+            gc.collect()
+            gc.freeze()  # No collection in a step walks what the start hook has made.
             _lock_memory()
-            ready = {"output": len(start._output.buffer), "inputs": start._sizes}
+            ready = {"output": len(start._output.buffer), "inputs": start._sizes, "resumes": True, "stamps": _stamps()}
             _send_ready({**ready, "shared_above": _SHARED_ABOVE} if start._shares else ready)
             _map_shares(start)
             while True:
@@ -275,9 +290,24 @@ def run(start_hook: Callable[[Start], Task]) -> NoReturn:
         finally:
             signals.armed = False
     except _Stop:
-        sys.exit(0)
+        pass
     finally:
         _stop(task)
+
+
+def _end_soon(status: int) -> None:
+    """Python waits for every thread before it exits, and a task that has failed cannot be restarted until then."""
+    import threading
+
+    timer = threading.Timer(_LAST_SECONDS, os._exit, [status])
+    timer.daemon = True
+    timer.start()
+
+
+def _stamps() -> list[str]:
+    """Those of every module that `rtsched-ctl types` has written."""
+    modules = [module for module in list(sys.modules.values()) if type(module) is type(sys)]
+    return [stamp for module in modules for stamp in vars(module).get("__rtsched_stamps__", ())]
 
 
 def _connect() -> io.BufferedReader:
@@ -385,7 +415,7 @@ def _map_share(output: memoryview | None) -> memoryview:
 
 
 def _next_step(reader: io.BufferedReader, start: Start) -> Step:
-    job, release, deadline, epoch, _, rest_size = _STEP.unpack(_receive(reader, _STEP.size))
+    job, release, deadline, epoch, payload_size, rest_size = _STEP.unpack(_receive(reader, _STEP.size))
     rest, at, output = _receive(reader, rest_size), 0, start._output
     for name, edge in start._inputs:
         producer_job, stale, size = _INPUT.unpack_from(rest, at)
@@ -399,7 +429,9 @@ def _next_step(reader: io.BufferedReader, start: Start) -> Step:
     if output._memory is not None:
         output.buffer = _part(output._memory, rest, at, len(output.buffer))
         at += _OFFSET.size
-    return Step(job, release, deadline, epoch, rest[at:])
+    if last_delivered := rest[at + payload_size :]:
+        output.buffer[:] = last_delivered
+    return Step(job, release, deadline, epoch, rest[at : at + payload_size])
 
 
 def _part(memory: memoryview, frame: bytes, at: int, size: int) -> memoryview:

@@ -23,6 +23,8 @@ from typing import Any, NamedTuple
 __all__ = ["Client", "Receipt", "Refused", "Sample"]
 
 DEFAULT_SOCKET = "/run/rtsched/rtsched.sock"
+# The share of a time-out in which a request may take effect. The rest is for the answer.
+_SHARE_FOR_REQUEST = 0.8
 
 
 class Refused(Exception):
@@ -42,7 +44,7 @@ class Sample(NamedTuple):
     """The task's job, if one has ended; or the number of the write."""
     release_ns: int | None
     stale: bool
-    """The job delivered nothing, or a later one is overdue, or the write has expired."""
+    """No job has delivered the value that is due, or the setpoint has expired or awaits its first write."""
     missed: int
     """For a watcher, how many jobs or writes since its last sample it will not get."""
     value: dict[str, Any]
@@ -60,8 +62,8 @@ class Client:
     """A connection, for one thread at a time. It is made when it is needed, and again after the
     daemon has restarted. No request is ever sent twice.
 
-    A write that times out may still take effect, when a daemon that was held up reads it. With
-    `max_delay`, the daemon refuses one that it reads more than so many seconds after the call."""
+    No call waits for a daemon that has been silent for `timeout` seconds, and a write or an alarm never
+    takes effect once its call has given up. `max_delay` is a shorter limit on that, in seconds from the call."""
 
     def __init__(
         self, path: str | os.PathLike[str] | None = None, timeout: float = 3.0, *, max_delay: float | None = None
@@ -81,28 +83,27 @@ class Client:
     def set(self, name: str, fields: Mapping[str, Any] | None = None, /, **more: Any) -> Receipt:
         """Writes fields of a setpoint, all at one instant or not at all. The others keep their values."""
         value = {field: _to_json(each) for field, each in {**(fields or {}), **more}.items()}
-        until_ns = None if self.max_delay is None else time.monotonic_ns() + round(self.max_delay * 1e9)
-        reply = self._call({"op": "set", "name": name, "value": value, "until_ns": until_ns})
+        reply = self._call({"op": "set", "name": name, "value": value, "until_ns": self._until_ns()})
         return Receipt(reply["at_ns"], reply["job"])
 
     def watch(self, *names: str) -> Generator[Sample, None, None]:
         """How each signal stands, and then every job or write, on a connection of its own. It raises
-        `ConnectionError` when the daemon stops."""
+        `ConnectionError` when the daemon stops, and `TimeoutError` if that freezes."""
         link = _Link(self.path, self.timeout)
         try:
             link.send({"op": "watch", "names": names})
+            yield _sample(link.receive())
             while True:
-                yield _sample(link.receive())
-                link.socket.settimeout(None)
+                yield _sample(link.receive(may_wait=True))
         finally:
             link.close()
 
     def submit(
         self, name: str, data: str | None = None, *, deadline_ns: int | None = None, wait: bool = False
     ) -> dict[str, Any]:
-        """Submits an alarm, and returns the verdict. With `wait`, that comes once the alarm has ended,
-        which must be within the client's timeout."""
-        return self._call({"op": "submit", "name": name, "data": data, "deadline_ns": deadline_ns, "wait": wait})
+        """Submits an alarm, and returns the verdict. With `wait`, that comes once the alarm has ended."""
+        alarm = {"name": name, "data": data, "deadline_ns": deadline_ns, "wait": wait}
+        return self._call({"op": "submit", **alarm, "until_ns": self._until_ns()}, may_wait=wait)
 
     def status(self) -> dict[str, Any]:
         """What `rtsched-ctl status --json` prints."""
@@ -119,13 +120,17 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _call(self, request: dict[str, Any]) -> dict[str, Any]:
+    def _until_ns(self) -> int | None:
+        limits = [limit for limit in (self.max_delay, self.timeout and self.timeout * _SHARE_FOR_REQUEST) if limit is not None]
+        return time.monotonic_ns() + round(min(limits) * 1e9) if limits else None
+
+    def _call(self, request: dict[str, Any], may_wait: bool = False) -> dict[str, Any]:
         if self._link is not None and self._link.has_hung_up():
             self.close()
         self._link = self._link or _Link(self.path, self.timeout)
         try:
             self._link.send(request)
-            return self._link.receive()
+            return self._link.receive(may_wait)
         except Refused:
             raise
         except BaseException:
@@ -137,7 +142,7 @@ class _Link:
     def __init__(self, path: str, timeout: float) -> None:
         self.socket = socket.socket(socket.AF_UNIX)
         self.socket.settimeout(timeout)
-        self._lines = self.socket.makefile("rb")
+        self._path, self._timeout, self._unread = path, timeout, bytearray()
         try:
             self.socket.connect(path)
         except OSError as error:
@@ -148,7 +153,7 @@ class _Link:
         """Between requests, the daemon says nothing but goodbye."""
         watcher = select.poll()
         watcher.register(self.socket, select.POLLIN)
-        return bool(watcher.poll(0))
+        return bool(self._unread or watcher.poll(0))
 
     def send(self, request: dict[str, Any]) -> None:
         try:
@@ -156,18 +161,40 @@ class _Link:
         except BrokenPipeError:
             pass  # A daemon that turns a client away says why first, and that is still there to read.
 
-    def receive(self) -> dict[str, Any]:
-        line = self._lines.readline()
-        if not line.endswith(b"\n"):
-            raise ConnectionError("rtschedd closed the connection")
+    def receive(self, may_wait: bool = False) -> dict[str, Any]:
+        """If it `may_wait`, it does so for as long as the daemon shows on another connection that it lives."""
+        searched = 0
+        while (end := self._unread.find(b"\n", searched)) < 0:
+            searched = len(self._unread)
+            try:
+                self._unread += self._read()
+            except socket.timeout:  # noqa: UP041 - It is another class before Python 3.10.
+                if not may_wait or self._is_frozen():
+                    raise TimeoutError(f"rtschedd did not answer within {self._timeout} s") from None
+        line = self._unread[:end]
+        del self._unread[: end + 1]
         reply: dict[str, Any] = json.loads(line)
         if "error" not in reply:
             return reply
         code, message = reply["error"]["code"], reply["error"]["message"]
         raise ConnectionError(message) if code == "stopping" else Refused(code, message)
 
+    def _read(self) -> bytes:
+        if not (more := self.socket.recv(1 << 16)):
+            raise ConnectionError("rtschedd closed the connection")
+        return more
+
+    def _is_frozen(self) -> bool:
+        """A daemon that has died is not frozen: the next read finds the connection closed."""
+        try:
+            with Client(self._path, self._timeout) as other:
+                other.status()
+        except (OSError, Refused) as error:
+            # Nothing takes connections off a frozen daemon's backlog, so that can be full.
+            return isinstance(error, TimeoutError) or isinstance(error.__cause__, BlockingIOError)
+        return False
+
     def close(self) -> None:
-        self._lines.close()
         self.socket.close()
 
 

@@ -61,7 +61,10 @@ fn answered_with(arguments: &str, text: String) -> (Run, Value) {
     let mock = Mock::new();
     let command = mock.ctl(arguments);
     mock.play(command, move |mock| {
-        let (request, mut stream) = mock.accept();
+        let (mut request, mut stream) = mock.accept();
+        // Whatever can move the machine says when its sender will have given up.
+        let until = request.as_object_mut().unwrap().remove("until_ns");
+        assert_eq!(until.is_some(), request["op"] == "submit" || request["op"] == "set");
         stream.write_all(text.as_bytes()).unwrap();
         request
     })

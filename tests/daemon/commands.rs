@@ -132,3 +132,55 @@ fn an_alarm_is_found_however_its_accents_are_written() {
     }
     daemon.stop();
 }
+
+#[test]
+fn a_python_task_that_has_failed_ends_whatever_threads_it_has() {
+    let thread = "__import__('threading').Thread(target=time.sleep, args=[1000]).start()";
+    for failure in ["raise OSError", "exit(5)"] {
+        let methods =
+            format!("  def __init__(self, start): {thread}\n  def step(self, step): {failure}");
+        let site = python_site(&methods, json!({"stop-timeout": "1000s"}));
+        let daemon = site.start();
+        site.await_logged("is running again");
+        site.assert_logged(if failure == "exit(5)" {
+            "exited with status 5"
+        } else {
+            "exited with status 1"
+        });
+        daemon.signal(Signal::SIGKILL);
+    }
+}
+
+#[test]
+fn a_command_that_stays_cut_off_for_its_stop_timeout_is_killed_and_restarted() {
+    let methods = "
+  def __init__(self, start): pass
+  def step(self, step):
+    if not __import__('os').path.exists('hung'):
+      open('hung', 'w').close()
+      __import__('signal').signal(15, lambda *_: None)
+      time.sleep(1000)";
+    let site = python_site(methods, json!({"stop-timeout": "2s"}));
+    let daemon = site.start();
+    site.await_logged("was cut off for its stop-timeout of 2 s, and has been killed; restarting");
+    let status = daemon.wait_until("jobs of the next process", |status| status.tasks[0].jobs > 5);
+    assert_eq!(status.tasks[0].crashes, 1);
+    daemon.signal(Signal::SIGKILL);
+}
+
+#[test]
+fn a_python_step_neither_collects_what_the_start_hook_made_nor_faults_on_what_that_warmed() {
+    let methods = "
+  def __init__(self, start):
+    self.map = [[cell] for cell in range(50_000)]
+    [0.5 * point for point in range(200_000)]
+  def step(self, step):
+    import gc, resource, sys
+    faults = lambda: resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    before = faults()
+    [0.5 * point for point in range(100_000)]
+    print('is quiet:', faults() - before < 100, len(gc.get_objects()) < 10_000, not sys.flags.hash_randomization)";
+    python_site(methods, json!({}))
+        .offline("--virtual-time --duration 10ms")
+        .with(0, "is quiet: True True True");
+}

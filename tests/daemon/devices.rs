@@ -145,3 +145,47 @@ fn without_a_slew_a_shift_does_nothing_and_the_log_says_so() {
     daemon.stop();
     assert_eq!(site.report().clock, None);
 }
+
+#[test]
+fn the_log_names_two_tasks_that_both_shift_and_one_whose_shifts_are_never_carried_out() {
+    let follower =
+        |name| probe::faulty(name, "20ms", "2ms", &[], json!({"burn": 0, "shift": 1_000_000_000}));
+    for (names, words) in [
+        (&["left", "right"][..], "\"left\" and \"right\" both shift the time base"),
+        (&["left"], "\"left\" shifts the time base faster than `clock-slew`"),
+    ] {
+        let site = Site::new(
+            json!({"clock-slew": "0.1%", "tasks": Vec::from_iter(names.iter().copied().map(follower))}),
+        );
+        let daemon = site.start();
+        site.await_logged(words);
+        daemon.stop();
+    }
+}
+
+#[test]
+fn a_reserved_alarm_is_served_until_the_last_tasks_stop_hook_has_ended() {
+    let parks =
+        |name, more| probe::vendor(name, json!({"stop": [format!("await {name}-parked")]}), more);
+    let mut stop = probe::alarm("stop", "2ms", json!({"burn": 0, "device": "line"}));
+    stop["min-interval"] = "10ms".into();
+    let tasks = [
+        parks("bus", json!({"stop-timeout": "100s"})),
+        parks("arm", json!({"inputs": ["bus"], "stop-timeout": "100s"})),
+    ];
+    let site = Site::new(
+        json!({"tasks": tasks, "alarms": [stop], "setpoints": [crate::harness::mixer::target()]}),
+    );
+    let (mut line, daemon) = (site.device("line"), site.spawn("50ms"));
+    for (presses, name) in [(1, "arm"), (2, "bus")] {
+        site.await_logged(&format!("{name}: awaits"));
+        line.fire();
+        eventually("the button", || (site.account("stop").sent.len() == presses).then_some(()));
+        site.run_ctl("submit stop --deadline 50s --wait").with(0, "completed");
+        site.run_ctl("submit --wcet 1ms").with(3, "stopping");
+        site.run_ctl("set target a=1").with(3, "stopping");
+        assert!(site.account("stop").stops.is_empty());
+        std::fs::write(site.path(&format!("{name}-parked")), "").unwrap();
+    }
+    assert_eq!((daemon.finish().reserved[0].accepted, site.account("stop").stops), (4, vec![0]));
+}

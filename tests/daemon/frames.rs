@@ -87,23 +87,24 @@ fn python_reads_a_frame_in_place_cannot_write_it_and_is_not_sent_one_that_it_ign
 }
 
 #[test]
-fn a_frame_from_python_is_kept_between_steps_and_starts_afresh_after_a_restart() {
+fn a_frame_from_python_is_kept_between_steps_and_as_last_delivered_after_a_restart() {
     // It counts its steps in its output, where the probe does not look.
     let methods = "  def __init__(self, start):
-    self.output = start.output('131072q')
+    self.output, self.steps = start.output('131072q'), 0
   def step(self, step):
     words = self.output.buffer.cast('q')
     words[2] += 1
-    print('step', words[2], 'of its life')
+    self.steps += 1
+    print('step', words[2], 'is number', self.steps, 'of its life')
     for at in range(len(words) - 1, -1, -((len(words) - 1) // 15)): words[at] = step.job + 1
-    if words[2] == 4: os._exit(7)";
+    if self.steps == 4: os._exit(7)";
     let site = with_python(&[python("camera", &[]), library("viewer", &["camera"], 0)], methods);
     let daemon = site.start();
     daemon.wait_until("two lives", |status| status.tasks[0].crashes >= 2);
     daemon.stop();
-    assert!(
-        site.log().matches("step 1 of its life").count() >= 2 && !site.log().contains("step 5")
-    );
+    // What the fatal step wrote is not delivered.
+    site.assert_logged("step 4 is number 4 of");
+    site.assert_logged("step 4 is number 1 of");
     let readings: Vec<_> = site.account("viewer").steps.iter().map(|step| step.inputs[0]).collect();
     assert!(
         readings.iter().all(|it| it.value == it.job) && readings.iter().any(|it| it.job > 4),

@@ -181,3 +181,29 @@ fn a_stuck_command_is_still_hurried_when_its_turn_comes_after_a_stuck_library() 
     daemon.stop();
     site.assert_logged("\"producer\" is stuck in its step");
 }
+
+#[test]
+fn producers_start_before_their_consumers_whatever_their_kind_and_other_commands_meanwhile() {
+    let library = |name, more| vendor(name, json!({"start": ["say is up"]}), more);
+    let command = |name, first, key, producer| {
+        with(shell(name, &format!("{first}; touch {name}; exec $0")), key, json!([producer]))
+    };
+    let tasks = [
+        library(
+            "tool",
+            json!({"period": "10ms", "delayed-inputs": ["gripper"], "params": {"start": ["open gripper"]}}),
+        ),
+        command("gripper", "test -e bus || exit", "inputs", "bus"),
+        command(
+            "bus",
+            "until test -e camera; do sleep 0.01; done; sleep 0.2",
+            "delayed-inputs",
+            "power",
+        ),
+        command("camera", "true", "inputs", "power"),
+        library("power", json!({})),
+    ];
+    let site = Site::new(json!({"tasks": tasks}));
+    site.spawn("1ms").finish();
+    assert_in_order(&site, &["power: is up", "tool: opened 1"]);
+}

@@ -3,11 +3,13 @@
 
 mod alarms;
 mod bodies;
+mod builds;
 mod clients;
 mod commands;
 mod cores;
 mod devices;
 mod frames;
+mod freshness;
 mod hooks;
 mod libraries;
 mod lifecycle;
@@ -15,6 +17,7 @@ mod recording;
 mod replay;
 mod sets;
 mod signals;
+mod triggers;
 
 /// A set that leaves the core nearly idle, so that tests can run side by side.
 const LIGHT: &str = "tasks: [{name: tick, period: 20ms, wcet: 50us}]";

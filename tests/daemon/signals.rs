@@ -96,7 +96,7 @@ fn a_write_with_one_bad_field_changes_nothing_and_the_log_says_who_set_what() {
     site.run_ctl("set target b.1=-7").with(0, "write 2");
     assert_eq!(client.get("target")["value"], json!({"a": 0.25, "b": [1, -7, 3], "on": false}));
     (0..20).for_each(|number| assert!(client.set(json!({"a": number}))["job"].is_u64()));
-    site.run_ctl("metrics").with(0, "setpoint_refused_total{setpoint=\"target\"} 11");
+    site.run_ctl("metrics").with(0, "setpoint_refused_total{setpoint=\"target\"} 12");
     daemon.stop();
     let (uid, pid) = (nix::unistd::getuid(), std::process::id());
     site.assert_logged("set \"target\": a=0.25 b=[1,2,3]");
@@ -262,5 +262,52 @@ fn limits_are_listed_as_they_were_written() {
         "a: f32 from -0.1 to 0.3, b: f32 from 0.0 up, c: f64 up to 2.0, d: u8 from 0 to 9",
     );
     site.run_ctl("get --json").with(0, "\"a\":[-0.1,0.3]");
+    daemon.stop();
+}
+
+#[test]
+fn the_largest_setpoints_are_written_whole_and_no_other_long_line_is_taken() {
+    let name = |place: usize| format!("f{place:063}");
+    let fields = serde_json::Map::from_iter((0..1_024).map(|place| (name(place), "f32".into())));
+    let setpoints = json!([{"name": "target", "fields": fields}]);
+    let site = Site::new(
+        json!({"setpoints": setpoints, "tasks": [{"name": "t", "period": "1s", "wcet": "1ms"}]}),
+    );
+    let (daemon, mut client) = (site.start(), site.connect());
+    let value = serde_json::Map::from_iter(
+        (0..1_024).map(|place| (name(place), json!(-1.234_567_890_123_456e-20))),
+    );
+    let request = json!({"op": "set", "name": "target", "value": value}).to_string();
+    // Two, of which the first comes in pieces, and then one that the server reads by itself.
+    let (first, rest) = request.split_at(10_000);
+    client.send(first);
+    assert_eq!(site.connect().get("target")["job"], 0);
+    client.send(format!("{rest}\n{request}\n{}\n", json!({"op": "submit", "wcet_ns": 1})));
+    assert_eq!([(); 2].map(|()| whole(&client.reply().unwrap()["job"])), [1, 2]);
+    assert!(client.reply().unwrap()["accepted"].is_boolean());
+    assert!(client.get("target")["value"][name(1_023)].as_f64().unwrap() < 0.0);
+
+    client.send(format!("{}\n", request.replace(',', &format!(",{}", " ".repeat(100)))));
+    assert_eq!(client.reply().unwrap()["error"]["code"], "line-too-long");
+    assert_eq!(daemon.stop().setpoints[0].writes, 2);
+}
+
+#[test]
+fn each_joint_has_its_own_limits_and_a_control_word_may_be_in_hex() {
+    let site = Site::new(
+        "setpoints:
+- name: pose
+  fields: {q: [f64; 3], word: u16}
+  initial: {q: [0, -1.5, 0], word: 0x0006}
+  limits: {q.1: [-3, -0.1], q: [-1, 1], word: [0, 0x01FF]}
+tasks: [{name: t, period: 1s, wcet: 1ms}]",
+    );
+    let daemon = site.start();
+    site.run_ctl("get").with(0, "q: [f64; 3] from -1.0 to 1.0, q.1 from -3.0 to -0.1");
+    site.run_ctl("set pose q=1,-2,-1 word=0x000F").with(0, "write 1");
+    site.run_ctl("set pose q=0,0,0").with(1, "pose.q[1] is outside its limits, -3.0 to -0.1");
+    site.run_ctl("set pose q.2=-2").with(1, "pose.q[2] is outside its limits, -1.0 to 1.0");
+    site.run_ctl("set pose word=0x200").with(1, "512 for pose.word is outside");
+    assert_eq!(site.connect().get("pose")["value"], json!({"q": [1.0, -2.0, -1.0], "word": 15}));
     daemon.stop();
 }

@@ -58,6 +58,17 @@ pub fn two_cores() -> Option<[usize; 2]> {
     cpus.last_chunk().copied()
 }
 
+/// Whether the test must be skipped because this command line fails. In CI that is a failure.
+pub fn lacks(tool: &str, probe: &str) -> bool {
+    let works = Command::new("sh").args(["-c", probe]).output().is_ok_and(|o| o.status.success());
+    if !works {
+        assert!(std::env::var("CI").as_deref() != Ok("true"), "CI needs {tool}");
+        // The test harness would hide `eprintln!`.
+        let _ = writeln!(std::io::stderr(), "skipped: this test needs {tool}");
+    }
+    !works
+}
+
 pub fn monotonic() -> u64 {
     Duration::from(ClockId::CLOCK_MONOTONIC.now().unwrap()).as_nanos() as u64
 }
@@ -129,6 +140,20 @@ impl Site {
 
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
+    }
+
+    /// Compiles `source`, which it saves as `file`, to `libNAME.so` here. `more` goes to the compiler.
+    #[track_caller]
+    pub fn build(&self, file: &str, source: &str, more: &[&str]) {
+        fs::write(self.path(file), source).unwrap();
+        let (name, language) = file.split_once('.').unwrap();
+        let mut compiler = Command::new(if language == "c" { "cc" } else { "c++" });
+        compiler
+            .args(["-O2", "-shared", "-fPIC", "-I"])
+            .arg(std::path::absolute("sdk/include").unwrap());
+        compiler.args([file, "-o", &format!("lib{name}.so")]).args(more).current_dir(self.path(""));
+        let ended = compiler.output().unwrap();
+        assert!(ended.status.success(), "{}", String::from_utf8_lossy(&ended.stderr));
     }
 
     /// The daemon with its usual arguments. On the host it runs on ordinary threads, which need no

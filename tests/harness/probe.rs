@@ -292,9 +292,9 @@ impl Site {
                 for (reading, &(producer, delay)) in step.inputs.iter().zip(&edges) {
                     let due = step.release / tasks[producer].period.0 as i64 - delay;
                     let ended = accounts[producer].step(due).and_then(|theirs| theirs.end);
-                    let in_order = due < 0 || ended.is_some_and(|end| end <= step.start);
+                    let in_order = ended.is_some_and(|end| end <= step.start);
                     let right = if reading.stale {
-                        reading.job < due
+                        reading.job < due.max(0)
                     } else {
                         reading.job == due && in_order
                     };
@@ -303,7 +303,7 @@ impl Site {
                         right && reading.value == reading.job,
                         "{from} job {due} to {to}: {step:?}"
                     );
-                    *if reading.stale { &mut stale } else { &mut fresh } += 1;
+                    *if reading.job == due { &mut fresh } else { &mut stale } += 1;
                 }
             }
         }

@@ -147,6 +147,58 @@ fn bulk_alarms_delay_a_task_past_its_latency_tolerance_unless_it_is_punctual() {
     assert!(!is_isolated() || delayed == [false, true], "{delayed:?}");
 }
 
+#[test]
+fn the_stop_button_keeps_its_promise_while_an_arm_parks_and_another_handler_hangs() {
+    let reserved = |name, deadline, params| {
+        let keys =
+            json!({"name": name, "wcet": "50us", "min-interval": "2ms", "deadline": deadline});
+        probe::probed(keys, params)
+    };
+    let alarms = [
+        reserved("hangs", "600us", json!({"burn": 0, "fault": "loop"})),
+        reserved("stop", "1ms", json!({"burn": 25 * US, "device": "line"})),
+    ];
+    let arm = probe::vendor("arm", json!({"stop": ["await parked"]}), json!({"wcet": "200us"}));
+    let site = Site::new(json!({"tasks": [arm], "alarms": alarms}));
+    let (mut line, daemon) = (site.device("line"), site.spawn("50ms"));
+    site.await_logged("arm: awaits");
+    assert!(site.connect().submit(json!({"name": "hangs"})).accepted);
+    for _ in 0..50 {
+        line.fire();
+        sleep(Duration::from_millis(3));
+    }
+    std::fs::write(site.path("parked"), "").unwrap();
+    let (status, account) = (daemon.finish(), site.account("stop"));
+    let taken =
+        |&(job, sent): &(i64, i64)| status.epoch_ns + end(account.step(job).unwrap()) - sent as u64;
+    let worst = account.sent.iter().map(taken).max().unwrap();
+    assert!(account.sent.len() == 50 && worst <= MS, "{worst} ns");
+    assert_eq!((status.alarms.aborted, status.alarms.late), (1, 0));
+}
+
+/// Has the clock run so many thousandths fast, as chrony does to correct a large error.
+fn hurry_the_clock(thousandths: i64) {
+    assert!(crate::harness::in_lab(), "only the lab's clock may be changed");
+    // SAFETY: zeros are a valid `timex`, which outlives the call.
+    let state = unsafe {
+        let tick = 10_000 + 10 * thousandths;
+        libc::adjtimex(&mut libc::timex { modes: libc::ADJ_TICK, tick, ..std::mem::zeroed() })
+    };
+    assert!(state >= 0);
+}
+
+#[test]
+fn a_slow_task_starts_on_time_while_ntp_slews_the_clock() {
+    let site = Site::new(json!({"tasks": [probe::task("slow", "100ms", "200us", &[])]}));
+    hurry_the_clock(5);
+    let status = site.spawn("1s").finish();
+    hurry_the_clock(0);
+    assert_promise_kept(&site, &status);
+    let latencies = site.latencies("slow");
+    assert!(latencies.iter().all(|&latency| latency <= 50 * US), "{latencies:?}");
+    site.assert_logged("NTP has the clock run 0.");
+}
+
 /// A soak has a minute, but with two CPUs that would take the host several.
 #[test]
 fn the_rover_stays_locked_to_a_fast_drive_and_to_a_slow_one() {

@@ -3,6 +3,7 @@ import math
 import os
 import shutil
 import signal
+import threading
 
 from fixture import BODIES, Case
 from rtsched_client import Client, Refused
@@ -12,6 +13,11 @@ TASKS = f"""
 setpoints: [{{name: wish, fields: {FIELDS}, initial: {{tiny: -5}}, limits: {{ratio: [0, 0.1]}}}}]
 tasks:
   - {{name: echo, period: 20ms, wcet: 5ms, inputs: [wish], output: {FIELDS}, command: [python3, echo.py]}}
+"""
+PLAIN = """
+setpoints: [{name: wish, fields: {x: u8}}]
+tasks: [{name: t, period: 1s, wcet: 1ms}]
+alarms: [{name: home, wcet: 1ms, deadline: 9s}]
 """
 ECHO = """
 import rtsched
@@ -53,14 +59,26 @@ class ClientTest(Case):
         self.start_daemon(self.home / "tasks.yaml")
         self.assertEqual(self.client.set("wish", tiny=1).job, 1)
 
-    def test_a_write_that_has_timed_out_does_not_land_later(self):
-        (self.home / "tasks.yaml").write_text("setpoints: [{name: wish, fields: {x: u8}}]\ntasks: [{name: t, period: 1s, wcet: 1ms}]")
+    def test_a_write_or_an_alarm_that_has_timed_out_does_not_land_later(self):
+        (self.home / "tasks.yaml").write_text(PLAIN)
         daemon = self.start_daemon(self.home / "tasks.yaml")
         daemon.send_signal(signal.SIGSTOP)
         os.waitpid(daemon.pid, os.WUNTRACED)
-        with Client(self.home / "socket", timeout=0.3, max_delay=0.1) as hasty:
-            self.assertRaises(OSError, hasty.set, "wish", x=1)
+        with Client(self.home / "socket", timeout=0.3) as hasty:
+            self.assertRaises(TimeoutError, hasty.set, "wish", x=1)
+            self.assertRaises(TimeoutError, hasty.submit, "home", wait=True)
         daemon.send_signal(signal.SIGCONT)
         with Client(self.home / "socket", timeout=30, max_delay=30) as patient:
             patient.status()
             self.assertEqual((patient.set("wish", x=2).job, patient.get("wish").value), (1, {"x": 2}))
+            self.assertEqual(patient.status()["alarms"]["accepted"], 0)
+
+    def test_a_watcher_waits_for_a_quiet_daemon_and_not_for_a_frozen_one(self):
+        (self.home / "tasks.yaml").write_text(PLAIN)
+        daemon = self.start_daemon(self.home / "tasks.yaml")
+        samples = Client(self.home / "socket", timeout=2).watch("wish")
+        self.assertEqual(next(samples).job, 0)
+        threading.Timer(2.5, self.client.set, ["wish", {"x": 1}]).start()
+        self.assertEqual(next(samples).job, 1)
+        daemon.send_signal(signal.SIGSTOP)
+        self.assertRaises(TimeoutError, next, samples)

@@ -158,6 +158,26 @@ fn the_pendulum_closes_its_loop_and_its_alarm_hears_tasks_and_clients() {
 }
 
 #[test]
+fn a_rust_library_and_a_rust_command_that_were_built_with_other_types_are_refused() {
+    let Some(bodies) = bodies() else { return };
+    let file = std::fs::read_to_string(bodies.join("pendulum/pendulum.yaml")).unwrap();
+    let file = file.replace("./", &format!("{}/pendulum/", bodies.display()));
+    for (from, to, culprit) in [
+        ("angle: f64, spin: f64", "spin: f64, angle: f64", "\"estimator\" was built with another"),
+        (
+            "fields: {position: f64}",
+            "fields: {position: i64}",
+            "\"controller\" was built with another",
+        ),
+    ] {
+        let site = crate::harness::Site::new(file.replace(from, to).replace("0.4", "1"));
+        // The plant has the same header.
+        site.rewrite(&format!("library: {}/pendulum/libplant.so", bodies.display()), "");
+        site.offline("--virtual-time --duration 1s").with(2, culprit);
+    }
+}
+
+#[test]
 fn in_virtual_time_the_pendulum_stays_up_for_ten_minutes_and_goes_where_it_is_told() {
     let Some(bodies) = bodies() else { return };
     let mut daemon = Command::new(env!("CARGO_BIN_EXE_rtschedd"));

@@ -36,19 +36,34 @@ fn the_python_client_steers_a_python_task_by_the_names_of_its_fields() {
 }
 
 #[test]
+fn at_random_no_step_reads_as_fresh_what_nobody_meant() {
+    let Some(bodies) = bodies() else { return };
+    run(&mut Command::new("python3"), "freshness_test", bodies);
+}
+
+#[test]
 fn another_mcap_reader_reads_every_field() {
     let (Some(bodies), Some(python)) = (bodies(), ros_python()) else { return };
     run(&mut Command::new(python), "mcap_test", bodies);
 }
 
-/// The nodes have no network, and shared memory of their own.
 #[test]
 fn a_ros_2_node_drives_the_rover() {
+    run_with_ros("ros_test");
+}
+
+#[test]
+fn a_ros_2_message_moves_nothing_but_what_it_means_now() {
+    run_with_ros("ros_routes_test");
+}
+
+/// The nodes have no network, and shared memory of their own.
+fn run_with_ros(module: &str) {
     let (Some(bodies), Some(python)) = (bodies(), ros_python()) else { return };
     let mut alone = Command::new("unshare");
     alone
         .args((!nix::unistd::geteuid().is_root()).then_some("--map-root-user"))
         .args(["--net", "--mount", "sh", "-c"]);
     alone.args(["mount -t tmpfs tmpfs /dev/shm && exec \"$@\"", "sh", &python]);
-    run(alone.env("FASTDDS_BUILTIN_TRANSPORTS", "SHM"), "ros_test", bodies);
+    run(alone.env("FASTDDS_BUILTIN_TRANSPORTS", "SHM"), module, bodies);
 }

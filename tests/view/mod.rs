@@ -1,5 +1,6 @@
 //! The views of `rtsched-ctl`, read back by programs that we did not write.
 
+use std::io::Write;
 mod cores;
 mod devices;
 mod dot;
@@ -11,8 +12,9 @@ mod svg;
 mod top;
 mod trace;
 
-use std::io::Write;
 use std::process::{Command, Stdio};
+
+use crate::harness::lacks;
 
 const CTL: &str = env!("CARGO_BIN_EXE_rtsched-ctl");
 
@@ -54,17 +56,6 @@ fn filter(tool: &mut Command, input: &str) -> String {
     let output = child.wait_with_output().unwrap();
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
     String::from_utf8(output.stdout).unwrap()
-}
-
-/// Whether the test must be skipped because this command line fails. In CI that is a failure.
-fn lacks(tool: &str, probe: &str) -> bool {
-    let works = Command::new("sh").args(["-c", probe]).output().is_ok_and(|o| o.status.success());
-    if !works {
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "CI needs {tool}");
-        // The test harness would hide `eprintln!`.
-        let _ = writeln!(std::io::stderr(), "skipped: this test needs {tool}");
-    }
-    !works
 }
 
 /// The visible words of an SVG, which must be well formed.

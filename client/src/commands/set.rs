@@ -20,7 +20,7 @@ Examples:
 pub(crate) struct Args {
     /// A setpoint in the daemon's task file
     name: String,
-    /// The fields that are not named keep their values
+    /// The fields that are not named keep their values, unless those have expired
     #[arg(value_name = "FIELD=VALUE", required = true)]
     changes: Vec<Change>,
 }

@@ -88,7 +88,7 @@ fn signals(page: &mut Page, status: &Status) {
     let metrics: [(_, _, Reading); 3] = [
         ("setpoint_writes_total", "Writes that a setpoint took.", |it| it.writes),
         ("setpoint_refused_total", "Those that it refused.", |it| it.refused),
-        ("setpoint_stale", "1 if its last write has expired.", |it| it.stale.into()),
+        ("setpoint_stale", "1 if it has expired, or awaits its first write.", |it| it.stale.into()),
     ];
     for (name, help, read) in metrics.into_iter().filter(|_| !status.setpoints.is_empty()) {
         let sample = |it: &SetpointStatus| {

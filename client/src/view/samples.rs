@@ -206,9 +206,13 @@ pub(crate) fn catalogue(signals: &[Signal], colour: Colour) -> String {
             (None, Some(expires)) => format!("setpoint, lasts {expires}"),
             (None, None) => "setpoint".into(),
         };
-        let field = |field: &Field| match signal.limits.get(&field.name) {
-            Some(limits) => format!("{field}{}", range(field.scalar, limits)),
-            None => field.to_string(),
+        let field = |field: &Field| {
+            let of = |path: &str| signal.limits.get(path).map(|limits| range(field.scalar, limits));
+            let paths = (0..field.count.unwrap_or(0)).map(|item| format!("{}.{item}", field.name));
+            let items = paths
+                .take_while(|_| signal.setpoint)
+                .filter_map(|path| Some(format!(", {path}{}", of(&path)?)));
+            format!("{field}{}{}", of(&field.name).unwrap_or_default(), String::from_iter(items))
         };
         table.row([
             signal.name.clone(),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{AcqRel, Release};
 
+use rtsched_core::Nanos;
 use rtsched_core::scheduler::Ask;
 use rtsched_executive::ids::{HandlerId, ThreadId};
 use rtsched_executive::kernel::Kernel;
@@ -15,7 +16,7 @@ use rtsched_protocol::{MAX_PAYLOAD, Text, Verdict};
 use super::linux::{Linux, Runtime};
 use super::relay::Inbox;
 use super::shared::Shared;
-use crate::sys::Notifier;
+use crate::sys::{Notifier, monotonic};
 
 /// A client's alarm, parsed and looked up.
 #[derive(Clone, Copy, Debug)]
@@ -26,9 +27,15 @@ pub struct Question {
     pub uid: u32,
     pub awaited: bool,
     pub is_over_share: bool,
+    /// By the monotonic clock, when its client gives up.
+    pub until: Nanos,
 }
 
 impl Question {
+    pub fn is_in_time(&self) -> bool {
+        monotonic() <= self.until
+    }
+
     pub fn submission(&self, caller: ThreadId) -> Submission<'_> {
         let Self { handler, ask, awaited, is_over_share, .. } = *self;
         let payload = self.data.as_ref().map_or(&[][..], |data| data.as_str().as_bytes());
@@ -41,7 +48,7 @@ impl Question {
 pub struct Line {
     pub bell: Bell,
     questions: rtrb::Producer<Question>,
-    /// One for each question: none if it was taken back, or the executive has stopped.
+    /// One for each question: none if it was taken back, or came too late, or the executive has stopped.
     answers: rtrb::Consumer<Option<Verdict>>,
     is_open: Arc<AtomicBool>,
 }
@@ -129,7 +136,7 @@ impl Decider {
 
     /// All of it is under the lock, so that no verdict waits for a decider that was preempted.
     fn decide(&mut self, executive: &mut Executive<Linux>, question: &Question) {
-        let is_open = self.is_open.swap(false, AcqRel);
+        let is_open = self.is_open.swap(false, AcqRel) && question.is_in_time();
         let verdict = is_open.then(|| executive.submit(question.submission(self.thread)));
         self.answers.push(verdict.flatten()).expect("the last answer has been read");
         executive.kernel().notify_server();

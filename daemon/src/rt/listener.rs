@@ -33,7 +33,12 @@ pub struct Listener {
 
 impl Listener {
     pub fn new(notifier: &'static Notifier, device: Option<Foreign>, inbox: Option<Inbox>) -> Self {
-        let device = device.map(|fd| Device { fd, trouble: None });
+        let device = device.map(|fd| Device {
+            fd,
+            trouble: None,
+            has_yet_to_show_its_end: false,
+            reported: None,
+        });
         Self { notifier, is_notified: false, device, inbox }
     }
 
@@ -59,13 +64,12 @@ impl Listener {
         }
         let own = PollFd::new(self.notifier.as_fd(), PollFlags::POLLIN);
         let (fd, pause) = match &self.device {
-            Some(Device { fd, trouble }) => {
+            Some(Device { fd, trouble, .. }) => {
                 (Some(*fd), trouble.map(|(_, until)| clock.until(until)))
             }
             None => (None, None),
         };
-        let of_device =
-            fd.as_ref().map(|fd| PollFd::new(fd.as_fd(), PollFlags::POLLIN | HALF_CLOSED));
+        let of_device = fd.as_ref().map(|fd| PollFd::new(fd.as_fd(), fd.news | HALF_CLOSED));
         let (watched, timeout) = match pause {
             None => (1 + usize::from(fd.is_some()), PollTimeout::NONE),
             Some(Nanos::ZERO) => (2, PollTimeout::ZERO),
@@ -85,6 +89,10 @@ struct Device {
     fd: Foreign,
     /// Its trouble, and when to look again.
     trouble: Option<(Trouble, Instant)>,
+    /// After a hang-up the step is owed a turn with nothing left to read, since only that shows it the end.
+    has_yet_to_show_its_end: bool,
+    /// The trouble that it is said to have, and which file it was then.
+    reported: Option<(Trouble, Option<(u64, u64)>)>,
 }
 
 impl Device {
@@ -94,19 +102,33 @@ impl Device {
         let trouble = match seen {
             _ if has(PollFlags::POLLNVAL) => Some(Trouble::Closed),
             _ if seen.is_none() || has(PollFlags::POLLHUP) => Some(Trouble::HangUp),
-            _ => has(PollFlags::POLLERR).then_some(Trouble::Error),
+            // A file in sysfs gives both when it has changed.
+            _ => (has(PollFlags::POLLERR) && !has(PollFlags::POLLPRI)).then_some(Trouble::Error),
         };
         let before = self.trouble.take().map(|(trouble, _)| trouble);
         // The end of a stream counts as readable too.
-        let is_over = trouble == Some(Trouble::HangUp);
-        let has_data = if is_over { self.fd.has_bytes_left() } else { has(PollFlags::POLLIN) };
+        let (is_over, is_new) =
+            (trouble == Some(Trouble::HangUp), trouble.is_some() && trouble != before);
+        let has_data = if is_over { self.fd.has_bytes_left() } else { has(self.fd.news) };
+        let is_owed = is_new || is_over && self.has_yet_to_show_its_end;
+        self.has_yet_to_show_its_end = is_over && has_data;
         // The step gets one chance to clear it before the first pause, and all that came before a hang-up.
         let pause =
-            Nanos::millis(RECHECK.into()) * u64::from(trouble == before && !(is_over && has_data));
+            Nanos::millis(RECHECK.into()) * u64::from(!is_new && !self.has_yet_to_show_its_end);
         self.trouble = trouble.map(|trouble| (trouble, clock.now() + pause));
-        News {
-            is_triggered: has_data || trouble.is_some() && trouble != before,
-            change: (trouble != before).then_some(trouble),
-        }
+        News { is_triggered: has_data || is_owed, change: self.report(trouble, has_data) }
+    }
+
+    /// A socket whose interface has gone reports one error, and is then silent. So only data or another
+    /// file shows that an error is over.
+    fn report(&mut self, trouble: Option<Trouble>, has_data: bool) -> Option<Option<Trouble>> {
+        let is_unchanged = match (self.reported, trouble) {
+            (Some((Trouble::Error, file)), None) => !has_data && file == self.fd.identity(),
+            (reported, _) => reported.map(|(trouble, _)| trouble) == trouble,
+        };
+        (!is_unchanged).then(|| {
+            self.reported = trouble.map(|trouble| (trouble, self.fd.identity()));
+            trouble
+        })
     }
 }

@@ -3,10 +3,9 @@
 
 use std::collections::{HashMap, HashSet};
 use std::os::unix::fs::MetadataExt;
-use std::sync::atomic::Ordering::Relaxed;
 
 use nix::unistd::{Pid, getpid};
-use rtsched_core::Nanos;
+use rtsched_core::{Nanos, Share};
 use rtsched_executive::ids::{Address, BodyId, CoreId, TaskId, ThreadId};
 use rtsched_executive::kernel::Kernel;
 
@@ -14,11 +13,12 @@ use super::affinity::Affinity;
 use super::bodies::Bodies;
 use super::grant::Grant;
 use super::log::Limiter;
+use super::shifts::ShiftWatch;
 use super::signals::Signals;
-use super::triggers::TriggerWatch;
+use super::stalemate;
 use crate::rt::linux::{Cores, Runtime};
 use crate::rt::shared::Shared;
-use crate::sys::{self, process, thread};
+use crate::sys::{self, ntp, process, thread};
 
 const INTERVAL: Nanos = Nanos::millis(100);
 /// Threads are looked at when their number has changed, and this often anyway.
@@ -27,6 +27,8 @@ const LONGEST_UNSEEN: Nanos = Nanos::secs(5);
 const FORK_SILENCE: Nanos = Nanos::secs(60);
 /// After this many steps it is plain which thread of a command does them.
 const ENOUGH_STEPS: u64 = 10;
+/// NTP has this much haste only while it corrects a large error.
+const GREAT_HASTE: Share = Share::ppm(1_000);
 
 pub struct ConductWatch<'a> {
     cores: Cores,
@@ -40,8 +42,11 @@ pub struct ConductWatch<'a> {
     due: Nanos,
     fork_unheeded_until: Nanos,
     has_taken_signals_back: bool,
-    has_refused_shifts: bool,
-    triggers: Vec<TriggerWatch>,
+    shifts: ShiftWatch,
+    gauge: ntp::Gauge,
+    has_seen_haste: bool,
+    /// Whether a loop of tasks may yet turn out never to start.
+    may_be_stalemated: bool,
     /// The tasks that have been said to lack a buffer.
     starved: HashSet<(CoreId, TaskId)>,
     limiter: Limiter,
@@ -85,8 +90,10 @@ impl<'a> ConductWatch<'a> {
             due: sys::monotonic() + INTERVAL,
             fork_unheeded_until: cores.first().clock.epoch(),
             has_taken_signals_back: false,
-            has_refused_shifts: false,
-            triggers: cores.iter().map(TriggerWatch::new).collect(),
+            shifts: ShiftWatch::default(),
+            gauge: ntp::Gauge::new(),
+            has_seen_haste: false,
+            may_be_stalemated: true,
             starved: HashSet::new(),
             limiter: Limiter::new("what bodies do to threads"),
         }
@@ -108,8 +115,9 @@ impl<'a> ConductWatch<'a> {
             self.check_threads(getpid(), "a library", now);
         }
         self.cores.iter().for_each(|core| self.check_buffers(core));
-        self.check_shifts();
-        self.triggers.iter_mut().zip(self.cores.iter()).for_each(|(watch, core)| watch.check(core));
+        self.shifts.check(self.cores, self.bodies, now);
+        self.check_ntp();
+        self.check_loops();
         self.processes.retain(|&pid, _| pid == getpid() || commands.iter().any(|it| it.1 == pid));
         for (id, pid) in commands {
             let name = format!("\"{}\"", self.bodies.name(id));
@@ -130,18 +138,27 @@ impl<'a> ConductWatch<'a> {
         }
     }
 
-    fn check_shifts(&mut self) {
-        let wants_slew = |&id: &Address| self.cores.process(id).wants_slew.load(Relaxed);
-        if !self.has_refused_shifts
-            && let Some(id) = self.bodies.ids().find(wants_slew)
-        {
-            self.has_refused_shifts = true;
+    fn check_ntp(&mut self) {
+        self.gauge.measure();
+        if ntp::haste() > GREAT_HASTE && !std::mem::replace(&mut self.has_seen_haste, true) {
             tracing::warn!(
-                "\"{}\" asks to shift the time base, which stays as it is; allow that with \
-                 `clock-slew: 0.1%` in the task file",
-                self.bodies.name(id)
+                "NTP has the clock run {} fast, so every period is that much shorter, and a job may start late \
+                 when the rate changes; limit it, as with chrony's `maxslewrate 500`",
+                ntp::haste()
             );
         }
+    }
+
+    fn check_loops(&mut self) {
+        if !self.may_be_stalemated {
+            return;
+        }
+        let counters = Vec::from_iter(self.cores.iter().flat_map(|core| &core.counters.tasks));
+        let tally = |place: usize| (counters[place].jobs.get(), counters[place].failures.get());
+        let is_undecided = |(jobs, failures)| jobs < stalemate::ENOUGH_JOBS && failures >= jobs;
+        let may_change = (0..counters.len()).map(tally).any(is_undecided);
+        let tasks = Vec::from_iter(&self.cores.first().common.partition.tasks);
+        self.may_be_stalemated = !stalemate::warn(&tasks, tally) && may_change;
     }
 
     fn check_signals(&mut self) {

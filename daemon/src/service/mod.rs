@@ -22,9 +22,12 @@ mod recorder;
 mod report;
 mod responder;
 mod session;
+mod shifts;
 pub mod signals;
 mod socket;
+mod stalemate;
 mod status;
+mod stop;
 mod systemd;
 mod threads;
 mod trace;
@@ -39,29 +42,24 @@ use conduct::ConductWatch;
 use config::Config;
 use exchange::{Destination, Exchange};
 use grant::Grant;
-use launch::Running;
 use report::Report;
 use responder::Responder;
 use rtsched_core::{Diagnostic, Instant, Nanos, Task};
-use rtsched_executive::Halt;
 use rtsched_executive::counters::Counters;
-use rtsched_executive::ids::Address;
 use rtsched_recording::Pace;
 use sd_notify::NotifyState;
 use signals::Signals;
 use socket::Sockets;
+use stop::Stop;
 use systemd::notify;
+use triggers::TriggerWatch;
 
 use crate::cli::Options;
 use crate::error::Error;
-use crate::rt::linux::{Cores, Runtime};
+use crate::rt::linux::Cores;
 use crate::rt::shared::Shared;
 use crate::sys;
 use crate::sys::memory::SpareHeap;
-
-/// After a stop, a step that is under way has this long to end, and twice its wcet.
-const STEP_GRACE: Nanos = Nanos::millis(200);
-const LONGEST_STEP_GRACE: Nanos = Nanos::secs(2);
 
 /// The daemon's whole life.
 pub fn run(options: &Options, signals: &Signals) -> Result<(), Error> {
@@ -73,6 +71,7 @@ pub fn run(options: &Options, signals: &Signals) -> Result<(), Error> {
 }
 
 fn run_live(options: &Options, signals: &Signals) -> Result<(), Error> {
+    let mut gauge = sys::ntp::Gauge::new();
     let config = Config::load(options)?;
     let grant = Grant::obtain(&config, options.best_effort)?;
     let mut layouts = config.layouts(grant.ceiling)?;
@@ -106,38 +105,28 @@ fn run_live(options: &Options, signals: &Signals) -> Result<(), Error> {
         duration: options.duration,
         spare_heap,
     };
+    gauge.measure();
     let (running, ends) = launch::launch(setting, started)?;
 
     let cores = running.cores;
     exchange.start(cores.first().clock.first_epoch_of_day());
     let mut responder = Responder::new(cores, ends, exchange, notices);
     let conduct = ConductWatch::new(cores, &grant, &bodies, signals, helpers);
-    serve(&mut responder, cores, conduct, signals);
-    let culprit = stop(running, &mut responder, signals);
-    drop(sockets);
-    let mut status = responder.status();
-    // Writing the report can block, and so can any hook after a thread is frozen inside `malloc`.
-    bodies.stop_but_for_stuck_libraries(stuck_steps(cores, &bodies));
-    status.recording = responder.end_recording();
-    let reported = report.map_or(Ok(()), |report| report.write(&status));
-    for Runtime { shared, executive } in cores.0 {
-        // With the lock held, no thread can be frozen while it holds it.
-        executive.with(|executive| {
-            for (body, thread) in executive.in_step() {
-                shared
-                    .address(body)
-                    .into_iter()
-                    .for_each(|it| bodies.abandon(it, shared.threads[thread].tid));
-            }
-        });
-    }
-    let stopped = bodies.finish();
-    culprit.map_or(reported.and(stopped), |task| Err(overran(&config, task)))
+    let mut triggers = TriggerWatch::new(cores);
+    serve((&mut responder, &mut triggers), cores, conduct, signals);
+    let (culprit, ended) =
+        Stop::new(running, responder, triggers, sockets, report).run(bodies, signals);
+    culprit.map_or(ended, |task| Err(overran(&config, task)))
 }
 
 /// Runs the responder until it is time to stop, and keeps systemd informed. Its watchdog is fed while jobs
 /// end on any core, so that a fault on one does not end the others.
-fn serve(responder: &mut Responder, cores: Cores, mut conduct: ConductWatch, signals: &Signals) {
+fn serve(
+    (responder, triggers): (&mut Responder, &mut TriggerWatch),
+    cores: Cores,
+    mut conduct: ConductWatch,
+    signals: &Signals,
+) {
     let feeding = sd_notify::watchdog_enabled().map(|timeout| Nanos::from(timeout) / 8);
     let has_begun = |core: &Shared| {
         core.counters.progress.stamps.iter().any(|it| it.began(Instant::START).is_some())
@@ -145,6 +134,7 @@ fn serve(responder: &mut Responder, cores: Cores, mut conduct: ConductWatch, sig
     let (mut ready, mut fed_at) = (false, Instant::START);
     while signals.stop().is_none() && !cores.is_stopping() {
         responder.turn();
+        triggers.check();
         conduct.check();
         if !ready && cores.iter().any(has_begun) {
             ready = true;
@@ -162,42 +152,6 @@ fn serve(responder: &mut Responder, cores: Cores, mut conduct: ConductWatch, sig
         }
     }
     conduct.check_forks();
-}
-
-/// Stops every core and takes leave of every client. Returns the task whose overrun asked for that, if one did.
-fn stop(running: Running, responder: &mut Responder, signals: &Signals) -> Option<&'static Task> {
-    last_resort::arm();
-    let stop = |&Runtime { shared, executive }: &Runtime| match executive
-        .with(|it| it.stop(Halt::Asked))
-    {
-        Halt::Overrun(task) => Some(&shared.layout.task(task).task),
-        Halt::Asked => None,
-    };
-    let culprit = running.cores.0.iter().map(stop).fold(None, Option::or);
-    running.cores.first().common.server_notifier.notify();
-    notify(NotifyState::Stopping);
-    running.server.join();
-    responder.close();
-    match culprit {
-        Some(task) => tracing::info!("stopping: \"{}\" overran", task.name),
-        None => tracing::info!("stopping: {}", signals.stop().unwrap_or("--duration has passed")),
-    }
-    culprit
-}
-
-/// Gives the steps that are under way time to end, and returns the bodies still in one.
-fn stuck_steps(cores: Cores, bodies: &Bodies) -> Vec<Address> {
-    let of_core = |Runtime { shared, executive }: &Runtime| -> Vec<_> {
-        executive.with(|it| it.in_step().filter_map(|(body, _)| shared.address(body)).collect())
-    };
-    let in_step = || -> Vec<_> {
-        let all = cores.0.iter().flat_map(of_core);
-        all.filter_map(|body| Some((body, bodies.wcet_of_code(body)?))).collect()
-    };
-    let longest = in_step().iter().map(|&(_, wcet)| wcet).max().unwrap_or_default();
-    let grace = (STEP_GRACE + longest * 2).min(LONGEST_STEP_GRACE);
-    sys::thread::wait_for(grace, || in_step().is_empty());
-    in_step().iter().map(|&(body, _)| body).collect()
 }
 
 fn overran(config: &Config, task: &Task) -> Error {

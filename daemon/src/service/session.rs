@@ -6,17 +6,18 @@ use std::os::fd::AsFd;
 
 use nix::poll::{PollFd, PollFlags};
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{ErrorReply, Event, EventKind, Failure};
+use rtsched_protocol::{ErrorCode, ErrorReply, Event, EventKind, Failure, MAX_WRITE};
 
 use super::exchange::Board;
 use super::exchange::subscription::{News, Subscription};
 use super::json::line;
 use super::trace::Excerpt;
 use super::turn;
-use crate::rt::server::connection::{Connection, is_transient};
+use crate::rt::server::TOO_LONG;
+use crate::rt::server::connection::{Arrival, Connection, is_transient};
 use crate::sys;
 
-/// A client that takes nothing of its reply for this long is disconnected.
+/// A client that takes nothing of its reply, or leaves a long request unfinished, for this long is disconnected.
 const SEND_TIMEOUT: Nanos = Nanos::secs(5);
 /// A subscriber that is this many bytes behind loses events, and is told how many.
 const MAX_BEHIND: usize = 256 << 10;
@@ -24,6 +25,8 @@ const MAX_BEHIND: usize = 256 << 10;
 const LONGEST_WRITE: usize = 16 << 10;
 
 pub enum Purpose {
+    /// The server could not read its request, of which this much has come.
+    Request(Vec<u8>),
     /// It goes back to the server once all is sent.
     Reply,
     /// It stays, and has lost this many events since it was last told.
@@ -44,8 +47,33 @@ pub struct Session {
 
 impl Session {
     pub fn new(mut connection: Box<Connection>) -> Self {
-        let unsent = connection.unsent.drain(..).collect();
-        Self { connection, purpose: Purpose::Reply, unsent, last_progress: sys::monotonic() }
+        let unsent = VecDeque::from_iter(connection.unsent.drain(..));
+        let is_unread = unsent.is_empty() && connection.request.is_none();
+        let purpose = if is_unread { Purpose::Request(Vec::new()) } else { Purpose::Reply };
+        Self { connection, purpose, unsent, last_progress: sys::monotonic() }
+    }
+
+    /// The request that the server could not read, once all of it has come.
+    pub fn take_line(&mut self) -> Option<Vec<u8>> {
+        let has_timed_out = self.has_timed_out();
+        let Purpose::Request(line) = &mut self.purpose else { return None };
+        loop {
+            line.extend(self.connection.take_piece());
+            let is_whole = line.pop_if(|last| *last == b'\n').is_some();
+            if line.len() >= MAX_WRITE || has_timed_out && !is_whole {
+                self.connection.refuse(ErrorCode::LineTooLong, TOO_LONG);
+                return None;
+            }
+            match if is_whole { Arrival::Closed } else { self.connection.receive() } {
+                // The last line of a stream needs no newline.
+                Arrival::Closed => break,
+                Arrival::Partial => return None,
+                Arrival::Line | Arrival::TooLong => {}
+            }
+        }
+        let line = std::mem::take(line);
+        self.purpose = Purpose::Reply;
+        Some(line)
     }
 
     pub fn say(&mut self, line: &[u8]) {
@@ -111,16 +139,19 @@ impl Session {
     }
 
     pub fn is_watcher(&self) -> bool {
-        !matches!(self.purpose, Purpose::Reply)
+        !matches!(self.purpose, Purpose::Request(_) | Purpose::Reply)
     }
 
     pub fn is_over(&self) -> bool {
-        self.connection.socket.is_none() || !self.is_watcher() && !self.has_unsent()
+        self.connection.socket.is_none()
+            || matches!(self.purpose, Purpose::Reply) && !self.has_unsent()
     }
 
     /// What to wait for. A hang-up is always reported.
     pub fn interest(&self) -> Option<PollFd<'_>> {
-        let flags = if self.has_unsent() { PollFlags::POLLOUT } else { PollFlags::empty() };
+        let mut flags = PollFlags::empty();
+        flags.set(PollFlags::POLLOUT, self.has_unsent());
+        flags.set(PollFlags::POLLIN, matches!(self.purpose, Purpose::Request(_)));
         self.connection.socket.as_ref().map(|socket| PollFd::new(socket.as_fd(), flags))
     }
 

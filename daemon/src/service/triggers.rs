@@ -5,33 +5,47 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rtsched_core::Nanos;
 
-use crate::rt::shared::Shared;
-use crate::sys::{Foreign, is_readable};
+use crate::rt::linux::Cores;
+use crate::sys;
 
-/// What was last seen of each reserved alarm: its file, and how often it had been accepted.
-pub struct TriggerWatch(Vec<(Option<(u64, u64)>, u64)>);
+const INTERVAL: Nanos = Nanos::millis(100);
+
+pub struct TriggerWatch {
+    cores: Cores,
+    /// What was last seen of each reserved alarm: its file, and how often it had been accepted.
+    seen: Vec<(Option<(u64, u64)>, u64)>,
+    due: Nanos,
+}
 
 impl TriggerWatch {
-    pub fn new(shared: &Shared) -> Self {
-        let files = shared.reservations.iter().map(|each| file(each.device?));
-        Self(files.map(|file| (file, 0)).collect())
+    pub fn new(cores: Cores) -> Self {
+        let files =
+            cores.iter().flat_map(|core| &core.reservations).map(|each| each.device?.identity());
+        Self {
+            cores,
+            seen: files.map(|file| (file, 0)).collect(),
+            due: sys::monotonic() + INTERVAL,
+        }
     }
 
     /// Has a guard look again if the file is another. All eventfds look alike, so it also does if
-    /// there is something to read and no step has come of it.
-    pub fn check(&mut self, shared: &Shared) {
-        let alarms = shared.reservations.iter().zip(&shared.counters.reserved);
-        for ((reservation, counters), seen) in alarms.zip(&mut self.0) {
+    /// there is something to read and no step has come of it. Most calls only read the clock.
+    pub fn check(&mut self) {
+        if sys::monotonic() < self.due {
+            return;
+        }
+        self.due = sys::monotonic() + INTERVAL;
+        let alarms = self
+            .cores
+            .iter()
+            .flat_map(|core| core.reservations.iter().zip(&core.counters.reserved));
+        for ((reservation, counters), seen) in alarms.zip(&mut self.seen) {
             let Some((fd, guard)) = reservation.device.zip(reservation.notifier) else { continue };
-            let before = std::mem::replace(seen, (file(fd), counters.accepted.get()));
+            let before = std::mem::replace(seen, (fd.identity(), counters.accepted.get()));
             let is_unserved = seen.1 == before.1 && !counters.is_device_down.load(Relaxed);
-            if seen.0 != before.0 || is_unserved && is_readable(fd, Nanos::ZERO) {
+            if seen.0 != before.0 || is_unserved && fd.has_news() {
                 guard.notify();
             }
         }
     }
-}
-
-fn file(fd: Foreign) -> Option<(u64, u64)> {
-    fd.file().map(|file| (file.st_dev, file.st_ino))
 }

@@ -8,6 +8,7 @@ use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
 use nix::unistd::Pid;
 use rtsched_core::{Instant, Nanos, Share};
 
+use super::ntp;
 use super::slew::Slew;
 
 #[inline]
@@ -70,8 +71,14 @@ impl Clock {
     }
 
     /// Has all instants come `by` so many nanoseconds later, in place of what is left of the last shift.
-    pub fn shift(&self, by: i64) {
-        self.slew.iter().for_each(|slew| slew.shift(self.core, by, monotonic));
+    /// Says whether anything was.
+    pub fn shift(&self, by: i64) -> bool {
+        self.slew.is_some_and(|slew| slew.shift(self.core, by, monotonic))
+    }
+
+    /// The instant at which the monotonic clock reads `time`, as the time base now stands.
+    pub fn instant(&self, time: Nanos) -> Instant {
+        Instant::START + (time - self.epoch())
     }
 
     /// The monotonic clock and the epoch.
@@ -95,19 +102,20 @@ impl Clock {
 
     /// Has `block` wait for `early` before `at`, until that has come or it returns `false`.
     ///
-    /// A timer is never late for the fastest rate of the time base. It is then set again, or the last
-    /// moments are spun.
+    /// A timer is never late for the fastest rate of the time base, or for [NTP](ntp). It is then set
+    /// again, or the last moments are spun.
     #[inline]
     pub(super) fn wait(&self, at: Instant, early: Nanos, mut block: impl FnMut(&TimeSpec) -> bool) {
         let timespec = |time: Nanos| TimeSpec::from_duration(time.into());
-        let Some(slew) = self.slew.filter(|_| at != Instant::NEVER) else {
+        let rates = [ntp::haste(), self.slew.map_or(Share::NONE, |slew| slew.rate)];
+        if rates == [Share::NONE; 2] || at == Instant::NEVER {
             block(&timespec(self.first_epoch() + at.since_start() - early));
             return;
-        };
+        }
         loop {
             let (now, epoch) = self.read();
             let end = epoch + at.since_start() - early;
-            let doubt = slew.rate.of(end - now);
+            let doubt: Nanos = rates.iter().map(|rate| rate.of(end - now)).sum();
             let is_last = doubt <= CLOSE_ENOUGH;
             if !block(&timespec(end - doubt * u64::from(!is_last))) {
                 return;

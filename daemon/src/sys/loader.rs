@@ -7,6 +7,11 @@ use std::path::Path;
 use libc::{RTLD_GLOBAL, RTLD_NOLOAD, RTLD_NOW, dl_phdr_info};
 use libloading::os::unix::Library;
 
+#[cfg(target_pointer_width = "64")]
+pub(super) type Header = libc::Elf64_Phdr;
+#[cfg(not(target_pointer_width = "64"))]
+pub(super) type Header = libc::Elf32_Phdr;
+
 #[cfg(target_env = "gnu")]
 const OWN_SYMBOLS_FIRST: c_int = libc::RTLD_DEEPBIND;
 #[cfg(not(target_env = "gnu"))]
@@ -28,18 +33,36 @@ pub unsafe fn load(path: &Path) -> Result<(Library, bool), libloading::Error> {
     // SAFETY: the caller vouches for it.
     let open = |flags| unsafe { Library::open(Some(path), RTLD_NOW | flags) };
     let is_preloaded = std::env::var_os("LD_PRELOAD").is_some_and(|list| !list.is_empty());
-    let earlier = objects().len();
+    let mark = Mark::new();
     let mut library = open(if is_preloaded { 0 } else { OWN_SYMBOLS_FIRST })?;
     let free = address(&library, c"free");
     if !is_preloaded && free.is_some() && free != address(&Library::this(), c"free") {
         drop(library);
         library = open(0)?;
     }
-    let is_shown = objects().iter().skip(earlier).any(names_dlopen);
+    let is_shown = mark.later().any(|object| names_dlopen(&object));
     if is_shown {
         drop(open(RTLD_NOLOAD | RTLD_GLOBAL)?);
     }
     Ok((library, is_shown))
+}
+
+/// How many objects have been loaded. [`Mark::later`] gives those that follow.
+pub struct Mark(usize);
+
+impl Mark {
+    pub fn new() -> Self {
+        Self(objects().len())
+    }
+
+    pub(super) fn later(&self) -> impl Iterator<Item = dl_phdr_info> {
+        objects().into_iter().skip(self.0)
+    }
+}
+
+pub(super) fn headers(object: &dl_phdr_info) -> &[Header] {
+    // SAFETY: these are the loader's own account of what it has mapped, and it is still loaded.
+    unsafe { std::slice::from_raw_parts(object.dlpi_phdr, object.dlpi_phnum.into()) }
 }
 
 pub fn address(library: &Library, symbol: &CStr) -> Option<*mut c_void> {
@@ -84,17 +107,17 @@ fn objects() -> Vec<dl_phdr_info> {
     all
 }
 
+/// Whether the loader has mapped it from the file, and it can be read.
+pub(super) fn is_readable_segment(header: &&Header) -> bool {
+    header.p_type == libc::PT_LOAD && header.p_flags & libc::PF_R != 0
+}
+
 /// The names of the symbols that it uses are in one of its segments.
 fn names_dlopen(object: &dl_phdr_info) -> bool {
-    // SAFETY: these are the loader's own account of what it has mapped, and it is still loaded.
-    unsafe {
-        let headers = std::slice::from_raw_parts(object.dlpi_phdr, object.dlpi_phnum.into());
-        let segments =
-            headers.iter().filter(|it| it.p_type == libc::PT_LOAD && it.p_flags & libc::PF_R != 0);
-        segments.into_iter().any(|segment| {
-            let start = object.dlpi_addr.wrapping_add(segment.p_vaddr) as *const u8;
-            let bytes = std::slice::from_raw_parts(start, segment.p_filesz as usize);
-            memchr::memmem::find(bytes, b"dlopen\0").is_some()
-        })
-    }
+    headers(object).iter().filter(is_readable_segment).any(|segment| {
+        let start = object.dlpi_addr.wrapping_add(segment.p_vaddr) as *const u8;
+        // SAFETY: that much of it is mapped there.
+        let bytes = unsafe { std::slice::from_raw_parts(start, segment.p_filesz as usize) };
+        memchr::memmem::find(bytes, b"dlopen\0").is_some()
+    })
 }

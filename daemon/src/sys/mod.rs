@@ -3,6 +3,7 @@
 mod clock;
 pub mod cycles;
 mod descriptor;
+pub mod detach;
 mod float;
 pub mod fork;
 pub mod heap;
@@ -10,12 +11,12 @@ pub mod last_words;
 pub mod loader;
 pub mod memory;
 mod notifier;
+pub mod ntp;
 mod pi_mutex;
 pub mod process;
 pub mod signal;
 mod slew;
 pub mod stack;
-mod switches;
 pub mod thread;
 mod wakeup;
 
@@ -24,5 +25,4 @@ pub use descriptor::{Foreign, is_readable};
 pub use float::FloatModes;
 pub use notifier::{Notifier, SafeNotifier};
 pub use pi_mutex::PiMutex;
-pub use switches::Switches;
 pub use wakeup::Wakeup;

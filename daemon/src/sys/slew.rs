@@ -55,22 +55,24 @@ impl Slew {
         }
     }
 
-    /// `now` reads the monotonic clock.
-    pub fn shift(&self, core: usize, by: i64, now: impl FnOnce() -> Nanos) {
-        self.writers[core].with(|()| self.shift_at(core, by, now));
+    /// `now` reads the monotonic clock. Says whether the last shift had yet to be reached.
+    pub fn shift(&self, core: usize, by: i64, now: impl FnOnce() -> Nanos) -> bool {
+        self.writers[core].with(|()| self.shift_at(core, by, now))
     }
 
-    fn shift_at(&self, core: usize, by: i64, now: impl FnOnce() -> Nanos) {
+    fn shift_at(&self, core: usize, by: i64, now: impl FnOnce() -> Nanos) -> bool {
         let (by, last) = (by.clamp(-LONGEST_SHIFT, LONGEST_SHIFT), self.version.load(Acquire));
         let (place, now) = (core * 2 + usize::from(last % PLACES == core * 2), now());
         let end = now + self.rate.stretch(Nanos(by.unsigned_abs()));
         let (target, course) = (self.offset(now) + by, &self.courses[place]);
+        let is_early = now.0 < self.courses[last % PLACES].end.load(Relaxed).unsigned_abs();
         fence(Release);
         course.target.store(target, Relaxed);
         course.end.store(end.0 as i64 * by.signum(), Relaxed);
         // If another core has shifted meanwhile, its shift has taken the place of this one.
         let next = (last - last % PLACES).wrapping_add(PLACES + place);
         let _ = self.version.compare_exchange(last, next, AcqRel, Relaxed);
+        is_early
     }
 }
 
@@ -94,7 +96,7 @@ mod tests {
     fn a_core_that_stalls_in_a_shift_neither_holds_up_another_nor_undoes_its_shift() {
         let (slew, ms) = (Slew::new(Share::ppm(1_000), 2), Nanos::millis);
         slew.shift_at(0, -9_000, || {
-            [20, 30].into_iter().for_each(|at| slew.shift_at(1, 5_000, || ms(at)));
+            [20, 30].into_iter().for_each(|at| _ = slew.shift_at(1, 5_000, || ms(at)));
             ms(10)
         });
         assert_eq!([30, 32, 99].map(|at| slew.offset(ms(at))), [5_000, 7_000, 10_000]);

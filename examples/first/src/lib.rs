@@ -10,7 +10,11 @@ impl Task for Square {
     }
 
     fn step(&mut self, step: &Step, output: &mut f64) -> Result<(), Failure> {
-        *output = step.read(self.0).value.powi(2);
+        let count = step.read(self.0);
+        if count.stale {
+            return Err(Failure::new(1));
+        }
+        *output = count.value.powi(2);
         Ok(())
     }
 }

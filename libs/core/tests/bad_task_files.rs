@@ -34,6 +34,13 @@ fn a_file_without_tasks_is_refused() {
 }
 
 #[test]
+fn a_decimal_comma_in_a_flow_map_is_named() {
+    refused(with_key("params: {p: 0,5}"), 6, "\"0,5\" has a decimal comma");
+    refused(with_key("params: {gains: {p: -1,25, i: 3}}"), 6, "\"-1,25\" has a decimal comma");
+    refused("tasks: [{name: a, period: 1s, wcet: 2,5ms}]", 1, "\"2,5ms\" has a decimal comma");
+}
+
+#[test]
 fn a_near_name_is_suggested() {
     refused(with_key("delayed_inputs: [imu]"), 6, "did you mean \"delayed-inputs\"");
     refused(with_key("priority: 3"), 6, "use one of: name, period");

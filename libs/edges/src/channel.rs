@@ -156,7 +156,7 @@ impl Channel {
 
     /// # Safety
     ///
-    /// The caller must have the one reference to each of two different slots.
+    /// The caller must have the one reference to `to`. `from` must be another slot, which nobody writes.
     #[inline]
     pub unsafe fn copy(&self, from: usize, to: usize) {
         for at in (0..self.size).step_by(PIECE) {

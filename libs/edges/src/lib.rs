@@ -31,6 +31,8 @@ pub struct Output {
     pub size: usize,
     /// Whether a command maps it.
     pub is_shared: bool,
+    /// Whether its last delivery must stay at hand, to be [restored](Ports::restore_output).
+    pub is_restorable: bool,
 }
 
 #[derive(Debug)]
@@ -96,7 +98,8 @@ impl Ports {
         own_buffer(&mut self.readers[place])
     }
 
-    /// Points the inputs at what `job` reads: the job that its release names, or else an older one.
+    /// Points the inputs at what `job` reads: the job that its release names, or else an older one or
+    /// none, which is stale.
     #[inline(always)]
     pub fn collect(&mut self, job: &Job) {
         // SAFETY: they are made together, and never grow or shrink.
@@ -106,13 +109,13 @@ impl Ports {
             let latest =
                 if reader.is_in_step { job.number } else { job.release.0 / channel.period };
             let due = latest as i64 - feed.kind.1 as i64;
-            (input.job, input.stale) = (due, 0);
+            (input.job, input.stale) = (due, (due < 0).into());
             reader.held = match feed.newest() {
                 // Only an edge that carries no data, or none yet, lists the slot of zeros.
                 (newest, _) if newest == Delivery::new(due as u64, 0) => newest,
                 newest => {
                     let taken = channel.take(feed, newest, due, held);
-                    (input.job, input.stale) = (taken.job(), (taken.job() != due).into());
+                    (input.job, input.stale) = (taken.job(), (taken.job() != due.max(0)).into());
                     input.data = channel.address(taken.slot()).cast();
                     taken
                 }
@@ -120,11 +123,13 @@ impl Ports {
         }
     }
 
-    /// Does the same for its setpoints. `soonest` gives an instant after every release so far.
-    pub fn collect_setpoints(&mut self, job: &Job, soonest: impl Fn() -> Instant) {
+    /// Does the same for its setpoints, in a life that began at `born`. `soonest` gives an instant after
+    /// every release so far.
+    pub fn collect_setpoints(&mut self, job: &Job, born: Instant, soonest: impl Fn() -> Instant) {
         for &mut (place, ref mut follower) in &mut self.followers {
             let (number, is_stale) =
                 follower.read(job.release, &soonest, own_buffer(&mut self.readers[place]));
+            let is_stale = is_stale || follower.is_from_before(born);
             (self.inputs[place].job, self.inputs[place].stale) = (number as i64, is_stale.into());
         }
     }
@@ -149,7 +154,16 @@ impl Ports {
         self.address
     }
 
-    /// Where that lies in the channel's memory.
+    /// Undoes what steps have written since the last delivery, if the output is restorable.
+    pub fn restore_output(&mut self) {
+        let of_every_job = self.channel.feeds.iter().find(|it| it.kind == (self.channel.period, 0));
+        if let Some(feed) = of_every_job.filter(|_| self.keeps_output) {
+            // SAFETY: only this end could take that slot off the feed, or write it.
+            unsafe { self.channel.copy(feed.newest().0.slot(), self.draft) };
+        }
+    }
+
+    /// Where its output lies in the channel's memory.
     #[inline]
     pub fn output_offset(&self) -> usize {
         self.channel.offset(self.draft)

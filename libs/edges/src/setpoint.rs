@@ -2,25 +2,28 @@
 //!
 //! A write is shown first and given its instant afterwards, by whoever is first to see it without one. So
 //! that instant is later than the release of every job that has not seen it, however long the writer is held up.
+//! If it is too late by then, the write is void, and no job ever reads it.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 
-use rtsched_core::signal::Setpoint;
+use rtsched_core::signal::{Expiry, Setpoint};
 use rtsched_core::{Instant, Nanos};
 
 /// For each period, what so many of the last releases read is kept.
 const KEPT: u64 = 3;
 /// In place of a write's number.
 const EMPTY: u64 = u64::MAX;
-/// With the write's number, in place of its instant.
+/// With the count of attempts to write, in place of an instant.
 const UNDATED: u64 = 1 << 63;
+/// The instant of a write that came too late, which is after every release.
+const VOID: Instant = Instant(UNDATED - 1);
 const WORD: usize = size_of::<u64>();
 
 #[derive(Debug)]
 pub struct Writes {
     slots: Box<[Slot]>,
-    expires: Option<Nanos>,
+    expiry: Expiry,
 }
 
 #[derive(Debug)]
@@ -29,6 +32,8 @@ struct Slot {
     /// It is for the releases from the first of these up to the second.
     from: AtomicU64,
     until: AtomicU64,
+    /// It is void unless its instant is before this.
+    limit: AtomicU64,
     words: Box<[AtomicU64]>,
 }
 
@@ -37,7 +42,8 @@ impl Slot {
     fn date(&self, soonest: impl Fn() -> Instant) -> Instant {
         Instant(match self.from.load(SeqCst) {
             undated @ UNDATED.. => {
-                let at = soonest().0;
+                let at =
+                    Some(soonest().0).filter(|&at| at < self.limit.load(Relaxed)).unwrap_or(VOID.0);
                 self.from
                     .compare_exchange(undated, at, SeqCst, SeqCst)
                     .map_or_else(|other| other, |_| at)
@@ -60,6 +66,7 @@ pub struct Writer {
     /// Those of the tasks that read it.
     periods: Vec<Nanos>,
     newest: &'static Slot,
+    attempts: u64,
 }
 
 impl Writer {
@@ -70,35 +77,48 @@ impl Writer {
             number: EMPTY.into(),
             from: 0.into(),
             until: 0.into(),
+            limit: 0.into(),
             words: (0..setpoint.initial.len().div_ceil(WORD)).map(|_| 0.into()).collect(),
         };
         // Besides those that are kept: the newest, and the one being written.
         let slots = (0..periods.len() as u64 * KEPT + 2).map(slot).collect();
-        let writes = &*Box::leak(Box::new(Writes { slots, expires: setpoint.expires }));
+        let writes = &*Box::leak(Box::new(Writes { slots, expiry: setpoint.expiry }));
         let newest = &writes.slots[0];
         newest.fill(&setpoint.initial);
         newest.until.store(Instant::NEVER.0, Relaxed);
         newest.number.store(0, SeqCst);
-        Self { writes, periods, newest }
+        Self { writes, periods, newest, attempts: 0 }
     }
 
     pub fn writes(&self) -> &'static Writes {
         self.writes
     }
 
-    /// Returns the write's number and its instant. `soonest` gives an instant after every release so far.
-    pub fn write(&mut self, value: &[u8], soonest: impl Fn() -> Instant) -> (u64, Instant) {
+    /// Returns the write's number and its instant, if that is before `limit`. Otherwise nothing has changed.
+    /// `soonest` gives an instant after every release so far.
+    pub fn write(
+        &mut self,
+        value: &[u8],
+        limit: Instant,
+        soonest: impl Fn() -> Instant,
+    ) -> Option<(u64, Instant)> {
         let (number, slot) = (self.newest.number.load(Relaxed) + 1, self.least_needed(soonest()));
         slot.number.store(EMPTY, Relaxed);
         fence(Release);
         slot.fill(value);
         slot.until.store(Instant::NEVER.0, Relaxed);
-        slot.from.store(UNDATED | number, Relaxed);
+        slot.limit.store(limit.0, Relaxed);
+        self.attempts += 1;
+        slot.from.store(UNDATED | self.attempts, Release);
         slot.number.store(number, SeqCst);
         fence(SeqCst);
         let at = slot.date(soonest);
+        if at == VOID {
+            slot.until.store(0, Relaxed);
+            return None;
+        }
         std::mem::replace(&mut self.newest, slot).until.store(at.0, SeqCst);
-        (number, at)
+        Some((number, at))
     }
 
     /// The oldest that no recent release reads.
@@ -162,9 +182,13 @@ impl Follower {
                 }
                 is_whole && is_last
             });
-        let has_expired =
-            self.writes.expires.is_some_and(|expires| release >= self.held.1 + expires);
-        (self.held.0, !is_right || has_expired)
+        (self.held.0, !is_right || release >= self.writes.expiry.of(self.held))
+    }
+
+    /// Whether a client made the write that its task has before `born`, and so for an earlier life.
+    #[inline]
+    pub fn is_from_before(&self, born: Instant) -> bool {
+        self.held.0 > 0 && self.held.1 < born
     }
 }
 
@@ -181,8 +205,8 @@ mod tests {
     const SIZE: usize = 44;
 
     fn writer(periods: &[u64], expires: Option<u64>) -> Writer {
-        let setpoint =
-            Setpoint { initial: vec![0; SIZE], expires: expires.map(Nanos), ..Setpoint::default() };
+        let expiry = Expiry { after: expires.map(Nanos), starts_stale: false };
+        let setpoint = Setpoint { initial: vec![0; SIZE], expiry, ..Setpoint::default() };
         Writer::new(&setpoint, periods.iter().copied().map(Nanos).collect())
     }
 
@@ -204,8 +228,11 @@ mod tests {
             let odds = random.random_range(0.01..1.0);
             for now in 0..3_000 {
                 while random.random_bool(odds / 2.0) {
-                    instants
-                        .push(writer.write(&[instants.len() as u8; SIZE], || Instant(now + 1)).1);
+                    let (value, limit) =
+                        ([instants.len() as u8; SIZE], now + random.random_range(1..9));
+                    let written = writer.write(&value, Instant(limit), || Instant(now + 1));
+                    assert_eq!(written.is_some(), now + 1 < limit);
+                    instants.extend(written.map(|(_, at)| at));
                 }
                 for (period, job, follower, value) in &mut tasks {
                     let release = Instant(*job * *period);
@@ -234,13 +261,29 @@ mod tests {
         let read = |release| {
             Follower::new(writes).read(Instant(release), || Instant(release + 1), &mut [0; SIZE])
         };
-        let (_, at) = writer.write(&[1; SIZE], || {
+        let written = writer.write(&[1; SIZE], Instant::NEVER, || {
             if calls.replace(calls.get() + 1) == 1 {
                 reads.set([read(10), read(20)]);
             }
             Instant(5)
         });
-        assert_eq!((at, reads.get()), (Instant(11), [(0, false), (1, false)]));
+        assert_eq!((written, reads.get()), (Some((1, Instant(11))), [(0, false), (1, false)]));
+    }
+
+    #[test]
+    fn a_write_whose_writer_is_held_up_past_its_limit_is_read_by_no_job() {
+        let (mut writer, calls) = (writer(&[10], None), Cell::new(0));
+        let writes = writer.writes();
+        let read = |release| {
+            Follower::new(writes).read(Instant(release), || Instant(release + 1), &mut [0; SIZE])
+        };
+        let written = writer.write(&[1; SIZE], Instant(8), || {
+            if calls.replace(calls.get() + 1) == 1 {
+                assert_eq!([read(10), read(20)], [(0, false); 2]);
+            }
+            Instant(5)
+        });
+        assert_eq!((written, read(30)), (None, (0, false)));
     }
 
     #[test]
@@ -252,9 +295,9 @@ mod tests {
         let (mut instants, mut reads, mut value) = (vec![Instant::START], Vec::new(), [0; SIZE]);
         std::thread::scope(|scope| {
             scope.spawn(|| {
-                instants.extend(
-                    (1..200_000).map(|number| writer.write(&[number as u8; SIZE], soonest).1),
-                );
+                instants.extend((1..200_000).map(|number| {
+                    writer.write(&[number as u8; SIZE], Instant::NEVER, soonest).unwrap().1
+                }));
                 is_done.store(true, SeqCst);
             });
             while !is_done.load(SeqCst) {

@@ -25,7 +25,7 @@ fn ends<const N: usize>(periods: [u64; N], size: usize, overwrites_output: bool)
     };
     let tasks = Vec::from_iter(periods.into_iter().enumerate().map(task));
     let outputs = periods.map(|_| Output::default());
-    let outputs = [&[Output { size, is_shared: false }], &outputs[1..]].concat();
+    let outputs = [&[Output { size, ..Output::default() }], &outputs[1..]].concat();
     let ends = Ports::connect(&tasks, &outputs, &[]).unwrap().into_iter().zip(&tasks);
     let mut ends = ends.map(|(ports, task)| End { period: task.period, ports });
     periods.map(|_| ends.next().unwrap())
@@ -61,7 +61,7 @@ impl End {
 fn a_consumer_that_starts_late_reads_the_job_that_its_release_names() {
     let [mut producer, mut consumer] = pair(3, 20);
     producer.produce(0..7);
-    assert_eq!(consumer.consume(0), (-1, 0));
+    assert_eq!(consumer.consume(0), (-1, 1));
     producer.produce(7..14);
     assert_eq!(consumer.consume(1), (5, 0));
 }

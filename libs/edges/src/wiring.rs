@@ -12,10 +12,15 @@ use super::{Output, Ports, Reader};
 const FEW_INPUTS: usize = 2;
 
 impl Output {
-    /// One buffer, which no other body reads.
+    /// One that is restorable is kept as if for a consumer of every job, at this `period`.
+    fn own_reader(self, period: u64) -> Vec<Kind> {
+        Vec::from_iter(self.is_restorable.then_some((period, 0)))
+    }
+
+    /// One that no other body reads.
     fn alone(self) -> io::Result<&'static Channel> {
-        let channel =
-            Channel::new(&Outline { period: 1, size: self.size, readers: &[] }, self.is_shared)?;
+        let outline = Outline { period: 1, size: self.size, readers: &self.own_reader(1) };
+        let channel = Channel::new(&outline, self.is_shared)?;
         Ok(Box::leak(Box::new(channel)))
     }
 }
@@ -79,7 +84,7 @@ impl Ports {
         outputs: &[Output],
         setpoints: &[Output],
     ) -> io::Result<Vec<Self>> {
-        let readers = readers(tasks);
+        let readers = readers(tasks, outputs);
         let channels = outlines(tasks, outputs, &readers).zip(outputs);
         let channels = channels.map(|(outline, output)| Channel::new(&outline, output.is_shared));
         let channels: &[_] = channels.collect::<io::Result<Vec<_>>>()?.leak();
@@ -105,7 +110,7 @@ impl Ports {
 
     /// The bytes that [`connect`](Self::connect) would take.
     pub fn memory(tasks: &[Task], outputs: &[Output]) -> usize {
-        outlines(tasks, outputs, &readers(tasks))
+        outlines(tasks, outputs, &readers(tasks, outputs))
             .map(|outline| outline.bytes())
             .fold(0, usize::saturating_add)
     }
@@ -119,8 +124,9 @@ fn edges(task: &Task) -> impl Iterator<Item = (usize, Kind)> {
 }
 
 /// Those of each task.
-fn readers(tasks: &[Task]) -> Vec<Vec<Kind>> {
-    let mut readers = vec![Vec::new(); tasks.len()];
+fn readers(tasks: &[Task], outputs: &[Output]) -> Vec<Vec<Kind>> {
+    let mut readers =
+        Vec::from_iter(tasks.iter().zip(outputs).map(|(task, it)| it.own_reader(task.period.0)));
     tasks.iter().flat_map(edges).for_each(|(from, kind)| readers[from].push(kind));
     readers
 }

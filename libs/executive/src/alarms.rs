@@ -11,7 +11,7 @@ use rtsched_protocol::{MAX_PAYLOAD, Outcome, Verdict};
 
 use super::ids::{BodyId, HandlerId, ThreadId};
 use super::kernel::Kernel;
-use super::layout::Layout;
+use super::layout::{Layout, Role};
 use super::record::{Completion, Fact, Runner, Source};
 use super::thread::{State, StepResult};
 use super::{Executive, Outputs};
@@ -243,7 +243,10 @@ impl<K: Kernel> Executive<K> {
     pub fn end_alarm(&mut self, thread: ThreadId, result: StepResult) {
         let was_cut =
             std::mem::replace(&mut self.threads[thread].state, State::Idle) != State::Alarm;
-        if was_cut || self.halt.is_some() {
+        if let (true, &Role::Handler(handler)) = (was_cut, &self.layout.roles[thread]) {
+            return self.note_cut(BodyId::Alarm(handler), false);
+        }
+        if self.halt.is_some() {
             return;
         }
         self.advance(result.end);
@@ -258,6 +261,7 @@ impl<K: Kernel> Executive<K> {
     pub(super) fn cut_alarm(&mut self) {
         let Some(Head { ticket, thread, .. }) = self.head() else { return };
         self.threads[thread].state = State::CutAlarm;
+        self.note_cut(BodyId::Alarm(ticket.handler), true);
         self.set_level(thread, Level::Ordinary);
         self.finish_head(Outcome::Overrun, None, self.now());
         self.cancel_alarms(|handler| handler == ticket.handler);

@@ -86,8 +86,9 @@ pub struct Counters {
     /// The last stretch in which the supervisor or a guard kept the other guards from the core.
     top_from: Counter,
     top_until: Counter,
-    /// Set for good when no more jobs or alarms will begin.
+    /// Set for good when nothing more will begin but reserved alarms, and then when not even those will.
     pub stopped: AtomicBool,
+    pub closed: AtomicBool,
 }
 
 impl Counters {
@@ -95,7 +96,9 @@ impl Counters {
         Self {
             tasks: layout.tasks().map(|_| TaskCounters::default()).collect(),
             progress: Progress::new(layout),
-            handlers: layout.alarms.iter().map(|_| ProcessCounters::default()).collect(),
+            handlers: (0..=layout.synthetic().index())
+                .map(|_| ProcessCounters::default())
+                .collect(),
             reserved: layout.reserved().map(|_| TurnCounters::default()).collect(),
             ..Self::default()
         }
@@ -159,6 +162,10 @@ impl Counters {
     pub fn has_stopped(&self) -> bool {
         self.stopped.load(Acquire)
     }
+
+    pub fn has_closed(&self) -> bool {
+        self.closed.load(Acquire)
+    }
 }
 
 #[derive(Debug, Default)]
@@ -208,6 +215,18 @@ pub struct ProcessCounters {
     pub steps: Counter,
     /// The page faults that it had taken when it was ready.
     pub early_page_faults: Counter,
-    /// Whether a step, of a library too, has asked for a shift that the task file does not allow.
-    pub wants_slew: AtomicBool,
+    /// The instant since which its step has been cut off, or else 0.
+    pub cut_off_at: Counter,
+    /// These are a library's too.
+    pub shifts: Shifts,
+}
+
+/// What a body has asked of the time base. The thread that runs its step writes them.
+#[derive(Debug, Default)]
+pub struct Shifts {
+    pub count: Counter,
+    /// How many took the place of one that had not been carried out, and how many were no smaller than the last.
+    pub early: Counter,
+    pub undiminished: Counter,
+    pub last_size: Counter,
 }

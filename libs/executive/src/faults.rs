@@ -5,7 +5,7 @@ use rtsched_core::scheduler::{Job, Level};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::MissCause;
 
-use super::ids::{SetId, TaskId, ThreadId};
+use super::ids::{BodyId, SetId, TaskId, ThreadId};
 use super::kernel::Kernel;
 use super::progress::Run;
 use super::record::Fact;
@@ -25,6 +25,7 @@ impl<K: Kernel> Executive<K> {
             return;
         }
         self.assignment.note_cut(TaskId::of(&job), Some(thread));
+        self.note_cut(BodyId::Task(TaskId::of(&job)), true);
         let cut = Cut { job, first: job.number, owed_through: job.number, miss_counted: false };
         self.threads[thread].state = State::CutJob(cut);
         self.set_level(thread, Level::Ordinary);
@@ -64,6 +65,7 @@ impl<K: Kernel> Executive<K> {
         if number == cut.owed_through {
             (self.threads[thread].state, self.lacks_a_spare) = (State::Idle, false);
             self.assignment.note_cut(task, None);
+            self.note_cut(BodyId::Task(task), false);
             return None;
         }
         let period = self.layout.task(task).task.period;

@@ -33,7 +33,7 @@ pub enum Duty {
     Begin(Instant),
     /// A step is under way.
     Watch,
-    /// The executive has stopped.
+    /// The executive has closed.
     Rest,
 }
 
@@ -104,7 +104,7 @@ impl Gate {
     }
 
     /// Decides on an alarm that is seen `now`, and was sent no earlier than `since`. `None` if the executive
-    /// has stopped.
+    /// has closed.
     ///
     /// `wake_guard` returns the present. The guard then waits for this lock and lends the caller its
     /// priority, so the alarm arrives only once nothing can keep it from its guard.

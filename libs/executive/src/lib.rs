@@ -156,17 +156,13 @@ impl<K: Kernel> Executive<K> {
         self.layout.priority(self.threads[thread].post, self.threads[thread].level)
     }
 
-    /// Begins nothing more, and takes real-time priority from whatever is still running.
+    /// Begins nothing more but reserved alarms, and takes real-time priority from whatever else is still running.
     /// Returns the first reason that was given.
     pub fn stop(&mut self, why: Halt) -> Halt {
         if let Some(earlier) = self.halt {
             return earlier;
         }
         self.catch_up();
-        for id in self.layout.reserved() {
-            self.abort_turns(id, gate::Gate::close, Outcome::Cancelled);
-        }
-        self.book_turns(Instant::NEVER);
         self.layout.sets().for_each(|set| while !self.close_run(set) {});
         self.halt = Some(why);
         self.cancel_alarms(|_| true);
@@ -176,13 +172,23 @@ impl<K: Kernel> Executive<K> {
         for thread in self.threads.indices() {
             match self.layout.roles[thread] {
                 Role::Supervisor => self.kernel.wake(thread),
-                Role::Decider | Role::IdleDecider | Role::Guard(_) => {}
-                Role::Worker(_) | Role::Spare | Role::Handler(_) => {
-                    self.set_level(thread, Level::Ordinary)
-                }
+                Role::Guard(_) => {}
+                Role::Handler(handler) if self.layout.reservation_of(handler).is_some() => {}
+                _ => self.set_level(thread, Level::Ordinary),
             }
         }
         why
+    }
+
+    /// Does the same to the reserved alarms, once it has [stopped](Self::stop).
+    pub fn close(&mut self) {
+        self.begin_turn();
+        for id in self.layout.reserved() {
+            self.abort_turns(id, gate::Gate::close, Outcome::Cancelled);
+            self.set_level(self.layout.handler_of(id).1, Level::Ordinary);
+        }
+        self.book_turns(Instant::NEVER);
+        self.outputs.counters.closed.store(true, Release);
     }
 
     /// The bodies that are in a step, and their threads.
@@ -215,6 +221,11 @@ impl<K: Kernel> Executive<K> {
     #[inline]
     fn running(&self, set: SetId) -> Option<ThreadId> {
         self.booked[set].running()
+    }
+
+    /// Tells those outside that the step of `body` is cut off, or is so no longer.
+    fn note_cut(&self, body: BodyId, is_cut: bool) {
+        self.outputs.counters.process(body).cut_off_at.set(self.now().0 * u64::from(is_cut));
     }
 
     fn set_level(&mut self, thread: ThreadId, level: Level) {

@@ -8,7 +8,7 @@ use rtsched_protocol::Outcome;
 
 use super::Executive;
 use super::gate::{Accepted, Gate};
-use super::ids::{ReservedId, ThreadId};
+use super::ids::{BodyId, ReservedId, ThreadId};
 use super::kernel::Kernel;
 use super::record::{Fact, Runner};
 use super::thread::{State, StepResult};
@@ -72,10 +72,11 @@ impl<K: Kernel> Executive<K> {
         let was_cut =
             std::mem::replace(&mut self.threads[thread].state, State::Idle) != State::Alarm;
         let accepted = self.kernel.with_gate(id, |gate| gate.end(result.end));
-        if self.halt.is_some() {
+        if self.outputs.counters.has_closed() {
             return;
         }
         if was_cut {
+            self.note_cut(BodyId::Alarm(self.layout.handler_of(id).0), false);
             self.set_level(thread, Level::Top);
         } else {
             let cpu_time = self.threads[thread].newly_used(result.cpu_time);
@@ -95,7 +96,7 @@ impl<K: Kernel> Executive<K> {
     /// look again.
     pub fn inspect_turn(&mut self, id: ReservedId, due: Instant) -> Instant {
         let (now, thread) = (self.kernel.now(), self.layout.handler_of(id).1);
-        if self.halt.is_some() {
+        if self.outputs.counters.has_closed() {
             return Instant::NEVER;
         }
         self.charge(now, now - due);
@@ -123,6 +124,7 @@ impl<K: Kernel> Executive<K> {
 
     fn cut_turn(&mut self, id: ReservedId, thread: ThreadId) {
         self.threads[thread].state = State::CutAlarm;
+        self.note_cut(BodyId::Alarm(self.layout.handler_of(id).0), true);
         self.set_level(thread, Level::Ordinary);
         self.scheduler.end_turn(id.index());
         self.abort_turns(id, Gate::cut, Outcome::Overrun);

@@ -9,6 +9,7 @@ mod cpu;
 pub mod doctor;
 mod idle;
 mod rights;
+mod switches;
 mod task_file;
 mod tree;
 mod tty;
@@ -17,6 +18,7 @@ pub use budget::check_kernel_budget;
 pub use cpu::{choose_cpu, choose_one_of, usable_cpus};
 pub use idle::limit_idle_latency;
 pub use rights::{check_memlock, check_rttime, fifo_ceiling};
+pub use switches::Switches;
 pub use task_file::{
     read_machine_file, read_task_file, read_task_file_alone, read_task_text, with_machine_file,
 };

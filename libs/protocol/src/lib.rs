@@ -29,6 +29,8 @@ pub const DEFAULT_SOCKET: &str = "/run/rtsched/rtsched.sock";
 pub const SOCKET_VARIABLE: &str = "RTSCHED_SOCKET";
 /// The most bytes in a request, with its newline.
 pub const MAX_LINE: usize = 8192;
+/// The same for a `set`, which is enough for the whole of any setpoint.
+pub const MAX_WRITE: usize = 128 << 10;
 /// The most bytes in an alarm's payload.
 pub const MAX_PAYLOAD: usize = 1024;
 /// The most clients connected at once.

@@ -101,7 +101,7 @@ pub enum ErrorCode {
     BadValue,
     /// A write has a value outside its field's limits.
     OutOfLimits,
-    /// A write was read after its `until_ns`.
+    /// The daemon came to a write or an alarm after its `until_ns`.
     TooLate,
     /// This socket is only for reading.
     ReadOnly,

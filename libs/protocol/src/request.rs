@@ -17,7 +17,14 @@ pub const MAX_NAME: usize = 256;
 #[expect(clippy::large_enum_variant, reason = "a submission is read where nothing may allocate")]
 pub enum Request {
     /// Submits an alarm. The answer is a [`Verdict`](crate::Verdict).
-    Submit(Submit),
+    Submit {
+        /// What is to run.
+        #[serde(flatten)]
+        alarm: Submit,
+        /// By the monotonic clock. The alarm is refused after that, or if its client has hung up.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        until_ns: Option<Nanos>,
+    },
     /// The answer is a [`Status`](crate::Status).
     Status,
     /// Turns the connection into a stream of [`Event`](crate::Event)s.
@@ -118,6 +125,7 @@ struct Fields<S> {
     deadline_ns: Option<u64>,
     data: Option<S>,
     wait: Option<bool>,
+    until_ns: Option<u64>,
     duration_ns: Option<u64>,
 }
 
@@ -180,7 +188,9 @@ fn is_object(line: &[u8]) -> bool {
 impl<S: AsRef<str>> Fields<S> {
     fn check(&self) -> Result<Request, Flaw> {
         match self.op.as_ref() {
-            "submit" => self.submit().map(Request::Submit),
+            "submit" => {
+                Ok(Request::Submit { alarm: self.submit()?, until_ns: self.until_ns.map(Nanos) })
+            }
             "status" => Ok(Request::Status),
             "events" => Ok(Request::Events),
             "last-miss" => Ok(Request::LastMiss),

@@ -29,7 +29,7 @@ pub enum SignalRequest {
         name: String,
         /// The fields to write.
         value: Map<String, Value>,
-        /// By the monotonic clock. The write is refused after that.
+        /// By the monotonic clock. The write is refused after that, or if its client has hung up.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         until_ns: Option<Nanos>,
     },
@@ -132,7 +132,7 @@ pub struct Signal {
     pub expires_ns: Option<Nanos>,
     /// Its fields, in order.
     pub fields: Vec<Field>,
-    /// For each field that has them, its least and its greatest value.
+    /// For each field that has them, and each item such as `joints.2` that has its own, its least and its greatest value.
     pub limits: Map<String, Value>,
 }
 
@@ -149,8 +149,7 @@ pub struct SampleOf<V> {
     pub job: Option<u64>,
     /// That job's release, or when that write took effect.
     pub release_ns: Option<Instant>,
-    /// The job delivered nothing, so the value is an older one; or a later job is overdue; or the
-    /// write has expired.
+    /// No job has delivered the value that is due, or the setpoint has expired or awaits its first write.
     pub stale: bool,
     /// For a watcher, how many jobs or writes since its last sample it will not get.
     pub missed: u64,

@@ -25,7 +25,8 @@ fn both_readers_take_plain_requests() {
 #[test]
 fn a_request_with_escapes_survives_the_round_trip() {
     let (data, wcet_ns) = (Text::new("\"a\"\n\u{1b}"), Some(Nanos(1)));
-    let request = Request::Submit(Submit { data, wcet_ns, ..Submit::default() });
+    let request =
+        Request::Submit { alarm: Submit { data, wcet_ns, ..Submit::default() }, until_ns: wcet_ns };
     assert_eq!(Request::parse(&serde_json::to_vec(&request).unwrap()), Ok(request));
 }
 

@@ -54,6 +54,9 @@ pub enum Kind {
         period_ns: Nanos,
         /// The names of what it reads, in the order of [`Step::reads`].
         inputs: Vec<String>,
+        /// Whether a command that was restarted began with the output that it had last delivered.
+        #[serde(default)]
+        resumes: bool,
     },
     /// Its entries are writes.
     Setpoint,

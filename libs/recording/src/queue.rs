@@ -307,7 +307,8 @@ mod tests {
             size,
             first: 0,
         };
-        let task = Kind::Task { period_ns: rtsched_core::Nanos(1), inputs: Vec::new() };
+        let task =
+            Kind::Task { period_ns: rtsched_core::Nanos(1), inputs: Vec::new(), resumes: true };
         let sources = vec![source("task", task, 1 << 20), source("target", Kind::Setpoint, 1)];
         let (mut pipe, end) = io::pipe().unwrap();
         let sink =

@@ -49,7 +49,7 @@ pub struct Input {
     pub size: usize,
     /// The producer's job that wrote `data`, or -1.
     pub job: i64,
-    /// Non-zero if the producer did not deliver the job that was due.
+    /// Non-zero if `data` is not to be acted on.
     pub stale: u32,
 }
 

@@ -58,8 +58,9 @@ fn converse<T: Task>(socket: &UnixStream) -> Result<ExitCode, Error> {
     let ready = Ready {
         output: edge_size::<T::Output>(),
         inputs: file.sizes,
-        error: None,
         shared_above: shared_memory.then_some(SHARED_ABOVE),
+        resumes: true,
+        ..Ready::default()
     };
     let mut inbox = Inbox::new(reader, &hello, &ready);
     let claim = StopClaim::default();

@@ -72,15 +72,19 @@ impl<'a> Inbox<'a> {
         tell: &'s dyn Fn(Message),
     ) -> io::Result<(Step<'s>, &'s mut [u8], bool)> {
         let header = StepHeader::from_bytes(&read_array(&mut self.reader)?);
+        let mut frame = self.reader.by_ref().take(header.rest_size.into());
         for (input, edge) in self.inputs.iter_mut().zip(&mut self.edges) {
-            *input = edge.read_input(&mut self.reader)?;
+            *input = edge.read_input(&mut frame)?;
         }
-        let output = self.output.locate(&mut self.reader)?;
+        let output = self.output.locate(&mut frame)?;
         // SAFETY: it has that many bytes, and the daemon leaves them to us until the step is done.
         let output = unsafe { slice::from_raw_parts_mut(output, self.output.size) };
         let payload = self.payload.get_mut(..header.payload_size as usize);
         let payload = payload.ok_or(ErrorKind::InvalidData)?;
-        self.reader.read_exact(payload)?;
+        frame.read_exact(payload)?;
+        if frame.limit() > 0 {
+            frame.read_exact(output)?;
+        }
         let StepHeader { job, release_ns, deadline_ns, epoch_ns, .. } = header;
         let step =
             Step { job, release_ns, deadline_ns, epoch_ns, inputs: &self.inputs, payload, tell };

@@ -89,8 +89,8 @@ pub struct Reading<'a, T> {
     pub value: &'a T,
     /// The producer's job that wrote it, or the number of a setpoint's write.
     pub job: Option<u64>,
-    /// The producer did not deliver the job that was due, so the value is an older one; or the
-    /// setpoint has expired.
+    /// The value is not to be acted on. The job that was due did not deliver, or none has yet; or the
+    /// setpoint has expired, awaits its first write, or was written before this process was restarted.
     pub stale: bool,
 }
 

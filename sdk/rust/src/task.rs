@@ -19,10 +19,10 @@ pub trait Task: Sized + Send + 'static {
     /// Runs one job on a real-time thread, so it should not allocate, print or block.
     ///
     /// `output` holds what the previous step left there, zeros at first, unless the task has
-    /// `keep-output: false`. `Ok` delivers it.
+    /// `keep-output: false`. After a restart it holds what was last delivered. `Ok` delivers it.
     ///
-    /// A panic fails the job with [`Failure::PANIC`], and this value never steps again: a library
-    /// fails every later job, and a command stops and exits, so that the daemon restarts it.
+    /// A panic fails the job with [`Failure::PANIC`]. A command then stops and exits, so that the daemon
+    /// restarts it. A library fails every later job of a task, but goes on with an alarm, which may be a stop.
     fn step(&mut self, step: &Step, output: &mut Self::Output) -> Result<(), Failure>;
 
     /// Runs on an ordinary thread after the last step.
@@ -57,18 +57,19 @@ impl Failure {
 pub(crate) struct Guarded<T> {
     task: T,
     panicked: bool,
+    is_alarm: bool,
 }
 
 impl<T: Task> Guarded<T> {
     pub(crate) fn start(start: &mut Start) -> Result<Self, String> {
         let started = contain(|| T::start(start).map_err(|error| error.to_string()));
         let task = started.map_err(|panic| format!("panicked: {}", message(panic)))??;
-        Ok(Self { task, panicked: false })
+        Ok(Self { task, panicked: false, is_alarm: start.period().is_zero() })
     }
 
     /// Returns the step's code.
     pub(crate) fn step(&mut self, step: &Step, output: &mut T::Output) -> i32 {
-        if !self.panicked {
+        if !self.panicked || self.is_alarm {
             match contain(|| self.task.step(step, output)) {
                 Ok(result) => return result.err().map_or(0, Failure::code),
                 Err(_) => self.panicked = true,

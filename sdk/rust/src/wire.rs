@@ -64,6 +64,11 @@ pub struct Ready {
     /// Asks for the inputs and the output that are larger than this in shared memory.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shared_above: Option<usize>,
+    /// Asks that the first step of a later process end with the output that was last delivered.
+    pub resumes: bool,
+    /// Those that `rtsched-ctl types` has left in its code, unless they are in its program's file.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stamps: Option<Vec<String>>,
 }
 
 /// Defines a header whose encoding is its fields in order, little-endian, without padding.
@@ -118,9 +123,10 @@ header! {
         deadline_ns: u64,
         /// `CLOCK_MONOTONIC` at the first release, plus all shifts of the time base so far.
         epoch_ns: u64,
-        /// The length of the payload, which comes last.
+        /// The length of the payload.
         payload_size: u32,
-        /// The length of all that follows: inputs with their headers, and the payload.
+        /// The length of all that follows: inputs with their headers, the payload, and any output that
+        /// it [resumes](Ready::resumes) with.
         rest_size: u32,
     }
 }
@@ -130,7 +136,7 @@ header! {
     InputHeader {
         /// The producer's job that wrote them, or -1.
         job: i64,
-        /// Non-zero if the producer did not deliver the job that was due.
+        /// Non-zero if they are not to be acted on.
         stale: u32,
         /// Their length.
         size: u32,

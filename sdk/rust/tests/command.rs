@@ -123,7 +123,9 @@ fn a_step_sees_its_job_and_the_input_that_it_declared() {
     for language in languages() {
         let mut probe = Probe::start(language);
         let inputs = [("source".into(), 8)].into();
-        assert_eq!(probe.ready, Ready { output: 56, inputs, ..Ready::default() }, "{language:?}");
+        let stamps = (language == Language::Python).then(Vec::new);
+        let ready = Ready { output: 56, inputs, resumes: true, stamps, ..Ready::default() };
+        assert_eq!(probe.ready, ready, "{language:?}");
         probe.step(b"");
         let output = bytemuck::bytes_of(&[84_u64, 5, 1, 10, 11, 12, 13]).to_vec();
         assert_eq!(probe.step(&[b'x'; abi::MAX_PAYLOAD]), (DONE, 0, output), "{language:?}");

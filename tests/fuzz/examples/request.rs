@@ -10,16 +10,13 @@ use rtsched_protocol::{Request, SignalRequest};
 
 static SETPOINT: LazyLock<Setpoint> = LazyLock::new(|| {
     let file = "{tasks: [{name: t, period: 1s, wcet: 1ms}], setpoints: [{name: s, \
-        fields: {a: f64, b: [i16; 3], c: bool, d: f32, e: u64}, limits: {a: [-2, 2], b: [-5, 9]}}]}";
+        fields: {a: f64, b: [i16; 3], c: bool, d: f32, e: u64}, limits: {a: [-2, 2], b: [-5, 9], b.1: [0, 20]}}]}";
     rtsched_core::file::parse(file.as_bytes()).unwrap().setpoints.remove(0)
 });
 
 fn try_write(changes: &[Change]) {
     let Ok(value) = SETPOINT.changed(&SETPOINT.initial, changes) else { return };
-    for (field, limits) in SETPOINT.fields.fields().iter().zip(&SETPOINT.limits) {
-        let [least, most] = limits.unwrap_or(field.scalar.range());
-        assert!(field.numbers(&value).all(|number| least <= number && number <= most));
-    }
+    assert_eq!(SETPOINT.first_outside_limits(&value), None);
 }
 
 libfuzzer_sys::fuzz_target!(|line: &[u8]| {

@@ -53,10 +53,7 @@ fn assert_well_formed(set: &TaskSet) {
     }
     for setpoint in &set.setpoints {
         assert!(names.insert(&setpoint.name) && setpoint.initial.len() == setpoint.fields.size());
-        for (field, limits) in setpoint.fields.fields().iter().zip(&setpoint.limits) {
-            let [least, most] = limits.unwrap_or(field.scalar.range());
-            assert!(field.numbers(&setpoint.initial).all(|it| least <= it && it <= most));
-        }
+        assert_eq!(setpoint.first_outside_limits(&setpoint.initial), None);
     }
     let mut placed = vec![false; set.tasks.len()];
     while placed.contains(&false) {

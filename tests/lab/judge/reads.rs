@@ -33,6 +33,7 @@ impl Edge<'_> {
         let ended = self.producer.account.step(reading.job).and_then(|theirs| theirs.end);
         let was_written = reading.job == -1 || ended.is_some_and(|end| end <= step.start);
         let is_expected = match reading.stale {
+            _ if due < 0 => reading.stale && reading.job == -1,
             true => {
                 reading.job < due
                     && (!self.producer.healthy

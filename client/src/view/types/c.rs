@@ -1,8 +1,8 @@
 //! A header for C and C++.
 
-use rtsched_core::signal::{Field, Scalar};
+use rtsched_core::signal::{Field, Scalar, Stamp};
 
-use super::definition::{Definition, NOTICE, escaped};
+use super::definition::{Definition, NOTICE, OF_STAMPS, escaped};
 
 /// Those of either language, and what their usual headers and compilers define as macros.
 const RESERVED: &str = "alignas alignof and and_eq asm auto bitand bitor bool break case catch char \
@@ -17,13 +17,22 @@ const RESERVED: &str = "alignas alignof and and_eq asm auto bitand bitor bool br
 
 pub(super) fn render(all: &[Definition]) -> String {
     let includes = "#include <assert.h>\n#include <stdbool.h>\n#include <stdint.h>\n";
+    let structures = String::from_iter(all.iter().map(structure));
+    let stamps = String::from_iter(all.iter().map(|it| format!("    \"{}\",\n", it.stamp.0)));
+    let length = Stamp::LENGTH + 1;
+    // This name lets one source include the headers of several task files.
+    let unique = all[0].name.snake_case();
     format!(
-        "/* {NOTICE} */\n#pragma once\n\n{includes}{}",
-        all.iter().map(structure).collect::<String>()
+        "/* {NOTICE} */\n#pragma once\n\n{includes}{structures}
+/* {OF_STAMPS} */
+#if __has_attribute(retain)
+__attribute__((retain))
+#endif
+__attribute__((used)) static const char {unique}_stamps[][{length}] = {{\n{stamps}}};\n"
     )
 }
 
-fn structure(Definition { name, about, fields }: &Definition) -> String {
+fn structure(Definition { name, about, fields, .. }: &Definition) -> String {
     let (name, size) = (name.snake_case(), fields.size());
     let members: String = fields.fields().iter().map(member).collect();
     format!(

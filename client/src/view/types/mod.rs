@@ -9,7 +9,7 @@ mod rust;
 use std::collections::HashMap;
 
 use definition::Definition;
-use rtsched_core::signal::Identifier;
+use rtsched_core::signal::{Identifier, Stamp};
 use rtsched_core::{Diagnostic, TaskSet};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -33,7 +33,12 @@ pub(crate) fn render(set: &TaskSet, language: Language) -> Result<String, Diagno
             let cause = format!("{other:?} and {written:?} would both be {}", name.camel_case());
             return Err(Diagnostic::new(cause).at(line).help("rename one of them"));
         }
-        all.push(Definition { name, about: format!("{about} `{written}`."), fields });
+        all.push(Definition {
+            name,
+            about: format!("{about} `{written}`."),
+            fields,
+            stamp: Stamp::new(written, fields),
+        });
     }
     if all.is_empty() {
         let help = "give a task an `output`, such as {force: f64}, or add `setpoints`";

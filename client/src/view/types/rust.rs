@@ -1,18 +1,29 @@
 //! A module for `rtsched-sdk`. Its `Pod` allows neither padding nor `bool`, so both become bytes.
 
-use rtsched_core::signal::{Field, Scalar, Type};
+use rtsched_core::signal::{Field, Scalar, Stamp, Type};
 
-use super::definition::{Definition, NOTICE, escaped};
+use super::definition::{Definition, NOTICE, OF_STAMPS, escaped};
 
 const RESERVED: &str = "abstract as async await become box break const continue crate do dyn else enum \
     extern false final fn for gen if impl in let loop macro match mod move mut override priv pub ref return \
     self static struct super trait true try type typeof unsafe unsized use virtual where while yield";
 
 pub(super) fn render(all: &[Definition]) -> String {
-    format!("// {NOTICE}\n{}", all.iter().map(structure).collect::<String>())
+    let structures = String::from_iter(all.iter().map(structure));
+    let stamps = String::from_iter(all.iter().map(|it| format!("        *b\"{}\",\n", it.stamp.0)));
+    let (length, count) = (Stamp::LENGTH, all.len());
+    format!(
+        "// {NOTICE}\n{structures}
+// {OF_STAMPS}
+const _: () = {{
+    #[used]
+    #[rustfmt::skip]
+    static STAMPS: [[u8; {length}]; {count}] = [\n{stamps}    ];
+}};\n"
+    )
 }
 
-fn structure(Definition { name, about, fields }: &Definition) -> String {
+fn structure(Definition { name, about, fields, .. }: &Definition) -> String {
     let (name, size, members) = (name.camel_case(), fields.size(), members(fields));
     format!(
         "

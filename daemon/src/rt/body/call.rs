@@ -1,7 +1,5 @@
 //! What a step is told, and how it reaches back into the daemon.
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use rtsched_core::scheduler::Reason;
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::Submission;
@@ -105,9 +103,10 @@ impl Caller for OnCore {
 
     fn shift(&self, body: BodyId, by: i64) {
         let Shared { clock, counters, .. } = self.runtime.shared;
-        match clock.can_shift() {
-            true => clock.shift(by),
-            false => counters.process(body).wants_slew.store(true, Relaxed),
-        }
+        let (shifts, size) = (&counters.process(body).shifts, by.unsigned_abs());
+        shifts.early.add(clock.shift(by).into());
+        shifts.undiminished.add((size >= shifts.last_size.get()).into());
+        shifts.last_size.set(size);
+        shifts.count.add(1);
     }
 }

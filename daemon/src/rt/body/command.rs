@@ -4,7 +4,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
-use rtsched_core::Nanos;
+use rtsched_core::{Instant, Nanos};
 use rtsched_edges::Ports;
 use rtsched_executive::ids::BodyId;
 use rtsched_executive::{Ending, StepResult};
@@ -21,6 +21,8 @@ const MOST_BUFFERED: usize = 64 << 10;
 pub struct Link {
     pub socket: UnixStream,
     pub process: Process,
+    /// The monotonic clock as it became ready, if it takes the place of another.
+    pub restarted_at: Option<Nanos>,
 }
 
 /// What a monitor has said that its step has not heard.
@@ -60,6 +62,8 @@ impl Way {
 pub struct Ways {
     pub inputs: Vec<Way>,
     pub output: Way,
+    /// Whether a later process takes the last output through the socket, with its first step.
+    pub resumes: bool,
 }
 
 pub struct CommandStep {
@@ -77,6 +81,10 @@ pub struct CommandStep {
     way: Option<Nanos>,
     /// How many processes it has had.
     pub(super) life: u32,
+    born: Instant,
+    /// Whether the present one has yet to have a step, and whether any has delivered.
+    is_new: bool,
+    has_delivered: bool,
 }
 
 /// The current process, if there is one.
@@ -106,14 +114,29 @@ impl CommandStep {
         Self {
             arrivals,
             channel: BufReader::with_capacity(MOST_BUFFERED.min(reply_size + 64), Channel(None)),
-            frame: Vec::with_capacity(StepHeader::SIZE + edges_size + MAX_PAYLOAD),
+            frame: Vec::with_capacity(StepHeader::SIZE + edges_size + MAX_PAYLOAD + reply_size),
             ways,
             edges_size,
             reply_size,
             began: None,
             way: None,
             life: 0,
+            born: Instant::START,
+            is_new: false,
+            has_delivered: false,
         }
+    }
+
+    /// When the life of the present process began. `date` is asked once, if that is not the first.
+    pub(super) fn born(&mut self, date: impl FnOnce(Nanos) -> Instant) -> Instant {
+        let restarted_at = self.channel.get_mut().0.as_mut().and_then(|it| it.restarted_at.take());
+        self.born = restarted_at.map_or(self.born, date);
+        self.born
+    }
+
+    /// Has the next process begin with zeros as its output.
+    pub fn forget_output(&mut self) {
+        self.has_delivered = false;
     }
 
     pub(super) fn through_socket(&self) -> usize {
@@ -138,7 +161,7 @@ impl CommandStep {
                 let unread = self.channel.buffer().len();
                 self.channel.consume(unread);
                 *self.channel.get_mut() = Channel(Some(link));
-                self.life = self.life.wrapping_add(1);
+                (self.life, self.is_new) = (self.life.wrapping_add(1), true);
             }
             News::Gone => *self.channel.get_mut() = Channel(None),
         }
@@ -154,13 +177,18 @@ impl CommandStep {
         ports: &mut Ports,
     ) -> Ending {
         self.began = None;
-        self.compose(call, ports);
+        let resumes = std::mem::take(&mut self.is_new) && self.has_delivered && ports.keeps_output;
+        if resumes && self.ways.output == Way::Shared {
+            ports.restore_output();
+        }
+        self.compose(call, ports, self.reply_size * usize::from(resumes && self.ways.resumes));
         let sent = self.channel.get_ref().socket().and_then(|mut to| to.write_all(&self.frame));
         let ending = match sent {
             Ok(()) => self.receive(caller, body, ports).map_or(Ending::Crashed, Ending::Returned),
             Err(_) => Ending::Absent,
         };
-        if let Ending::Returned(_) = ending {
+        if let Ending::Returned(code) = ending {
+            self.has_delivered |= code == 0;
             caller.note_answer(body);
         } else {
             self.hang_up();
@@ -175,14 +203,15 @@ impl CommandStep {
         }
     }
 
-    fn compose(&mut self, call: &Call, ports: &Ports) {
+    /// So many bytes of the output are `resumed`.
+    fn compose(&mut self, call: &Call, ports: &mut Ports, resumed: usize) {
         let header = StepHeader {
             job: call.number,
             release_ns: call.release.0,
             deadline_ns: call.deadline.0,
             epoch_ns: call.epoch.0,
             payload_size: call.payload.len() as u32,
-            rest_size: (self.edges_size + call.payload.len()) as u32,
+            rest_size: (self.edges_size + call.payload.len() + resumed) as u32,
         };
         self.frame.clear();
         self.frame.extend_from_slice(&header.to_bytes());
@@ -202,6 +231,7 @@ impl CommandStep {
             self.frame.extend_from_slice(&(ports.output_offset() as u64).to_le_bytes());
         }
         self.frame.extend_from_slice(call.payload);
+        self.frame.extend_from_slice(&ports.output()[..resumed]);
     }
 
     /// Returns the step's code. A frame that breaks the protocol is an error.

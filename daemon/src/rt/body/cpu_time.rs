@@ -4,8 +4,9 @@
 //! only after a switch.
 
 use rtsched_core::{Instant, Nanos};
+use rtsched_host::Switches;
 
-use crate::sys::{Clock, CpuClock, Switches};
+use crate::sys::{Clock, CpuClock};
 
 pub struct CpuTime {
     clock: &'static Clock,

@@ -11,8 +11,8 @@ mod stepper;
 use std::cell::UnsafeCell;
 
 use index_vec::IndexVec;
-use rtsched_core::Nanos;
 use rtsched_core::plan::Traffic;
+use rtsched_core::{Instant, Nanos};
 use rtsched_edges::Ports;
 use rtsched_edges::tap::Head;
 use rtsched_executive::Ending;
@@ -52,6 +52,14 @@ impl Body {
         match &mut self.step {
             Step::Command(command) => command.process(),
             Step::Burn | Step::Library(_) => None,
+        }
+    }
+
+    /// When its present life began. If that is a command's restart, `date` gets the monotonic clock at it.
+    pub fn born(&mut self, date: impl FnOnce(Nanos) -> Instant) -> Instant {
+        match &mut self.step {
+            Step::Command(command) => command.born(date),
+            Step::Burn | Step::Library(_) => Instant::START,
         }
     }
 

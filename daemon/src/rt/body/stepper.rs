@@ -220,7 +220,8 @@ impl Stepper {
     /// Hands over the rest of the inputs, which is no part of the step's time.
     #[cold]
     fn begin_again(&self, task: &Task, body: &mut Body, pass: &mut Pass) {
-        body.ports.collect_setpoints(&pass.run.job, || self.shared.clock.soonest());
+        let born = body.born(|time| self.shared.clock.instant(time));
+        body.ports.collect_setpoints(&pass.run.job, born, || self.shared.clock.soonest());
         let now = self.cycles.now(&self.shared.clock);
         self.announce(task.stamps, now);
         (pass.due, pass.start) = (pass.due + (now - pass.start), now);

@@ -8,8 +8,9 @@ use std::sync::Arc;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::epoll::{Epoll, EpollEvent, EpollFlags};
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
-use rtsched_core::Instant;
+use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{ErrorCode, MAX_LINE, Request, Verdict};
+use serde::Serialize;
 
 use super::wire;
 
@@ -31,6 +32,7 @@ pub enum Wait {
     /// A verdict, and if that is an acceptance perhaps the alarm's end.
     Verdict {
         then_end: bool,
+        until: Nanos,
     },
     /// The end of the alarm that has this verdict.
     End(Verdict),
@@ -131,12 +133,21 @@ impl Connection {
 
     /// Its turn may date from before it began to wait, so that alone proves no hang-up.
     pub fn close_if_gone(&mut self) {
-        let is_gone = |socket: &UnixStream| {
-            poll(&mut [PollFd::new(socket.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1)
-        };
-        if self.socket.as_ref().is_some_and(is_gone) {
+        if self.is_gone() {
             self.close();
         }
+    }
+
+    fn is_gone(&self) -> bool {
+        self.socket.as_ref().is_none_or(|socket| {
+            poll(&mut [PollFd::new(socket.as_fd(), PollFlags::empty())], PollTimeout::ZERO) == Ok(1)
+        })
+    }
+
+    /// When its client gives up on a request with this `until_ns`. One that gave a time and has hung up
+    /// has done so already. One that gave none may only have had no use for the answer.
+    pub fn patience(&self, until_ns: Option<Nanos>) -> Nanos {
+        until_ns.map_or(Nanos::MAX, |until| until * u64::from(!self.is_gone()))
     }
 
     pub fn close(&mut self) {
@@ -152,11 +163,19 @@ impl Connection {
         memchr::memchr(b'\n', unread).map(|end| &unread[..end])
     }
 
-    pub fn drop_line(&mut self) {
-        self.unread.start += self.line().map_or(0, |line| line.len() + 1);
+    /// Whether a line that is [too long](Arrival::TooLong) for its buffer may be a `set`.
+    pub fn may_be_writing(&self) -> bool {
+        !self.is_monitor && memchr::memmem::find(&self.input, b"\"value\"").is_some()
     }
 
-    /// Uses up that line, if it can be read without allocating.
+    /// Uses up all that has come of the next line, and returns that, with its newline if it is whole.
+    pub fn take_piece(&mut self) -> &[u8] {
+        let start = self.unread.start;
+        self.unread.start += self.line().map_or(self.unread.len(), |line| line.len() + 1);
+        &self.input[start..self.unread.start]
+    }
+
+    /// Uses up the next line, if it can be read without allocating.
     pub fn take_plain_request(&mut self) -> Option<Request> {
         let line = self.line()?;
         let (request, length) = (Request::parse_plain(line), line.len() + 1);
@@ -191,8 +210,8 @@ impl Connection {
     }
 
     /// Whatever does not go stays in `unsent`.
-    pub fn send(&mut self, verdict: &Verdict) {
-        wire::verdict(&mut self.unsent, verdict);
+    pub fn send(&mut self, reply: &impl Serialize) {
+        wire::write(&mut self.unsent, reply);
         match self.socket.as_ref().map(|mut socket| socket.write(&self.unsent)) {
             Some(Ok(count)) => drop(self.unsent.drain(..count)),
             Some(Err(error)) if is_transient(&error) => {}
@@ -203,7 +222,7 @@ impl Connection {
     /// Says why, if the socket will take it, and hangs up.
     pub fn refuse(&mut self, code: ErrorCode, message: &str) {
         if let Some(mut socket) = self.socket.as_ref().filter(|_| self.unsent.is_empty()) {
-            wire::refusal(&mut self.unsent, code, message);
+            wire::write(&mut self.unsent, &wire::refusal(code, message));
             let _ = socket.write(&self.unsent);
         }
         self.close();

@@ -125,8 +125,8 @@ impl Cores {
         }
     }
 
-    /// The next verdict, with its token and its core. There is none for a question that came after the
-    /// stop.
+    /// The next verdict, with its token and its core. There is none for a question that came too late, or
+    /// after the stop.
     pub fn answer(
         &mut self,
         now: impl Fn() -> Instant,

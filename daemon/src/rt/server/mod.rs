@@ -26,10 +26,12 @@ use rtsched_core::{Instant, Nanos};
 use rtsched_executive::ids::{CoreId, HandlerId, ThreadId};
 use rtsched_executive::record::Completion;
 use rtsched_protocol::{ErrorCode, Request, Submit, Verdict};
+use serde::Serialize;
 use share::Shares;
 
 use super::decider::{self, Question};
 use super::linux::{self, Runtime};
+use crate::sys::monotonic;
 pub use backlog::Lines;
 pub use cores::Ends;
 pub use pool::Listeners;
@@ -40,7 +42,9 @@ const LONGEST_SPIN: Nanos = Nanos::micros(200);
 /// The longest that a request is ever thought to have waited unread.
 const LONGEST_DOUBT: Nanos = Nanos::millis(20);
 
-const TOO_LONG: &str = "the line is too long: a request is at most 8192 bytes";
+pub const TOO_LONG: &str =
+    "the line is too long: a request is at most 8192 bytes, and a `set` 128 KiB";
+const TOO_LATE: &str = "the daemon came to the alarm after its sender had given up; send a new one";
 const STOPPING: &str = "the daemon is stopping";
 
 /// The server's ends of the rings to and from the responder, which hold every connection at once.
@@ -86,7 +90,7 @@ impl Server {
         })
     }
 
-    /// Serves clients until every core has stopped, and then takes leave of them.
+    /// Serves clients until every core has closed, and then takes leave of them.
     pub fn run(&mut self) {
         let shared = self.runtime.shared;
         // A client that comes early must wait until the first jobs are under way.
@@ -96,7 +100,7 @@ impl Server {
         let decider = decider.map(|handle| (handle, handle.clock.read()));
         let mut slept = shared.clock.now();
         let has_reserved = self.all.iter().any(|core| !core.reservations.is_empty());
-        while !self.all.iter().all(|core| core.counters.has_stopped()) {
+        while !self.all.iter().all(|core| core.counters.has_closed()) {
             decider.inspect(|(handle, _)| handle.end_step());
             self.wait();
             decider.inspect(|(handle, began)| handle.begin_step(*began));
@@ -246,6 +250,9 @@ impl Server {
             match connection.receive() {
                 Arrival::Line => {}
                 Arrival::Partial => return,
+                Arrival::TooLong if connection.may_be_writing() => {
+                    return self.pass_to_responder(token);
+                }
                 Arrival::TooLong => return connection.refuse(ErrorCode::LineTooLong, TOO_LONG),
                 Arrival::Closed => return connection.close(),
             }
@@ -255,25 +262,36 @@ impl Server {
         if request.is_some() {
             connection.standing = (true, now);
         }
-        if let Some(Request::Submit(submit)) = &request
+        if let Some(Request::Submit { alarm: submit, until_ns }) = &request
             && !connection.is_monitor
             && let Some(alarm) = resolve(&self.runtime.shared.common.partition, submit)
         {
-            return self.submit(token, submit, alarm, now);
+            let until = connection.patience(*until_ns);
+            return self.submit(token, (submit, until), alarm, now);
         }
         connection.request = request;
         self.pass_to_responder(token);
     }
 
     /// A synthetic load has no `home`.
-    fn submit(&mut self, token: usize, submit: &Submit, (home, ask): (Home, Ask), now: Instant) {
+    fn submit(
+        &mut self,
+        token: usize,
+        (submit, until): (&Submit, Nanos),
+        (home, ask): (Home, Ask),
+        now: Instant,
+    ) {
         let Some(connection) = self.pool.get(token) else { return };
         let (core, handler) =
             home.unwrap_or((CoreId::new(0), self.runtime.shared.layout.synthetic()));
         let (shared, uid) = (self.all.0[core].shared, connection.uid);
-        connection.wait = Wait::Verdict { then_end: submit.wait };
+        connection.wait = Wait::Verdict { then_end: submit.wait, until };
         let (data, awaited) = (submit.data, submit.wait);
-        let mut question = Question { handler, ask, data, uid, awaited, is_over_share: false };
+        let mut question =
+            Question { handler, ask, data, uid, awaited, is_over_share: false, until };
+        if !question.is_in_time() {
+            return self.report_verdict(token, core, None);
+        }
         if let Some(id) = shared.layout.reservation_of(handler) {
             let since = self.caught_up_at.max(now - LONGEST_DOUBT);
             let verdict = shared.reserve(id, &question.submission(ThreadId::DECIDER), Some(since));
@@ -283,8 +301,9 @@ impl Server {
         question.is_over_share = !excess.is_zero();
         if self.cores.is_decider() {
             let submission = question.submission(ThreadId::DECIDER);
-            let verdict =
-                decider::call(self.runtime, ThreadId::DECIDER, |it| it.submit(submission));
+            let verdict = decider::call(self.runtime, ThreadId::DECIDER, |it| {
+                question.is_in_time().then(|| it.submit(submission))?
+            });
             return self.report_verdict(token, core, verdict);
         }
         let (others, expected, elsewhere) = Default::default();
@@ -297,9 +316,13 @@ impl Server {
 
     fn report_verdict(&mut self, token: usize, core: CoreId, verdict: Option<Verdict>) {
         let Some(connection) = self.pool.get(token) else { return };
-        let awaits_end = matches!(connection.wait, Wait::Verdict { then_end: true });
+        let awaits_end = matches!(connection.wait, Wait::Verdict { then_end: true, .. });
+        let is_late = |wait| matches!(wait, Wait::Verdict { until, .. } if monotonic() > until);
         self.shares.resume(token, self.runtime.shared.clock.now());
         match verdict.map(|verdict| Verdict { cpu: self.all.0[core].shared.label(), ..verdict }) {
+            None if is_late(connection.wait) => {
+                self.reply(token, &wire::refusal(ErrorCode::TooLate, TOO_LATE))
+            }
             None => connection.refuse(ErrorCode::Stopping, STOPPING),
             Some(verdict) if verdict.accepted && awaits_end => {
                 self.awaited += 1;
@@ -320,10 +343,10 @@ impl Server {
         self.reply(token, &Verdict { outcome, code: ended.code, response_ns, ..verdict });
     }
 
-    fn reply(&mut self, token: usize, verdict: &Verdict) {
+    fn reply(&mut self, token: usize, reply: &impl Serialize) {
         let Some(connection) = self.pool.get(token) else { return };
         connection.wait = Wait::Nothing;
-        connection.send(verdict);
+        connection.send(reply);
         connection.watch();
         if !connection.unsent.is_empty() {
             self.pass_to_responder(token);

@@ -1,6 +1,6 @@
 //! The lines that the server writes. None allocates, if `line` has room.
 
-use rtsched_protocol::{ErrorCode, Verdict};
+use rtsched_protocol::ErrorCode;
 use serde::Serialize;
 
 /// Room for any of them.
@@ -13,15 +13,11 @@ enum Refusal<'a> {
     Error { code: ErrorCode, message: &'a str },
 }
 
-pub fn verdict(line: &mut Vec<u8>, verdict: &Verdict) {
-    write(line, verdict);
+pub fn refusal(code: ErrorCode, message: &str) -> impl Serialize {
+    Refusal::Error { code, message }
 }
 
-pub fn refusal(line: &mut Vec<u8>, code: ErrorCode, message: &str) {
-    write(line, &Refusal::Error { code, message });
-}
-
-fn write(line: &mut Vec<u8>, reply: &impl Serialize) {
+pub fn write(line: &mut Vec<u8>, reply: &impl Serialize) {
     serde_json::to_writer(&mut *line, reply).expect("a reply is plain data");
     line.push(b'\n');
 }
@@ -29,7 +25,7 @@ fn write(line: &mut Vec<u8>, reply: &impl Serialize) {
 #[cfg(test)]
 mod tests {
     use rtsched_core::{Instant, Nanos};
-    use rtsched_protocol::{ErrorReply, Failure, Outcome, Reason};
+    use rtsched_protocol::{ErrorReply, Failure, Outcome, Reason, Verdict};
 
     use super::*;
 
@@ -51,7 +47,7 @@ mod tests {
             cpu: Some(usize::MAX),
         };
         let mut line = Vec::new();
-        verdict(&mut line, &longest);
+        write(&mut line, &longest);
         assert!(line.len() <= MAX_LINE && line.ends_with(b"\n"));
         assert_eq!(serde_json::from_slice::<Verdict>(&line).unwrap(), longest);
     }
@@ -59,7 +55,7 @@ mod tests {
     #[test]
     fn a_refusal_reads_as_an_error_reply() {
         let (mut line, code, message) = (Vec::new(), ErrorCode::Stopping, "a \"quoted\" word");
-        refusal(&mut line, code, message);
+        write(&mut line, &refusal(code, message));
         let error = Failure::new(code, message);
         assert_eq!(serde_json::from_slice::<ErrorReply>(&line).unwrap(), ErrorReply { error });
     }

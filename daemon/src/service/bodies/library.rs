@@ -17,7 +17,7 @@ use super::hook::{self, Hooks};
 use super::spec::Declared;
 use super::stopwatch;
 use crate::rt::body::LibraryStep;
-use crate::sys::{FloatModes, Foreign, loader};
+use crate::sys::{FloatModes, Foreign, detach, loader};
 
 /// A library whose start hook has succeeded, and whose stop hook is owed.
 pub struct Library {
@@ -33,18 +33,20 @@ unsafe impl Send for Library {}
 type Success = (Library, LibraryStep, Result<Declared, Diagnostic>);
 pub(super) type Starting = Receiver<Result<Success, Diagnostic>>;
 
-/// Loads the library at `path` from `directory`, and runs its start hook.
+/// Loads the library at `path` from `directory`, and runs its start hook. Unless the run `is_live` it stays
+/// on its file, where profilers look for it.
 pub(super) fn start(
     hooks: &mut Hooks,
     id: BodyId,
-    directory: &Path,
-    path: &Path,
+    (directory, path): (&Path, &Path),
     hello: wire::Hello,
+    is_live: bool,
 ) -> Result<Starting, Diagnostic> {
     // Read here, since merely loading a library can change them.
     let (name, modes) = (hello.name.clone(), FloatModes::get());
     let (built_in, path) = (stopwatch::library(path), directory.join(path));
-    let start = move || run_start(id, &built_in.map_or_else(|| load(&path), Ok)?, &hello, modes);
+    let start =
+        move || run_start(id, &built_in.map_or_else(|| load(&path, is_live), Ok)?, &hello, modes);
     hooks.run("start hook", &name, start).map_err(|error| {
         Diagnostic::new(format!("cannot get a thread for its start hook: {error}"))
     })
@@ -77,7 +79,8 @@ impl Library {
     }
 }
 
-fn load(path: &Path) -> Result<abi::Body, Diagnostic> {
+fn load(path: &Path, is_live: bool) -> Result<abi::Body, Diagnostic> {
+    let before = is_live.then(detach::Before::note);
     let rebuild = "build it against this release's rtsched.h or rtsched-sdk";
     // SAFETY: the task file asks for it.
     let (object, is_shown) = unsafe { loader::load(path) }.map_err(|error| {
@@ -86,6 +89,12 @@ fn load(path: &Path) -> Result<abi::Body, Diagnostic> {
             .help("the path is relative to the task file")
     })?;
     let object = std::mem::ManuallyDrop::new(object);
+    if let Some(Err(error)) = before.map(detach::Before::detach) {
+        let path = path.display();
+        tracing::warn!(
+            "copying over {path} would crash the daemon, since {error}; replace it with `install` or `mv`"
+        );
+    }
     if is_shown {
         warn_of_other_host(path);
     }

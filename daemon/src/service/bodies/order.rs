@@ -1,5 +1,5 @@
 //! The order in which bodies stop. Consumers go first, so that an actuator goes safe before its bus
-//! and its sensors go away.
+//! and its sensors go away. They start the other way round.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -36,6 +36,19 @@ impl Order {
             }
         }
         order
+    }
+
+    /// Each body with the producers that must have started before it, in an order that has those first and
+    /// otherwise goes by place.
+    pub fn of_starts(&self) -> Vec<(usize, Vec<usize>)> {
+        let mut producers = vec![Vec::new(); self.consumers.len()];
+        for (producer, consumers) in self.consumers.iter().enumerate() {
+            consumers.iter().for_each(|&consumer| producers[consumer].push(producer));
+        }
+        let mut stops = self.clone();
+        let next = || stops.take(|_| true).inspect(|&body| stops.finish(body));
+        let stops = Vec::from_iter(std::iter::from_fn(next));
+        stops.into_iter().rev().map(|body| (body, std::mem::take(&mut producers[body]))).collect()
     }
 
     /// The last of those whose turn it is and that `may` begin.

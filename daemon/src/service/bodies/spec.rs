@@ -3,21 +3,20 @@
 use std::collections::BTreeMap;
 use std::os::fd::RawFd;
 
-use nix::sys::stat::SFlag;
 use rtsched_core::model::Source;
 use rtsched_core::signal::Type;
 use rtsched_core::{Diagnostic, Nanos, model};
 use rtsched_executive::ids::Address;
 use rtsched_sdk::{abi, wire};
 
+use super::trigger;
 use crate::rt::body::{Way, Ways};
 use crate::service::config::Config;
-use crate::sys::Foreign;
 
 /// The most bytes of inputs that a command may be sent through its socket for one step.
 const MOST_THROUGH_SOCKET: usize = 256 << 20;
 
-const FROM_THE_FILE: &str =
+pub(super) const FROM_THE_FILE: &str =
     "build it with what `rtsched-ctl types` prints for the task file, or mend that";
 
 /// A task or alarm.
@@ -61,6 +60,8 @@ pub(super) struct Declared {
     pub inputs: BTreeMap<String, usize>,
     /// A command maps what is larger than this, if it uses shared memory.
     pub shared_above: Option<usize>,
+    /// Whether a command takes its last output back when it is restarted.
+    pub resumes: bool,
     /// The descriptor that triggers it.
     pub device: Option<RawFd>,
 }
@@ -71,6 +72,7 @@ impl Declared {
         Ways {
             inputs: inputs.iter().map(|name| self.way(self.inputs.get(name))).collect(),
             output: self.way(Some(&self.output)),
+            resumes: self.resumes,
         }
     }
 
@@ -193,16 +195,7 @@ fn check_device(spec: &Spec, fd: RawFd) -> Result<(), Diagnostic> {
         return Err(Diagnostic::new("names a trigger, and is not a reserved alarm")
             .help("only an alarm with a min-interval can be triggered by a descriptor"));
     }
-    let file = Foreign::new(fd).and_then(Foreign::file);
-    let cause = match file.map(|file| SFlag::from_bits_truncate(file.st_mode) & SFlag::S_IFMT) {
-        None => "is not open",
-        Some(SFlag::S_IFREG | SFlag::S_IFDIR | SFlag::S_IFBLK) => {
-            "is a file, and so always readable"
-        }
-        Some(_) => return Ok(()),
-    };
-    Err(Diagnostic::new(format!("names descriptor {fd} as its trigger, which {cause}"))
-        .help("name a socket, pipe, eventfd, serial port or GPIO line, and keep it open"))
+    trigger::check(&spec.hello.name, fd)
 }
 
 pub(super) fn never_ready(limit: Nanos) -> Diagnostic {

@@ -1,6 +1,8 @@
 //! Running the stop hooks in their [order](super::order): libraries' one at a time, and commands'
 //! side by side.
 
+use std::time::Duration;
+
 use crossbeam_channel::{Receiver, Select};
 use nix::unistd::Pid;
 use rtsched_core::{Diagnostic, Nanos};
@@ -12,6 +14,23 @@ use crate::error::Error;
 use crate::service::last_resort;
 use crate::sys;
 
+/// How often the caller gets its thread back while hooks run.
+const PAUSE: Duration = Duration::from_millis(5);
+
+/// Reserved alarms stop last, so that a stop button works while the machine parks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    /// These, and the alarms that are not reserved.
+    Tasks,
+    Reserved,
+}
+
+impl Stage {
+    pub(super) fn has(self, spec: &Spec) -> bool {
+        spec.is_reserved == (self == Self::Reserved)
+    }
+}
+
 /// A stop hook under way.
 struct Stopping {
     id: Address,
@@ -22,28 +41,29 @@ struct Stopping {
 }
 
 impl Bodies<'_> {
-    /// Stops all that need not wait for a library that is `stuck` in its step.
-    pub fn stop_but_for_stuck_libraries(&mut self, stuck: Vec<Address>) {
-        self.stuck = stuck;
-        self.stop_in_order(true);
-    }
-
-    fn stop_in_order(&mut self, spares_stuck_libraries: bool) {
+    /// Stops all of this `stage` that need not wait for a library that is `stuck` in its step. Says whether
+    /// that was all. It calls `meanwhile` every few milliseconds.
+    pub fn stop(&mut self, stage: Stage, stuck: Vec<Address>, meanwhile: &mut dyn FnMut()) -> bool {
+        let spared =
+            Vec::from_iter(stuck.iter().copied().filter(|id| self.libraries.contains_key(id)));
+        self.stuck.extend(stuck);
         last_resort::arm();
-        self.monitors.stop_restarting();
         let (ids, mut running) = (Vec::from_iter(self.ids()), Vec::<Stopping>::new());
+        let is_due = Vec::from_iter(self.specs.values().map(|spec| stage.has(spec)));
+        self.monitors.stop_restarting(|id| is_due[id.place]);
         loop {
             let is_busy = running.iter().any(|hook| hook.is_library);
-            let is_spared = |id| spares_stuck_libraries && self.stuck.contains(id);
-            let waits = |id| self.libraries.contains_key(id) && (is_busy || is_spared(id));
-            if let Some(place) = self.order.take(|place| !waits(&ids[place])) {
+            let waits = |id| self.libraries.contains_key(id) && (is_busy || spared.contains(id));
+            if let Some(place) = self.order.take(|place| is_due[place] && !waits(&ids[place])) {
                 match self.begin(ids[place]) {
                     Some(hook) => running.push(hook),
                     None => self.order.finish(place),
                 }
                 continue;
             }
-            let Some((hook, result)) = first_to_end(&mut running) else { return };
+            let Some((hook, result)) = first_to_end(&mut running, meanwhile) else {
+                return spared.is_empty();
+            };
             self.conclude(&hook, result);
         }
     }
@@ -79,12 +99,14 @@ impl Bodies<'_> {
     }
 
     fn stop_the_rest(&mut self) {
-        self.stop_in_order(false);
+        for stage in [Stage::Tasks, Stage::Reserved] {
+            self.stop(stage, Vec::new(), &mut || {});
+        }
         match self.late.take().map(|(id, starting)| (id, starting.try_recv())) {
             Some((id, Ok(Ok((library, ..))))) => {
                 self.libraries.insert(id, library);
                 let mut running = Vec::from_iter(self.begin(id));
-                if let Some((hook, result)) = first_to_end(&mut running) {
+                if let Some((hook, result)) = first_to_end(&mut running, &mut || {}) {
                     self.conclude(&hook, result);
                 }
             }
@@ -144,18 +166,25 @@ impl Drop for Bodies<'_> {
 }
 
 /// Takes the first that ends, with its result, or that runs out of time, with none.
-fn first_to_end(running: &mut Vec<Stopping>) -> Option<(Stopping, Option<Result<(), String>>)> {
+fn first_to_end(
+    running: &mut Vec<Stopping>,
+    meanwhile: &mut dyn FnMut(),
+) -> Option<(Stopping, Option<Result<(), String>>)> {
     let most_urgent = (0..running.len()).min_by_key(|&index| running[index].deadline)?;
     let mut select = Select::new();
     running.iter().for_each(|hook| _ = select.recv(&hook.done));
-    let (index, result) =
-        match select.select_timeout((running[most_urgent].deadline - sys::monotonic()).into()) {
+    let (index, result) = loop {
+        match select.select_timeout(PAUSE) {
             Ok(ended) => {
                 let index = ended.index();
                 // A monitor that has no process has nothing to say.
-                (index, Some(ended.recv(&running[index].done).unwrap_or(Ok(()))))
+                break (index, Some(ended.recv(&running[index].done).unwrap_or(Ok(()))));
             }
-            Err(_) => (most_urgent, None),
-        };
+            Err(_) if sys::monotonic() >= running[most_urgent].deadline => {
+                break (most_urgent, None);
+            }
+            Err(_) => meanwhile(),
+        }
+    };
     Some((running.swap_remove(index), result))
 }

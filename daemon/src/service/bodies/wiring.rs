@@ -6,10 +6,11 @@ use rtsched_core::model::Source;
 use rtsched_edges::{Output, Ports};
 use rtsched_executive::ids::Address;
 
+use super::monitor::Monitor;
 use super::spec::{Declared, Spec, check, check_output};
-use super::{Bodies, Started, sharing};
+use super::{Bodies, sharing};
 use crate::error::Error;
-use crate::rt::body::{Body, CommandStep, Step, Way, Ways};
+use crate::rt::body::{Body, CommandStep, LibraryStep, Step, Way, Ways};
 use crate::service::signals::Signals;
 
 pub enum Wiring {
@@ -29,12 +30,28 @@ impl Wiring {
     }
 }
 
+/// A body whose start hook has run.
+pub(super) enum Started {
+    Burn,
+    Library(LibraryStep),
+    Command(Monitor),
+}
+
 /// What a body has declared, and how its data therefore travels.
 struct Declaration<'a> {
     id: Address,
     spec: &'a Spec<'a>,
     declared: Declared,
     ways: Ways,
+}
+
+impl Declaration<'_> {
+    /// A step that dies may have written half of an output that is in shared memory.
+    fn output(&self) -> Output {
+        let is_shared = self.ways.output == Way::Shared;
+        let is_restorable = is_shared && !self.spec.needs.overwrites_output;
+        Output { size: self.declared.output, is_shared, is_restorable }
+    }
 }
 
 impl Bodies<'_> {
@@ -65,7 +82,8 @@ impl Bodies<'_> {
                     let shares = sharing::shares(&ports, &ways);
                     if !shares.is_empty() {
                         let _ = monitor.shares.send(shares);
-                        self.await_report(id, &monitor, signals)
+                        self.allow_for([id].into_iter());
+                        self.report_of(id, &monitor, signals)
                             .map_err(|flaw| self.blame(id, flaw))?;
                     }
                     Step::Command(CommandStep::new(monitor.links, &ports, ways))
@@ -78,8 +96,8 @@ impl Bodies<'_> {
 
     fn ports_of_graph(&self, all: &[Declaration]) -> Result<Vec<Ports>, Error> {
         let setpoints = self.config.set.setpoints.iter().map(|setpoint| setpoint.fields.size());
-        let sizes = all.iter().map(|each| each.declared.output).chain(setpoints);
-        let mut outputs = Vec::from_iter(sizes.map(|size| Output { size, is_shared: false }));
+        let setpoints = setpoints.map(|size| Output { size, ..Output::default() });
+        let mut outputs = Vec::from_iter(all.iter().map(Declaration::output).chain(setpoints));
         let place_of = |source: &Source| match *source {
             Source::Task(place) | Source::Delayed(place) => place,
             Source::Setpoint(index) => all.len() + index,
@@ -87,8 +105,7 @@ impl Bodies<'_> {
         for Declaration { id, spec, declared, ways } in all {
             let sizes = Vec::from_iter(spec.sources.iter().map(|it| outputs[place_of(it)].size));
             check(spec, declared, ways, &sizes).map_err(|flaw| self.blame(*id, flaw))?;
-            let inputs = spec.sources.iter().map(place_of).zip(&ways.inputs);
-            for (of, way) in inputs.chain([(id.place, &ways.output)]) {
+            for (of, way) in spec.sources.iter().map(place_of).zip(&ways.inputs) {
                 outputs[of].is_shared |= *way == Way::Shared;
             }
         }
@@ -97,8 +114,9 @@ impl Bodies<'_> {
         // The tasks come first, and only they have edges.
         let connected =
             Ports::connect(&self.config.partition.tasks, outputs, setpoints).and_then(|tasks| {
-                let alarms =
-                    outputs[tasks.len()..].iter().map(|&output| Ports::unconnected(output, &[]));
+                let alarms = outputs[tasks.len()..].iter().map(|&output| {
+                    Ports::unconnected(Output { is_restorable: false, ..output }, &[])
+                });
                 tasks.into_iter().map(Ok).chain(alarms).collect()
             });
         connected.map_err(Error::cannot("allocate the outputs"))
@@ -109,14 +127,18 @@ impl Bodies<'_> {
         all: &[Declaration],
         tasks: &BTreeMap<usize, Vec<usize>>,
     ) -> Result<Vec<Ports>, Error> {
-        let output = |(&size, &way): (&usize, &Way)| Output { size, is_shared: way == Way::Shared };
-        let ports = |Declaration { id, spec, declared, ways }: &Declaration| {
+        let input = |(&size, &way): (&usize, &Way)| Output {
+            size,
+            is_shared: way == Way::Shared,
+            ..Output::default()
+        };
+        let ports = |each @ Declaration { id, spec, declared, ways }: &Declaration| {
             let mut inputs = Vec::new();
             if let Some(sizes) = tasks.get(&id.place) {
                 check(spec, declared, ways, sizes).map_err(|flaw| self.blame(*id, flaw))?;
-                inputs.extend(sizes.iter().zip(&ways.inputs).map(output));
+                inputs.extend(sizes.iter().zip(&ways.inputs).map(input));
             }
-            Ports::unconnected(output((&declared.output, &ways.output)), &inputs)
+            Ports::unconnected(each.output(), &inputs)
                 .map_err(Error::cannot("allocate the outputs"))
         };
         all.iter().map(ports).collect()

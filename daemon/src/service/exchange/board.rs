@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use rtsched_core::Instant;
 use rtsched_core::file::{composed, quoted, suggestion};
 use rtsched_core::model::Task;
 use rtsched_core::partition::Partition;
-use rtsched_core::signal::{MAX_WATCHED, Type};
-use rtsched_core::{Instant, Nanos};
+use rtsched_core::signal::{Expiry, MAX_WATCHED, Type};
 use rtsched_protocol::{ErrorCode, Failure, SampleOf, Signal};
 use rtsched_recording::{Content, Entry, Kind, Source, TaskFile};
 
@@ -34,8 +34,7 @@ struct Latest {
     job: Option<(u64, Instant)>,
     /// Whether watchers have been told that it is stale.
     is_stale: bool,
-    /// How long after its instant it is stale.
-    life: Option<Nanos>,
+    expiry: Expiry,
 }
 
 impl Board {
@@ -52,14 +51,15 @@ impl Board {
             let (fields, size) = (&setpoint.fields, setpoint.fields.size());
             (board.sources[source].fields, board.sources[source].size) =
                 (Some(fields.clone()), size);
-            let signal = board.show(source, fields, setpoint.expires);
-            let limits = fields.fields().iter().zip(&setpoint.limits);
-            // By way of text, so that an f32 has the digits that it has in a sample.
-            let limits = limits.filter_map(|(field, limits)| {
-                Some((field.name.clone(), serde_json::from_slice(&line(&(*limits)?)).ok()?))
+            let signal = board.show(source, fields, setpoint.expiry);
+            let limits = setpoint.limits.iter().filter_map(|(&(place, item), limits)| {
+                let name = &fields.fields()[place].name;
+                let path = item.map_or_else(|| name.clone(), |item| format!("{name}.{item}"));
+                // By way of text, so that an f32 has the digits that it has in a sample.
+                Some((path, serde_json::from_slice(&line(limits)).ok()?))
             });
             (signal.setpoint, signal.expires_ns, signal.limits) =
-                (true, setpoint.expires, limits.collect());
+                (true, setpoint.expiry.after, limits.collect());
             let content = Content::Write { by: None, value: setpoint.initial.clone() };
             board.update(&Entry { source, serial: 0, at: Instant::START, content });
         }
@@ -81,20 +81,22 @@ impl Board {
         inputs: Vec<String>,
         size: usize,
     ) -> usize {
-        let source = self.add(&task.name, cpu, Kind::Task { period_ns: task.period, inputs });
+        let source =
+            self.add(&task.name, cpu, Kind::Task { period_ns: task.period, inputs, resumes: true });
         (self.sources[source].fields, self.sources[source].size) = (task.output.clone(), size);
         if let Some(fields) = task.watched() {
             // By then the next job's period is over too.
-            self.show(source, fields, Some(task.period * 2)).period_ns = Some(task.period);
+            let expiry = Expiry { after: Some(task.period * 2), starts_stale: false };
+            self.show(source, fields, expiry).period_ns = Some(task.period);
         }
         source
     }
 
-    fn show(&mut self, source: usize, fields: &Type, life: Option<Nanos>) -> &mut Signal {
+    fn show(&mut self, source: usize, fields: &Type, expiry: Expiry) -> &mut Signal {
         let (name, value) = (self.sources[source].name.clone(), vec![0; fields.size()]);
         let signal = Signal { name, fields: fields.fields().into(), ..Signal::default() };
         self.latest[source] =
-            Some(Latest { fields: fields.clone(), value, job: None, is_stale: false, life });
+            Some(Latest { fields: fields.clone(), value, job: None, is_stale: true, expiry });
         self.signals.push(signal);
         self.signals.last_mut().expect("it was just added")
     }
@@ -150,6 +152,11 @@ impl Board {
         &self.latest(source).value
     }
 
+    /// When that goes stale.
+    pub(super) fn expiry(&self, source: usize) -> Instant {
+        self.latest(source).expiry()
+    }
+
     pub(super) fn job(&self, source: usize) -> Option<u64> {
         self.latest(source).job.map(|(job, _)| job)
     }
@@ -188,6 +195,6 @@ impl Board {
 
 impl Latest {
     fn expiry(&self) -> Instant {
-        self.life.map_or(Instant::NEVER, |life| self.job.unwrap_or_default().1 + life)
+        self.expiry.of(self.job.unwrap_or_default())
     }
 }

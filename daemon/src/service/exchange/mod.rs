@@ -170,22 +170,30 @@ impl Exchange {
         pass_on(&mut self.board, &mut self.tape, entry, listener);
     }
 
-    /// Writes the setpoint that is this `source`, for a user and a process. `soonest` gives an
-    /// instant after every release so far.
+    /// Writes the setpoint that is this `source`, for a user and a process, if that can take effect
+    /// before `limit`. `soonest` gives an instant after every release so far.
     pub fn set(
         &mut self,
         source: usize,
         changes: &[Change],
         by: Option<(u32, i32)>,
-        soonest: impl Fn() -> Instant,
+        (limit, soonest): (Instant, impl Fn() -> Instant),
         listener: Listener,
     ) -> Result<Receipt, Refusal> {
         let Steered { setpoint, writer, refused } = &mut self.setpoints[source];
-        let value = setpoint.changed(self.board.value(source), changes).inspect_err(|refusal| {
+        let mut write = |present: &[u8], limit| {
+            let value = setpoint.changed(present, changes)?;
+            Ok((writer.write(&value, limit, &soonest).ok_or(Refusal::TooLate)?, value))
+        };
+        // Fields that it does not name keep their values only while those are fresh.
+        let written = match write(self.board.value(source), limit.min(self.board.expiry(source))) {
+            Err(Refusal::TooLate) => write(&setpoint.initial, limit),
+            written => written,
+        };
+        let ((job, at_ns), value) = written.inspect_err(|refusal| {
             *refused += 1;
             by.iter().for_each(|&by| self.audit.refusal(by, refusal));
         })?;
-        let (job, at_ns) = writer.write(&value, soonest);
         let receipt = Receipt { at_ns, job };
         by.iter().for_each(|&by| self.audit.write(by, &setpoint.name, changes, receipt.at_ns));
         let entry = Entry {
@@ -211,7 +219,7 @@ impl Exchange {
             status.name.clone_from(&steered.setpoint.name);
             (status.writes, status.refused, status.written_ns) =
                 (write.serial, steered.refused, write.at);
-            status.stale = now >= steered.setpoint.expiry(write.at);
+            status.stale = now >= self.board.expiry(source);
             status
         };
         self.setpoints.iter().enumerate().map(status).collect()

@@ -12,7 +12,6 @@ use super::{Exchange, Listener};
 use crate::rt::linux::Cores;
 use crate::service::json::line;
 use crate::service::session::{Purpose, Session};
-use crate::sys;
 
 pub fn read_only() -> Failure {
     Failure::new(ErrorCode::ReadOnly, "this socket can only read; use the daemon's --socket")
@@ -38,25 +37,18 @@ impl Exchange {
             SignalRequest::Set { .. } if cores.is_stopping() => {
                 return Err(Failure::new(ErrorCode::Stopping, "the daemon is stopping"));
             }
-            SignalRequest::Set { until_ns: Some(until), .. } if sys::monotonic() > until => {
-                let cause = "the daemon read the write after its until_ns; send a new one";
-                return Err(Failure::new(ErrorCode::TooLate, cause));
-            }
             SignalRequest::Set { value, .. } if value.is_empty() => {
                 return Err(Failure::new(ErrorCode::BadValue, "\"value\" is empty; name a field"));
             }
-            SignalRequest::Set { name, value, .. } => {
+            SignalRequest::Set { name, value, until_ns } => {
                 let changes =
                     Vec::from_iter(value.into_iter().map(|(path, value)| Change(path, value)));
                 let (source, by) =
                     (self.find_setpoint(&name)?, (session.connection.uid, session.connection.pid));
-                let receipt = self.set(
-                    source,
-                    &changes,
-                    Some(by),
-                    || cores.first().clock.soonest(),
-                    listener,
-                );
+                let clock = &cores.first().clock;
+                let limit = clock.instant(session.connection.patience(until_ns));
+                let receipt =
+                    self.set(source, &changes, Some(by), (limit, || clock.soonest()), listener);
                 session.say(&line(&receipt.map_err(refused)?));
             }
             SignalRequest::Watch { names } => self.begin_watch(session, &names, now)?,
@@ -144,5 +136,6 @@ fn refused(refusal: Refusal) -> Failure {
     match refusal {
         Refusal::Invalid(cause) => Failure::new(ErrorCode::BadValue, cause),
         Refusal::OutOfLimits(cause) => Failure::new(ErrorCode::OutOfLimits, cause),
+        Refusal::TooLate => Failure::new(ErrorCode::TooLate, refusal.to_string()),
     }
 }

@@ -116,9 +116,14 @@ impl Bench {
         self.progress.is_stopping.load(Relaxed)
     }
 
-    /// Runs a step of the body at this `place`, once a command has a process. Returns how that ended, and
-    /// what it raised. One with no code takes no time.
-    pub fn step(&mut self, place: usize, call: &Call) -> (Ending, Vec<Raise>) {
+    /// Runs a step of the body at this `place`, once a command has a process and `prepare` has seen to its
+    /// inputs. Returns how that ended, and what it raised. One with no code takes no time.
+    pub fn step(
+        &mut self,
+        place: usize,
+        call: &Call,
+        prepare: impl FnOnce(&mut Body),
+    ) -> (Ending, Vec<Raise>) {
         let (progress, body) = (&self.progress, &mut self.bodies[place]);
         progress.place.set(place as u64);
         progress.job.set(call.number);
@@ -129,6 +134,7 @@ impl Bench {
         {
             std::thread::sleep(Duration::from_millis(1));
         }
+        prepare(body);
         let ending = body.call(&(self.caller as &dyn Caller), call).unwrap_or(Ending::Returned(0));
         progress.turn.fetch_add(1, SeqCst);
         if let Some(tally) = progress.tasks.raw.get(place) {

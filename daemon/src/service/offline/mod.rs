@@ -20,7 +20,7 @@ use rtsched_executive::counters::Counters;
 use rtsched_executive::ids::Address;
 use rtsched_executive::layout::Layout;
 
-use super::bodies::{Bodies, Home, Wiring};
+use super::bodies::{Bodies, Home, Stage, Wiring};
 use super::config::{Config, HIGHEST_PRIORITY};
 use super::private_files::PrivateFiles;
 use super::report::Report;
@@ -86,7 +86,7 @@ where
         {
             let body = Address::at(&config.partition, place);
             progress.is_stopping.store(true, SeqCst);
-            bodies.stop_but_for_stuck_libraries(vec![body]);
+            bodies.stop(Stage::Tasks, vec![body], &mut || {});
             bodies.abandon(body, Pid::from_raw(progress.thread.load(SeqCst)));
             let cause =
                 format!("job {job} of \"{}\" has not ended after {waited}", bodies.name(body));

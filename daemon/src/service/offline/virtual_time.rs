@@ -14,11 +14,12 @@ use rtsched_recording::Pace;
 use super::bench::{Bench, Raise};
 use crate::cli::{Options, Write};
 use crate::error::Error;
-use crate::rt::body::{Call, Payload};
+use crate::rt::body::{Body, Call, Payload};
 use crate::service::bodies::{BackOff, Wiring};
 use crate::service::config::Config;
 use crate::service::exchange::{Destination, Exchange};
 use crate::service::signals::Signals;
+use crate::service::stalemate;
 
 /// The thread that steps has it only between steps, so one that hangs does not cost the recording its end.
 type Shared = Arc<Mutex<Option<Exchange>>>;
@@ -118,6 +119,10 @@ impl Run {
             now = releases.min().map_or(end, Instant);
             bench.progress.now.set(now.min(end).0);
         }
+        let tasks = Vec::from_iter(plan.tasks().iter().map(|it| &it.task));
+        stalemate::warn(&tasks, |rank| {
+            (bench.progress.tasks[rank].jobs.get(), bench.progress.tasks[rank].failures.get())
+        });
         let jobs: u64 = bench.progress.tasks.iter().map(|tally| tally.jobs.get()).sum();
         let failures: u64 = bench.progress.tasks.iter().map(|tally| tally.failures.get()).sum();
         tracing::info!(
@@ -137,7 +142,9 @@ impl Run {
     fn write_setpoints(&mut self, now: Instant) {
         while self.writes.front().is_some_and(|(_, write)| write.at <= now) {
             let Some((source, Write { at, changes, .. })) = self.writes.pop_front() else { break };
-            self.with_exchange(|it| _ = it.set(source, &changes, None, || at, &mut |_, _| {}));
+            self.with_exchange(|it| {
+                _ = it.set(source, &changes, None, (Instant::NEVER, || at), &mut |_, _| {})
+            });
         }
     }
 
@@ -146,13 +153,15 @@ impl Run {
         if release < self.absences[rank].1 || bench.is_stopping() {
             return bench.progress.tasks[rank].skipped.add(1);
         }
-        let (call, ports) = (
-            Call { number, release, deadline, epoch: Nanos::ZERO, payload: &[] },
-            &mut bench.bodies[rank].ports,
-        );
-        ports.collect(&job);
-        ports.collect_setpoints(&job, || release);
-        let (ending, raised) = self.step(bench, rank, &call);
+        let call = Call { number, release, deadline, epoch: Nanos::ZERO, payload: &[] };
+        // A process that has ended between two jobs is away for no time.
+        let last = release - bench.layout.plan.tasks()[rank].task.period;
+        let restarted_at = self.absences[rank].1.max(last + Nanos(1));
+        let (ending, raised) = self.step(bench, rank, &call, |body| {
+            let born = body.born(|_| restarted_at);
+            body.ports.collect(&job);
+            body.ports.collect_setpoints(&job, born, || release);
+        });
         bench.bodies[rank].note(&call, ending);
         if ending == Ending::Returned(0) {
             bench.bodies[rank].ports.publish(&job);
@@ -187,13 +196,19 @@ impl Run {
         };
         bench.bodies[place].begin_alarm(&call);
         self.drain();
-        let raised = self.step(bench, place, &call).1;
+        let raised = self.step(bench, place, &call, |_| {}).1;
         self.waiting.extend(raised.into_iter().take(MAX_QUEUED - self.waiting.len()));
     }
 
     /// A command that dies is away for as long as it would be in real time.
-    fn step(&mut self, bench: &mut Bench, place: usize, call: &Call) -> (Ending, Vec<Raise>) {
-        let (ending, raised) = bench.step(place, call);
+    fn step(
+        &mut self,
+        bench: &mut Bench,
+        place: usize,
+        call: &Call,
+        prepare: impl FnOnce(&mut Body),
+    ) -> (Ending, Vec<Raise>) {
+        let (ending, raised) = bench.step(place, call, prepare);
         if !matches!(ending, Ending::Returned(_)) && !bench.is_stopping() {
             let (name, (back_off, until)) =
                 (bench.layout.name(bench.bodies[place].id), &mut self.absences[place]);

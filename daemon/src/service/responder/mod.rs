@@ -69,8 +69,22 @@ impl Responder {
 
     /// Waits a moment for something to do, and does it.
     pub fn turn(&mut self) {
-        self.wait();
+        let is_watched =
+            |it: &Session| matches!(it.purpose, Purpose::Signals(Subscription::Watch(_)));
+        self.wait(if self.sessions.iter().any(is_watched) { WATCHED_PAUSE } else { PAUSE });
         std::thread::sleep((self.rests_until - sys::monotonic()).into());
+        self.work_and_earn_a_rest();
+    }
+
+    /// The same without any wait, for a thread that has other things to wait for.
+    pub fn glance(&mut self) {
+        if sys::monotonic() >= self.rests_until {
+            self.wait(0);
+            self.work_and_earn_a_rest();
+        }
+    }
+
+    fn work_and_earn_a_rest(&mut self) {
         let start = sys::monotonic();
         turn::begin();
         self.drift.sample(self.clock);
@@ -108,20 +122,19 @@ impl Responder {
         self.exchange.finish(self.clock.now())
     }
 
-    fn wait(&mut self) {
+    fn wait(&mut self, milliseconds: u8) {
         let notifier = &self.cores.first().common.responder_notifier;
         let mut interests: Vec<_> = self.sessions.iter().filter_map(Session::interest).collect();
         interests.push(PollFd::new(notifier.as_fd(), PollFlags::POLLIN));
-        let is_watched = self
-            .sessions
-            .iter()
-            .any(|it| matches!(it.purpose, Purpose::Signals(Subscription::Watch(_))));
         // A signal ends the wait early, which is all that an error here can mean.
-        let _ = poll(&mut interests, if is_watched { WATCHED_PAUSE } else { PAUSE });
+        let _ = poll(&mut interests, milliseconds);
         let gone = |fd: &PollFd| fd.revents().is_some_and(|seen| seen.contains(PollFlags::POLLHUP));
         let gone: Vec<_> = interests.iter().map(gone).collect();
         for (session, _) in self.sessions.iter_mut().zip(gone).filter(|(_, gone)| *gone) {
-            session.connection.close();
+            // What it has sent is still to be read.
+            if !matches!(session.purpose, Purpose::Request(_)) {
+                session.connection.close();
+            }
         }
         notifier.clear();
     }
@@ -129,14 +142,16 @@ impl Responder {
     /// Returns how long the signals' streams took. They earn no rest: that would not make them less work,
     /// and writes would wait for it.
     fn work(&mut self) -> Nanos {
-        let arrivals: Vec<_> = std::iter::from_fn(|| self.from_server.pop().ok()).collect();
+        let is_asking = |it: &mut Session| matches!(it.purpose, Purpose::Request(_));
+        let mut asking = Vec::from_iter(self.sessions.extract_if(.., is_asking));
+        asking.extend(std::iter::from_fn(|| self.from_server.pop().ok()).map(Session::new));
         let now = self.clock.now();
         self.read_records();
         let streaming = self.stream_signals(now);
         // However many ask for the status at once, it is worked out once.
         let mut status = None;
-        for connection in arrivals {
-            let session = self.receive(Session::new(connection), now, &mut status);
+        for session in asking {
+            let session = self.receive(session, now, &mut status);
             self.sessions.push(session);
         }
         for session in &mut self.sessions {

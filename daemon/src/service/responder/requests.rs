@@ -25,26 +25,21 @@ impl Responder {
         now: Instant,
         status: &mut Option<Vec<u8>>,
     ) -> Session {
-        let outcome = match session.connection.request.take() {
-            _ if session.has_unsent() => Ok(()),
-            Some(request) => self.answer(&mut session, &request, status),
-            // The server could not read the line. If we can, it gets the request back.
-            None => {
-                let line = session.connection.line().unwrap_or_default();
-                let request = SignalRequest::parse(line).ok_or_else(|| Request::parse(line));
-                session.connection.drop_line();
-                match request {
-                    Ok(request) => {
-                        request.and_then(|it| self.answer_on_signals(&mut session, it, now))
-                    }
-                    Err(request) => {
-                        request.map(|request| session.connection.request = Some(request))
-                    }
-                }
-            }
+        let outcome = match (session.take_line(), session.connection.request.take()) {
+            (Some(line), _) => self.read(&mut session, &line, now),
+            (None, Some(request)) => self.answer(&mut session, &request, status),
+            (None, None) => Ok(()),
         };
         outcome.unwrap_or_else(|failure| session.fail(failure));
         session
+    }
+
+    /// The server could not read this `line`. If we can, and it is no matter for us, it gets the request back.
+    fn read(&mut self, session: &mut Session, line: &[u8], now: Instant) -> Result<(), Failure> {
+        match SignalRequest::parse(line) {
+            Some(request) => self.answer_on_signals(session, request?, now),
+            None => Request::parse(line).map(|request| session.connection.request = Some(request)),
+        }
     }
 
     fn answer_on_signals(
@@ -73,9 +68,10 @@ impl Responder {
     ) -> Result<(), Failure> {
         let now = self.clock.now();
         match *request {
-            Request::Submit(_) if session.connection.is_monitor => return Err(read_only()),
-            Request::Submit(submit) => {
-                session.connection.request = Some(Request::Submit(self.respelled(submit)?))
+            Request::Submit { .. } if session.connection.is_monitor => return Err(read_only()),
+            Request::Submit { alarm, until_ns } => {
+                session.connection.request =
+                    Some(Request::Submit { alarm: self.respelled(alarm)?, until_ns })
             }
             Request::Status => session.say(status.get_or_insert_with(|| line(&self.status()))),
             Request::Events => {

@@ -7,7 +7,7 @@ use super::limits::MAX_NAME_BYTES;
 use super::tree::{Node, Value};
 use super::values::{Result, duration};
 use crate::diagnostic::{quoted, suggestion};
-use crate::signal::{Change, Field, MAX_FIELDS, Number, Scalar, Setpoint, Type};
+use crate::signal::{Change, Expiry, Field, MAX_FIELDS, Number, Scalar, Setpoint, Type};
 
 const EXAMPLE: &str = "write its fields, such as {torque: [f64; 6], ok: bool}";
 
@@ -100,11 +100,17 @@ pub(super) fn setpoint(raw: &format::Setpoint, at: &Node) -> Result<Setpoint> {
     if at.key("expires").is_null() {
         return Err(at.key("expires").fault("expires is empty").help("write \"expires: 100ms\""));
     }
-    let (initial, limits) = (vec![0; fields.size()], vec![None; fields.fields().len()]);
-    let mut setpoint = Setpoint { name, fields, initial, limits, expires, line: at.line };
+    let starts_stale = expires.is_some() && entries(at, "initial").is_empty();
+    let (initial, expiry) = (vec![0; fields.size()], Expiry { after: expires, starts_stale });
+    let mut setpoint =
+        Setpoint { name, fields, initial, expiry, line: at.line, ..Setpoint::default() };
     for (key, range) in entries(at, "limits") {
-        let (place, limits) = limits_of(&setpoint, key, range)?;
-        setpoint.limits[place] = Some(limits);
+        let (of, limits) = limits_of(&setpoint, key, range)?;
+        if setpoint.limits.insert(of, limits).is_some() {
+            return Err(key
+                .fault(format!("in limits, {} is given twice", text(key)))
+                .help("remove one"));
+        }
     }
     for (key, value) in entries(at, "initial") {
         let changed = setpoint.changed(&setpoint.initial, &[Change(text(key).into(), json(value))]);
@@ -126,7 +132,10 @@ fn json(node: &Node) -> Json {
     }
 }
 
-fn limits_of(setpoint: &Setpoint, key: &Node, range: &Node) -> Result<(usize, [Number; 2])> {
+/// The place of a field, and perhaps one of its items.
+type Part = (usize, Option<usize>);
+
+fn limits_of(setpoint: &Setpoint, key: &Node, range: &Node) -> Result<(Part, [Number; 2])> {
     const HELP: &str = "give a field's least and greatest value, such as [-2, 2] or [0, .inf]";
     let (name, path) = (&setpoint.name, text(key));
     let fault = |cause: String| key.fault(format!("in limits, {cause}")).help(HELP);
@@ -141,31 +150,22 @@ fn limits_of(setpoint: &Setpoint, key: &Node, range: &Node) -> Result<(usize, [N
             .map_err(|cause| fault(format!("{} for {path} {cause}", quoted(text)))),
     };
     match range.items() {
-        _ if item.is_some() => {
-            Err(fault(format!("{path} is one item, and all of an array share theirs")))
-        }
         [least, most] => match [end(least)?, end(most)?] {
             [least, most] if least > most => {
                 Err(fault(format!("{least} for {path} is above {most}")))
             }
-            limits => Ok((place, limits)),
+            limits => Ok(((place, item), limits)),
         },
         _ => Err(fault(format!("{path} does not have two values"))),
     }
 }
 
 fn refuse_zeros_outside_limits(setpoint: &Setpoint, at: &Node) -> Result<()> {
-    for (field, limits) in setpoint.fields.fields().iter().zip(&setpoint.limits) {
-        let Some([least, most]) = *limits else { continue };
-        if field.numbers(&setpoint.initial).any(|number| number < least || number > most) {
-            let cause =
-                format!("{} starts at 0, outside its limits of {least} to {most}", field.name);
-            return Err(at
-                .key("limits")
-                .key(&field.name)
-                .fault(cause)
-                .help("give it a value under initial"));
-        }
-    }
-    Ok(())
+    let Some((field, item, [least, most])) = setpoint.first_outside_limits(&setpoint.initial)
+    else {
+        return Ok(());
+    };
+    let cause =
+        format!("{} starts at 0, outside its limits of {least} to {most}", field.label(item));
+    Err(at.key("limits").key(&field.name).fault(cause).help("give it a value under initial"))
 }

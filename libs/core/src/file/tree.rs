@@ -79,6 +79,9 @@ impl Node {
             Value::List(items) => items.iter_mut().try_for_each(Node::merge),
             Value::Map(entries) => {
                 entries.iter_mut().try_for_each(|(_, value)| value.merge())?;
+                entries
+                    .windows(2)
+                    .try_for_each(|pair| refuse_decimal_comma(&pair[0].1, &pair[1]))?;
                 merge_entries(entries)
             }
         }
@@ -96,6 +99,23 @@ impl Node {
                 .fault("only a map can be merged with \"<<\"")
                 .help("write \"<<: *name\", where &name marks a map")),
         }
+    }
+}
+
+/// In `{p: 0,5}` YAML sees a value of 0, and then a key "5" with none.
+fn refuse_decimal_comma(before: &Node, (key, value): &(Node, Node)) -> Result<(), Diagnostic> {
+    let is_whole = |text: &&str| text.parse::<i128>().is_ok();
+    let is_fraction = |text: &&str| text.starts_with(|c: char| c.is_ascii_digit());
+    let is_bare =
+        matches!(&value.value, Value::Null(text) if text.is_empty()) && key.line == before.line;
+    match before.text().filter(is_whole).zip(key.text().filter(is_fraction)) {
+        Some((whole, fraction)) if is_bare => Err(key
+            .fault(format!(
+                "{} has a decimal comma, which YAML takes for the end of the value",
+                quoted(&format!("{whole},{fraction}"))
+            ))
+            .help("write fractions with a point, as in 2.5")),
+        _ => Ok(()),
     }
 }
 

@@ -4,9 +4,11 @@ mod fields;
 mod identifier;
 mod scalar;
 mod setpoint;
+mod stamp;
 
 pub(crate) use fields::MAX_FIELDS;
 pub use fields::{Field, MAX_SIZE, MAX_WATCHED, Type};
 pub use identifier::Identifier;
 pub use scalar::{Number, Scalar};
-pub use setpoint::{Change, Refusal, Setpoint};
+pub use setpoint::{Change, Expiry, Refusal, Setpoint};
+pub use stamp::Stamp;

@@ -121,6 +121,8 @@ impl Scalar {
                 _ => Err("is neither true nor false".into()),
             };
         }
+        let decimal = in_decimal(text);
+        let text = decimal.as_deref().unwrap_or(text);
         let real: f64 = text.parse().map_err(|_| "is not a number")?;
         let number = match self {
             _ if !real.is_finite() => return Err("is not finite".into()),
@@ -140,6 +142,19 @@ impl Scalar {
             }
         }
     }
+}
+
+/// The digits of a whole number that is written as `0x1F`, `0o37` or `0b11111`, with or without a sign.
+fn in_decimal(text: &str) -> Option<String> {
+    let (sign, text) = text.split_at(usize::from(text.starts_with(['+', '-'])));
+    let (prefix, digits) = text.split_at_checked(2).filter(|it| !it.1.starts_with('+'))?;
+    let radix = match prefix {
+        "0x" | "0X" => 16,
+        "0o" => 8,
+        "0b" => 2,
+        _ => return None,
+    };
+    Some(format!("{sign}{}", u128::from_str_radix(digits, radix).ok()?))
 }
 
 impl fmt::Display for Number {
@@ -205,9 +220,22 @@ mod tests {
             (Scalar::F64, "NaN", "not finite"),
             (Scalar::F64, "1,5", "not a number"),
             (Scalar::Bool, "2", "neither"),
+            (Scalar::I16, "0xFFFF", "does not fit"),
+            (Scalar::U16, "0x", "not a number"),
+            (Scalar::U16, "0x+1", "not a number"),
         ] {
             assert!(scalar.parse(text).unwrap_err().contains(cause), "{text}");
         }
         assert_eq!(Scalar::I16.parse("-3e2"), Ok(Number::Whole(-300)));
+    }
+
+    #[test]
+    fn a_whole_number_may_be_in_hex_octal_or_binary() {
+        for (text, whole) in
+            [("0x000F", 15), ("0Xff", 255), ("-0x10", -16), ("0o17", 15), ("0b110", 6), ("010", 10)]
+        {
+            assert_eq!(Scalar::I16.parse(text), Ok(Number::Whole(whole)));
+        }
+        assert_eq!(Scalar::U64.parse("0xFFFFFFFFFFFFFFFF"), Ok(Scalar::U64.range()[1]));
     }
 }

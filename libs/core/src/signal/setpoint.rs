@@ -1,10 +1,10 @@
 //! A value that clients write and tasks read, and which writes it takes.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use serde_json::Value;
 
-use super::fields::Type;
+use super::fields::{Field, Type};
 use super::scalar::Number;
 use crate::diagnostic::quoted;
 use crate::{Instant, Nanos};
@@ -16,14 +16,35 @@ pub struct Setpoint {
     pub name: String,
     /// Its type.
     pub fields: Type,
-    /// It counts as written at the first release.
+    /// Write 0, which is made at the first release.
     pub initial: Vec<u8>,
-    /// For each field, the least and the greatest that it or its items may be.
-    pub limits: Vec<Option<[Number; 2]>>,
-    /// How long after a write it reads as stale, if ever.
-    pub expires: Option<Nanos>,
+    /// The least and the greatest value, by the place of a field and perhaps one of its items.
+    pub limits: BTreeMap<(usize, Option<usize>), [Number; 2]>,
+    /// When its writes go stale.
+    pub expiry: Expiry,
     /// Its line in the file, from 1.
     pub line: usize,
+}
+
+/// When a signal's value goes stale.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Expiry {
+    /// How long after it is written, if ever.
+    pub after: Option<Nanos>,
+    /// Whether write 0 is only zeros that nobody has given, and so was never fresh.
+    pub starts_stale: bool,
+}
+
+impl Expiry {
+    /// The first release that reads the write of this `number`, made `at` that instant, as stale.
+    #[inline]
+    pub fn of(self, (number, at): (u64, Instant)) -> Instant {
+        match self.after {
+            _ if self.starts_stale && number == 0 => Instant::START,
+            Some(after) => at + after,
+            None => Instant::NEVER,
+        }
+    }
 }
 
 /// A field or an item of one, and its new value.
@@ -55,15 +76,29 @@ pub enum Refusal {
     /// A number is outside its field's limits.
     #[error("{0}")]
     OutOfLimits(String),
+    /// Its sender may have given up.
+    #[error("the daemon came to the write after its sender had given up; send a new one")]
+    TooLate,
 }
 
 impl Setpoint {
     /// The most bytes in one.
     pub const MAX_SIZE: usize = 4 << 10;
 
-    /// The first release that reads a write made `at` that instant as stale.
-    pub fn expiry(&self, at: Instant) -> Instant {
-        self.expires.map_or(Instant::NEVER, |expires| at + expires)
+    /// Those of one `item` of the field at this `place`: its own, or else the whole field's, or else its type's.
+    fn limits_of(&self, place: usize, item: usize) -> [Number; 2] {
+        let given = self.limits.get(&(place, Some(item))).or(self.limits.get(&(place, None)));
+        given.copied().unwrap_or(self.fields.fields()[place].scalar.range())
+    }
+
+    /// The first field of `value` with an item that is outside its limits, with that item and those.
+    pub fn first_outside_limits(&self, value: &[u8]) -> Option<(&Field, usize, [Number; 2])> {
+        self.fields.fields().iter().enumerate().find_map(|(place, field)| {
+            field.numbers(value).enumerate().find_map(|(item, number)| {
+                let [least, most] = self.limits_of(place, item);
+                (!(least..=most).contains(&number)).then_some((field, item, [least, most]))
+            })
+        })
     }
 
     /// The `present` value with all the `changes`.
@@ -86,9 +121,8 @@ impl Setpoint {
                 let number = field.scalar.parse(&text).map_err(|cause| {
                     Refusal::Invalid(format!("{} for {} {cause}", quoted(&text), label()))
                 })?;
-                if let Some([least, most]) =
-                    self.limits[place].filter(|[a, b]| number < *a || number > *b)
-                {
+                let [least, most] = self.limits_of(place, item);
+                if !(least..=most).contains(&number) {
                     let cause = format!("is outside its limits, {least} to {most}");
                     return Err(Refusal::OutOfLimits(format!("{number} for {} {cause}", label())));
                 }

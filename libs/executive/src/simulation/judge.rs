@@ -143,7 +143,9 @@ impl<'a> Judge<'a> {
                 let due =
                     ((reader.period * step.number).0 / theirs.period(producer).0) as i64 - delay;
                 let (job, stale, data) = step.reads[index];
-                let right = if stale {
+                let right = if due < 0 {
+                    stale && job == -1
+                } else if stale {
                     job < due && (may_be_stale || theirs.may_be_skipped(producer, due as u64))
                 } else {
                     job == due

@@ -1,9 +1,11 @@
 //! Checks of the kernel, and of what it grants to this process.
 
 use nix::sys::resource::Resource;
+use rtsched_core::Nanos;
 
 use super::finding::{Finding, Verdict};
 use super::needs::{Needs, TOP_PRIORITY};
+use crate::Switches;
 use crate::rights::{hard_limit, memlock_within, rttime_within};
 use crate::tree::Tree;
 use crate::{Refusal, budget};
@@ -19,6 +21,7 @@ pub(super) fn examine(tree: &Tree, needs: &Needs, ceiling: &Result<u8, Refusal>)
     vec![
         preemption(tree).named("preempt-rt"),
         kernel_bugs(tree).named("kernel-bugs"),
+        switches().named("rseq"),
         virtualisation(tree).named("virtualisation"),
         fifo(ceiling).named("fifo"),
         granted(
@@ -60,17 +63,39 @@ fn preemption(tree: &Tree) -> Verdict {
     ))
 }
 
+/// The fair server came with 6.12, and its faults were mended in each series that was then maintained.
+/// The last fix is commit 1842bf97af10.
 fn kernel_bugs(tree: &Tree) -> Verdict {
+    let fix = "use Linux 6.12.120, 6.18.44 or 7.1.8, a later one of those series, or 7.2 or later";
     match tree.kernel_version() {
-        Some((6, 12, patch @ ..120)) => Verdict::warning(
+        Some(
+            (..6, ..)
+            | (6, ..12, _)
+            | (6, 12, 120..)
+            | (6, 18, 44..)
+            | (7, 1, 8..)
+            | (7, 2.., _)
+            | (8.., ..),
+        ) => Verdict::ok("none that breaks the promise is known in this version"),
+        Some((major, minor, patch)) => Verdict::warning(
             format!(
-                "the fair server of Linux 6.12.{patch} can run a waiting ordinary thread, such as \
-                 a job that was cut off, above the tasks although the core is not starved"
+                "the fair server of Linux {major}.{minor}.{patch} can run a waiting ordinary thread, \
+                 such as a job that was cut off, above the tasks although the core is not starved"
             ),
-            "upgrade to Linux 6.12.120 or later",
+            fix,
         ),
-        _ => Verdict::ok("none that breaks the promise is known in this version"),
+        None => Verdict::warning("the kernel's version cannot be read", fix),
     }
+}
+
+/// Neither way breaks the promise.
+fn switches() -> Verdict {
+    Verdict::ok(match Switches::of_this_thread().moment {
+        Nanos::MAX => "the fast path: rseq tells a step that it has been preempted".into(),
+        moment => format!(
+            "the slow path: rseq does not tell of preemption, so a step of over {moment} costs a system call"
+        ),
+    })
 }
 
 fn virtualisation(tree: &Tree) -> Verdict {
@@ -164,10 +189,20 @@ mod tests {
     #[test]
     fn the_kernels_whose_fair_server_outranks_the_tasks_are_a_warning() {
         let on = |release| findings(&[("proc/sys/kernel/osrelease", release)], Ok(90));
-        for release in ["6.12.0", "6.12-rt-200", "6.12.43+deb13-rt-amd64", "6.12.119-rt"] {
-            assert_finds(&on(release), "kernel-bugs", Level::Warning, "6.12.120 or later");
+        let of_6_12 = ["6.12.0", "6.12-rt-200", "6.12.43+deb13-rt-amd64", "6.12.119-rt"];
+        let later = ["6.13.12", "6.17.5-rt7", "6.18.43", "6.19.14", "7.0.0", "7.1.7", "?"];
+        for release in of_6_12.into_iter().chain(later) {
+            assert_finds(&on(release), "kernel-bugs", Level::Warning, "use Linux 6.12.120");
         }
-        for release in ["6.1.0-37-rt-amd64", "6.12.120+deb13-rt-amd64", "6.18.2", "?"] {
+        for release in [
+            "5.15.1",
+            "6.1.0-37-rt-amd64",
+            "6.12.120+deb13-rt-amd64",
+            "6.18.44",
+            "7.1.8",
+            "7.2.0",
+            "8.0",
+        ] {
             assert_finds(&on(release), "kernel-bugs", Level::Ok, "none");
         }
     }

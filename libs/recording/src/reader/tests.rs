@@ -7,7 +7,7 @@ use crate::{Content, Entry, Item, Kind};
 
 /// A complete recording of one task, whose output is its job's number. Each job has a chunk.
 fn recording_of(jobs: &[u64]) -> Vec<u8> {
-    let kind = Kind::Task { period_ns: Nanos(1), inputs: Vec::new() };
+    let kind = Kind::Task { period_ns: Nanos(1), inputs: Vec::new(), resumes: true };
     let task = Source { name: "a".into(), kind, cpu: None, fields: None, size: 1, first: 0 };
     let manifest = Manifest { sources: vec![task], task_file: None };
     let file = tempfile::NamedTempFile::new().unwrap();

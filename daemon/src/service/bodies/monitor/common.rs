@@ -32,7 +32,6 @@ pub struct Common {
     pub environment: Vec<(OsString, OsString)>,
     pub home: Home,
     pub notices: Sender<Notice>,
-    pub is_stopping: AtomicBool,
 }
 
 impl Common {
@@ -52,6 +51,8 @@ impl Common {
 
 /// Tells a monitor that it is its process's turn to stop.
 pub struct Turn {
+    /// Set once it is so near that no process is to be started.
+    pub is_near: AtomicBool,
     /// Notified once and never cleared.
     pub has_come: Notifier,
     pub is_stuck: AtomicBool,

@@ -4,6 +4,7 @@ mod common;
 mod watch;
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
@@ -13,6 +14,7 @@ use common::{Common, Turn};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use nix::unistd::Pid;
 use rtsched_core::Diagnostic;
+use rtsched_core::model::Body;
 use rtsched_executive::ids::Address;
 use rtsched_sdk::wire;
 use serde::Serialize;
@@ -21,6 +23,7 @@ use watch::Watch;
 
 use super::sharing::Share;
 use super::spec::{Declared, Spec, Types};
+use super::stamps::Expected;
 use crate::rt::body::Arrivals;
 use crate::service::json::line;
 use crate::sys::Notifier;
@@ -56,16 +59,27 @@ pub(super) struct Monitor {
 
 impl Monitors {
     pub fn new(directory: &Path, home: Home, notices: Sender<Notice>) -> io::Result<Self> {
-        let (directory, environment) =
-            (std::path::absolute(directory)?, std::env::vars_os().collect());
-        let common = Common { directory, environment, home, notices, is_stopping: false.into() };
+        let (directory, environment) = (std::path::absolute(directory)?, environment());
+        let common = Common { directory, environment, home, notices };
         Ok(Self { common: Arc::new(common), running: BTreeMap::new() })
     }
 
-    pub fn start(&mut self, id: Address, arguments: &[String], spec: &Spec) -> io::Result<Monitor> {
+    /// Whether the run has cores and a clock.
+    pub fn is_live(&self) -> bool {
+        !self.common.home.cpus.is_empty()
+    }
+
+    pub fn start(&mut self, id: Address, spec: &Spec) -> io::Result<Monitor> {
+        let Body::Command(arguments) = spec.body else {
+            unreachable!("only a command has a monitor")
+        };
         let ((first, reports), (links, arrivals)) = (bounded(2), TripleBuffer::default().split());
         let (shares, coming_shares) = bounded(1);
-        let turn = Arc::new(Turn { has_come: Notifier::new()?, is_stuck: false.into() });
+        let turn = Arc::new(Turn {
+            is_near: false.into(),
+            has_come: Notifier::new()?,
+            is_stuck: false.into(),
+        });
         let watch = Watch {
             common: Arc::clone(&self.common),
             turn: Arc::clone(&turn),
@@ -73,6 +87,7 @@ impl Monitors {
             name: spec.hello.name.clone(),
             arguments: arguments.to_vec(),
             needs: spec.needs.clone(),
+            types: Expected::of(spec),
             greeting: line(&Greeting {
                 hello: &spec.hello,
                 nested: &spec.needs.nested_params,
@@ -97,8 +112,9 @@ impl Monitors {
         all.filter(|&(_, pid)| pid != 0).map(|(id, pid)| (id, Pid::from_raw(pid)))
     }
 
-    pub fn stop_restarting(&self) {
-        self.common.is_stopping.store(true, SeqCst);
+    pub fn stop_restarting(&self, which: impl Fn(Address) -> bool) {
+        let chosen = self.running.iter().filter(|&(&id, _)| which(id));
+        chosen.for_each(|(_, (turn, _))| turn.is_near.store(true, SeqCst));
     }
 
     /// Begins the stop of body `id`, if it is a command.
@@ -108,4 +124,15 @@ impl Monitors {
         turn.has_come.notify();
         Some(stopped)
     }
+}
+
+/// The daemon's. Unless that says otherwise, Python takes its objects from the heap that a start hook can
+/// warm, and orders its sets in the same way in every run, as a replay needs.
+fn environment() -> Vec<(OsString, OsString)> {
+    let for_python = [("PYTHONMALLOC", "malloc"), ("PYTHONHASHSEED", "0")];
+    for_python
+        .map(|(key, value)| (key.into(), value.into()))
+        .into_iter()
+        .chain(std::env::vars_os())
+        .collect()
 }

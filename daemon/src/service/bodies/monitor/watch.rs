@@ -11,6 +11,7 @@ use nix::poll::PollFlags;
 use nix::sys::signal::Signal;
 use nix::sys::wait::WaitStatus;
 use rtsched_core::model::Needs;
+use rtsched_core::signal::Stamp;
 use rtsched_core::{Diagnostic, Nanos};
 use rtsched_executive::ids::Address;
 use rtsched_protocol::EventKind;
@@ -23,11 +24,14 @@ use crate::service::bodies::output::Output;
 use crate::service::bodies::process::{End, Process, Wake, describe};
 use crate::service::bodies::sharing::{self, Share};
 use crate::service::bodies::spec::{Declared, never_ready, overtime};
+use crate::service::bodies::stamps::{self, Expected};
 use crate::service::bodies::trampoline;
 use crate::sys::{self, CpuClock};
 
 /// From the closing of its socket to SIGTERM, for a process that is not listening.
 const TERM_AFTER: Nanos = Nanos::millis(300);
+/// How often it looks whether the step is cut off.
+const LOOK: Nanos = Nanos::millis(100);
 /// With no clock to keep to, a restart waits only so long that a failing one does not spin.
 const OFFLINE_PAUSE: Nanos = Nanos::millis(10);
 
@@ -55,6 +59,7 @@ pub struct Watch {
     pub name: String,
     pub arguments: Vec<String>,
     pub needs: Needs,
+    pub types: Expected,
     pub greeting: Vec<u8>,
     pub links: triple_buffer::Input<News>,
     pub first: Sender<Result<Declared, Diagnostic>>,
@@ -95,7 +100,7 @@ impl Watch {
                 let _ = self.first.send(Err(death));
                 return Ok(());
             }
-            if common.is_stopping.load(SeqCst) {
+            if self.turn.is_near.load(SeqCst) {
                 tracing::warn!("\"{}\" {} before its turn to stop", self.name, death.message);
                 return Ok(());
             }
@@ -104,7 +109,7 @@ impl Watch {
                 .map_or(OFFLINE_PAUSE, |_| back_off.after(sys::monotonic() - born));
             self.report(death.message, pause);
             // The dead process keeps its id meanwhile, as a real-time thread may still hold it.
-            if sys::is_readable(&self.turn.has_come, pause) || common.is_stopping.load(SeqCst) {
+            if sys::is_readable(&self.turn.has_come, pause) || self.turn.is_near.load(SeqCst) {
                 return Ok(());
             }
         }
@@ -117,10 +122,7 @@ impl Watch {
         process.greet(&self.greeting, self.needs.start_timeout());
         let (wake, flaw) = match process.await_answer(Some(turn.has_come.as_fd()), deadline) {
             Ok(answer) => match self.hand_over(process, &answer) {
-                Ok(()) => (
-                    process.wait(Some(PollFlags::empty()), Some(turn.has_come.as_fd()), Nanos::MAX),
-                    None,
-                ),
+                Ok(()) => self.attend(process),
                 Err(flaw) => (Wake::Socket, Some(flaw)),
             },
             Err(Wake::Interrupted) => return Fate::Stopped(self.stop_early(process, deadline)),
@@ -132,7 +134,9 @@ impl Watch {
         if wake == Wake::Interrupted {
             return Fate::Stopped(self.stop(process));
         }
-        let exit = process.end(TERM_AFTER, self.needs.stop_timeout()).unaided.map(describe);
+        // One that was ready and has timed out has had its `stop-timeout`.
+        let limit = self.needs.stop_timeout() * u64::from(!(was_ready && wake == Wake::TimedOut));
+        let exit = process.end(TERM_AFTER, limit).unaided.map(describe);
         Fate::Died(flaw.unwrap_or_else(|| {
             Diagnostic::new(match exit {
                 Some(exit) if was_ready => exit,
@@ -141,6 +145,29 @@ impl Watch {
                 None => "closed its socket or broke the protocol".into(),
             })
         }))
+    }
+
+    /// Waits until a process that is ready ends, has its turn to stop, or has been cut off for its `stop-timeout`.
+    fn attend(&self, process: &mut Process) -> (Wake, Option<Diagnostic>) {
+        let (limit, mut seen, mut since) = (self.needs.stop_timeout(), 0, Nanos::ZERO);
+        loop {
+            let stop = Some(self.turn.has_come.as_fd());
+            match process.wait(Some(PollFlags::empty()), stop, sys::monotonic() + LOOK) {
+                Wake::TimedOut => {}
+                wake => return (wake, None),
+            }
+            let cut_off_at = self.common.counters(self.id).cut_off_at.get();
+            if std::mem::replace(&mut seen, cut_off_at) != cut_off_at {
+                since = sys::monotonic();
+            } else if cut_off_at > 0
+                && sys::monotonic() >= since + limit
+                && !self.turn.is_near.load(SeqCst)
+            {
+                let cause =
+                    format!("was cut off for its stop-timeout of {limit}, and has been killed");
+                return (Wake::TimedOut, Some(Diagnostic::new(cause)));
+            }
+        }
     }
 
     /// A start hook that is under way gets the time in which to earn its stop hook.
@@ -183,7 +210,9 @@ impl Watch {
 
     /// Gives a process that has answered to its real-time thread.
     fn hand_over(&mut self, process: &mut Process, answer: &[u8]) -> Result<(), Diagnostic> {
-        let declared = read_answer(answer)?;
+        let (declared, stamps) = read_answer(answer)?;
+        let program = || stamps::in_program(format!("/proc/{}/exe", process.worker()));
+        self.types.check(|| stamps.unwrap_or_else(program))?;
         if self.declared.as_ref().is_some_and(|first| *first != declared) {
             return Err(Diagnostic::new("declared other sizes than at its first start"));
         }
@@ -200,7 +229,7 @@ impl Watch {
                 self.needs.start_timeout(),
             )?;
         }
-        let link = link(process, self.common.cpu(self.id))
+        let link = link(process, self.common.cpu(self.id), self.declared.is_some())
             .map_err(|error| Diagnostic::new(format!("cannot be moved to its core: {error}")))?;
         self.links.write(News::Ready(link));
         let (counters, worker) = (self.common.counters(self.id), process.worker());
@@ -237,22 +266,30 @@ fn has_crashed(status: WaitStatus) -> bool {
     }
 }
 
-fn read_answer(answer: &[u8]) -> Result<Declared, Diagnostic> {
-    let wire::Ready { output, inputs, error, shared_above } = serde_json::from_slice(answer)
-        .map_err(|error| {
+/// Also returns its stamps, unless those are in its program.
+fn read_answer(answer: &[u8]) -> Result<(Declared, Option<Vec<Stamp>>), Diagnostic> {
+    let wire::Ready { output, inputs, error, shared_above, resumes, stamps } =
+        serde_json::from_slice(answer).map_err(|error| {
             Diagnostic::new(format!("did not answer with one line of JSON: {error}"))
                 .help("descriptor 3 is for the protocol; print to standard output")
         })?;
     match error {
         Some(why) => Err(Diagnostic::new(format!("failed to start: {why}"))),
-        None => Ok(Declared { output, inputs, shared_above, device: None }),
+        None => Ok((
+            Declared { output, inputs, shared_above, resumes, device: None },
+            stamps.map(|all| all.into_iter().map(Stamp).collect()),
+        )),
     }
 }
 
 /// Only now does the process move to the real-time core: its start-up has run elsewhere.
-fn link(process: &Process, cpu: Option<usize>) -> io::Result<Link> {
+fn link(process: &Process, cpu: Option<usize>, is_restart: bool) -> io::Result<Link> {
     let pid = process.worker();
     cpu.map_or(Ok(()), |cpu| sys::thread::pin(pid, &[cpu]))?;
     let handle = linux::Process { pid, clock: CpuClock::of_process(pid)? };
-    Ok(Link { socket: process.socket.try_clone()?, process: handle })
+    Ok(Link {
+        socket: process.socket.try_clone()?,
+        process: handle,
+        restarted_at: is_restart.then(sys::monotonic),
+    })
 }

@@ -9,6 +9,7 @@ use std::path::Path;
 use difference::Comparison;
 use rtsched_core::file::{self, composed, suggestion};
 use rtsched_core::model::Body;
+use rtsched_core::scheduler::Job;
 use rtsched_core::{Diagnostic, Instant, printable};
 use rtsched_executive::Ending;
 use rtsched_recording::{Recording, Source};
@@ -162,6 +163,9 @@ impl Player<'_> {
             && self.life.replace(step.life).is_some_and(|life| life != step.life)
         {
             command.hang_up();
+            if !self.script.part.resumes {
+                command.forget_output();
+            }
         }
         for (place, (read, value)) in self.script.inputs().enumerate() {
             let buffer = body.ports.fill(place, read.job, read.stale);
@@ -169,10 +173,11 @@ impl Player<'_> {
         }
         self.last = release;
         bench.progress.now.set(release.0);
-        let (ending, _) = bench.step(
-            rank,
-            &Call { number: step.job, release, deadline, epoch: step.epoch_ns, payload: &[] },
-        );
+        let call = Call { number: step.job, release, deadline, epoch: step.epoch_ns, payload: &[] };
+        let (ending, _) = bench.step(rank, &call, |_| {});
+        if ending == Ending::Returned(0) {
+            bench.bodies[rank].ports.publish(&Job { rank, number: step.job, release, deadline });
+        }
         let Some(code) = step.code else {
             let now = if let Ending::Returned(_) = ending { "does not now" } else { "does again" };
             tracing::info!(

@@ -12,6 +12,8 @@ pub struct Part {
     pub rank: usize,
     pub period: Nanos,
     pub source: usize,
+    /// Whether a later process began with the output that the last had delivered.
+    pub resumes: bool,
     /// The source, and the place among the inputs that were recorded.
     pub inputs: Vec<(usize, usize)>,
 }
@@ -36,7 +38,7 @@ impl Part {
         };
         let changed = |what: String| Diagnostic::new(what).help(AS_RECORDED);
         let source = find(name)?;
-        let Kind::Task { period_ns, inputs: recorded } = &sources[source].kind else {
+        let Kind::Task { period_ns, inputs: recorded, resumes } = &sources[source].kind else {
             return Err(changed(format!("\"{name}\" was not a task")));
         };
         if period_ns != period {
@@ -75,6 +77,7 @@ impl Part {
             rank,
             period: *period,
             source,
+            resumes: *resumes,
             inputs: task.sources().map(input).collect::<Result<_, _>>()?,
         })
     }

@@ -106,7 +106,7 @@ struct Run<'a> {
 
 /// The core whose clock is furthest behind goes next, so that data crosses between them in order of time.
 pub fn run(Board { partition, cores }: &mut Board) -> Vec<Evidence> {
-    let outputs = vec![Output { size: 1, is_shared: false }; partition.tasks.len()];
+    let outputs = vec![Output { size: 1, ..Output::default() }; partition.tasks.len()];
     let mut ports = Ports::connect(&partition.tasks, &outputs, &[]).unwrap().into_iter();
     let mut runs = Vec::from_iter(cores.iter_mut().map(|scenario| {
         let count = scenario.layout.plan.tasks().len();
@@ -121,14 +121,15 @@ pub fn run(Board { partition, cores }: &mut Board) -> Vec<Evidence> {
     {
         let next = std::mem::replace(&mut threads[thread], WAIT);
         threads[thread] = run.go_on(thread, next, horizon);
-        for ring in &mut run.rings {
-            run.evidence.records.extend(std::iter::from_fn(|| ring.pop().ok()));
-        }
+        run.collect_records();
         *turn = run.schedule();
     }
-    runs.into_iter()
-        .map(|(_, mut run, _)| Evidence { cpu: std::mem::take(run.cpu()), ..run.evidence })
-        .collect()
+    let close = |(_, mut run, _): (_, Run, _)| {
+        run.executive.close();
+        run.collect_records();
+        Evidence { cpu: std::mem::take(run.cpu()), ..run.evidence }
+    };
+    runs.into_iter().map(close).collect()
 }
 
 fn prepare(scenario: &mut Scenario, ports: IndexVec<TaskId, Ports>) -> Run<'_> {
@@ -187,6 +188,12 @@ fn prepare(scenario: &mut Scenario, ports: IndexVec<TaskId, Ports>) -> Run<'_> {
 impl Run<'_> {
     fn cpu(&mut self) -> &mut Cpu {
         self.executive.kernel()
+    }
+
+    fn collect_records(&mut self) {
+        for ring in &mut self.rings {
+            self.evidence.records.extend(std::iter::from_fn(|| ring.pop().ok()));
+        }
     }
 
     /// When a thread can next go on, which, and until when. `None` once the executive has stopped.

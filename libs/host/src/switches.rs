@@ -38,12 +38,14 @@ impl Switches {
         })
     }
 
+    /// From now on it tells only of later ones.
     #[inline]
     pub fn forget(&self) {
         self.pointer().store(self.sequence, Relaxed);
         compiler_fence(SeqCst);
     }
 
+    /// Has it tell of one, as if there had been.
     pub fn note(&self) {
         self.pointer().store(0, Relaxed);
     }
