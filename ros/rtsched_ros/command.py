@@ -16,7 +16,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         prog="rtsched-ros",
         description="Bridge ROS 2 and rtschedd: topics to setpoints, outputs to topics, services to alarms.",
-        epilog="Whatever follows --ros-args goes to ROS 2. Exit status: 0 stopped; 2 a bad file; 3 no ROS 2.",
+        epilog="Whatever follows --ros-args goes to ROS 2. Exit status: 0 stopped; 2 a bad file or argument; 3 no ROS 2.",
     )
     parser.add_argument("file", help="the routes, as docs/ros.md describes them")
     parser.add_argument("--socket", metavar="PATH", help="the daemon's, in place of the file's or $RTSCHED_SOCKET")
@@ -48,7 +48,7 @@ def _spin(routes: Config) -> int:
         rclpy.init(args=sys.argv)
         node = rclpy.create_node(routes.node)
         bridge.connect(node, routes)
-    except (RuntimeError, ValueError) as error:
+    except Exception as error:  # noqa: BLE001 - What rclpy raises for bad arguments has no other class in common.
         return _complain(f"ROS 2 refuses the node: {error}\n  help: check the names, and what follows --ros-args", BAD_INPUT)
     try:
         rclpy.spin(node)

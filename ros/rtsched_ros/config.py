@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from .paths import Field, Path
+from .paths import Field, Path, names_field
 
 MAX_BYTES = 1 << 20
 MAX_ROUTES = 16
@@ -30,6 +30,7 @@ class SetpointRoute:
     type: Any
     setpoint: str
     fields: dict[str, Path]
+    names: list[str]
 
 
 @dataclass
@@ -191,10 +192,23 @@ def _message_type(route: _Map) -> Any:
 
 
 def _setpoint(route: _Map) -> SetpointRoute:
-    message = _message_type(route.allow("topic", "type", "setpoint", "fields"))
+    message = _message_type(route.allow("topic", "type", "setpoint", "fields", "names"))
     fields = route.map("fields", "{speed: linear.x}")
     paths = {field: fields.pair(field, message, fields.text(field, "linear.x"), field)[0] for field in fields}
-    return SetpointRoute(route.ros_name("topic"), message, route.text("setpoint", "target"), paths)
+    return SetpointRoute(route.ros_name("topic"), message, route.text("setpoint", "target"), paths, _names(route, message))
+
+
+def _names(route: _Map, message: Any) -> list[str]:
+    if "names" not in route:
+        return []
+    names = route["names"]
+    if not isinstance(names, list) or not names or not all(isinstance(name, str) and name for name in names):
+        raise route.flaw("names", 'names needs a list of joints, as in "names: [base, shoulder, elbow]"')
+    if len(set(names)) < len(names):
+        raise route.flaw("names", "a name appears twice; remove one")
+    if names_field(message()) is None:
+        raise route.flaw("names", f"a {message.__name__} does not name its items; remove names")
+    return names
 
 
 def _output(route: _Map) -> OutputRoute:

@@ -16,10 +16,24 @@ _DECLARED = re.compile(
     r"(?P<sequence>sequence<)?(?P<word>\w+)(?:<(?P<bytes>\d+)>)?(?(sequence)(?:, ?(?P<most>\d+))?>|(?:\[(?P<length>\d+)\])?)"
 )
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
+_IN_ANOTHER_BASE = re.compile(r"[-+]?0(x[0-9a-f]+|o[0-7]+|b[01]+)")
 _NOT_FINITE = {".inf": math.inf, "+.inf": math.inf, "-.inf": -math.inf, ".nan": math.nan}
 _FLOAT32_MAX = 3.4028235e38
 # A sequence with no bound is filled up to the item that is written.
 _MAX_ITEMS = 1 << 20
+# The fields in which messages name the items of their arrays.
+_NAMES = ("name", "names", "joint_names")
+# What a message or a sample that does not fit its route raises.
+MISFITS = (AssertionError, LookupError, OverflowError, TypeError, ValueError)
+
+
+def names_field(message: Any) -> str | None:
+    declared = message.get_fields_and_field_types()
+    return next((name for name in _NAMES if declared.get(name, "").startswith("sequence<string")), None)
+
+
+def names_in(message: Any) -> list[str]:
+    return list(getattr(message, field)) if (field := names_field(message)) else []
 
 
 def _whole(name: str, least: int, most: int) -> Callable[[Any], int]:
@@ -82,19 +96,19 @@ class Field:
     def __init__(self, text: str) -> None:
         """Raises `ValueError` if no signal can have such a thing."""
         self.text = text
-        self._name, self.item = _split(text)
-        if "." in self._name:
+        self.name, self.item = _split(text)
+        if "." in self.name:
             raise ValueError(f"{text!r} is not a field of a signal, which cannot be nested; write one such as speed or joints[2]")
 
     def read(self, signal: str, fields: dict[str, Any]) -> Any:
-        if self._name not in fields:
-            raise LookupError(f"{signal} has no field {self._name}; it has {', '.join(fields)}")
-        value = fields[self._name]
+        if self.name not in fields:
+            raise LookupError(f"{signal} has no field {self.name}; it has {', '.join(fields)}")
+        value = fields[self.name]
         if self.item is None:
             return value
         if not isinstance(value, list):
-            raise TypeError(f"there is no {self.text}, since {self._name} is not an array")
-        return _item(self._name, value, self.item)
+            raise TypeError(f"there is no {self.text}, since {self.name} is not an array")
+        return _item(self.name, value, self.item)
 
 
 class Path:
@@ -118,14 +132,21 @@ class Path:
         self._word = shape["word"]
         self._length, self._most, self._bytes = (int(shape[key] or 0) for key in ("length", "most", "bytes"))
         is_array = bool(shape["sequence"] or self._length)
-        self.is_list = is_array and self._item is None
+        self.is_list, self.is_single = is_array and self._item is None, self._word == "float"
+        # Names at the top of a message are for the sequences beside them.
+        self._has_names = bool(shape["sequence"]) and not self._parents
         if self._item is not None and not is_array:
             raise ValueError(f"{self._whole} is not an array; name it without an item")
         if self._item is not None and self._item >= (count := self._length or self._most or _MAX_ITEMS):
             raise ValueError(f"{message_type.__name__} has no {text}; the items of {self._whole} are 0 to {count - 1}")
 
-    def read(self, message: Any) -> Any:
+    def read(self, message: Any, order: tuple[list[int], int] | None = None) -> Any:
+        """The `order` says which items to take of an array that comes with names, and how many names there are."""
         value = getattr(self._parent(message), self._name)
+        if order is not None and self._has_names:
+            if len(value) != order[1]:
+                raise IndexError(f"a message has {order[1]} names, and {len(value)} items in {self._whole}")
+            value = [value[place] for place in order[0]]
         if self._item is not None:
             return _plain(_item(self._whole, value, self._item))
         return [_plain(item) for item in value] if self.is_list else _plain(value)
@@ -163,6 +184,8 @@ class Path:
             return {"true": True, "1": True, "false": False, "0": False}.get(text, repr(written))
         if is_real and text in _NOT_FINITE:
             return _NOT_FINITE[text]
+        if _IN_ANOTHER_BASE.fullmatch(text):
+            return int(text, 0)
         if not _NUMBER.fullmatch(text):
             raise ValueError(f"in {self.text}, {written!r} is not a number")
         if math.isinf(real := float(text)):

@@ -185,6 +185,7 @@ class FileTest(Case):
             ("Float64", "010", 10),
             ("Float32", "-.inf", -math.inf),
             ("Int16", "1e3", 1000),
+            ("UInt16", "0x01FF", 511),
             ("UInt64", "18446744073709551615", 2**64 - 1),
             ("Bool", "'false'", False),
             ("Int8MultiArray", "[010, -1]", [10, -1]),
@@ -193,7 +194,7 @@ class FileTest(Case):
         for kind, text, words in [
             ("Float64", "1_000", "not a number"),
             ("Float64", "1e999", "not finite"),
-            ("Int8", "0x10", "not a number"),
+            ("Int8", "0xFF", "does not fit"),
             ("Int8", "2.5", "not a whole number"),
             ("Int64", "9007199254740993.0", "rounded"),
             ("Bool", "no", "neither true nor false"),
