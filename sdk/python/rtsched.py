@@ -48,7 +48,8 @@ _LONGEST_SHIFT = 1_000_000_000
 _SHARED_ABOVE = 65536
 _CRASHED = 101
 _LAST_SECONDS = 0.5
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+_USUAL_FULL_THRESHOLD = 10
+_M_MXFAST, _M_TRIM_THRESHOLD, _M_MMAP_MAX = 1, -1, -4
 _MCL_CURRENT_AND_FUTURE = 0x6000 if os.uname().machine.startswith(("ppc", "sparc")) else 3
 
 
@@ -279,8 +280,7 @@ def _live(start_hook: Callable[[Start], Task]) -> None:
     try:
         try:
             signals.install()
-            gc.collect()
-            gc.freeze()  # No collection in a step walks what the start hook has made.
+            _spare_from_collection()
             _lock_memory()
             ready = {"output": len(start._output.buffer), "inputs": start._sizes, "resumes": True, "stamps": _stamps()}
             _send_ready({**ready, "shared_above": _SHARED_ABOVE} if start._shares else ready)
@@ -293,6 +293,16 @@ def _live(start_hook: Callable[[Start], Task]) -> None:
         pass
     finally:
         _stop(task)
+
+
+def _spare_from_collection() -> None:
+    """No collection in a step walks what the start hook has made. So full ones can be frequent, and short."""
+    if gc.get_threshold()[2] == _USUAL_FULL_THRESHOLD:
+        gc.set_threshold(*gc.get_threshold()[:2], 1)
+    gc.collect()
+    gc.freeze()
+    # Python lets garbage grow to a quarter of what survived the last full collection. Nothing survives this one.
+    gc.collect()
 
 
 def _end_soon(status: int) -> None:
@@ -354,6 +364,7 @@ def _keep_heap() -> None:
         return
     mallopt(_M_MMAP_MAX, 0)
     mallopt(_M_TRIM_THRESHOLD, -1)
+    mallopt(_M_MXFAST, 0)  # Its lists of small blocks scatter objects, which makes a collection four times as long.
 
 
 def _composed(name: str, listed: list[str]) -> str:

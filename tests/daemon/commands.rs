@@ -184,3 +184,20 @@ fn a_python_step_neither_collects_what_the_start_hook_made_nor_faults_on_what_th
         .offline("--virtual-time --duration 10ms")
         .with(0, "is quiet: True True True");
 }
+
+#[test]
+fn the_garbage_that_a_python_step_may_have_to_collect_does_not_grow_with_what_the_start_hook_made()
+{
+    let methods = "
+  def __init__(self, start):
+    self.map, self.latest = [[cell] for cell in range(400_000)], []
+  def step(self, step):
+    import gc
+    loops = [[] for _ in range(1_000)]
+    for loop in loops: loop.append(loop)
+    self.latest = self.latest[-9:] + [loops]
+    assert len(gc.get_objects()) < 50_000";
+    python_site(methods, json!({}))
+        .offline("--virtual-time --duration 4s")
+        .with(0, "of which 0 failed");
+}
