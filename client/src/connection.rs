@@ -37,7 +37,7 @@ pub enum ClientError {
         /// What the system said.
         source: io::Error,
     },
-    /// The daemon is there but does not answer. A write or an alarm has taken effect by now, or never will.
+    /// The daemon is there but does not answer. It has taken a write or accepted an alarm by now, or never will.
     #[error("rtschedd did not answer within {} s", PATIENCE.as_secs())]
     Silent,
     /// The daemon hung up.

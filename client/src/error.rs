@@ -81,7 +81,7 @@ impl From<ClientError> for Error {
                 format!("start rtschedd, or name its socket with --socket or ${SOCKET_VARIABLE}")
             }
             ClientError::Silent => {
-                "it may be stopped or starved, and may yet act on the request; see its log".into()
+                "it may be stopped or starved, and an alarm that it has accepted still runs; see its log".into()
             }
             ClientError::Closed | ClientError::Io(_) => "it may have stopped; see its log".into(),
             ClientError::Garbled(_) => "check that the socket is rtschedd's".into(),

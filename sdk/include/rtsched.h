@@ -110,11 +110,13 @@ extern __attribute__((visibility("default"))) const rtsched_body rtsched_body_v1
 
 /* In C++ no exception leaves a hook. It fails a start hook, and it fails a step with the code 101. Its
  * text goes to the log. A task's later steps then fail too, since its state may be broken. An alarm's
- * still run, since it may be a stop. */
+ * still run, since it may be a stop. A stop hook that throws counts as cut short. */
 #define RTSCHED_BODY(start_hook, step_hook, stop_hook)                                              \
     namespace {                                                                                     \
     rtsched_body rtsched_hooks = {RTSCHED_ABI_VERSION, start_hook, step_hook, stop_hook};           \
     }                                                                                               \
+    extern "C" __attribute__((visibility("default"))) uint32_t rtsched_failed_stops_v1();           \
+    uint32_t rtsched_failed_stops_v1() { return rtsched_guard<rtsched_hooks>::failed_stops(); }     \
     const rtsched_body rtsched_body_v1 = {RTSCHED_ABI_VERSION, rtsched_guard<rtsched_hooks>::start, \
                                           rtsched_guard<rtsched_hooks>::step, rtsched_guard<rtsched_hooks>::stop}
 
@@ -142,6 +144,11 @@ template <rtsched_body &hooks> class rtsched_guard {
     }
 
   public:
+    static uint32_t &failed_stops() {
+        static uint32_t count;
+        return count;
+    }
+
     static int32_t start(rtsched_start *start, void **state) {
         rtsched_guard *self = new rtsched_guard(start);
         int32_t code = 1;
@@ -173,6 +180,7 @@ template <rtsched_body &hooks> class rtsched_guard {
         try {
             if (hooks.stop) hooks.stop(self->state, why);
         } catch (...) {
+            failed_stops()++;
             std::fprintf(stderr, "error: the stop hook of \"%s\" threw: %s\n", self->name.c_str(), cause());
         }
         delete self;

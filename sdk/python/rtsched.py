@@ -307,11 +307,8 @@ def _spare_from_collection() -> None:
 
 def _end_soon(status: int) -> None:
     """Python waits for every thread before it exits, and a task that has failed cannot be restarted until then."""
-    import threading
-
-    timer = threading.Timer(_LAST_SECONDS, os._exit, [status])
-    timer.daemon = True
-    timer.start()
+    signal.signal(signal.SIGALRM, lambda *_: os._exit(status))
+    signal.setitimer(signal.ITIMER_REAL, _LAST_SECONDS)
 
 
 def _stamps() -> list[str]:

@@ -62,8 +62,8 @@ class Client:
     """A connection, for one thread at a time. It is made when it is needed, and again after the
     daemon has restarted. No request is ever sent twice.
 
-    No call waits for a daemon that has been silent for `timeout` seconds, and a write or an alarm never
-    takes effect once its call has given up. `max_delay` is a shorter limit on that, in seconds from the call."""
+    No call waits for a daemon that has been silent for `timeout` seconds, and the daemon takes no write and
+    accepts no alarm once its call has given up. `max_delay` is a shorter limit on that, in seconds from the call."""
 
     def __init__(
         self, path: str | os.PathLike[str] | None = None, timeout: float = 3.0, *, max_delay: float | None = None

@@ -36,15 +36,17 @@ fn a_cpp_exception_fails_its_hook_and_no_other() {
         &["-Wall", "-Wextra", "-Wshadow", "-Werror", "-fvisibility=hidden"],
     );
     site.offline("--virtual-time --duration 200ms")
-        .with(0, "the step of \"arm\" threw, and is not called again: joint 3 has tripped")
-        .with(0, "30 jobs, of which 8 failed")
-        .with(0, "the stop hook of \"arm\" threw: something")
-        .with(0, "drive: stopped after 20 steps");
+        .with(1, "the step of \"arm\" threw, and is not called again: joint 3 has tripped")
+        .with(1, "30 jobs, of which 8 failed")
+        .with(1, "the stop hook of \"arm\" threw: something")
+        .with(1, "drive: stopped after 20 steps");
 
     let daemon = site.start();
     site.run_ctl("submit brake --data x --wait").with(1, "returned 101");
     site.run_ctl("submit brake --wait").with(0, "completed");
-    daemon.stop();
+    daemon.signal(nix::sys::signal::SIGTERM);
+    daemon.exits(1);
+    site.assert_logged("the stop hook of \"brake\" did not run to its end");
 
     site.rewrite("gain: 1", "gain: high");
     site.offline("--virtual-time --duration 1s")

@@ -6,6 +6,8 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 pub const VERSION: u32 = 1;
 /// The name under which a library exports its [`Body`].
 pub const SYMBOL: &CStr = c"rtsched_body_v1";
+/// A function that a library may export, since a stop hook returns nothing: how many of its stop hooks have failed.
+pub const FAILED_STOPS: &CStr = c"rtsched_failed_stops_v1";
 /// The most bytes in a task's output.
 pub const OUTPUT_LIMIT: usize = 16 << 20;
 /// The most bytes in an alarm's payload.

@@ -3,6 +3,7 @@
 use std::ffi::{CStr, CString, c_void};
 use std::os::fd::RawFd;
 use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use crate::edge::edge_size;
 use crate::start::Declarations;
@@ -85,12 +86,21 @@ unsafe extern "C" fn step<T: Task>(state: *mut c_void, raw: *const abi::Step) ->
 }
 
 unsafe extern "C" fn stop<T: Task>(state: *mut c_void, why: u32) {
-    if why == abi::STOP_CLEAN {
-        // SAFETY: `state` is the box of `start::<T>`, no step borrows it, and we run only once.
-        unsafe { Box::from_raw(state.cast::<Guarded<T>>()) }.stop();
-    } else {
-        Guarded::<T>::abandon();
+    if why != abi::STOP_CLEAN {
+        return Guarded::<T>::abandon();
     }
+    // SAFETY: `state` is the box of `start::<T>`, no step borrows it, and we run only once.
+    if !unsafe { Box::from_raw(state.cast::<Guarded<T>>()) }.stop() {
+        FAILED_STOPS.fetch_add(1, Relaxed);
+    }
+}
+
+static FAILED_STOPS: AtomicU32 = AtomicU32::new(0);
+
+/// This is [`abi::FAILED_STOPS`].
+#[unsafe(no_mangle)]
+extern "C" fn rtsched_failed_stops_v1() -> u32 {
+    FAILED_STOPS.load(Relaxed)
 }
 
 /// The daemon's callbacks. Exists only during the start hook that was given this pointer.

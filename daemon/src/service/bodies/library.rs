@@ -22,9 +22,14 @@ use crate::sys::{FloatModes, Foreign, detach, loader};
 /// A library whose start hook has succeeded, and whose stop hook is owed.
 pub struct Library {
     stop: Option<unsafe extern "C" fn(*mut c_void, u32)>,
+    failed_stops: Option<FailedStops>,
     state: *mut c_void,
     why: u32,
 }
+
+/// [`abi::FAILED_STOPS`].
+type FailedStops = extern "C" fn() -> u32;
+type Exports = (abi::Body, Option<FailedStops>);
 
 // SAFETY: the ABI tells a library that its hooks run on different threads, one at a time.
 unsafe impl Send for Library {}
@@ -45,8 +50,8 @@ pub(super) fn start(
     // Read here, since merely loading a library can change them.
     let (name, modes) = (hello.name.clone(), FloatModes::get());
     let (built_in, path) = (stopwatch::library(path), directory.join(path));
-    let start =
-        move || run_start(id, &built_in.map_or_else(|| load(&path, is_live), Ok)?, &hello, modes);
+    let exports = move || built_in.map_or_else(|| load(&path, is_live), |body| Ok((body, None)));
+    let start = move || run_start(id, &exports()?, &hello, modes);
     hooks.run("start hook", &name, start).map_err(|error| {
         Diagnostic::new(format!("cannot get a thread for its start hook: {error}"))
     })
@@ -63,23 +68,19 @@ impl Library {
         hooks: &mut Hooks,
         name: &str,
     ) -> Option<io::Result<Receiver<Result<(), String>>>> {
-        self.stop.is_some().then(|| {
-            hooks.run("stop hook", name, move || {
-                self.run_stop();
-                Ok(())
-            })
-        })
+        self.stop.is_some().then(|| hooks.run("stop hook", name, move || self.run_stop()))
     }
 
-    fn run_stop(self) {
-        if let Some(stop) = self.stop {
-            // SAFETY: the library is never unloaded, `state` is its own, and this consumes `self`.
-            unsafe { stop(self.state, self.why) }
-        }
+    fn run_stop(self) -> Result<(), String> {
+        let failures = || self.failed_stops.map(|count| count());
+        let before = failures();
+        // SAFETY: the library is never unloaded, `state` is its own, and this consumes `self`.
+        self.stop.inspect(|stop| unsafe { stop(self.state, self.why) });
+        if failures() == before { Ok(()) } else { Err("did not run to its end".into()) }
     }
 }
 
-fn load(path: &Path, is_live: bool) -> Result<abi::Body, Diagnostic> {
+fn load(path: &Path, is_live: bool) -> Result<Exports, Diagnostic> {
     let before = is_live.then(detach::Before::note);
     let rebuild = "build it against this release's rtsched.h or rtsched-sdk";
     // SAFETY: the task file asks for it.
@@ -121,7 +122,8 @@ fn load(path: &Path, is_live: bool) -> Result<abi::Body, Diagnostic> {
             "has a hook named `{name}`, and would get another library's function of that name"
         ))
         .help("declare the hook `static`, or link with -Wl,-Bsymbolic")),
-        None => Ok(body),
+        // SAFETY: the ABI gives that function this type.
+        None => Ok((body, unsafe { object.get(abi::FAILED_STOPS) }.ok().map(|function| *function))),
     }
 }
 
@@ -153,7 +155,7 @@ struct Context<'a> {
 
 fn run_start(
     id: BodyId,
-    body: &abi::Body,
+    (body, failed_stops): &Exports,
     hello: &wire::Hello,
     modes: FloatModes,
 ) -> Result<Success, Diagnostic> {
@@ -188,7 +190,8 @@ fn run_start(
         let why = context.failure.unwrap_or_else(|| format!("its start hook returned {code}"));
         return Err(Diagnostic::new(format!("failed to start: {why}")));
     }
-    let library = Library { stop: body.stop, state, why: abi::STOP_CLEAN };
+    let library =
+        Library { stop: body.stop, failed_stops: *failed_stops, state, why: abi::STOP_CLEAN };
     // SAFETY: the library is never unloaded, and `state` is what its start hook gave.
     let mut step =
         unsafe { LibraryStep::new(step, state, id, hook::label("step", &hello.name), modes) };

@@ -104,7 +104,7 @@ impl Node {
 
 /// In `{p: 0,5}` YAML sees a value of 0, and then a key "5" with none.
 fn refuse_decimal_comma(before: &Node, (key, value): &(Node, Node)) -> Result<(), Diagnostic> {
-    let is_whole = |text: &&str| text.parse::<i128>().is_ok();
+    let is_whole = |text: &&str| text.chars().all(|c| c.is_ascii_digit() || "+-.".contains(c));
     let is_fraction = |text: &&str| text.starts_with(|c: char| c.is_ascii_digit());
     let is_bare =
         matches!(&value.value, Value::Null(text) if text.is_empty()) && key.line == before.line;
