@@ -108,7 +108,7 @@ fn runaways_on_one_core_cost_the_other_nothing_but_stale_input() {
     let status = site.spawn("900ms").finish();
     assert!((0..3).all(|index| task(&status, &format!("mad{index}")).overruns == 1));
     assert_undisturbed(&site);
-    assert!(stale_jobs(&site).into_iter().eq(302..900));
+    assert!(stale_jobs(&site).into_iter().eq((0..2).chain(302..900)));
     assert_eq!([site.account("note").steps.len(), site.account("stop").steps.len()], [16, 1]);
     let latencies = site.latencies("servo");
     figures::note("before-runaways", latencies[..300].to_vec());

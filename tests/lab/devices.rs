@@ -120,7 +120,9 @@ fn a_device_is_served_within_the_deadline_of_its_sending_beside_floods() {
 
 #[test]
 fn a_babbling_device_gets_its_reservation_and_no_more() {
-    let site = with_stop(json!({"device": "/dev/zero"}));
+    let site = with_stop(json!({"device": "line"}));
+    let mut line = site.device("line");
+    (0..4_000).for_each(|_| line.fire());
     let (daemon, floods) = (site.start(), floods(&site));
     sleep(Duration::from_millis(700));
     finish(daemon, floods);
