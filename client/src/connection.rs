@@ -1,6 +1,7 @@
 //! A connection to the daemon, on which no call waits for a daemon that has frozen.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -144,7 +145,7 @@ impl Client {
 
     /// Turns the connection into a stream of these signals: how each stands, and then every job or write.
     pub fn watch(mut self, names: impl IntoIterator<Item = impl Into<String>>) -> Result<Samples> {
-        let first = Some(self.begin_watch(names)?);
+        let first = Some(self.begin_watch(names, None)?);
         Ok(Samples { first, client: Some(self) })
     }
 
@@ -152,28 +153,36 @@ impl Client {
     pub(crate) fn watch_as<V: Default + DeserializeOwned>(
         mut self,
         names: Vec<&str>,
+        duration: Option<Nanos>,
     ) -> Result<impl Iterator<Item = Result<SampleOf<V>>> + use<V>> {
-        let (first, mut client) = (self.begin_watch(names)?, Some(self));
+        let (first, mut client) = (self.begin_watch(names, duration)?, Some(self));
         Ok(std::iter::once(Ok(first)).chain(std::iter::from_fn(move || next_of(&mut client))))
     }
 
     fn begin_watch<T: DeserializeOwned>(
         &mut self,
         names: impl IntoIterator<Item = impl Into<String>>,
+        duration_ns: Option<Nanos>,
     ) -> Result<T> {
         self.call(
-            &SignalRequest::Watch { names: names.into_iter().map(Into::into).collect() },
+            &SignalRequest::Watch {
+                names: names.into_iter().map(Into::into).collect(),
+                duration_ns,
+            },
             Due::Now,
         )
     }
 
+    /// Also returns what asks for the stream's end.
     pub(crate) fn record(
         mut self,
         names: Vec<String>,
-    ) -> Result<(Manifest, impl Iterator<Item = Result<Item>> + use<>)> {
-        let (manifest, mut client) =
-            (self.call(&SignalRequest::Record { names }, Due::Now)?, Some(self));
-        Ok((manifest, std::iter::from_fn(move || next_of(&mut client))))
+        duration_ns: Option<Nanos>,
+    ) -> Result<(Manifest, impl Iterator<Item = Result<Item>> + use<>, impl Fn() + use<>)> {
+        let manifest = self.call(&SignalRequest::Record { names, duration_ns }, Due::Now)?;
+        let (socket, mut client) = (self.stream.get_ref().try_clone()?, Some(self));
+        let ask_for_end = move || _ = socket.shutdown(Shutdown::Write);
+        Ok((manifest, std::iter::from_fn(move || next_of(&mut client)), ask_for_end))
     }
 
     fn call<T: DeserializeOwned>(&mut self, request: &impl Serialize, due: Due) -> Result<T> {

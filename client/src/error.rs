@@ -23,15 +23,16 @@ pub(crate) enum Status {
 #[derive(Debug)]
 pub(crate) struct Error {
     pub status: Status,
-    /// What `--json` calls it, where the daemon gave the code.
-    code: Option<ErrorCode>,
+    /// What `--json` calls it.
+    code: Value,
     pub file: Option<String>,
     pub diagnostic: Box<Diagnostic>,
 }
 
 impl Error {
     fn new(status: Status, diagnostic: Diagnostic) -> Self {
-        Self { status, code: None, file: None, diagnostic: diagnostic.into() }
+        let code = json!(if status == Status::Unavailable { "unavailable" } else { "bad-input" });
+        Self { status, code, file: None, diagnostic: diagnostic.into() }
     }
 
     /// Bad usage or input.
@@ -49,6 +50,11 @@ impl Error {
         Self::new(Status::Unavailable, diagnostic)
     }
 
+    /// The same, with the status for an answer that is no.
+    pub fn into_no(self) -> Self {
+        Self { status: Status::No, ..self }
+    }
+
     /// Standard output could not be written.
     pub fn output(error: &io::Error) -> Self {
         let closed = error.kind() == ErrorKind::BrokenPipe;
@@ -58,14 +64,9 @@ impl Error {
 
     /// What `--json` prints.
     pub fn to_json(&self) -> Value {
-        let code = match self.code {
-            Some(code) => json!(code),
-            None if self.status == Status::Unavailable => json!("unavailable"),
-            None => json!("bad-input"),
-        };
         let Diagnostic { line, message, help, .. } = &*self.diagnostic;
         json!({"error": {
-            "code": code, "message": message, "file": self.file, "line": line, "help": help,
+            "code": self.code, "message": message, "file": self.file, "line": line, "help": help,
         }})
     }
 }
@@ -101,6 +102,6 @@ impl From<&Failure> for Error {
             | ErrorCode::BadValue => Status::BadInput,
             _ => Status::Unavailable,
         };
-        Self { code: Some(failure.code), ..Self::new(status, Diagnostic::new(&failure.message)) }
+        Self { code: json!(failure.code), ..Self::new(status, Diagnostic::new(&failure.message)) }
     }
 }

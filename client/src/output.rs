@@ -1,12 +1,12 @@
 //! Standard output and error: text or JSON, colour where it is wanted, and never a panic.
 
+use std::env;
 use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::path::Path;
-use std::{env, fs};
 
 use clap::builder::styling::{AnsiColor, Style};
-use nix::unistd::{AccessFlags, access};
 use rtsched_core::{Diagnostic, printable};
+use rtsched_host::{Inputs, OutputFile, Purpose};
 use serde::Serialize;
 
 use crate::error::{Error, Result, Status};
@@ -80,24 +80,18 @@ fn write_stdout(text: &str) -> io::Result<()> {
     stdout.flush()
 }
 
-/// Writes a file that the user named.
-pub(crate) fn save(path: &Path, text: &str) -> Result<()> {
-    fs::write(path, text).map_err(|error| unsaved(path, &error))
-}
-
-/// Foresees the usual failures of [`save`], touching nothing, before long work is spent on it.
-pub(crate) fn can_save(path: &Path) -> Result<()> {
-    if path.is_dir() {
-        return Err(unsaved(path, &ErrorKind::IsADirectory.into()));
+/// Makes a file that the user has named for a result, and returns what writes it.
+pub(crate) fn create(
+    path: &Path,
+    inputs: &Inputs,
+) -> Result<impl FnOnce(&str) -> Result<()> + use<>> {
+    let name = path.display().to_string();
+    match OutputFile::create(path, Purpose::Result, inputs) {
+        Ok(file) => {
+            Ok(move |text: &str| file.save(text).map_err(|flaw| Error::in_file(name, flaw)))
+        }
+        Err(flaw) => Err(Error::in_file(name, flaw)),
     }
-    let folder = Path::new(".").join(path.parent().unwrap_or(path));
-    let target = if path.exists() { path } else { &folder };
-    access(target, AccessFlags::W_OK).map_err(|errno| unsaved(path, &errno.into()))
-}
-
-fn unsaved(path: &Path, error: &io::Error) -> Error {
-    let cause = Diagnostic::new(format!("cannot write it: {error}"));
-    Error::in_file(path.display().to_string(), cause.help("name a file in a folder of your own"))
 }
 
 /// Prints an error on standard error.

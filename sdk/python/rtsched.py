@@ -28,7 +28,7 @@ import time
 
 TYPE_CHECKING = False  # Importing `typing` would slow every start and restart.
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Iterator
     from typing import Any, NoReturn
 
 __all__ = ["Alarm", "Failure", "Input", "Output", "Start", "Step", "Task", "run"]
@@ -48,6 +48,7 @@ _LONGEST_SHIFT = 1_000_000_000
 _SHARED_ABOVE = 65536
 _CRASHED = 101
 _LAST_SECONDS = 0.5
+_MOST_UNREAD = 16
 _USUAL_FULL_THRESHOLD = 10
 _M_MXFAST, _M_TRIM_THRESHOLD, _M_MMAP_MAX = 1, -1, -4
 _MCL_CURRENT_AND_FUTURE = 0x6000 if os.uname().machine.startswith(("ppc", "sparc")) else 3
@@ -146,6 +147,50 @@ class Alarm:
         self._handle = handle
 
 
+class _Params(dict):  # type: ignore[type-arg]
+    """A map that notes which keys are asked for. Going through it asks for all."""
+
+    def __init__(self, entries: dict[str, Any]) -> None:
+        super().__init__(entries)
+        self.asked: set[Any] = set()
+
+    def __getitem__(self, key: Any) -> Any:
+        self.asked.add(key)
+        return super().__getitem__(key)
+
+    def get(self, key: Any, default: Any = None) -> Any:
+        self.asked.add(key)
+        return super().get(key, default)
+
+    def __contains__(self, key: Any) -> bool:
+        self.asked.add(key)
+        return super().__contains__(key)
+
+    def __iter__(self) -> Iterator[Any]:
+        self.asked.update(self.keys())
+        return super().__iter__()
+
+    def items(self) -> Any:
+        self.asked.update(self.keys())
+        return super().items()
+
+    def values(self) -> Any:
+        self.asked.update(self.keys())
+        return super().values()
+
+
+def _unread(value: Any, path: str = "") -> Iterator[tuple[bool, str]]:
+    """Each key that is there and was not asked for, or the reverse. A map within is judged only once it has been
+    asked for a key, since it may be kept for the steps."""
+    if isinstance(value, list):
+        for place, item in enumerate(value):
+            yield from _unread(item, f"{path}{place}.")
+    elif isinstance(value, _Params) and (value.asked or not path):
+        for key, item in dict.items(value):
+            yield from _unread(item, f"{path}{key}.") if key in value.asked else [(True, f"{path}{key}")]
+        yield from ((False, f"{path}{key}") for key in value.asked - value.keys())
+
+
 class Start:
     """What the start hook is told, and how it declares what it reads, writes and raises."""
 
@@ -153,10 +198,10 @@ class Start:
         self.name: str = hello["name"]
         self.period_ns: int = hello["period_ns"]
         self.wcet_ns: int = hello["wcet_ns"]
-        self.params: dict[str, Any] = hello["params"]
+        self.params: dict[str, Any] = _Params(hello["params"])
         """Lists and dicts as in the task file, with every single value as the text written there."""
         for key in hello.get("nested", []):
-            self.params[key] = json.loads(self.params[key])
+            self.params[key] = json.loads(hello["params"][key], object_hook=_Params)
         self._inputs: list[tuple[str, Input]] = [(name, Input()) for name in hello["inputs"]]
         self._alarms: list[str] = hello["alarms"]
         self._sizes: dict[str, int] = {}
@@ -283,6 +328,9 @@ def _live(start_hook: Callable[[Start], Task]) -> None:
             _spare_from_collection()
             _lock_memory()
             ready = {"output": len(start._output.buffer), "inputs": start._sizes, "resumes": True, "stamps": _stamps()}
+            unread = list(_unread(start.params))
+            given, wanted = ([path for is_given, path in unread if is_given == kind][:_MOST_UNREAD] for kind in (True, False))
+            ready["unread"] = {"given": given, "wanted": wanted}
             _send_ready({**ready, "shared_above": _SHARED_ABOVE} if start._shares else ready)
             _map_shares(start)
             while True:

@@ -106,6 +106,7 @@ void perform(vendor *self, const char *deed) {
 #define IS(word) (!strncmp(deed, word, sizeof word - 1))
     if (IS("say")) SAY(self, "%s", text);
     if (IS("sleep")) poll(NULL, 0, (int)number);
+    if (IS("print")) printf("%s: %s\n", self->name, text);
     if (IS("await")) for (SAY(self, "awaits %s", text); access(text, F_OK);) poll(NULL, 0, 5);
     if (IS("hang")) stay(NULL);
     if (IS("frame")) use_frame((size_t)number);

@@ -119,7 +119,7 @@ fn the_log_names_the_tasks_of_a_loop_that_never_starts() {
     tasks[0]["delayed-inputs"] = json!(["servo"]);
     let (site, words) =
         (mixer::site(&json!({"tasks": tasks})), "the loop through \"servo\", \"bus\", so");
-    site.offline("--virtual-time --duration 1s").with(0, words);
+    site.offline("--virtual-time --duration 1s").with(1, words);
     let daemon = site.start();
     site.await_logged(words);
     daemon.stop();

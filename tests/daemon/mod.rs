@@ -13,11 +13,15 @@ mod freshness;
 mod hooks;
 mod libraries;
 mod lifecycle;
+mod outputs;
 mod recording;
+mod remarks;
 mod replay;
 mod sets;
 mod signals;
+mod streams;
 mod triggers;
+mod verdicts;
 
 /// A set that leaves the core nearly idle, so that tests can run side by side.
 const LIGHT: &str = "tasks: [{name: tick, period: 20ms, wcet: 50us}]";

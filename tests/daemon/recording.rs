@@ -118,8 +118,10 @@ fn a_full_disk_stops_no_task_and_its_gap_is_counted_marked_and_refused_by_a_repl
     eventually("a warning", || {
         site.log().contains("waits in memory: File too large").then_some(())
     });
-    let status = daemon.stop();
-    let RecordingStatus { entries, lost, .. } = site.report().recording.unwrap();
+    daemon.signal(Signal::SIGTERM);
+    daemon.exits(1);
+    let status = site.report();
+    let RecordingStatus { entries, lost, .. } = status.recording.unwrap();
     assert!(lost > 0 && marked(&site) == lost);
     assert!(entries + lost >= status.tasks[0].jobs + status.tasks[1].jobs);
     let refusal =
@@ -136,7 +138,7 @@ fn a_replay_of_a_recording_whose_disk_was_full_from_the_start_says_to_make_room(
     // SAFETY: it makes one system call.
     unsafe { command.pre_exec(|| Ok(setrlimit(Resource::RLIMIT_FSIZE, ROOM, ROOM)?)) };
     command.args("tasks.yaml --virtual-time --duration 5s --record run.mcap".split(' '));
-    Ended::from(command.current_dir(site.path("")).output().unwrap()).with(3, "is not whole");
+    Ended::from(command.current_dir(site.path("")).output().unwrap()).with(1, "is not whole");
     site.offline("--replay run.mcap --only a").with(2, "on a disk that has room");
 }
 
@@ -154,7 +156,7 @@ fn a_disk_that_stalls_holds_up_no_client_and_a_gap_refuses_only_the_replays_that
     daemon.signal(Signal::SIGTERM);
     let mut bytes = Vec::new();
     pipe.read_to_end(&mut bytes).unwrap();
-    daemon.finish();
+    daemon.exits(1);
     fs::remove_file(site.path("run.mcap"))
         .and_then(|()| fs::write(site.path("run.mcap"), bytes))
         .unwrap();
@@ -182,7 +184,7 @@ fn nothing_is_overwritten_unasked_or_by_a_start_that_fails() {
     site.rewrite("libabsent", "libmixer");
     run("old.mcap --overwrite").with(0, "recorded");
     site.offline("--replay old.mcap --only a --report old.mcap")
-        .with(2, "would overwrite the recording");
+        .with(2, "it is the recording to be replayed");
     let bytes = fs::read(site.path("old.mcap")).unwrap();
     run("new.mcap --report old.mcap").with(2, "it is a recording");
     run("new.mcap --report ./new.mcap").with(2, "it is the --report");

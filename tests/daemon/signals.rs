@@ -133,12 +133,15 @@ fn watch_accounts_for_its_whole_duration_however_late_its_output_is_read() {
     let mut command = site.ctl("watch wide --json --duration 1s");
     let mut watcher = command.stdout(Stdio::piped()).spawn().unwrap();
     let lines = BufReader::new(watcher.stdout.take().unwrap()).lines();
-    let mut jobs =
-        lines.map(|line| whole(&serde_json::from_str::<Value>(&line.unwrap()).unwrap()["job"]));
-    let first = jobs.next().unwrap();
+    let mut samples = lines.map(|line| serde_json::from_str::<Value>(&line.unwrap()).unwrap());
+    let first = whole(&samples.next().unwrap()["job"]);
     daemon.wait_until("its time to be over", |status| status.now_ns.0 > (first + 700) * 2_000_000);
-    assert!((first + 300..first + 600).contains(&jobs.last().unwrap()));
-    assert!(watcher.wait().unwrap().success());
+    let samples = Vec::from_iter(samples);
+    let [missed, lost] =
+        ["missed", "lost"].map(|key| samples.iter().map(|it| whole(&it[key])).sum::<u64>());
+    let span = samples.len() as u64 + missed;
+    assert!(span == whole(&samples.last().unwrap()["job"]) - first && span >= 300, "{span}");
+    assert_eq!(watcher.wait().unwrap().code(), Some((lost > 0).into()));
     daemon.stop();
 }
 

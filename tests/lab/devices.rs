@@ -126,8 +126,9 @@ fn a_babbling_device_gets_its_reservation_and_no_more() {
     let (daemon, floods) = (site.start(), floods(&site));
     sleep(Duration::from_millis(700));
     finish(daemon, floods);
-    let (steps, turns) =
-        (site.account("stop").steps.len() as u64, site.report().now_ns.0 / INTERVAL);
+    let stop = site.report().now_ns.0;
+    let steps = site.account("stop").steps.into_iter().filter(|step| step.start as u64 <= stop);
+    let (steps, turns) = (steps.count() as u64, stop / INTERVAL);
     assert!((turns * 9 / 10..=turns + 1).contains(&steps), "{steps} steps in {turns} turns");
 }
 

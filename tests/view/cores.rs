@@ -118,8 +118,8 @@ fn events_and_verdicts_say_which_core_in_words_in_json_and_to_a_program() {
     let events = timeline()["events"].as_array().unwrap().clone();
     let mock = Mock::saying(events.clone());
     let lines = ["0.040000 s miss CPU 1: plan job 0", "0.060000 s dropped 2 records"];
-    assert_has(&stdout(&mut mock.ctl("events"), 3), &lines);
-    let json = stdout(&mut mock.ctl("events --json"), 3);
+    assert_has(&stdout(&mut mock.ctl("events"), 1), &lines);
+    let json = stdout(&mut mock.ctl("events --json"), 1);
     assert_eq!(json.lines().nth(7).unwrap().parse::<Value>().unwrap(), events[7]);
     let client = || Client::connect(mock.socket()).unwrap();
     assert_eq!(client().events().unwrap().next().unwrap().unwrap().cpu, Some(1));

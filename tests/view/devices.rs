@@ -55,9 +55,10 @@ fn a_device_in_trouble_is_an_event() {
     let events = [
         json!({"event": "device-down", "at_ns": MS, "name": HOSTILE, "cause": "it hung up"}),
         json!({"event": "device-up", "at_ns": 2 * MS, "name": "stop"}),
+        json!({"event": "stop", "at_ns": 3 * MS}),
     ];
     let text = stdout(&mut Mock::saying(events).ctl("events"), 3);
-    let [down, up] = Vec::from_iter(text.lines().map(squeezed)).try_into().unwrap();
+    let [down, up, _stop] = Vec::from_iter(text.lines().map(squeezed)).try_into().unwrap();
     assert!(down.contains(TAMED) && down.ends_with("is down: it hung up"), "{down}");
     assert_eq!(up, "0.002000 s up the device of stop is back");
 }

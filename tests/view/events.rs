@@ -22,17 +22,17 @@ fn every_event_is_one_line_of_words_until_the_daemon_stops() {
     0.060000 s  dropped   2 records lost here, not read in time
     0.065000 s  unknown   an event that this client does not know
 ";
-    assert_eq!(stdout(&mut Mock::saying(events("imu")).ctl("events"), 3), expected);
+    assert_eq!(stdout(&mut Mock::saying(events("imu")).ctl("events"), 1), expected);
 }
 
 #[test]
 fn a_hostile_name_stays_text() {
     let mock = Mock::saying(events(HOSTILE));
-    let text = stdout(&mut mock.ctl("events"), 3);
+    let text = stdout(&mut mock.ctl("events"), 1);
     assert_eq!(text.lines().count(), events("").len());
     assert!(text.contains(TAMED) && !text.contains('\x1b'), "{text}");
 
-    let json = stdout(&mut mock.ctl("events --json"), 3);
+    let json = stdout(&mut mock.ctl("events --json"), 1);
     let lines: Vec<Value> = json.lines().map(|line| line.parse().unwrap()).collect();
     assert_eq!(lines[7], events(HOSTILE)[7]);
     assert!(!json.contains('\x1b'));

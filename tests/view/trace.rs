@@ -84,9 +84,10 @@ fn with_no_miss_the_answer_is_no_and_nothing_is_written() {
 fn a_trace_that_cannot_work_is_refused_before_the_daemon_is_asked() {
     let mock = Mock::saying([]);
     assert!(
-        refusal(&mut mock.ctl("trace -o nowhere/t.svg")).contains("nowhere/t.svg: cannot write")
+        refusal(&mut mock.ctl("trace -o nowhere/t.svg"))
+            .contains("nowhere/t.svg: there is no directory")
     );
-    assert!(refusal(&mut mock.ctl("trace -o .")).contains("is a directory"));
+    assert!(refusal(&mut mock.ctl("trace -o .")).contains("Is a directory"));
     assert!(refusal(&mut mock.ctl("trace -o t --duration 61s")).contains("at most 60 s"));
     assert!(
         refusal(&mut mock.ctl("trace -o t --duration 1s --last-miss")).contains("cannot be used")

@@ -4,15 +4,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use rtsched_core::{Diagnostic, Nanos, printable};
-use rtsched_protocol::ErrorCode;
+use rtsched_host::Inputs;
 use rtsched_recording::{Pace, Progress, Queue, Sink};
 use serde_json::json;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::stream::{self, Interrupt};
+use super::stream::{self, Ending, Interrupt};
 use super::submit::positive_duration;
 use super::{Answer, Context};
-use crate::ClientError;
 use crate::error::{Error, Result};
 use crate::words::count;
 
@@ -24,6 +23,8 @@ Examples:
   rtsched-ctl record --output run.mcap
   rtsched-ctl record estimator target --output step.mcap --duration 10s";
 
+/// How often it looks for a signal.
+const TICK: Duration = Duration::from_millis(50);
 /// How long the end waits for a disk that takes nothing.
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -54,42 +55,41 @@ impl Args {
                     .help("make room there, or name another file"),
             )
         };
-        let sink = Sink::open(&self.output, self.overwrite)
+        let sink = Sink::open(&self.output, self.overwrite, &Inputs::default())
             .map_err(|flaw| Error::in_file(file.clone(), flaw))?;
-        let (manifest, items) = context.connect()?.record(self.names)?;
+        let (manifest, items, ask_for_end) =
+            context.connect()?.record(self.names, self.duration)?;
         let mut queue =
             Queue::begin(sink, &manifest, Pace::Live).map_err(|error| failed(error.to_string()))?;
         let interrupt =
             Interrupt::by(&[SIGINT, SIGTERM, SIGHUP]).map_err(|error| failed(error.to_string()))?;
-        let (items, mut failure) = (stream::in_background(items), None);
-        for item in
-            stream::lasting(items.clone(), self.duration).take_while(|_| !interrupt.has_come())
-        {
-            match item.transpose() {
-                Ok(item) => item.into_iter().for_each(|item| queue.add(item)),
-                Err(error) => failure = Some(error).filter(|error| !is_the_end(error)),
+        let items = stream::in_background(items);
+        let ending = loop {
+            if interrupt.has_come() {
+                ask_for_end();
+            }
+            match items.recv_timeout(TICK) {
+                Ok(Ok(item)) => queue.add(item),
+                Ok(Err(error)) => break Ending::from(error),
+                Err(_) => {}
             }
             if items.is_empty() {
                 queue.flush();
             }
-        }
+        };
         let Progress { path, bytes, entries, lost, trouble } = queue.finish(PATIENCE, || {});
         let kept = count(entries, "entry");
         if let Some(why) = trouble {
-            return Err(failed(format!("{why}; it has {kept}, and {lost} are lost")));
+            return Err(failed(format!("{why}; it has {kept}, and {lost} are lost")).into_no());
         }
         let path = path.to_string_lossy();
         context.output.result(
             &json!({"output": path, "bytes": bytes, "entries": entries, "lost": lost}),
             |_| format!("{}: {kept} in {bytes} bytes; {lost} lost\n", printable(&path)),
         )?;
-        failure.map_or(Ok((lost == 0).into()), |failure| Err(failure.into()))
-    }
-}
-
-fn is_the_end(error: &ClientError) -> bool {
-    match error {
-        ClientError::Refused(failure) => failure.code == ErrorCode::Stopping,
-        other => matches!(other, ClientError::Closed),
+        match ending {
+            Ending::AsAsked | Ending::Stopped(_) => Ok((lost == 0).into()),
+            Ending::Broken(error) => Err(error),
+        }
     }
 }

@@ -16,7 +16,7 @@ use super::source::Source;
 use super::submit::positive_duration;
 use super::{Answer, Context};
 use crate::error::{Error, Result};
-use crate::output::{BAD, Colour, GOOD, complain, save};
+use crate::output::{BAD, Colour, GOOD, complain, create};
 use crate::timeline::{self, name_of, verdict_of};
 use crate::view::svg;
 use crate::words::{count, rejection, residual, set_table};
@@ -50,12 +50,15 @@ impl Args {
     pub fn run(self, context: &Context) -> Result<Answer> {
         let until = self.until.map(|length| Instant::START + length);
         self.refuse_alarms_after(until.unwrap_or(Instant::NEVER))?;
-        let (_, partition) = self.source.load()?;
+        let loaded = self.source.load();
+        let inputs = self.source.inputs(loaded.as_ref().ok().map(|(set, _)| set));
+        let save = self.svg.as_deref().map(|path| create(path, &inputs)).transpose();
+        let ((_, partition), save) = (loaded?, save?);
         let arrivals = self.alarms.iter().map(|wanted| wanted.arrival(&partition));
         let cores = simulate_cores(&partition, &arrivals.collect::<Result<Vec<_>>>()?, until);
         let timeline = timeline::from_simulation(&partition, &cores);
-        if let Some(file) = &self.svg {
-            save(file, &svg::render(&timeline, svg::Origin::Simulated))?;
+        if let Some(save) = save {
+            save(&svg::render(&timeline, svg::Origin::Simulated))?;
         }
         let verdict = partition.verdict(Plan::verdict);
         let report = Report::new(&partition, &cores, &timeline, verdict.is_ok());

@@ -6,6 +6,7 @@ use clap::builder::PossibleValuesParser;
 use rtsched_core::file::{self, EXAMPLES};
 use rtsched_core::partition::Partition;
 use rtsched_core::{Diagnostic, Machine, TaskSet};
+use rtsched_host::Inputs;
 
 use crate::error::{Error, Result};
 
@@ -33,6 +34,11 @@ impl Source {
     /// What the paths in the file are relative to.
     pub fn directory(&self) -> &Path {
         self.file.as_deref().and_then(Path::parent).unwrap_or(Path::new(""))
+    }
+
+    /// The file, and what it names if it could be read as a `set`.
+    pub fn inputs(&self, set: Option<&TaskSet>) -> Inputs {
+        self.file.as_deref().map(|path| Inputs::of_task_file(path, set)).unwrap_or_default()
     }
 
     /// Whether the paper's machine stands in for the file's.

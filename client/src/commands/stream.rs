@@ -1,14 +1,18 @@
-//! Following a stream from the daemon until it is time to stop.
+//! Following a stream from the daemon to its end, and the exit status for that.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
-use rtsched_core::Nanos;
+use crossbeam_channel::{Receiver, bounded};
+use rtsched_core::Diagnostic;
+use rtsched_protocol::ErrorCode;
 
-const TICK: Duration = Duration::from_millis(50);
+use super::Answer;
+use crate::ClientError;
+use crate::error::{Error, Result};
+use crate::output::complain;
+use crate::words::count;
 
 /// Set by any of some signals, which then no longer end the process.
 pub(super) struct Interrupt(Arc<AtomicBool>);
@@ -36,17 +40,52 @@ pub(super) fn in_background<T: Send + 'static>(
     receiver
 }
 
-/// What comes for this `duration`, with `None` whenever nothing has for a moment.
-pub(super) fn lasting<T>(
-    items: Receiver<T>,
-    duration: Option<Nanos>,
-) -> impl Iterator<Item = Option<T>> {
-    let end = duration.map(|duration| Instant::now() + duration.into());
-    std::iter::from_fn(move || {
-        let left = end.map_or(Some(TICK), |end| end.checked_duration_since(Instant::now()))?;
-        match items.recv_timeout(left.min(TICK)) {
-            Err(RecvTimeoutError::Disconnected) => None,
-            item => Some(item.ok()),
+/// How a stream has ended.
+pub(super) enum Ending {
+    /// Where its client wanted.
+    AsAsked,
+    /// With the daemon, which has counted all that it did not send.
+    Stopped(Error),
+    /// With no count.
+    Broken(Error),
+}
+
+impl From<ClientError> for Ending {
+    fn from(error: ClientError) -> Self {
+        match error {
+            ClientError::Refused(failure) if failure.code == ErrorCode::Ended => Self::AsAsked,
+            ClientError::Refused(ref failure) if failure.code == ErrorCode::Stopping => {
+                Self::Stopped(error.into())
+            }
+            ClientError::Closed => {
+                let cause = "rtschedd closed the connection before the stream's end, so the last of it is missing";
+                Self::Broken(
+                    Error::unavailable(
+                        Diagnostic::new(cause).help("it may have died; see its log"),
+                    )
+                    .into_no(),
+                )
+            }
+            other => Self::Broken(other.into()),
         }
-    })
+    }
+}
+
+impl Ending {
+    /// For a stream that has `lost` so many of what `noun` names.
+    pub fn answer(self, lost: u64, noun: &str) -> Result<Answer> {
+        if lost > 0 {
+            let cause = Diagnostic::new(format!(
+                "the stream lacks {}, for a reader that fell behind",
+                count(lost, noun)
+            ));
+            complain(None, &cause.help("read it faster, or ask for less"));
+        }
+        match self {
+            Self::AsAsked => Ok((lost == 0).into()),
+            Self::Stopped(error) | Self::Broken(error) => {
+                Err(if lost > 0 { error.into_no() } else { error })
+            }
+        }
+    }
 }

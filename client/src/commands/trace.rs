@@ -3,13 +3,14 @@
 use std::path::PathBuf;
 
 use rtsched_core::{Diagnostic, Nanos, printable};
+use rtsched_host::Inputs;
 use rtsched_protocol::{MAX_TRACE, Timeline};
 use serde_json::json;
 
 use super::submit::positive_duration;
 use super::{Answer, Context};
 use crate::error::{Error, Result};
-use crate::output::{can_save, save};
+use crate::output::create;
 use crate::view::{event, perfetto, svg};
 
 const EXAMPLES: &str = "\
@@ -39,19 +40,16 @@ impl Args {
             let cause = Diagnostic::new(format!("a trace can last at most {MAX_TRACE}"));
             return Err(Error::usage(cause.help("to catch a rare miss, use --last-miss after it")));
         }
-        can_save(&self.output)?;
+        let save = create(&self.output, &Inputs::default())?;
         let mut daemon = context.connect()?;
         let timeline =
             if self.last_miss { daemon.last_miss() } else { daemon.trace(self.duration) }?;
         let drawn = self.output.extension().is_some_and(|end| end.eq_ignore_ascii_case("svg"));
-        save(
-            &self.output,
-            &if drawn {
-                svg::render(&timeline, svg::Origin::Live)
-            } else {
-                perfetto::render(&timeline)
-            },
-        )?;
+        save(&if drawn {
+            svg::render(&timeline, svg::Origin::Live)
+        } else {
+            perfetto::render(&timeline)
+        })?;
 
         let (file, Timeline { start_ns, end_ns, events, dropped, .. }) =
             (self.output.to_string_lossy(), &timeline);

@@ -1,6 +1,6 @@
 //! `rtsched-ctl watch`.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use crossbeam_channel::Receiver;
 use ratatui::Frame;
@@ -11,6 +11,7 @@ use rtsched_protocol::{Sample, SampleOf, Signal};
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
+use super::stream::Ending;
 use super::submit::positive_duration;
 use super::terminal::{self, Live};
 use super::{Answer, Context, stream};
@@ -30,9 +31,6 @@ Examples:
   rtsched-ctl watch estimator target.speed
   rtsched-ctl watch estimator.angle controller --plot
   rtsched-ctl watch estimator --csv --duration 10s > run.csv";
-
-/// A daemon that is silent for this long has sent all that it had.
-const LULL: Duration = Duration::from_millis(250);
 
 /// Follow outputs and setpoints, job by job
 #[derive(clap::Args)]
@@ -71,8 +69,7 @@ impl Args {
             self.plot(client, selection, context)
         } else {
             self.print(client, &selection, context)
-        }?;
-        Ok(Answer::Yes)
+        }
     }
 
     /// Where it can, it leaves numbers as the daemon wrote them: reading them is most of the work.
@@ -81,7 +78,7 @@ impl Args {
         client: Client,
         selection: &Selection,
         Context { output, .. }: &Context,
-    ) -> Result<()> {
+    ) -> Result<Answer> {
         if self.csv {
             output.print(&selection.csv_header())?;
             self.follow(client, selection, |sample| {
@@ -102,29 +99,25 @@ impl Args {
         }
     }
 
-    fn follow<V>(
+    fn follow<V: Default + DeserializeOwned>(
         self,
-        mut client: Client,
+        client: Client,
         selection: &Selection,
         print: impl Fn(SampleOf<V>) -> Result<()>,
-    ) -> Result<()>
-    where
-        V: Default + DeserializeOwned + Send + 'static,
-    {
-        let began = self.duration.map(|_| client.status()).transpose()?;
-        let samples = client.watch_as(selection.names())?;
-        let samples: Box<dyn Iterator<Item = _>> = match began.zip(self.duration) {
-            Some((began, duration)) => {
-                Box::new(within(stream::in_background(samples), began.now_ns, duration))
-            }
-            None => Box::new(samples),
-        };
+    ) -> Result<Answer> {
+        let samples = client.watch_as(selection.names(), self.duration)?;
         let with_jobs = samples
             .filter(|sample| !sample.as_ref().is_ok_and(|it: &SampleOf<V>| it.job.is_none()));
-        with_jobs.take(self.count.unwrap_or(usize::MAX)).try_for_each(|sample| print(sample?))
+        let (mut lost, mut ending) = (0, Ending::AsAsked);
+        for sample in with_jobs.take(self.count.unwrap_or(usize::MAX)) {
+            let Ok(sample) = sample.map_err(|error| ending = error.into()) else { break };
+            lost += sample.lost;
+            print(sample)?;
+        }
+        ending.answer(lost, "sample")
     }
 
-    fn plot(self, mut client: Client, selection: Selection, context: &Context) -> Result<()> {
+    fn plot(self, mut client: Client, selection: Selection, context: &Context) -> Result<Answer> {
         let count = selection.columns().count();
         if count > scope::MAX_TRACES {
             let example = selection.columns().next().map(|it| it.label()).unwrap_or_default();
@@ -137,26 +130,10 @@ impl Args {
         let samples = client.watch(selection.names())?;
         let (samples, scope) = (stream::in_background(samples), Scope::new(selection));
         let mut plot =
-            Plot { scope, samples, began, since, duration: self.duration, failure: None };
+            Plot { scope, samples, began, since, duration: self.duration, lost: 0, failure: None };
         terminal::show(&mut plot, context.output.colour)?;
-        plot.failure.map_or(Ok(()), |failure| Err(failure.into()))
+        plot.failure.map_or(Ending::AsAsked, Ending::from).answer(plot.lost, "sample")
     }
-}
-
-/// The `samples` of a stretch of the daemon's time, however slowly they are taken. The first after it
-/// comes too, if it tells of some that were missed.
-fn within<V>(
-    samples: Receiver<Result<SampleOf<V>, ClientError>>,
-    began: rtsched_core::Instant,
-    duration: Nanos,
-) -> impl Iterator<Item = Result<SampleOf<V>, ClientError>> {
-    let (due, mut is_over) = (Instant::now() + duration.into(), false);
-    std::iter::from_fn(move || {
-        let wait = || samples.recv_deadline(due.max(Instant::now() + LULL)).ok();
-        let sample = (!is_over).then(wait)??;
-        is_over = sample.as_ref().is_ok_and(|it| it.release_ns >= Some(began + duration));
-        (!is_over || sample.as_ref().is_ok_and(|it| it.missed > 0)).then_some(sample)
-    })
 }
 
 /// Reads paths such as `name`, `name.field` and `name.field[2]`. A name may have dots of its own.
@@ -196,6 +173,7 @@ struct Plot {
     began: rtsched_core::Instant,
     since: Instant,
     duration: Option<Nanos>,
+    lost: u64,
     failure: Option<ClientError>,
 }
 
@@ -204,7 +182,10 @@ impl Live for Plot {
         let (elapsed, was_running) = (Nanos::from(self.since.elapsed()), self.failure.is_none());
         for sample in self.samples.try_iter().take(self.samples.len()) {
             match sample {
-                Ok(sample) => self.scope.add(&sample),
+                Ok(sample) => {
+                    self.lost += sample.lost;
+                    self.scope.add(&sample);
+                }
                 Err(error) => self.scope.end(self.failure.insert(error).to_string()),
             }
         }

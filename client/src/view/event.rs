@@ -42,6 +42,8 @@ pub(super) fn headline(kind: &EventKind) -> (&'static str, Style) {
         EventKind::DeviceDown { .. } => ("down", BAD),
         EventKind::DeviceUp { .. } => ("up", GOOD),
         EventKind::Dropped { .. } => ("dropped", WARNING),
+        EventKind::ClockSet { .. } => ("clock", Style::new()),
+        EventKind::Stop => ("stop", Style::new()),
         _ => ("unknown", Style::new()),
     }
 }
@@ -91,6 +93,10 @@ pub(super) fn sentence(Event { at_ns, kind, .. }: &Event) -> String {
         EventKind::Dropped { count: lost } => {
             format!("{} lost here, not read in time", count(*lost, "record"))
         }
+        EventKind::ClockSet { time_of_day_ns } => {
+            format!("the time of day was set, to {} s since 1970", time_of_day_ns / 1_000_000_000)
+        }
+        EventKind::Stop => "the daemon has stopped".into(),
         _ => "an event that this client does not know".into(),
     }
 }

@@ -25,6 +25,7 @@ pub struct Common {
     /// Ordinary threads wake the server with the first, and the cores with the second.
     pub server_notifier: Notifier,
     pub server_wakeup: SafeNotifier,
+    pub writes_notifier: Notifier,
     pub responder_notifier: Notifier,
 }
 

@@ -49,6 +49,9 @@ pub struct ConductWatch<'a> {
     may_be_stalemated: bool,
     /// The tasks that have been said to lack a buffer.
     starved: HashSet<(CoreId, TaskId)>,
+    /// And those that have been said to fail, each with a code.
+    failing: HashSet<(CoreId, TaskId, i32)>,
+    failures: Limiter,
     limiter: Limiter,
 }
 
@@ -95,6 +98,8 @@ impl<'a> ConductWatch<'a> {
             has_seen_haste: false,
             may_be_stalemated: true,
             starved: HashSet::new(),
+            failing: HashSet::new(),
+            failures: Limiter::new("failed steps"),
             limiter: Limiter::new("what bodies do to threads"),
         }
     }
@@ -114,7 +119,7 @@ impl<'a> ConductWatch<'a> {
             self.check_priorities();
             self.check_threads(getpid(), "a library", now);
         }
-        self.cores.iter().for_each(|core| self.check_buffers(core));
+        self.cores.iter().for_each(|core| self.check_deliveries(core));
         self.shifts.check(self.cores, self.bodies, now);
         self.check_ntp();
         self.check_loops();
@@ -126,8 +131,23 @@ impl<'a> ConductWatch<'a> {
         }
     }
 
-    fn check_buffers(&mut self, shared: &Shared) {
+    /// For what has happened since the last check.
+    pub fn finish(mut self) {
+        self.check_forks();
+        self.cores.iter().for_each(|core| self.check_deliveries(core));
+    }
+
+    fn check_deliveries(&mut self, shared: &Shared) {
         for (task, counters) in shared.counters.tasks.iter_enumerated() {
+            for (code, job) in counters.codes.iter() {
+                if self.failing.insert((shared.core, task, code)) && self.failures.allows() {
+                    tracing::warn!(
+                        "\"{}\" job {job} failed with code {code}, so its consumers read stale input; `status` \
+                         counts its further failures",
+                        shared.layout.name(BodyId::Task(task))
+                    );
+                }
+            }
             if counters.undelivered.get() > 0 && self.starved.insert((shared.core, task)) {
                 tracing::warn!(
                     "\"{}\" cannot deliver its output, since readers that were cut off hold all its \
@@ -171,7 +191,7 @@ impl<'a> ConductWatch<'a> {
         }
     }
 
-    pub fn check_forks(&mut self) {
+    fn check_forks(&mut self) {
         if let Some(fork) = sys::fork::last().filter(|fork| fork.at > self.fork_unheeded_until) {
             self.fork_unheeded_until = fork.at + FORK_SILENCE;
             tracing::warn!(

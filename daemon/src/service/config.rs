@@ -35,15 +35,29 @@ pub struct Config {
 }
 
 impl Config {
+    /// That of the task file, unless a built-in example is to run.
+    pub fn path(options: &Options) -> Option<&Path> {
+        options
+            .example
+            .is_none()
+            .then(|| options.file.as_deref().unwrap_or(INSTALLED_FILE.as_ref()))
+    }
+
     /// It need not fit. A replay does without the machine file and the cores, which may be on the machine alone.
     pub fn read(options: &Options) -> Result<Self, Error> {
         let example = file::EXAMPLES.iter().find(|each| Some(each.0) == options.example.as_deref());
-        let (path, text) = match example {
-            Some((name, text)) => (name.into(), Ok(text.as_bytes().into())),
-            None => {
-                let path = options.file.clone().map_or_else(installed_file, Ok)?;
-                let text = rtsched_host::read_task_text(&path);
-                (path, text)
+        let (path, text): (PathBuf, _) = match (example, Self::path(options)) {
+            (Some((name, text)), _) => (name.into(), Ok(text.as_bytes().into())),
+            (None, Some(path))
+                if options.file.is_some() || !matches!(path.try_exists(), Ok(false)) =>
+            {
+                (path.into(), rtsched_host::read_task_text(path))
+            }
+            (None, _) => {
+                return Err(Error::input(
+                    format_args!("no task file was given, and there is no {INSTALLED_FILE}"),
+                    "name one, or run a built-in example: rtschedd --example paper --socket /tmp/rtsched.sock",
+                ));
             }
         };
         let blame = |flaw| Error::in_file(&path, flaw);
@@ -68,17 +82,20 @@ impl Config {
         Ok(Self { path, text, set, partition, is_confined })
     }
 
-    pub fn load(options: &Options) -> Result<Self, Error> {
-        let config = Self::read(options)?;
-        let Err(mut flaw) = config.partition.verdict(Plan::verdict) else { return Ok(config) };
-        if config.is_confined {
+    /// The same, if it fits.
+    pub fn fitting(self) -> Result<Self, Error> {
+        let Err(mut flaw) = self.partition.verdict(Plan::verdict) else { return Ok(self) };
+        if self.is_confined {
             flaw = flaw.note("--cpu has put the tasks of all the file's `cpus` on one core");
         }
-        Err(Error::No(config.render(&flaw)))
+        Err(Error::No(self.render(&flaw)))
     }
 
     /// The same tasks and alarms, all in one plan, which need not fit.
-    pub fn on_one_core(mut self) -> Result<Self, Error> {
+    pub fn for_virtual_time(mut self) -> Result<Self, Error> {
+        if let Err(flaw) = self.partition.verdict(Plan::verdict) {
+            tracing::warn!("in real time this file would be refused: {}", flaw.message);
+        }
         if !std::mem::take(&mut self.set.cpus).is_empty() {
             self.partition =
                 Partition::new(&self.set).map_err(|it| Error::in_file(&self.path, it))?.into();
@@ -168,14 +185,4 @@ impl Config {
     pub fn render(&self, diagnostic: &Diagnostic) -> String {
         diagnostic.render(&self.path.to_string_lossy())
     }
-}
-
-fn installed_file() -> Result<PathBuf, Error> {
-    if matches!(Path::new(INSTALLED_FILE).try_exists(), Ok(false)) {
-        return Err(Error::input(
-            format_args!("no task file was given, and there is no {INSTALLED_FILE}"),
-            "name one, or run a built-in example: rtschedd --example paper --socket /tmp/rtsched.sock",
-        ));
-    }
-    Ok(INSTALLED_FILE.into())
 }

@@ -45,7 +45,7 @@ pub fn of(shared: &Shared, record: &Record) -> Option<Event> {
             EventKind::Demotion { id, set: set.map(|it| shared.first_set() + it.index()) }
         }
         Fact::Promotion { id } => EventKind::Promotion { id },
-        Fact::Completion { id, handler, outcome, response, late } => {
+        Fact::Completion { id, handler, outcome, response, late, .. } => {
             let name = alarm_name(shared, handler);
             EventKind::Completion { id, name, outcome, response_ns: response, late }
         }

@@ -64,14 +64,18 @@ impl Journal {
                 let alarm = describe(shared, &name, cpu, Source::Body(by));
                 tracing::info!("{at}: rejected an alarm, {alarm}: {}", word(reason));
             }
-            Fact::Completion { id, handler, outcome, late, response }
+            Fact::Completion { id, handler, outcome, code, late, response }
                 if (late || outcome != Outcome::Completed) && self.faults.allows() =>
             {
                 let late = if late { ", later than promised" } else { "" };
+                let code = code
+                    .filter(|&it| it != 0)
+                    .map(|it| format!(" with code {it}"))
+                    .unwrap_or_default();
                 let named = shared.layout.alarms.get(handler);
                 let name = named.map(|it| format!(", \"{}\",", it.name)).unwrap_or_default();
                 tracing::warn!(
-                    "{at}: alarm {id}{name} ended after {response}: {}{late}",
+                    "{at}: alarm {id}{name} ended after {response}: {}{code}{late}",
                     word(outcome)
                 );
             }

@@ -16,6 +16,7 @@ pub mod last_resort;
 mod launch;
 pub mod log;
 mod offline;
+mod outbox;
 mod paths;
 mod private_files;
 mod recorder;
@@ -34,25 +35,29 @@ mod trace;
 mod triggers;
 mod tty;
 mod turn;
+mod writes;
 
 use std::sync::Arc;
 
 use bodies::{Bodies, Home, Wiring};
 use conduct::ConductWatch;
 use config::Config;
-use exchange::{Destination, Exchange};
+use exchange::Exchange;
 use grant::Grant;
 use report::Report;
 use responder::Responder;
 use rtsched_core::{Diagnostic, Instant, Nanos, Task};
 use rtsched_executive::counters::Counters;
-use rtsched_recording::Pace;
+use rtsched_host::Inputs;
+use rtsched_recording::{Pace, Sink};
 use sd_notify::NotifyState;
+use session::WayBack;
 use signals::Signals;
 use socket::Sockets;
 use stop::Stop;
 use systemd::notify;
 use triggers::TriggerWatch;
+use writes::{Setpoints, Writes};
 
 use crate::cli::Options;
 use crate::error::Error;
@@ -63,37 +68,75 @@ use crate::sys::memory::SpareHeap;
 
 /// The daemon's whole life.
 pub fn run(options: &Options, signals: &Signals) -> Result<(), Error> {
+    let config = Config::read(options);
+    // The last run's report goes even if this one gets no further. A fault of this file is told in its turn.
+    let report = options
+        .report
+        .as_deref()
+        .map(|path| Report::create(path, &inputs(options, config.as_ref().ok())));
+    let (config, report) = (config?, report.transpose());
     match &options.replay {
-        Some(recording) => offline::replay::run(options, recording, signals),
-        None if options.virtual_time => offline::virtual_time::run(options, signals),
-        None => run_live(options, signals),
+        Some(recording) => offline::replay::run(
+            offline::Setting { options, config: &config, signals, report: report? },
+            recording,
+        ),
+        None if options.virtual_time => {
+            let config = &config.for_virtual_time()?;
+            offline::virtual_time::run(offline::Setting {
+                options,
+                config,
+                signals,
+                report: report?,
+            })
+        }
+        None => run_live(options, &config.fitting()?, report, signals),
     }
 }
 
-fn run_live(options: &Options, signals: &Signals) -> Result<(), Error> {
+fn inputs(options: &Options, config: Option<&Config>) -> Inputs {
+    let of_file =
+        Config::path(options).map(|path| Inputs::of_task_file(path, config.map(|it| &it.set)));
+    of_file.unwrap_or_default().and("the recording to be replayed", options.replay.as_deref())
+}
+
+/// Call before any body starts, so that a bad path moves no machine.
+fn open_recording(options: &Options, config: &Config) -> Result<Option<Sink>, Error> {
+    let Some(path) = &options.record else { return Ok(None) };
+    let inputs = inputs(options, Some(config)).and("the --report", options.report.as_deref());
+    Sink::open(path, options.overwrite, &inputs)
+        .map(Some)
+        .map_err(|flaw| Error::in_file(path, flaw))
+}
+
+fn run_live(
+    options: &Options,
+    config: &Config,
+    report: Result<Option<Report>, Error>,
+    signals: &Signals,
+) -> Result<(), Error> {
     let mut gauge = sys::ntp::Gauge::new();
-    let config = Config::load(options)?;
-    let grant = Grant::obtain(&config, options.best_effort)?;
+    let grant = Grant::obtain(config, options.best_effort)?;
     let mut layouts = config.layouts(grant.ceiling)?;
     let sockets = Sockets::bind(options)?;
-    let destination = Destination::open(options, &config)?;
-    let report = options.report.as_deref().map(|path| Report::open(path, &config)).transpose()?;
+    let (report, sink) = (report?, open_recording(options, config)?);
 
     let counters = Counters::for_cores(&layouts);
     // From here on, whatever happens, dropping `bodies` runs the stop hooks.
     let home =
         Home { cpus: grant.cpus.clone(), counters: counters.clone(), files: grant.files.clone() };
-    let (mut bodies, notices) = Bodies::new(&config, home)?;
+    let (mut bodies, notices) = Bodies::new(config, home)?;
     let mut spare_heap = SpareHeap::default();
     let Some(mut started) = bodies.start(signals, Wiring::Graph, &mut spare_heap)? else {
         tracing::info!("stopping: {}", signals.stop().unwrap_or_default());
         return bodies.finish();
     };
-    let mut exchange = Exchange::new(&config, &mut started, destination.is_some())?;
+    let (setpoints, written) = Setpoints::connect(config, &mut started);
+    let mut exchange = Exchange::new(config, &mut started, written, sink.is_some())?;
     for (core, layout) in layouts.iter_mut_enumerated() {
         layout.plan = config.plan_with_outputs(core, &started)?;
     }
-    destination.map_or(Ok(()), |destination| exchange.record(destination, Pace::Live))?;
+    sink.map_or(Ok(()), |sink| exchange.record(sink, Pace::Live))?;
+    let (writes, newcomers) = Writes::start(setpoints).map_err(Error::cannot("start a thread"))?;
     let helpers = sys::thread::of_process("self").unwrap_or_default();
     tty::warn_if_starved(&grant.cpus.raw, &bodies);
     let setting = launch::Setting {
@@ -109,14 +152,16 @@ fn run_live(options: &Options, signals: &Signals) -> Result<(), Error> {
     let (running, ends) = launch::launch(setting, started)?;
 
     let cores = running.cores;
-    exchange.start(cores.first().clock.first_epoch_of_day());
-    let mut responder = Responder::new(cores, ends, exchange, notices);
+    let way_back = WayBack::new(ends.to_server, cores.first().common);
+    writes.connect((cores, ends.from_server, way_back.clone()));
+    let mut responder =
+        Responder::new((cores, ends.recorders), (newcomers, way_back), exchange, notices);
     let conduct = ConductWatch::new(cores, &grant, &bodies, signals, helpers);
     let mut triggers = TriggerWatch::new(cores);
     serve((&mut responder, &mut triggers), cores, conduct, signals);
     let (culprit, ended) =
-        Stop::new(running, responder, triggers, sockets, report).run(bodies, signals);
-    culprit.map_or(ended, |task| Err(overran(&config, task)))
+        Stop::new(running, responder, triggers, (writes, sockets), report).run(bodies, signals);
+    culprit.map_or(ended, |task| Err(overran(config, task)))
 }
 
 /// Runs the responder until it is time to stop, and keeps systemd informed. Its watchdog is fed while jobs
@@ -151,7 +196,7 @@ fn serve(
             notify(NotifyState::Watchdog);
         }
     }
-    conduct.check_forks();
+    conduct.finish();
 }
 
 fn overran(config: &Config, task: &Task) -> Error {

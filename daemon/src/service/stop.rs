@@ -3,9 +3,11 @@
 use rtsched_core::{Nanos, Task};
 use rtsched_executive::Halt;
 use rtsched_executive::ids::Address;
+use rtsched_protocol::Status;
 use sd_notify::NotifyState;
 
 use super::bodies::{Bodies, Stage};
+use super::exchange::judge_recording;
 use super::last_resort;
 use super::launch::Running;
 use super::report::Report;
@@ -14,6 +16,7 @@ use super::signals::Signals;
 use super::socket::Sockets;
 use super::systemd::notify;
 use super::triggers::TriggerWatch;
+use super::writes::Writes;
 use crate::error::Error;
 use crate::rt::linux::{Cores, Runtime};
 use crate::sys;
@@ -28,8 +31,8 @@ pub struct Stop {
     responder: Responder,
     triggers: TriggerWatch,
     /// Until it has taken leave of the clients.
-    server: Option<(Thread, Sockets)>,
-    /// The file for the report, and then how writing that went.
+    server: Option<(Thread, Writes, Sockets)>,
+    /// The file for the report, and then how that and the recording went.
     report: Option<Report>,
     reported: Option<Result<(), Error>>,
 }
@@ -39,11 +42,18 @@ impl Stop {
         running: Running,
         responder: Responder,
         triggers: TriggerWatch,
-        sockets: Sockets,
+        (writes, sockets): (Writes, Sockets),
         report: Option<Report>,
     ) -> Self {
         let Running { cores, server } = running;
-        Self { cores, responder, triggers, server: Some((server, sockets)), report, reported: None }
+        Self {
+            cores,
+            responder,
+            triggers,
+            server: Some((server, writes, sockets)),
+            report,
+            reported: None,
+        }
     }
 
     /// Also returns the task whose overrun asked for it, if one did.
@@ -57,6 +67,7 @@ impl Stop {
         self.close();
         self.stop_bodies(&mut bodies, Stage::Reserved);
         self.report();
+        self.responder.end_streams();
         (culprit, self.reported.unwrap_or(Ok(())).and(bodies.finish()))
     }
 
@@ -79,12 +90,13 @@ impl Stop {
         culprit
     }
 
-    /// Ends the reserved alarms too, and takes leave of every client.
+    /// Ends the reserved alarms too, and takes leave of every client that has no stream.
     fn close(&mut self) {
         self.cores.0.iter().for_each(|core| core.executive.with(|it| it.close()));
         self.cores.first().common.server_notifier.notify();
-        if let Some((server, _sockets)) = self.server.take() {
+        if let Some((server, writes, _sockets)) = self.server.take() {
             server.join();
+            writes.end(self.cores);
             self.responder.close();
         }
     }
@@ -129,10 +141,10 @@ impl Stop {
         in_step().iter().map(|&(body, _)| body).collect()
     }
 
-    /// Does what reserved alarms need of this thread.
+    /// Does what reserved alarms and streams need of this thread.
     fn serve(&mut self) {
+        self.responder.glance();
         if self.server.is_some() {
-            self.responder.glance();
             self.triggers.check();
         }
     }
@@ -140,9 +152,10 @@ impl Stop {
     /// Ends the recording and writes the report, once.
     fn report(&mut self) {
         if self.reported.is_none() {
-            let mut status = self.responder.status();
-            status.recording = self.responder.end_recording();
-            self.reported = Some(self.report.take().map_or(Ok(()), |report| report.write(&status)));
+            let recording = self.responder.end_recording();
+            let status = Status { recording, ..self.responder.status() };
+            let written = self.report.take().map_or(Ok(()), |report| report.write(&status));
+            self.reported = Some(written.and(judge_recording(status.recording.as_ref())));
         }
     }
 }

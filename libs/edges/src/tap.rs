@@ -2,15 +2,19 @@
 //! not: a step is copied into a ring, or counted as lost if that is full.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicU64,
+    Ordering::{Acquire, Relaxed, Release},
+};
 
+use rtsched_core::signal::Effects;
 use rtsched_core::{Instant, Nanos};
 use rtsched_sdk::abi;
 
 use super::channel::PIECE;
 
 const WORD: usize = size_of::<u64>();
-const HEAD_WORDS: usize = 7;
+const HEAD_WORDS: usize = 10;
 /// A task's ring holds this long, within these sizes; and at least so many steps.
 const SPAN: Nanos = Nanos::secs(2);
 const LARGEST: usize = 32 << 20;
@@ -26,6 +30,7 @@ pub struct Head {
     pub epoch: Nanos,
     pub life: u32,
     pub code: Option<i32>,
+    pub effects: Effects,
 }
 
 #[derive(Debug)]
@@ -68,61 +73,86 @@ impl Tap {
 
     pub fn note(&mut self, head: Head, inputs: &[abi::Input], data: &[u8]) {
         let serial = self.count.load(Relaxed);
-        self.count.store(serial + 1, Relaxed);
-        if self.ring.slots() < (HEAD_WORDS + inputs.len()) * WORD + data.len() {
-            return;
+        if self.ring.slots() >= (HEAD_WORDS + inputs.len()) * WORD + data.len() {
+            let mut push =
+                |bytes: &[u8]| self.ring.push_entire_slice(bytes).expect("there is room");
+            push(head.words(serial, data.len()).map(u64::to_ne_bytes).as_flattened());
+            inputs
+                .iter()
+                .for_each(|it| push(&(it.job << 1 | i64::from(it.stale != 0)).to_ne_bytes()));
+            data.chunks(PIECE).for_each(push);
         }
-        let Head { number, release, epoch, life, code } = head;
-        let code = code.map_or(u64::MAX, |code| u64::from(code as u32));
-        let head = [serial, number, release.0, epoch.0, life.into(), code, data.len() as u64];
-        let mut push = |bytes: &[u8]| self.ring.push_entire_slice(bytes).expect("there is room");
-        push(head.map(u64::to_ne_bytes).as_flattened());
-        inputs.iter().for_each(|it| push(&(it.job << 1 | i64::from(it.stale != 0)).to_ne_bytes()));
-        data.chunks(PIECE).for_each(push);
+        self.count.store(serial + 1, Release);
     }
 }
 
-impl Drain {
-    /// How many steps there have been.
-    pub fn count(&self) -> u64 {
-        self.count.load(Relaxed)
+impl Head {
+    #[inline]
+    fn words(self, serial: u64, size: usize) -> [u64; HEAD_WORDS] {
+        let Self { number, release, epoch, life, code, effects } = self;
+        let Effects { alarms, raises, payloads, shift_ns } = effects;
+        let (code, raised) = (
+            code.map_or(u64::MAX, |code| u64::from(code as u32)),
+            u64::from(raises) << 32 | u64::from(payloads),
+        );
+        [
+            serial,
+            number,
+            release.0,
+            epoch.0,
+            life.into(),
+            code,
+            alarms,
+            raised,
+            shift_ns as u64,
+            size as u64,
+        ]
     }
 
-    /// The steps that are whole by now, and none that come later.
-    pub fn take(&mut self) -> impl Iterator<Item = Noted> {
-        let end = self.count();
-        let mut is_over = false;
-        std::iter::from_fn(move || {
-            let noted = (!is_over).then(|| self.pop())??;
-            is_over = noted.serial + 1 >= end;
-            Some(noted)
-        })
-    }
-
-    fn pop(&mut self) -> Option<Noted> {
-        if self.head.is_none() {
-            let mut words = [[0; WORD]; HEAD_WORDS];
-            self.ring.pop_entire_slice(words.as_flattened_mut()).ok()?;
-            self.head = Some(words.map(u64::from_ne_bytes));
-        }
-        let is_whole = |head: &mut [u64; HEAD_WORDS]| {
-            self.ring.slots() >= self.inputs * WORD + head[HEAD_WORDS - 1] as usize
+    fn from_words(
+        [_, number, release, epoch, life, code, alarms, raised, shift, _]: [u64; HEAD_WORDS],
+    ) -> Self {
+        let effects = Effects {
+            alarms,
+            raises: (raised >> 32) as u32,
+            payloads: raised as u32,
+            shift_ns: shift as i64,
         };
-        let [serial, number, release, epoch, life, code, size] = self.head.take_if(is_whole)?;
-        let (mut reads, mut data) = (vec![[0; WORD]; self.inputs], vec![0; size as usize]);
-        self.ring.pop_entire_slice(reads.as_flattened_mut()).ok()?;
-        self.ring.pop_entire_slice(&mut data).ok()?;
         let code = u32::try_from(code).ok().map(|code| code as i32);
-        let head = Head {
+        Self {
             number,
             release: Instant(release),
             epoch: Nanos(epoch),
             life: life as u32,
             code,
+            effects,
+        }
+    }
+}
+
+impl Drain {
+    /// How many steps there have been. Each is whole in the ring, out of it, or lost.
+    pub fn count(&self) -> u64 {
+        self.count.load(Acquire)
+    }
+
+    /// The next step, if that is whole.
+    pub fn pop(&mut self) -> Option<Noted> {
+        if self.head.is_none() {
+            let mut words = [[0; WORD]; HEAD_WORDS];
+            self.ring.pop_entire_slice(words.as_flattened_mut()).ok()?;
+            self.head = Some(words.map(u64::from_ne_bytes));
+        }
+        let is_whole = |[.., size]: &mut [u64; HEAD_WORDS]| {
+            self.ring.slots() >= self.inputs * WORD + *size as usize
         };
+        let words @ [serial, .., size] = self.head.take_if(is_whole)?;
+        let (mut reads, mut data) = (vec![[0; WORD]; self.inputs], vec![0; size as usize]);
+        self.ring.pop_entire_slice(reads.as_flattened_mut()).ok()?;
+        self.ring.pop_entire_slice(&mut data).ok()?;
         let reads =
             reads.into_iter().map(i64::from_ne_bytes).map(|read| (read >> 1, read & 1 != 0));
-        Some(Noted { serial, head, reads: reads.collect(), data })
+        Some(Noted { serial, head: Head::from_words(words), reads: reads.collect(), data })
     }
 }
 
@@ -135,7 +165,8 @@ mod tests {
         const STEPS: u64 = 50_000;
         let step = |number: u64| {
             let code = (!number.is_multiple_of(3)).then_some(-(number as i32));
-            let head = Head { number, code, life: 2, ..Head::default() };
+            let effects = Effects { alarms: number, raises: 1, payloads: 2, shift_ns: -3 };
+            let head = Head { number, code, life: 2, effects, ..Head::default() };
             let reads = vec![(number as i64 - 1, number.is_multiple_of(2))];
             Noted { serial: number, head, reads, data: vec![number as u8; number as usize % 5_000] }
         };
@@ -153,7 +184,7 @@ mod tests {
         let mut serials = Vec::new();
         while !writer.is_finished() || !drain.ring.is_empty() {
             serials.extend(
-                drain.take().inspect(|it| assert_eq!(*it, step(it.serial))).map(|it| it.serial),
+                drain.pop().inspect(|it| assert_eq!(*it, step(it.serial))).map(|it| it.serial),
             );
         }
         assert!(serials.starts_with(&[0, 1]) && serials.is_sorted_by(|a, b| a < b));

@@ -333,7 +333,7 @@ impl Outputs {
         let (response, late) = (end - ticket.arrival, code.is_some() && end > promise.finish_by);
         if code.is_some() { &self.counters.completed } else { &self.counters.aborted }.add(1);
         self.counters.late.add(late.into());
-        self.record(end, Fact::Completion { id, handler, outcome, response, late });
+        self.record(end, Fact::Completion { id, handler, outcome, code, response, late });
         if ticket.awaited {
             // The ring holds one for every client that can be waiting.
             let _ = self.completions.push(Completion { id, outcome, code, response });

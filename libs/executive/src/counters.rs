@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 
 use index_vec::{IndexSlice, IndexVec};
@@ -180,6 +180,7 @@ pub struct TaskCounters {
     pub failures: Counter,
     /// Those of them that found no buffer free.
     pub undelivered: Counter,
+    pub codes: Codes,
     pub last_execution: Counter,
     pub max_execution: Counter,
     pub last_blocked: Counter,
@@ -188,6 +189,31 @@ pub struct TaskCounters {
     /// Its own thread writes it.
     pub page_faults: Counter,
     pub process: ProcessCounters,
+}
+
+/// The first few different codes with which a task's steps have failed, each with its first job.
+#[derive(Debug, Default)]
+pub struct Codes([(AtomicI32, Counter); 4]);
+
+impl Codes {
+    /// A `code` of 0 changes nothing.
+    pub fn note(&self, code: i32, job: u64) {
+        let is_its_place =
+            |(known, _): &&(AtomicI32, Counter)| [0, code].contains(&known.load(Acquire));
+        if let Some((known, first)) =
+            self.0.iter().find(is_its_place).filter(|it| it.0.load(Acquire) == 0)
+        {
+            first.set(job);
+            known.store(code, Release);
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (i32, u64)> {
+        self.0
+            .iter()
+            .map(|(code, job)| (code.load(Acquire), job.get()))
+            .take_while(|&(code, _)| code != 0)
+    }
 }
 
 /// A reserved alarm's.

@@ -43,6 +43,7 @@ pub enum Fact {
         id: u64,
         handler: HandlerId,
         outcome: Outcome,
+        code: Option<i32>,
         response: Nanos,
         late: bool,
     },

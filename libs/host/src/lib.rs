@@ -1,4 +1,4 @@
-//! What this machine grants to a real-time process.
+//! What this machine grants to a real-time process, and the files that a user names.
 //!
 //! The daemon makes these checks before it starts, so that a wrong limit is a refusal then and
 //! not a kill later. `rtsched-ctl doctor` reports on the same ones.
@@ -8,6 +8,8 @@ pub mod claim;
 mod cpu;
 pub mod doctor;
 mod idle;
+mod inputs;
+mod output;
 mod rights;
 mod switches;
 mod task_file;
@@ -17,6 +19,8 @@ mod tty;
 pub use budget::check_kernel_budget;
 pub use cpu::{choose_cpu, choose_one_of, usable_cpus};
 pub use idle::limit_idle_latency;
+pub use inputs::Inputs;
+pub use output::{OutputFile, Purpose, divert_stdout, duplicate};
 pub use rights::{check_memlock, check_rttime, fifo_ceiling};
 pub use switches::Switches;
 pub use task_file::{

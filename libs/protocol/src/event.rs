@@ -20,6 +20,13 @@ pub struct Event {
     pub cpu: Option<usize>,
 }
 
+impl Event {
+    /// How many it stands for.
+    pub fn count(&self) -> u64 {
+        if let EventKind::Dropped { count } = self.kind { count } else { 1 }
+    }
+}
+
 /// What can happen. An alarm's `name` is `None` for a synthetic load.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "event", rename_all = "kebab-case")]
@@ -64,6 +71,10 @@ pub enum EventKind {
     DeviceUp { name: String },
     /// This many records or events were lost here, because they were not read in time.
     Dropped { count: u64 },
+    /// The time of day has been set. At this event it was so many nanoseconds since 1970.
+    ClockSet { time_of_day_ns: u64 },
+    /// The daemon has stopped, and every event before this has been sent or counted.
+    Stop,
     /// An event from a later release.
     #[serde(other)]
     Other,

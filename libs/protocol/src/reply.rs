@@ -95,6 +95,8 @@ pub enum ErrorCode {
     NoMiss,
     /// The daemon is stopping.
     Stopping,
+    /// A stream has reached the end that its client asked for.
+    Ended,
     /// No setpoint, and no task whose output can be read, has that name.
     UnknownSignal,
     /// A write names no field of its setpoint, or has a value that its field cannot hold.

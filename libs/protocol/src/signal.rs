@@ -37,12 +37,18 @@ pub enum SignalRequest {
     Watch {
         /// Setpoints and tasks.
         names: Vec<String>,
+        /// The stream ends after this long, with [`ErrorCode::Ended`].
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        duration_ns: Option<Nanos>,
     },
     /// Turns the connection into a stream of what `rtsched-ctl record` writes.
     Record {
         /// Setpoints and tasks. With none, all that there is.
         #[serde(default)]
         names: Vec<String>,
+        /// The stream ends after this long, with [`ErrorCode::Ended`].
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        duration_ns: Option<Nanos>,
     },
 }
 
@@ -153,6 +159,8 @@ pub struct SampleOf<V> {
     pub stale: bool,
     /// For a watcher, how many jobs or writes since its last sample it will not get.
     pub missed: u64,
+    /// How many of those it has lost by falling behind. For the others, no job ran.
+    pub lost: u64,
     /// Each field's number or array. One that is not finite is `"NaN"`, `"Infinity"` or `"-Infinity"`.
     pub value: V,
 }

@@ -55,9 +55,9 @@ fn data_end(data_section_crc: u32) -> Vec<u8> {
     bytes
 }
 
-/// One with no summary and no checksum.
-fn short_ending() -> Vec<u8> {
-    let mut bytes = data_end(0);
+/// One with no summary, for data that has this `checksum`.
+fn short_ending(checksum: &crc32fast::Hasher) -> Vec<u8> {
+    let mut bytes = data_end(checksum.clone().finalize());
     put(&mut bytes, op::FOOTER, &records::Footer::default(), &[]);
     [&bytes, MAGIC].concat()
 }
@@ -87,14 +87,16 @@ impl Container {
                 &schema,
                 &[&(fields.len() as u32).to_le_bytes(), fields.as_bytes()],
             );
-            let (message_encoding, metadata) = ("cdr".into(), [(ROLE.into(), role)].into());
+            // ROS 2's profile demands that key. Empty, it offers the default quality of service.
+            let metadata = [(ROLE.into(), role), ("offered_qos_profiles".into(), String::new())];
+            let (message_encoding, metadata) = ("cdr".into(), metadata.into());
             let channel = records::Channel { id, schema_id: id, topic, message_encoding, metadata };
             put(&mut channels, op::CHANNEL, &channel, &[]);
         }
         let (head, mut checksum) =
             ([&head[..], &schemas, &channels].concat(), crc32fast::Hasher::new());
-        sink.append(&head, &short_ending(), false)?;
         checksum.update(&head);
+        sink.append(&head, short_ending(&checksum), false)?;
         summary.extend([(op::SCHEMA, schemas), (op::CHANNEL, channels)]);
         let chunk_indexes = (sink.scratch()?, 0);
         Ok(Self {
@@ -148,8 +150,10 @@ impl Container {
             .write_all_at(&listed, *length)
             .map(|()| true)
             .or_else(|error| is_last.then_some(false).ok_or(error))?;
-        self.sink.append(&bytes, &short_ending(), is_last)?;
-        self.checksum.update(&bytes);
+        let mut checksum = self.checksum.clone();
+        checksum.update(&bytes);
+        self.sink.append(&bytes, short_ending(&checksum), is_last)?;
+        self.checksum = checksum;
         *length += listed.len() as u64;
         if !is_listed {
             self.summary.clear();
@@ -197,7 +201,7 @@ impl Container {
         self.summary.iter().for_each(|(_, group)| before.extend(group));
         let size = (before.len() + after.len()) as u64 + length;
         let ending = before.chain(list.take(*length)).chain(&after[..]);
-        self.sink.conclude(size, ending).inspect_err(|_| self.sink.end_with(&short_ending()))
+        self.sink.conclude(size, ending)
     }
 }
 

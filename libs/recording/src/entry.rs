@@ -1,6 +1,6 @@
 //! What goes into a recording. It is also what the daemon sends to `rtsched-ctl record`.
 
-use rtsched_core::signal::{Field, Scalar, Type};
+use rtsched_core::signal::{Effects, Field, MAX_WATCHED, Scalar, Setpoint, Type};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::Event;
 use serde::{Deserialize, Serialize};
@@ -13,6 +13,13 @@ pub struct Manifest {
     /// In the file it is an attachment.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub task_file: Option<TaskFile>,
+}
+
+impl Manifest {
+    /// Their names, in the order of their handles.
+    pub fn alarms(&self) -> impl Iterator<Item = &str> {
+        self.sources.iter().filter(|it| it.kind == Kind::Alarm).map(|it| it.name.as_str())
+    }
 }
 
 /// The task file that was run.
@@ -66,7 +73,39 @@ pub enum Kind {
     Events,
 }
 
+/// Wherever entries wait for a slow reader, each class has room of its own. So none pushes out another's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    /// Alarms and events, of which a client can send a flood.
+    Notices,
+    /// What is no larger than a setpoint can be, such as a control loop's steps.
+    Small,
+    /// What clients can watch.
+    Medium,
+    /// Frames.
+    Large,
+}
+
+impl Class {
+    /// How many there are.
+    pub const COUNT: usize = 4;
+}
+
 impl Source {
+    /// That of its entries.
+    pub fn class(&self) -> Class {
+        let size = match &self.kind {
+            Kind::Alarm | Kind::Events => return Class::Notices,
+            Kind::Setpoint => self.size,
+            Kind::Task { inputs, .. } => self.size.max(inputs.len() * size_of::<Read>()),
+        };
+        match size {
+            ..=Setpoint::MAX_SIZE => Class::Small,
+            _ if size <= MAX_WATCHED => Class::Medium,
+            _ => Class::Large,
+        }
+    }
+
     /// Its fields, or else its bytes as one array.
     pub fn layout(&self) -> Type {
         let data = Some(Field::new("data", Scalar::U8, Some(self.size))).filter(|_| self.size > 0);
@@ -138,6 +177,8 @@ pub struct Step {
     pub code: Option<i32>,
     /// One for each input, in order.
     pub reads: Vec<Read>,
+    /// The first recordings lack them.
+    pub effects: Option<Effects>,
 }
 
 /// What a step was given as one input.

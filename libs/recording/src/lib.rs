@@ -1,7 +1,7 @@
 //! Writing and reading recordings. It serves `rtschedd` and `rtsched-ctl`, and may change; the format,
 //! which `docs/recording.md` gives, is what stays.
 //!
-//! An [`Entry`] goes through a [`Queue`] to a thread, where the `recorder` makes messages of it
+//! An [`Entry`] goes through a [`Queue`] to the `writer`'s thread, where the `recorder` makes messages of it
 //! (`topics`, `value`), `container` makes MCAP of those, and `sink` puts that on the disk.
 
 #![forbid(unsafe_code)]
@@ -14,11 +14,13 @@ mod recorder;
 mod sink;
 mod topics;
 mod value;
+mod writer;
 
-pub use entry::{Content, Entry, Item, Kind, Manifest, Read, Source, Step, TaskFile};
-pub use queue::{Pace, Progress, Queue};
-pub use reader::{Logged, Recording, Steps, Track};
+pub use entry::{Class, Content, Entry, Item, Kind, Manifest, Read, Source, Step, TaskFile};
+pub use queue::Queue;
+pub use reader::{Logged, Reader, Recording, Steps, Track};
 pub use sink::Sink;
+pub use writer::{Pace, Progress};
 
 /// The version of the format.
 const FORMAT: u32 = 1;

@@ -13,6 +13,7 @@ pub struct Recorder {
     pub container: Container,
     start_ns: u64,
     sources: Vec<Tally>,
+    alarms: Vec<String>,
     /// The entries that are in the file, and those that are to go in its next chunk.
     written: u64,
     pending: u64,
@@ -51,6 +52,7 @@ impl Recorder {
             container: Container::begin(sink, manifest)?,
             start_ns: 0,
             sources: manifest.sources.iter().map(tally).collect(),
+            alarms: manifest.alarms().map(Into::into).collect(),
             written: 0,
             pending: 0,
             has_discarded: false,
@@ -130,7 +132,7 @@ impl Recorder {
                 if step.code == Some(0) && layout.size() > 0 {
                     add(Topic::Signal(source), step.job, value::encode(layout, output));
                 }
-                add(Topic::Steps, step.job, topics::step(name, serial, step));
+                add(Topic::Steps, step.job, topics::step(name, serial, step, &self.alarms));
             }
             Content::Write { by, value } => {
                 add(Topic::Signal(source), serial, value::encode(layout, value));
@@ -198,7 +200,8 @@ mod tests {
         let manifest = Manifest { sources: vec![source("rare"), source("other")], task_file: None };
         let file = tempfile::NamedTempFile::new().unwrap();
         let mut recorder =
-            Recorder::begin(Sink::open(file.path(), true).unwrap(), &manifest).unwrap();
+            Recorder::begin(Sink::open(file.path(), true, &Default::default()).unwrap(), &manifest)
+                .unwrap();
         let alarm = |source, at| {
             let content = Content::Alarm { id: 1, payload: Vec::new() };
             Item::Entry(Entry { source, serial: 0, at: Instant(at), content })

@@ -1,11 +1,10 @@
 //! The topics of a recording, and the messages of those that are its own.
 
 use std::collections::HashSet;
-use std::ffi::CString;
 
 use cdr::{CdrLe, Infinite};
 use rtsched_core::Nanos;
-use rtsched_core::signal::{Identifier, Scalar, Type};
+use rtsched_core::signal::{Effects, Identifier, Scalar, Type};
 use rtsched_protocol::Event;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -40,7 +39,8 @@ const OWN: [(Topic, &str, &str, &str); 5] = [
         "steps",
         "Step",
         "string task\nuint64 serial\nuint64 job\nuint64 epoch_ns\nuint32 life\nint32 code\n\
-         bool crashed\nint64[] input_jobs\nbool[] input_stale\n",
+         bool crashed\nint64[] input_jobs\nbool[] input_stale\n\
+         string[] raised\nuint32 raises\nuint32 payloads_crc32\nint64 shift_ns\n",
     ),
     (Topic::Writes, "writes", "Write", "string setpoint\nuint64 job\nuint32 uid\nint32 pid\n"),
     (Topic::Alarms, "alarms", "Alarm", "string name\nuint64 id\nuint8[] payload\n"),
@@ -55,6 +55,11 @@ impl Topic {
             Self::Signal(source) => OWN.len() + source,
             own => OWN.iter().position(|each| each.0 == own).unwrap_or_default(),
         } as u16
+    }
+
+    pub fn with_role(role: &str) -> Option<Self> {
+        let own = OWN.iter().find(|each| each.1 == role).map(|each| each.0);
+        own.or_else(|| role.parse().ok().map(Self::Signal))
     }
 
     pub fn role(self) -> String {
@@ -77,7 +82,14 @@ pub fn definitions(manifest: &Manifest) -> Vec<Definition> {
         while !names.insert(message.clone()) {
             message += &index.to_string();
         }
-        (Topic::Signal(index), format!("/{}", source.name), message, fields(&source.layout()))
+        // Our own topics have no such part.
+        let apart = if source.name.starts_with("rtsched/") { "/rtsched/signals" } else { "" };
+        (
+            Topic::Signal(index),
+            format!("{apart}/{}", source.name),
+            message,
+            fields(&source.layout()),
+        )
     });
     let define = |(of, topic, message, fields): (Topic, _, _, _)| Definition {
         id: of.id(),
@@ -132,7 +144,8 @@ fn decode<T: DeserializeOwned>(message: &[u8]) -> Option<T> {
     cdr::deserialize(message).ok()
 }
 
-pub fn step(task: &str, serial: u64, step: &Step) -> Vec<u8> {
+/// The `alarms` are in the order of their handles.
+pub fn step(task: &str, serial: u64, step: &Step, alarms: &[String]) -> Vec<u8> {
     let message = StepMessage {
         serial,
         job: step.job,
@@ -143,7 +156,9 @@ pub fn step(task: &str, serial: u64, step: &Step) -> Vec<u8> {
         input_jobs: step.reads.iter().map(|read| read.job).collect(),
         input_stale: step.reads.iter().map(|read| read.stale).collect(),
     };
-    encode((task, message))
+    let effects @ Effects { raises, payloads, shift_ns, .. } = step.effects.unwrap_or_default();
+    let raised = effects.raised(alarms.iter().map(String::as_str));
+    encode((task, message, raised, raises, payloads, shift_ns))
 }
 
 pub fn write(setpoint: &str, job: u64, (uid, pid): (u32, i32)) -> Vec<u8> {
@@ -163,18 +178,29 @@ pub fn gap(name: &str, first: u64, count: u64) -> Vec<u8> {
 }
 
 /// Whose step or gap it is.
-pub fn read_name(message: &[u8]) -> Option<String> {
-    CString::from_vec_with_nul(decode::<Name>(message)?).ok()?.into_string().ok()
+pub fn read_name(message: &[u8]) -> Option<Name> {
+    let mut name = decode::<Name>(message)?;
+    name.pop_if(|last| *last == 0).map(|_| name)
 }
 
-/// The serial, and the step.
-pub fn read_step(message: &[u8]) -> Option<(u64, Step)> {
-    let (_, message): (Name, StepMessage) = decode(message)?;
+/// The serial, and the step. The `alarms` are in the order of their handles.
+pub fn read_step(message: &[u8], alarms: &[&str]) -> Option<(u64, Step)> {
+    let (message, effects) = match decode::<(Name, _, Vec<Name>, _, _, _)>(message) {
+        Some((_, message, raised, raises, payloads, shift_ns)) => {
+            let is_raised = |alarm: &str| {
+                raised.iter().any(|it| it.strip_suffix(&[0]) == Some(alarm.as_bytes()))
+            };
+            let alarms =
+                alarms.iter().rfold(0, |bits, alarm| bits << 1 | u64::from(is_raised(alarm)));
+            (message, Some(Effects { alarms, raises, payloads, shift_ns }))
+        }
+        None => (decode::<(Name, _)>(message)?.1, None),
+    };
     let StepMessage { serial, job, epoch_ns, life, code, crashed, input_jobs, input_stale } =
         message;
     let reads = input_jobs.into_iter().zip(input_stale).map(|(job, stale)| Read { job, stale });
     let code = (!crashed).then_some(code);
-    Some((serial, Step { job, epoch_ns, life, code, reads: reads.collect() }))
+    Some((serial, Step { job, epoch_ns, life, code, reads: reads.collect(), effects }))
 }
 
 /// How many entries are missing.

@@ -15,11 +15,11 @@ pub fn encode(layout: &Type, value: &[u8]) -> Vec<u8> {
     message
 }
 
-/// Fills `value`, with zeros for its padding.
-pub fn decode(layout: &Type, message: &[u8], value: &mut Vec<u8>) -> Option<()> {
+/// Fills `value`, which has the size of the `layout`, with zeros for its padding.
+pub fn decode(layout: &Type, message: &[u8], value: &mut [u8]) -> Option<()> {
     let fields = message.strip_prefix(&HEADER)?.get(..layout.fields().last()?.span().end)?;
-    value.clear();
-    value.extend_from_slice(fields);
-    value.resize(layout.size(), 0);
+    let (filled, padding) = value.split_at_mut_checked(fields.len())?;
+    filled.copy_from_slice(fields);
+    padding.fill(0);
     Some(())
 }

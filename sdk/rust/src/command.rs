@@ -57,6 +57,7 @@ fn converse<T: Task>(socket: &UnixStream) -> Result<ExitCode, Error> {
         };
     let ready = Ready {
         output: edge_size::<T::Output>(),
+        unread: file.params.unread(),
         inputs: file.sizes,
         shared_above: shared_memory.then_some(SHARED_ABOVE),
         resumes: true,

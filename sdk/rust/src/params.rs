@@ -1,13 +1,18 @@
 //! Reaching into the parameters that are lists or maps.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use serde_json::Value;
+
+use crate::wire::Unread;
 
 /// A body's parameters, by the paths that `rtsched.h` describes.
 pub struct Params<'a> {
     written: &'a BTreeMap<String, String>,
     nested: Vec<(&'a str, Value)>,
+    /// Each path that has been asked for, and whether there was anything.
+    asked: RefCell<BTreeMap<String, bool>>,
 }
 
 impl<'a> Params<'a> {
@@ -16,13 +21,58 @@ impl<'a> Params<'a> {
         let nested = written.iter().filter(|(_, text)| text.starts_with(['[', '{']));
         let nested =
             nested.filter_map(|(key, text)| Some((&**key, serde_json::from_str(text).ok()?)));
-        Self { written, nested: nested.collect() }
+        Self { written, nested: nested.collect(), asked: RefCell::default() }
     }
 
     /// The text at `path`.
     pub fn get(&self, path: &str) -> Option<String> {
         let inside = |(key, value): &(&str, Value)| find(value, path.strip_prefix(key)?);
-        self.written.get(path).cloned().or_else(|| self.nested.iter().find_map(inside))
+        let text = self.written.get(path).cloned().or_else(|| self.nested.iter().find_map(inside));
+        self.asked.borrow_mut().insert(path.into(), text.is_some());
+        text
+    }
+
+    /// As of now.
+    pub fn unread(&self) -> Unread {
+        let (asked, mut given) = (self.asked.borrow(), Vec::new());
+        for key in self.written.keys() {
+            let nested = self.nested.binary_search_by_key(&key.as_str(), |it| it.0);
+            list_unread(
+                &asked,
+                key,
+                nested.map_or(&Value::Null, |place| &self.nested[place].1),
+                &mut given,
+            );
+        }
+        given.truncate(Unread::MOST);
+        let wanted =
+            asked.iter().filter(|(_, was_there)| !**was_there).map(|(path, _)| path.clone());
+        Unread { given, wanted: wanted.take(Unread::MOST).collect() }
+    }
+}
+
+/// Adds the largest parts of the `value` at `path` that nothing has been `asked` of.
+fn list_unread(
+    asked: &BTreeMap<String, bool>,
+    path: &str,
+    value: &Value,
+    unread: &mut Vec<String>,
+) {
+    let is_entered = |mark| {
+        let prefix = format!("{path}{mark}");
+        asked.range(prefix.clone()..).next().is_some_and(|(each, _)| each.starts_with(&prefix))
+    };
+    let mut inside = |key: &str, value| list_unread(asked, &format!("{path}.{key}"), value, unread);
+    match value {
+        _ if asked.contains_key(path) => {}
+        Value::Object(map) if is_entered('.') => {
+            map.iter().for_each(|(key, value)| inside(key, value))
+        }
+        Value::Array(items) if is_entered('.') => {
+            items.iter().enumerate().for_each(|(place, item)| inside(&place.to_string(), item));
+        }
+        Value::Object(_) | Value::Array(_) if is_entered('#') => {}
+        _ => unread.push(path.into()),
     }
 }
 
@@ -74,5 +124,20 @@ mod tests {
         {
             assert_eq!(params.get(path), None, "{path}");
         }
+    }
+
+    #[test]
+    fn what_was_not_asked_for_is_named_by_its_shortest_path() {
+        let (gains, list) = (r#"{"hip":{"p":"1","dd":"2"},"knee":{"p":"3"}}"#, r#"["1","2"]"#);
+        let written =
+            [("gains", gains), ("counted", list), ("whole", list), ("items", list), ("limt", "2")];
+        let written = written.map(|(key, text)| (key.into(), text.into())).into();
+        let params = Params::new(&written);
+        for path in ["gains.hip.p", "gains.hip.d", "counted#", "whole", "items.0", "limit"] {
+            params.get(path);
+        }
+        let Unread { given, wanted } = params.unread();
+        assert_eq!(given, ["gains.hip.dd", "gains.knee", "items.1", "limt"]);
+        assert_eq!(wanted, ["gains.hip.d", "limit"]);
     }
 }

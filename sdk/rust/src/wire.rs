@@ -69,6 +69,23 @@ pub struct Ready {
     /// Those that `rtsched-ctl types` has left in its code, unless they are in its program's file.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub stamps: Option<Vec<String>>,
+    /// For the daemon to warn of.
+    pub unread: Unread,
+}
+
+/// Where a start hook and the task file's `params` have missed each other, by paths such as `gains.p`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Unread {
+    /// What the file has, and the hook has not asked for.
+    pub given: Vec<String>,
+    /// What the hook has asked for, and the file lacks.
+    pub wanted: Vec<String>,
+}
+
+impl Unread {
+    /// No more of each are of use.
+    pub const MOST: usize = 16;
 }
 
 /// Defines a header whose encoding is its fields in order, little-endian, without padding.

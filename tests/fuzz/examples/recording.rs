@@ -1,4 +1,4 @@
-//! Any file is refused, or read as a recording whose values have the sizes that it says. The seed's
+//! Any file is refused, or read as a recording whose steps and values can be sought. The seed's
 //! chunk has no checksum, so that a changed one is still read.
 
 #![no_main]
@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::LazyLock;
 
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use rtsched_recording::{Logged, Recording};
+use rtsched_recording::{Logged, Reader, Recording};
 
 static FILE: LazyLock<File> =
     LazyLock::new(|| memfd_create(c"input", MFdFlags::empty()).unwrap().into());
@@ -19,12 +19,14 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let path = format!("/proc/self/fd/{}", FILE.as_raw_fd());
     let Ok(recording) = Recording::open(path.as_ref()) else { return };
     for (index, source) in recording.manifest.sources.iter().enumerate().take(4) {
-        let mut track = recording.track(index);
-        for step in recording.steps(index).map_while(Result::ok) {
-            if let Logged::Step(_, step) = step
-                && track.seek(step.job).is_ok_and(|found| found == Some(step.job))
+        let (mut reader, mut value) = (Reader::new(&recording), vec![0; source.size]);
+        let (steps, track) = (reader.steps(index), reader.track(index));
+        while let Ok(Some(logged)) = reader.next_step(steps) {
+            if let Logged::Step(_, step) = logged
+                && let Ok(Some(found)) = reader.seek(track, step.job)
             {
-                assert_eq!(track.value().len(), source.size);
+                assert!(found >= step.job);
+                let _ = reader.read(track, &mut value);
             }
         }
     }

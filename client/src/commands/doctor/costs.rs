@@ -6,6 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use nix::unistd::{AccessFlags, access};
 use rtsched_core::file::write_machine;
 use rtsched_core::model::{Figures, MachineFile, Threads};
 use rtsched_core::{Diagnostic, Nanos, Share, TaskSet};
@@ -16,7 +17,6 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use super::trial::Link::{self, Command, LargeOutput, Library};
 use super::trial::Trial;
 use crate::error::{Error, Result};
-use crate::output::can_save;
 use crate::words::cpus;
 
 /// Each has a thread. Only the fourth link and those after it cost more than a library's job.
@@ -39,7 +39,8 @@ struct Times {
     request: Nanos,
 }
 
-/// Where the machine file goes. What it already says of things that are not measured is kept.
+/// Where the machine file goes. It is a setting, so the service must be able to read it, and it stays until there is another.
+/// What it already says of things that are not measured is kept.
 pub(super) struct Destination<'a> {
     path: &'a Path,
     before: Figures,
@@ -63,7 +64,14 @@ impl<'a> Destination<'a> {
                 Diagnostic::new("it names a folder").help("name a file, such as board.yaml");
             return Err(Error::in_file(path.display().to_string(), problem));
         }
-        can_save(path)?;
+        let folder = Path::new(".").join(path.parent().unwrap_or(path));
+        access(if path.exists() { path } else { &folder }, AccessFlags::W_OK).map_err(|errno| {
+            let problem = Diagnostic::new(format!("cannot write it: {}", io::Error::from(errno)));
+            Error::in_file(
+                path.display().to_string(),
+                problem.help("name a file in a folder of your own"),
+            )
+        })?;
         Ok(Self { path, before: before.figures })
     }
 

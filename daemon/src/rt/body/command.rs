@@ -4,6 +4,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
+use rtsched_core::signal::Effects;
 use rtsched_core::{Instant, Nanos};
 use rtsched_edges::Ports;
 use rtsched_executive::ids::BodyId;
@@ -85,6 +86,7 @@ pub struct CommandStep {
     /// Whether the present one has yet to have a step, and whether any has delivered.
     is_new: bool,
     has_delivered: bool,
+    pub(super) effects: Effects,
 }
 
 /// The current process, if there is one.
@@ -117,6 +119,7 @@ impl CommandStep {
             frame: Vec::with_capacity(StepHeader::SIZE + edges_size + MAX_PAYLOAD + reply_size),
             ways,
             edges_size,
+            effects: Effects::default(),
             reply_size,
             began: None,
             way: None,
@@ -250,7 +253,10 @@ impl CommandStep {
                     self.channel.read_exact(&mut bytes)?;
                     match kind {
                         wire::BEGAN => self.began = Some(Nanos(u64::from_le_bytes(bytes))),
-                        _ => caller.shift(body, i64::from_le_bytes(bytes)),
+                        _ => {
+                            self.effects.shift_ns = i64::from_le_bytes(bytes);
+                            caller.shift(body, self.effects.shift_ns);
+                        }
                     }
                 }
                 wire::RAISE if size <= MAX_PAYLOAD => {
@@ -259,6 +265,7 @@ impl CommandStep {
                     if !caller.raise(body, value, &self.frame) {
                         return Err(io::ErrorKind::InvalidData.into());
                     }
+                    self.effects.note_raise(value, &self.frame);
                 }
                 _ => return Err(io::ErrorKind::InvalidData.into()),
             }

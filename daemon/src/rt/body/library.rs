@@ -1,8 +1,10 @@
 //! The step of a `library` body, through the C ABI.
 
+use std::cell::Cell;
 use std::ffi::c_void;
 use std::ptr;
 
+use rtsched_core::signal::Effects;
 use rtsched_edges::Ports;
 use rtsched_executive::Ending;
 use rtsched_executive::ids::BodyId;
@@ -35,6 +37,7 @@ struct Context {
     step: abi::Step,
     body: BodyId,
     caller: *const &'static dyn Caller,
+    effects: Cell<Effects>,
 }
 
 impl LibraryStep {
@@ -62,7 +65,7 @@ impl LibraryStep {
             raise,
             shift,
         };
-        let context = Context { step, body, caller: ptr::null() };
+        let context = Context { step, body, caller: ptr::null(), effects: Cell::default() };
         Self { hook, state, context, label, usual_modes, modes: None, device: None }
     }
 
@@ -71,6 +74,10 @@ impl LibraryStep {
         let step = &mut self.context.step;
         (step.inputs, step.input_count) = (ports.inputs.as_ptr(), ports.inputs.len());
         step.output_size = ports.channel.size;
+    }
+
+    pub(super) fn effects(&mut self) -> &mut Effects {
+        self.context.effects.get_mut()
     }
 
     /// Gives it the `payload` of the alarm that it is about to run.
@@ -114,7 +121,11 @@ unsafe extern "C" fn raise(
         false => unsafe { std::slice::from_raw_parts(payload.cast(), size) },
     };
     // SAFETY: the caller outlives the step.
-    unsafe { *context.caller }.raise(context.body, alarm, payload);
+    if unsafe { *context.caller }.raise(context.body, alarm, payload) {
+        let mut effects = context.effects.get();
+        effects.note_raise(alarm, payload);
+        context.effects.set(effects);
+    }
 }
 
 unsafe extern "C" fn shift(step: *const abi::Step, by: i64) {
@@ -122,5 +133,6 @@ unsafe extern "C" fn shift(step: *const abi::Step, by: i64) {
     unsafe {
         let context = &*step.cast::<Context>();
         (*context.caller).shift(context.body, by);
+        context.effects.update(|effects| Effects { shift_ns: by, ..effects });
     }
 }

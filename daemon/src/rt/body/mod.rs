@@ -12,6 +12,7 @@ use std::cell::UnsafeCell;
 
 use index_vec::IndexVec;
 use rtsched_core::plan::Traffic;
+use rtsched_core::signal::Effects;
 use rtsched_core::{Instant, Nanos};
 use rtsched_edges::Ports;
 use rtsched_edges::tap::Head;
@@ -102,16 +103,27 @@ impl Body {
 
     /// Gives the step of a task that has just ended to its tap.
     pub fn note(&mut self, call: &Call, ending: Ending) {
-        match ending {
-            Ending::Returned(code) => self.ports.note(self.head(call, Some(code))),
-            Ending::Crashed => self.ports.note(self.head(call, None)),
-            Ending::Absent => {}
+        let code = match ending {
+            Ending::Returned(code) => Some(code),
+            Ending::Crashed => None,
+            Ending::Absent => return,
+        };
+        let head = Head { effects: self.take_effects(), ..self.head(call, code) };
+        self.ports.note(head);
+    }
+
+    /// Those of its steps since the last call.
+    pub fn take_effects(&mut self) -> Effects {
+        match &mut self.step {
+            Step::Burn => Effects::default(),
+            Step::Library(library) => std::mem::take(library.effects()),
+            Step::Command(command) => std::mem::take(&mut command.effects),
         }
     }
 
     fn head(&self, &Call { number, release, epoch, .. }: &Call, code: Option<i32>) -> Head {
         let life = if let Step::Command(command) = &self.step { command.life } else { 0 };
-        Head { number, release, epoch, life, code }
+        Head { number, release, epoch, life, code, effects: Effects::default() }
     }
 
     /// Whether its output is delivered in no time.

@@ -254,6 +254,9 @@ impl Stepper {
         if ending != Ending::Returned(0) || !body.ports.publish(&run.job) {
             counters.tasks[task.id].failures.add((ending != Ending::Absent).into());
             counters.tasks[task.id].undelivered.add((ending == Ending::Returned(0)).into());
+            if let Ending::Returned(code) = ending {
+                counters.tasks[task.id].codes.note(code, pass.call.number);
+            }
         }
         if !body.is_plain() {
             result.end = clock.now();

@@ -1,5 +1,5 @@
 //! The thread that listens to clients. It has the cores decide on their alarms, and passes each
-//! connection that wants anything slower to the responder, an ordinary thread, until that is done.
+//! connection that wants anything slower to the ordinary threads, until that is done.
 //!
 //! It runs off the real-time cores, and hands parsed alarms to their [deciders](super::decider), or a
 //! reserved one straight to its [guard](super::guard). If several cores leave it no CPU, it does so as an
@@ -221,7 +221,7 @@ impl Server {
         let Some(connection) = self.pool.release(token) else { return };
         let pushed = self.rings.to_responder.push(connection);
         assert!(pushed.is_ok(), "the ring holds every connection");
-        self.runtime.shared.common.responder_notifier.notify();
+        self.runtime.shared.common.writes_notifier.notify();
     }
 
     /// Takes one connection back from the responder.

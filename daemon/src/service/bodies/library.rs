@@ -1,6 +1,7 @@
 //! Loading a `library` body, and its start and stop hooks.
 
 use std::borrow::Cow;
+use std::collections::HashMap;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -15,7 +16,7 @@ use rtsched_sdk::{Params, abi, wire};
 
 use super::hook::{self, Hooks};
 use super::spec::Declared;
-use super::stopwatch;
+use super::{stopwatch, unread};
 use crate::rt::body::LibraryStep;
 use crate::sys::{FloatModes, Foreign, detach, loader};
 
@@ -146,6 +147,8 @@ struct Context<'a> {
     start: abi::Start,
     hello: &'a wire::Hello,
     params: Params<'a>,
+    /// The place of each input.
+    inputs: HashMap<&'a str, i32>,
     /// All that it has been given of them.
     values: Vec<CString>,
     declared: Declared,
@@ -177,6 +180,7 @@ fn run_start(
         start,
         hello,
         params,
+        inputs: hello.inputs.iter().map(String::as_str).zip(0..).collect(),
         values,
         declared: Declared::default(),
         flaw: None,
@@ -190,6 +194,7 @@ fn run_start(
         let why = context.failure.unwrap_or_else(|| format!("its start hook returned {code}"));
         return Err(Diagnostic::new(format!("failed to start: {why}")));
     }
+    unread::warn(&hello.name, &context.params.unread());
     let library =
         Library { stop: body.stop, failed_stops: *failed_stops, state, why: abi::STOP_CLEAN };
     // SAFETY: the library is never unloaded, and `state` is what its start hook gave.
@@ -218,11 +223,6 @@ unsafe fn arguments<'a>(
     }
 }
 
-fn position<'a>(mut names: impl Iterator<Item = &'a String>, name: &str) -> Option<usize> {
-    let name = composed(name);
-    names.position(|each| *each == name)
-}
-
 unsafe extern "C" fn param(start: *mut abi::Start, key: *const c_char) -> *const c_char {
     // SAFETY: the ABI asks this of the library.
     let (context, key) = unsafe { arguments(start, key) };
@@ -242,14 +242,15 @@ unsafe extern "C" fn output(start: *mut abi::Start, size: usize) {
 unsafe extern "C" fn input(start: *mut abi::Start, name: *const c_char, size: usize) -> i32 {
     // SAFETY: the ABI asks this of the library.
     let (context, name) = unsafe { arguments(start, name) };
-    context.declared.inputs.insert(composed(&name).into(), size);
-    position(context.hello.inputs.iter(), &name).map_or(-1, |index| index as i32)
+    let name = composed(&name);
+    context.declared.inputs.insert(name.to_string(), size);
+    context.inputs.get(&*name).copied().unwrap_or(-1)
 }
 
 unsafe extern "C" fn alarm(start: *mut abi::Start, name: *const c_char) -> i32 {
     // SAFETY: the ABI asks this of the library.
     let (context, name) = unsafe { arguments(start, name) };
-    position(context.hello.alarms.iter(), &name).map_or_else(
+    context.hello.alarms.iter().position(|each| *each == composed(&name)).map_or_else(
         || {
             let flaw = Diagnostic::new(format!("raises \"{name}\", which is not an alarm"));
             context.flaw = Some(flaw.help("list it under alarms"));

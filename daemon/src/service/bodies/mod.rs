@@ -15,11 +15,12 @@ pub mod stopwatch;
 mod surroundings;
 pub mod trampoline;
 mod trigger;
+mod unread;
 mod wiring;
 
 use std::collections::BTreeMap;
 
-use crossbeam_channel::{Receiver, bounded};
+use crossbeam_channel::{Receiver, unbounded};
 use hook::Hooks;
 use library::Library;
 use monitor::Monitors;
@@ -55,7 +56,9 @@ pub struct Bodies<'a> {
 impl<'a> Bodies<'a> {
     /// Also returns where crashes and restarts will be announced.
     pub fn new(config: &'a Config, home: Home) -> Result<(Self, Receiver<Notice>), Error> {
-        let (notices, noticed) = bounded(256);
+        output::keep_libraries_to_the_log()
+            .map_err(Error::cannot("send standard output to the log"))?;
+        let (notices, noticed) = unbounded();
         let monitors = Monitors::new(config.directory(), home, notices)
             .map_err(Error::cannot("prepare for commands"))?;
         let specs = specs(config);

@@ -1,12 +1,48 @@
-//! What a `command` prints, on its way to the log.
+//! What a body prints, on its way to the log.
 
 use std::collections::VecDeque;
+use std::fs::File;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::OpenOptionsExt;
+
+use nix::fcntl::OFlag;
+use nix::pty::{posix_openpt, ptsname_r, unlockpt};
+use nix::sys::termios::{SetArg, cfmakeraw, tcgetattr, tcsetattr};
 
 use crate::service::log::Limiter;
 
 const LONGEST_LINE: usize = 4096;
 /// How many of a process's last lines reach the log whatever the rate: room for a traceback.
 const LAST_LINES: usize = 100;
+
+/// Has standard output go where the log goes, with no buffer for a crash to lose.
+pub fn keep_libraries_to_the_log() -> io::Result<()> {
+    unsafe extern "C" {
+        static stdout: *mut libc::FILE;
+    }
+    // SAFETY: nothing has used that stream yet, and it is given no buffer.
+    unsafe { libc::setvbuf(stdout, std::ptr::null_mut(), libc::_IONBF, 0) };
+    rtsched_host::divert_stdout()
+}
+
+/// Our end and a command's. It is a terminal if the machine has one to give, since the C library holds
+/// back what is printed to a pipe.
+pub fn channel() -> io::Result<(File, OwnedFd)> {
+    let pipe = || io::pipe().map(|(ours, theirs)| (OwnedFd::from(ours).into(), theirs.into()));
+    terminal().or_else(|_| pipe())
+}
+
+fn terminal() -> io::Result<(File, OwnedFd)> {
+    let ours = posix_openpt(OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC)?;
+    unlockpt(&ours)?;
+    let theirs =
+        File::options().write(true).custom_flags(libc::O_NOCTTY).open(ptsname_r(&ours)?)?;
+    let mut settings = tcgetattr(&theirs)?;
+    cfmakeraw(&mut settings);
+    tcsetattr(&theirs, SetArg::TCSANOW, &settings)?;
+    Ok((OwnedFd::from(ours).into(), theirs.into()))
+}
 
 pub struct Output {
     name: String,

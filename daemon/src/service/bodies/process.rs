@@ -3,7 +3,8 @@
 //! The process that we start may be a wrapper, such as a shell script. The *worker* is the one that
 //! answers the greeting.
 
-use std::io::{self, IoSliceMut, PipeReader, Read, Write};
+use std::fs::File;
+use std::io::{self, IoSliceMut, Read, Write};
 use std::net::Shutdown;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
@@ -18,7 +19,7 @@ use nix::sys::wait::{Id, WaitPidFlag, WaitStatus, waitid};
 use nix::unistd::Pid;
 use rtsched_core::Nanos;
 
-use super::output::Output;
+use super::output::{self, Output};
 use crate::service::private_files::{Held, PrivateFiles};
 use crate::sys::{self, is_readable};
 
@@ -53,7 +54,7 @@ pub struct Process<'a> {
     descendant: Option<(Pid, OwnedFd)>,
     pub socket: UnixStream,
     answer: Vec<u8>,
-    printed: Option<PipeReader>,
+    printed: Option<File>,
     output: &'a mut Output,
     files: &'a PrivateFiles,
     /// They kill it and its group if the daemon dies.
@@ -66,7 +67,7 @@ impl<'a> Process<'a> {
         files: &'a PrivateFiles,
         output: &'a mut Output,
     ) -> io::Result<Self> {
-        let ((socket, theirs), (printed, prints)) = (UnixStream::pair()?, io::pipe()?);
+        let ((socket, theirs), (printed, prints)) = (UnixStream::pair()?, output::channel()?);
         setsockopt(&socket, PassCred, &true)?;
         let child = command
             .stdin(OwnedFd::from(theirs))
@@ -196,8 +197,8 @@ impl<'a> Process<'a> {
         }
         let is_in_time = unaided.is_some() || sys::monotonic() < start + limit;
         self.kill();
-        // What is left in a full pipe. Whoever has left the group may go on writing.
-        for _ in 0..16 {
+        // What is left in a full channel. Whoever has left the group may go on writing.
+        for _ in 0..256 {
             if self.printed.as_ref().is_some_and(|pipe| is_readable(pipe, Nanos::ZERO)) {
                 self.forward();
             }

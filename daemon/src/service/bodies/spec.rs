@@ -145,14 +145,14 @@ pub(super) fn check(
             .help(format!("an output is at most {} bytes", abi::OUTPUT_LIMIT)));
     }
     declared.device.map_or(Ok(()), |fd| check_device(spec, fd))?;
+    let given: BTreeMap<_, _> = spec.hello.inputs.iter().zip(sizes).collect();
     for (name, &expected) in &declared.inputs {
-        let Some(index) = spec.hello.inputs.iter().position(|input| input == name) else {
+        let Some(&&size) = given.get(name) else {
             return Err(Diagnostic::new(format!(
                 "reads \"{name}\", which is not one of its inputs"
             ))
             .help("list it under inputs or delayed-inputs"));
         };
-        let size = sizes[index];
         if size != expected {
             let flaw = Diagnostic::new(format!(
                 "expects {expected} bytes from \"{name}\", whose output is {size} bytes"

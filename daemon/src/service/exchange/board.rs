@@ -12,7 +12,7 @@ use rtsched_protocol::{ErrorCode, Failure, SampleOf, Signal};
 use rtsched_recording::{Content, Entry, Kind, Source, TaskFile};
 
 use crate::service::config::Config;
-use crate::service::json::line;
+use crate::service::json::{Line, line};
 
 pub struct Board {
     pub(super) sources: Vec<Source>,
@@ -20,6 +20,8 @@ pub struct Board {
     pub(super) counts: Vec<u64>,
     /// How often those have gone up for entries that were lost.
     pub(super) overflows: u64,
+    /// How many events there have been, with those that are only known by their count.
+    happened: u64,
     pub(super) task_file: TaskFile,
     pub(super) signals: Vec<Signal>,
     latest: Vec<Option<Latest>>,
@@ -27,11 +29,23 @@ pub struct Board {
     partition: Arc<Partition>,
 }
 
+/// How far a source has got, or how far a reader has been told of it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Standing {
+    /// The serial of its next entry.
+    pub count: u64,
+    /// The soonest that the next job or write can be; or for the events, how many have happened.
+    pub next: u64,
+    pub is_stale: bool,
+}
+
 struct Latest {
     fields: Type,
     value: Vec<u8>,
     /// The job or write, and its instant.
     job: Option<(u64, Instant)>,
+    /// The serial after that one's.
+    count: u64,
     /// Whether watchers have been told that it is stale.
     is_stale: bool,
     expiry: Expiry,
@@ -44,8 +58,17 @@ impl Board {
         let (task_file, partition) =
             (TaskFile { name, bytes: config.text.clone() }, Arc::clone(&config.partition));
         let (sources, counts, signals, latest, places) = Default::default();
-        let mut board =
-            Self { sources, counts, overflows: 0, task_file, signals, latest, places, partition };
+        let mut board = Self {
+            sources,
+            counts,
+            overflows: 0,
+            happened: 0,
+            task_file,
+            signals,
+            latest,
+            places,
+            partition,
+        };
         for setpoint in &config.set.setpoints {
             let source = board.add(&setpoint.name, None, Kind::Setpoint);
             let (fields, size) = (&setpoint.fields, setpoint.fields.size());
@@ -95,15 +118,25 @@ impl Board {
     fn show(&mut self, source: usize, fields: &Type, expiry: Expiry) -> &mut Signal {
         let (name, value) = (self.sources[source].name.clone(), vec![0; fields.size()]);
         let signal = Signal { name, fields: fields.fields().into(), ..Signal::default() };
-        self.latest[source] =
-            Some(Latest { fields: fields.clone(), value, job: None, is_stale: true, expiry });
+        self.latest[source] = Some(Latest {
+            fields: fields.clone(),
+            value,
+            job: None,
+            count: 0,
+            is_stale: true,
+            expiry,
+        });
         self.signals.push(signal);
         self.signals.last_mut().expect("it was just added")
     }
 
     pub(super) fn update(&mut self, entry: &Entry) {
         self.counts[entry.source] = entry.serial + 1;
+        if let Content::Event(event) = &entry.content {
+            self.happened += event.count();
+        }
         let Some(latest) = &mut self.latest[entry.source] else { return };
+        latest.count = entry.serial + 1;
         let (job, value) = match &entry.content {
             Content::Step(step, output) => {
                 (step.job, Some(output).filter(|_| step.code == Some(0)))
@@ -148,17 +181,29 @@ impl Board {
         self.latest[source].as_ref().expect("the source is readable")
     }
 
-    pub(super) fn value(&self, source: usize) -> &[u8] {
-        &self.latest(source).value
+    /// The source of the events.
+    pub(super) fn events(&self) -> usize {
+        self.sources.len() - 1
     }
 
-    /// When that goes stale.
+    pub(super) fn standing(&self, source: usize) -> Standing {
+        let count = self.counts[source];
+        let Some(latest) = &self.latest[source] else {
+            return Standing { count, next: self.happened, is_stale: false };
+        };
+        let next = latest.job.map_or(0, |(job, _)| job + 1) + (count - latest.count);
+        Standing { count, next, is_stale: latest.is_stale }
+    }
+
+    /// What a watcher that has been `told` so far has missed but for the latest value, and how much of that is lost.
+    pub(super) fn missing(&self, source: usize, told: Standing) -> (u64, u64) {
+        let (now, new) = (self.standing(source), u64::from(self.latest(source).count > told.count));
+        (now.next.saturating_sub(told.next + new), now.count - told.count - new)
+    }
+
+    /// When its value goes stale.
     pub(super) fn expiry(&self, source: usize) -> Instant {
         self.latest(source).expiry()
-    }
-
-    pub(super) fn job(&self, source: usize) -> Option<u64> {
-        self.latest(source).job.map(|(job, _)| job)
     }
 
     pub(super) fn last_write(&self, source: usize) -> Entry {
@@ -167,17 +212,22 @@ impl Board {
             source,
             serial,
             at,
-            content: Content::Write { by: None, value: self.value(source).into() },
+            content: Content::Write { by: None, value: self.latest(source).value.clone() },
         }
     }
 
     /// The line for a client. With `now` it is also stale if it is too old by then.
-    pub(super) fn sample(&self, source: usize, now: Option<Instant>, missed: u64) -> Vec<u8> {
+    pub(super) fn sample(
+        &self,
+        source: usize,
+        now: Option<Instant>,
+        (missed, lost): (u64, u64),
+    ) -> Line {
         let latest = self.latest(source);
         let is_stale = latest.is_stale || now.is_some_and(|now| now >= latest.expiry());
         let value = latest.fields.view(&latest.value);
         let (name, (job, release_ns)) = (self.sources[source].name.clone(), latest.job.unzip());
-        line(&SampleOf { name, job, release_ns, stale: is_stale, missed, value })
+        line(&SampleOf { name, job, release_ns, stale: is_stale, missed, lost, value })
     }
 
     /// The next setpoint that has expired by `now` since this was last asked.

@@ -1,15 +1,13 @@
-//! The answers to `signals`, `get`, `set`, `watch` and `record`.
+//! The answers to `signals`, `get`, `watch` and `record`, and to a `set` that cannot be tried.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use rtsched_core::Instant;
-use rtsched_core::signal::{Change, Refusal};
+use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{ErrorCode, Failure, SignalRequest, Signals};
 use rtsched_recording::{Entry, Item, Kind, Manifest, Source};
 
-use super::subscription::Subscription;
-use super::{Exchange, Listener};
-use crate::rt::linux::Cores;
+use super::Exchange;
+use super::subscription::{Form, Subscription};
 use crate::service::json::line;
 use crate::service::session::{Purpose, Session};
 
@@ -20,50 +18,45 @@ pub fn read_only() -> Failure {
 impl Exchange {
     /// It was `now` just before the taps were last drained.
     pub fn answer(
-        &mut self,
+        &self,
         session: &mut Session,
         request: SignalRequest,
-        (cores, now): (Cores, Instant),
-        listener: Listener,
+        now: Instant,
     ) -> Result<(), Failure> {
         match request {
             SignalRequest::Signals {} => {
-                session.say(&line(&Signals { signals: self.board.signals.clone() }))
+                session.say(line(&Signals { signals: self.board.signals.clone() }))
             }
             SignalRequest::Get { name } => {
-                session.say(&self.board.sample(self.board.find(&name, false)?, Some(now), 0));
+                session.say(self.board.sample(self.board.find(&name, false)?, Some(now), (0, 0)));
             }
             SignalRequest::Set { .. } if session.connection.is_monitor => return Err(read_only()),
-            SignalRequest::Set { .. } if cores.is_stopping() => {
-                return Err(Failure::new(ErrorCode::Stopping, "the daemon is stopping"));
-            }
             SignalRequest::Set { value, .. } if value.is_empty() => {
                 return Err(Failure::new(ErrorCode::BadValue, "\"value\" is empty; name a field"));
             }
-            SignalRequest::Set { name, value, until_ns } => {
-                let changes =
-                    Vec::from_iter(value.into_iter().map(|(path, value)| Change(path, value)));
-                let (source, by) =
-                    (self.find_setpoint(&name)?, (session.connection.uid, session.connection.pid));
-                let clock = &cores.first().clock;
-                let limit = clock.instant(session.connection.patience(until_ns));
-                let receipt =
-                    self.set(source, &changes, Some(by), (limit, || clock.soonest()), listener);
-                session.say(&line(&receipt.map_err(refused)?));
+            SignalRequest::Set { name, .. }
+                if !self.is_setpoint(self.board.find(&name, false)?) =>
+            {
+                let cause = format!("{name:?} is a task, and only a setpoint can be written");
+                return Err(Failure::new(ErrorCode::UnknownSignal, cause));
             }
-            SignalRequest::Watch { names } => self.begin_watch(session, &names, now)?,
-            SignalRequest::Record { names } => self.begin_relay(session, &names, now)?,
+            SignalRequest::Set { .. } => {
+                return Err(Failure::new(ErrorCode::Stopping, "the daemon is stopping"));
+            }
+            SignalRequest::Watch { names, duration_ns } => {
+                self.begin_watch(session, &names, (now, duration_ns))?
+            }
+            SignalRequest::Record { names, duration_ns } => {
+                self.begin_relay(session, &names, (now, duration_ns))?
+            }
         }
         Ok(())
     }
 
-    pub fn find_setpoint(&self, name: &str) -> Result<usize, Failure> {
-        Some(self.board.find(name, false)?)
-            .filter(|&source| source < self.setpoints.len())
-            .ok_or_else(|| {
-                let cause = format!("{name:?} is a task, and only a setpoint can be written");
-                Failure::new(ErrorCode::UnknownSignal, cause)
-            })
+    pub fn begin_events(&self, session: &mut Session) {
+        let (events, always) = ([self.board.events()], (Instant::START, None));
+        session.purpose =
+            Purpose::Stream(Subscription::new(Form::Events, &self.board, events, always));
     }
 
     /// It starts with what `get` would say.
@@ -71,7 +64,7 @@ impl Exchange {
         &self,
         session: &mut Session,
         names: &[String],
-        now: Instant,
+        span @ (now, _): (Instant, Option<Nanos>),
     ) -> Result<(), Failure> {
         if names.is_empty() {
             return Err(Failure::new(
@@ -80,13 +73,14 @@ impl Exchange {
             ));
         }
         let sources = names.iter().map(|name| self.board.find(name, false));
-        let mut watched = BTreeMap::new();
+        let mut watched = BTreeSet::new();
         for source in sources.collect::<Result<Vec<_>, _>>()? {
-            if watched.insert(source, self.board.job(source)).is_none() {
-                session.say(&self.board.sample(source, Some(now), 0));
+            if watched.insert(source) {
+                session.say(self.board.sample(source, Some(now), (0, 0)));
             }
         }
-        session.purpose = Purpose::Signals(Subscription::Watch(watched));
+        session.purpose =
+            Purpose::Stream(Subscription::new(Form::Samples, &self.board, watched, span));
         Ok(())
     }
 
@@ -95,7 +89,7 @@ impl Exchange {
         &self,
         session: &mut Session,
         names: &[String],
-        now: Instant,
+        span @ (now, _): (Instant, Option<Nanos>),
     ) -> Result<(), Failure> {
         let board = &self.board;
         let mut chosen =
@@ -104,38 +98,24 @@ impl Exchange {
             |source: &Source| names.is_empty() || matches!(source.kind, Kind::Alarm | Kind::Events);
         chosen
             .extend((0..board.sources.len()).filter(|&source| is_implied(&board.sources[source])));
-        let is_setpoint = |source| source < self.setpoints.len();
         let describe = |&source: &usize| Source {
-            first: board.counts[source] - u64::from(is_setpoint(source)),
+            first: board.counts[source] - u64::from(self.is_setpoint(source)),
             ..board.sources[source].clone()
         };
         let (sources, task_file) =
             (chosen.iter().map(describe).collect(), Some(board.task_file.clone()));
-        session.say(&line(&Manifest { sources, task_file }));
-        session.say(&line(&Item::Start(self.start_ns)));
+        session.say(line(&Manifest { sources, task_file }));
+        session.say(line(&Item::Start(self.start_ns)));
         for (place, &source) in
-            chosen.iter().enumerate().filter(|&(_, &source)| is_setpoint(source))
+            chosen.iter().enumerate().filter(|&(_, &source)| self.is_setpoint(source))
         {
-            session.say(&line(&Item::Entry(Entry {
+            session.say(line(&Item::Entry(Entry {
                 source: place,
                 at: now,
                 ..board.last_write(source)
             })));
         }
-        let sources = chosen.into_iter().zip(0..).collect();
-        session.purpose = Purpose::Signals(Subscription::Record {
-            sources,
-            has_lost: false,
-            overflows: board.overflows,
-        });
+        session.purpose = Purpose::Stream(Subscription::new(Form::Entries, board, chosen, span));
         Ok(())
-    }
-}
-
-fn refused(refusal: Refusal) -> Failure {
-    match refusal {
-        Refusal::Invalid(cause) => Failure::new(ErrorCode::BadValue, cause),
-        Refusal::OutOfLimits(cause) => Failure::new(ErrorCode::OutOfLimits, cause),
-        Refusal::TooLate => Failure::new(ErrorCode::TooLate, refusal.to_string()),
     }
 }

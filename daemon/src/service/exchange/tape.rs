@@ -1,45 +1,19 @@
 //! The recording of `--record`, and what the log says of it.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use rtsched_core::{Diagnostic, Nanos};
+use rtsched_core::{Nanos, printable};
 use rtsched_protocol::RecordingStatus;
 use rtsched_recording::{Item, Manifest, Pace, Progress, Queue, Sink};
 
-use crate::cli::Options;
 use crate::error::Error;
-use crate::service::config::Config;
 use crate::service::last_resort;
-use crate::service::paths::is_same_file;
 use crate::sys;
 
 /// How long a stop waits for a disk that takes nothing.
 const PATIENCE: Nanos = Nanos::secs(5);
 /// Trouble is logged at most this often.
 const SILENCE: Nanos = Nanos::secs(10);
-
-/// It is opened before any body starts, so that a bad path moves no machine.
-pub struct Destination(Sink);
-
-impl Destination {
-    pub fn open(options: &Options, config: &Config) -> Result<Option<Self>, Error> {
-        let Some(path) = &options.record else { return Ok(None) };
-        let others =
-            [("the task file", Some(&config.path)), ("the --report", options.report.as_ref())];
-        let is_it = |other: &PathBuf| other == path || is_same_file(path, other);
-        let refuse_others = || match others.iter().find(|(_, other)| other.is_some_and(is_it)) {
-            Some((what, _)) => {
-                Err(Diagnostic::new(format!("it is {what}")).help("give --record another path"))
-            }
-            None => Ok(()),
-        };
-        // Two names for a new file are seen to be the same only once it is there.
-        refuse_others()
-            .and_then(|()| Sink::open(path, options.overwrite))
-            .and_then(|sink| refuse_others().map(|()| Some(Self(sink))))
-            .map_err(|flaw| Error::in_file(path, flaw))
-    }
-}
 
 pub(super) struct Tape {
     queue: Queue,
@@ -49,11 +23,7 @@ pub(super) struct Tape {
 }
 
 impl Tape {
-    pub fn begin(
-        Destination(sink): Destination,
-        manifest: &Manifest,
-        pace: Pace,
-    ) -> Result<Self, Error> {
+    pub fn begin(sink: Sink, manifest: &Manifest, pace: Pace) -> Result<Self, Error> {
         let path = sink.path().to_owned();
         let queue = Queue::begin(sink, manifest, pace)
             .map_err(|error| failed(&path, &error.to_string()))?;
@@ -94,12 +64,27 @@ impl Tape {
         match (&status.trouble, lost) {
             (None, 0) => tracing::info!("recorded {entries} in {path}"),
             (None, _) => tracing::warn!("recorded {entries} in {path}, and lost {lost}"),
-            (Some(why), _) => tracing::error!(
-                "recorded {entries} in {path}, lost {lost}, and could not end it: {why}"
-            ),
+            (Some(why), _) => {
+                tracing::error!("recorded {entries} in {path}, and lost {lost}: {why}")
+            }
         }
         status
     }
+}
+
+/// A run whose `recording` is not whole does not pass.
+pub fn judge_recording(recording: Option<&RecordingStatus>) -> Result<(), Error> {
+    let Some(RecordingStatus { path, lost, .. }) =
+        recording.filter(|it| it.lost > 0 || it.trouble.is_some())
+    else {
+        return Ok(());
+    };
+    let lacks = if *lost > 0 { entries(*lost) } else { "its index".into() };
+    let help = "record to a disk that has room and keeps up, or record less";
+    Err(Error::No(format!(
+        "error: {} is not whole: it lacks {lacks}\n  help: {help}",
+        printable(path)
+    )))
 }
 
 fn entries(count: u64) -> String {

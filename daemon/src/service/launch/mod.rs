@@ -44,7 +44,7 @@ pub struct Running {
     pub server: Thread,
 }
 
-/// The responder's ends of the rings.
+/// The ordinary threads' ends of the rings.
 pub struct Ends {
     pub from_server: rtrb::Consumer<Box<Connection>>,
     pub to_server: rtrb::Producer<Box<Connection>>,
@@ -110,6 +110,7 @@ fn common(partition: &Arc<Partition>) -> nix::Result<&'static Common> {
         partition: Arc::clone(partition),
         server_notifier: Notifier::new()?,
         server_wakeup: SafeNotifier::new()?,
+        writes_notifier: Notifier::new()?,
         responder_notifier: Notifier::new()?,
     })))
 }

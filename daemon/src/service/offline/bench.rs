@@ -50,6 +50,12 @@ pub struct Tally {
     pub skipped: Counter,
 }
 
+impl Tally {
+    pub fn has_delivered(&self) -> bool {
+        self.jobs.get() > self.failures.get()
+    }
+}
+
 #[derive(Default)]
 pub struct Progress {
     pub thread: AtomicI32,

@@ -36,16 +36,22 @@ const TICK: Duration = Duration::from_millis(20);
 /// After a signal, the step that is under way has this long to end.
 const GRACE: Nanos = Nanos::secs(2);
 
+pub struct Setting<'a> {
+    pub options: &'a Options,
+    pub config: &'a Config,
+    pub signals: &'a Signals,
+    pub report: Option<Report>,
+}
+
 /// Starts the bodies, has a thread do the work that `prepare` returns, and stops them.
 fn run<W>(
-    (options, config, signals): (&Options, &Config, &Signals),
+    Setting { options, config, signals, report }: Setting,
     wiring: Wiring,
     prepare: impl FnOnce(&mut [Body]) -> Result<W, Error>,
 ) -> Result<(), Error>
 where
     W: FnOnce(&mut Bench) -> Result<(), Error> + Send + 'static,
 {
-    let report = options.report.as_deref().map(|path| Report::open(path, config)).transpose()?;
     let Partition { cores, alarms, .. } = &*config.partition;
     let layout = Arc::new(Layout::new(Arc::clone(&cores[0].plan), alarms, HIGHEST_PRIORITY));
     let files = PrivateFiles::start().map_err(Error::cannot("start a thread"))?;

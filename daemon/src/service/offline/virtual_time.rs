@@ -1,25 +1,27 @@
 //! `--virtual-time`: every job in the order of its release and its priority. Steps take no time, so
 //! each reads what it would on a machine that met every deadline.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use rtsched_core::scheduler::{Job, MAX_QUEUED};
-use rtsched_core::{Instant, Nanos, Plan};
+use rtsched_core::{Instant, Nanos, printable};
 use rtsched_executive::Ending;
 use rtsched_protocol::{Event, EventKind};
 use rtsched_recording::Pace;
 
-use super::bench::{Bench, Raise};
+use super::Setting;
+use super::bench::{Bench, Raise, Tally};
 use crate::cli::{Options, Write};
 use crate::error::Error;
 use crate::rt::body::{Body, Call, Payload};
 use crate::service::bodies::{BackOff, Wiring};
 use crate::service::config::Config;
-use crate::service::exchange::{Destination, Exchange};
-use crate::service::signals::Signals;
-use crate::service::stalemate;
+use crate::service::exchange::{Exchange, judge_recording};
+use crate::service::writes::Setpoints;
+use crate::service::{open_recording, stalemate};
 
 /// The thread that steps has it only between steps, so one that hangs does not cost the recording its end.
 type Shared = Arc<Mutex<Option<Exchange>>>;
@@ -28,39 +30,27 @@ fn lock(exchange: &Shared) -> MutexGuard<'_, Option<Exchange>> {
     exchange.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-pub fn run(options: &Options, signals: &Signals) -> Result<(), Error> {
-    let config = Config::read(options)?;
-    if let Err(flaw) = config.partition.verdict(Plan::verdict) {
-        tracing::warn!("in real time this file would be refused: {}", flaw.message);
-    }
-    let config = config.on_one_core()?;
-    let (writes, destination) = (script(options, &config)?, Destination::open(options, &config)?);
+/// All the tasks of its `config` must be in one plan.
+pub fn run(setting @ Setting { options, config, .. }: Setting) -> Result<(), Error> {
+    let (writes, sink) = (script(options, config)?, open_recording(options, config)?);
     let (end, shared) = (Instant::START + options.duration.unwrap_or_default(), Shared::default());
-    let outcome = super::run((options, &config, signals), Wiring::Graph, |bodies| {
-        let mut exchange = Exchange::new(&config, bodies, destination.is_some())?;
-        destination.map_or(Ok(()), |destination| exchange.record(destination, Pace::Patient))?;
+    let outcome = super::run(setting, Wiring::Graph, |bodies| {
+        let (setpoints, written) = Setpoints::connect(config, bodies);
+        let mut exchange = Exchange::new(config, bodies, written, sink.is_some())?;
+        sink.map_or(Ok(()), |sink| exchange.record(sink, Pace::Patient))?;
         exchange.start(Nanos::ZERO);
         *lock(&shared) = Some(exchange);
         let (absences, exchange) =
             (bodies.iter().map(|_| Default::default()).collect(), Arc::clone(&shared));
-        let run = Run {
-            exchange,
-            writes,
-            absences,
-            waiting: VecDeque::new(),
-            alarms: 0,
-            first_crash: None,
-        };
+        let (waiting, alarms, first_fault) = Default::default();
+        let run = Run { exchange, setpoints, writes, absences, waiting, alarms, first_fault };
         Ok(move |bench: &mut Bench| run.go(bench, end))
     });
-    let recording = lock(&shared).as_mut().and_then(|exchange| exchange.finish(end));
-    match recording.filter(|recording| recording.lost > 0 || recording.trouble.is_some()) {
-        Some(it) => outcome.and(Err(Error::host(
-            format_args!("{} is not whole", it.path),
-            "make room on its disk",
-        ))),
-        None => outcome,
-    }
+    let recording = lock(&shared).as_mut().and_then(|exchange| {
+        exchange.drain(&mut |_, _| {});
+        exchange.finish(end)
+    });
+    outcome.and(judge_recording(recording.as_ref()))
 }
 
 /// The writes of `--set` in their order, each with its setpoint. They are tried here, before any body starts.
@@ -92,45 +82,67 @@ fn script(options: &Options, config: &Config) -> Result<VecDeque<(usize, Write)>
 
 struct Run {
     exchange: Shared,
+    setpoints: Setpoints,
     writes: VecDeque<(usize, Write)>,
     /// By body: until when a command that has died stays away.
     absences: Vec<(BackOff, Instant)>,
     /// The alarms that handlers have raised. They wait for the next release, so that no chain is endless.
     waiting: VecDeque<Raise>,
     alarms: u64,
-    first_crash: Option<String>,
+    /// Why the run does not pass.
+    first_fault: Option<String>,
 }
 
 impl Run {
     fn go(mut self, bench: &mut Bench, end: Instant) -> Result<(), Error> {
-        let (plan, mut now) = (Arc::clone(&bench.layout.plan), Instant::START);
-        while now < end && !bench.is_stopping() {
-            self.write_setpoints(now);
-            std::mem::take(&mut self.waiting)
-                .into_iter()
-                .for_each(|raise| self.run_alarm(bench, raise, now));
-            for set in plan.sets().iter().filter(|set| now.0.is_multiple_of(set.period.0)) {
-                let (number, deadline) = (now.0 / set.period.0, now + set.deadline);
-                set.ranks.clone().for_each(|rank| {
-                    self.run_job(bench, Job { rank, number, release: now, deadline })
-                });
+        let plan = Arc::clone(&bench.layout.plan);
+        let mut releases =
+            BinaryHeap::from_iter((0..plan.sets().len()).map(|set| Reverse((Instant::START, set))));
+        let mut last = None;
+        while let Some(Reverse((now, index))) =
+            releases.pop().filter(|it| it.0.0 < end && !bench.is_stopping())
+        {
+            if last.replace(now) != Some(now) {
+                bench.progress.now.set(now.0);
+                self.write_setpoints(now);
+                std::mem::take(&mut self.waiting)
+                    .into_iter()
+                    .for_each(|raise| self.run_alarm(bench, raise, now));
             }
-            let releases = plan.sets().iter().map(|set| (now.0 + 1).next_multiple_of(set.period.0));
-            now = releases.min().map_or(end, Instant);
-            bench.progress.now.set(now.min(end).0);
+            let set = &plan.sets()[index];
+            let (number, deadline) = (now.0 / set.period.0, now + set.deadline);
+            set.ranks
+                .clone()
+                .for_each(|rank| self.run_job(bench, Job { rank, number, release: now, deadline }));
+            releases.push(Reverse((now + set.period, index)));
         }
-        let tasks = Vec::from_iter(plan.tasks().iter().map(|it| &it.task));
-        stalemate::warn(&tasks, |rank| {
-            (bench.progress.tasks[rank].jobs.get(), bench.progress.tasks[rank].failures.get())
-        });
-        let jobs: u64 = bench.progress.tasks.iter().map(|tally| tally.jobs.get()).sum();
-        let failures: u64 = bench.progress.tasks.iter().map(|tally| tally.failures.get()).sum();
-        tracing::info!(
-            "{} of virtual time: {jobs} jobs, of which {failures} failed, and {} alarms",
-            now.min(end),
-            self.alarms
+        if !bench.is_stopping() {
+            bench.progress.now.set(end.0);
+            self.write_setpoints(end);
+        }
+        self.conclude(bench)
+    }
+
+    fn conclude(self, bench: &Bench) -> Result<(), Error> {
+        let tasks = Vec::from_iter(bench.layout.plan.tasks().iter().map(|it| &it.task));
+        let tallies = Vec::from_iter(
+            bench.progress.tasks.iter().map(|it| (it.jobs.get(), it.failures.get())),
         );
-        self.first_crash.map_or(Ok(()), |crash| Err(Error::No(format!("error: {crash}"))))
+        stalemate::warn(&tasks, |rank| tallies[rank]);
+        let (jobs, failures) =
+            tallies.iter().fold((0, 0), |all, each| (all.0 + each.0, all.1 + each.1));
+        let (length, alarms) = (Nanos(bench.progress.now.get()), self.alarms);
+        tracing::info!(
+            "{length} of virtual time: {jobs} jobs, of which {failures} failed, and {alarms} alarms"
+        );
+        let barren = tasks
+            .iter()
+            .zip(&bench.progress.tasks)
+            .find(|(_, it)| it.jobs.get() > 0 && !it.has_delivered());
+        let fault = self
+            .first_fault
+            .or(barren.map(|(task, _)| format!("every job of \"{}\" failed", task.name)));
+        fault.map_or(Ok(()), |fault| Err(Error::No(printable(&format!("error: {fault}")))))
     }
 
     fn with_exchange(&self, action: impl FnOnce(&mut Exchange)) {
@@ -141,10 +153,8 @@ impl Run {
 
     fn write_setpoints(&mut self, now: Instant) {
         while self.writes.front().is_some_and(|(_, write)| write.at <= now) {
-            let Some((source, Write { at, changes, .. })) = self.writes.pop_front() else { break };
-            self.with_exchange(|it| {
-                _ = it.set(source, &changes, None, (Instant::NEVER, || at), &mut |_, _| {})
-            });
+            let Some((index, Write { at, changes, .. })) = self.writes.pop_front() else { break };
+            let _ = self.setpoints.set(index, &changes, None, (Instant::NEVER, || at));
         }
     }
 
@@ -167,17 +177,12 @@ impl Run {
             bench.bodies[rank].ports.publish(&job);
         }
         if bench.bodies[rank].ports.tap.is_some() {
-            self.drain();
+            self.drain(rank);
         }
         raised.into_iter().for_each(|raise| self.run_alarm(bench, raise, release));
     }
 
-    fn run_alarm(
-        &mut self,
-        bench: &mut Bench,
-        Raise { handler, payload, .. }: Raise,
-        now: Instant,
-    ) {
+    fn run_alarm(&mut self, bench: &mut Bench, Raise { handler, payload }: Raise, now: Instant) {
         let (alarm, place) =
             (&bench.layout.alarms[handler], bench.layout.plan.tasks().len() + handler.index());
         if now < self.absences[place].1 || bench.is_stopping() {
@@ -187,17 +192,18 @@ impl Run {
             (Payload::default(), now + alarm.deadline.unwrap_or(alarm.wcet));
         aligned.0[..payload.len()].copy_from_slice(&payload);
         self.alarms += 1;
-        let call = Call {
-            number: self.alarms,
-            release: now,
-            deadline,
-            epoch: Nanos::ZERO,
-            payload: &aligned.0[..payload.len()],
-        };
+        let payload = &aligned.0[..payload.len()];
+        let call =
+            Call { number: self.alarms, release: now, deadline, epoch: Nanos::ZERO, payload };
         bench.bodies[place].begin_alarm(&call);
-        self.drain();
-        let raised = self.step(bench, place, &call, |_| {}).1;
-        self.waiting.extend(raised.into_iter().take(MAX_QUEUED - self.waiting.len()));
+        self.drain(place);
+        let (_, raised) = self.step(bench, place, &call, |_| {});
+        self.waiting.extend(raised);
+        if self.waiting.len() > MAX_QUEUED {
+            self.waiting.truncate(MAX_QUEUED);
+            self.first_fault
+                .get_or_insert(format!("at {now}, handlers had raised more alarms than can wait"));
+        }
     }
 
     /// A command that dies is away for as long as it would be in real time.
@@ -209,26 +215,38 @@ impl Run {
         prepare: impl FnOnce(&mut Body),
     ) -> (Ending, Vec<Raise>) {
         let (ending, raised) = bench.step(place, call, prepare);
-        if !matches!(ending, Ending::Returned(_)) && !bench.is_stopping() {
-            let (name, (back_off, until)) =
-                (bench.layout.name(bench.bodies[place].id), &mut self.absences[place]);
-            *until = call.release + back_off.after(call.release - *until);
-            let cause = format!(
-                "the process of \"{name}\" died in job {}, at {}",
-                call.number, call.release
-            );
-            let kind = EventKind::Crash { name: name.into(), cause: cause.clone() };
-            self.with_exchange(|it| {
-                it.tell(Event { at_ns: call.release, kind, cpu: None }, &mut |_, _| {})
-            });
-            self.first_crash.get_or_insert(cause);
+        let (body, &Call { number, release, .. }) = (&bench.bodies[place], call);
+        let name = bench.layout.name(body.id);
+        // A task may refuse to begin until it has all its inputs.
+        let is_waiting = |it: &Tally| {
+            !it.has_delivered() && body.ports.inputs.iter().any(|input| input.stale != 0)
+        };
+        match ending {
+            Ending::Returned(0) => {}
+            _ if bench.is_stopping() => {}
+            Ending::Returned(_) if bench.progress.tasks.raw.get(place).is_some_and(is_waiting) => {}
+            Ending::Returned(code) => {
+                let fault =
+                    || format!("\"{name}\" failed in job {number}, at {release}, with code {code}");
+                self.first_fault.get_or_insert_with(fault);
+            }
+            Ending::Crashed | Ending::Absent => {
+                let (back_off, until) = &mut self.absences[place];
+                *until = release + back_off.after(release - *until);
+                let cause = format!("the process of \"{name}\" died in job {number}, at {release}");
+                let kind = EventKind::Crash { name: name.into(), cause: cause.clone() };
+                self.with_exchange(|it| {
+                    it.tell(Event { at_ns: release, kind, cpu: None }, &mut |_, _| {})
+                });
+                self.first_fault.get_or_insert(cause);
+            }
         }
         (ending, raised)
     }
 
-    fn drain(&self) {
+    fn drain(&self, place: usize) {
         self.with_exchange(|exchange| {
-            exchange.drain(&mut |_, _| {});
+            exchange.drain_body(place);
             while exchange.is_behind() {
                 std::thread::sleep(Duration::from_millis(1));
             }

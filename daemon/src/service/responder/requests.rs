@@ -4,10 +4,10 @@ use rtsched_core::Instant;
 use rtsched_core::file::composed;
 use rtsched_protocol::{ErrorCode, Failure, Request, SignalRequest, Submit, Text};
 
-use super::{Responder, show};
+use super::Responder;
 use crate::service::exchange::requests::read_only;
-use crate::service::exchange::subscription::Subscription;
-use crate::service::json::line;
+use crate::service::exchange::subscription::Form;
+use crate::service::json::{Line, line};
 use crate::service::recorder::Recorder;
 use crate::service::session::{Purpose, Session};
 use crate::service::trace;
@@ -23,12 +23,16 @@ impl Responder {
         &mut self,
         mut session: Session,
         now: Instant,
-        status: &mut Option<Vec<u8>>,
+        status: &mut Option<Line>,
     ) -> Session {
-        let outcome = match (session.take_line(), session.connection.request.take()) {
-            (Some(line), _) => self.read(&mut session, &line, now),
-            (None, Some(request)) => self.answer(&mut session, &request, status),
-            (None, None) => Ok(()),
+        let purpose = std::mem::replace(&mut session.purpose, Purpose::Reply);
+        let outcome = match (purpose, session.connection.request.take()) {
+            (Purpose::Asked(line), _) => self.read(&mut session, &line, now),
+            (_, Some(request)) => self.answer(&mut session, &request, status),
+            (Purpose::Request(_), None) => {
+                Err(Failure::new(ErrorCode::Stopping, "the daemon is stopping"))
+            }
+            (_, None) => Ok(()),
         };
         outcome.unwrap_or_else(|failure| session.fail(failure));
         session
@@ -54,17 +58,17 @@ impl Responder {
         }
         if let SignalRequest::Record { .. } = request {
             let records =
-                |it: &Session| matches!(it.purpose, Purpose::Signals(Subscription::Record { .. }));
+                |it: &Session| it.subscription().is_some_and(|it| it.form == Form::Entries);
             self.make_room(session, records, MAX_RECORDERS)?;
         }
-        self.exchange.answer(session, request, (self.cores, now), &mut show(&mut self.sessions))
+        self.exchange.answer(session, request, now)
     }
 
     fn answer(
         &mut self,
         session: &mut Session,
         request: &Request,
-        status: &mut Option<Vec<u8>>,
+        status: &mut Option<Line>,
     ) -> Result<(), Failure> {
         let now = self.clock.now();
         match *request {
@@ -73,10 +77,12 @@ impl Responder {
                 session.connection.request =
                     Some(Request::Submit { alarm: self.respelled(alarm)?, until_ns })
             }
-            Request::Status => session.say(status.get_or_insert_with(|| line(&self.status()))),
+            Request::Status => {
+                session.say(status.get_or_insert_with(|| line(&self.status())).clone())
+            }
             Request::Events => {
                 self.make_room(session, Session::is_watcher, MAX_WATCHERS)?;
-                session.purpose = Purpose::Events { lost: 0 };
+                self.exchange.begin_events(session);
             }
             Request::Trace { duration_ns } => {
                 self.make_room(
@@ -92,7 +98,7 @@ impl Responder {
                 let misses = self.recorders.iter().filter_map(|core| core.history.last_miss());
                 let mut excerpt = misses.max_by_key(|(seen, _)| seen).ok_or_else(none)?.1.clone();
                 excerpt.end = excerpt.end.min(now);
-                session.say(&line(&trace::join(&[excerpt])));
+                session.say(line(&trace::join(&[excerpt])));
             }
         }
         Ok(())

@@ -105,6 +105,8 @@ pub struct Task {
     pub delayed_inputs: Vec<usize>,
     /// In the share of one core, how many more of those it has on other cores.
     pub remote_inputs: usize,
+    /// Whether any task that has code reads it.
+    pub is_read: bool,
     /// The core that the file gives it.
     pub cpu: Option<usize>,
     /// The setpoints that it reads.

@@ -127,10 +127,10 @@ impl Monitors {
 }
 
 /// The daemon's. Unless that says otherwise, Python takes its objects from the heap that a start hook can
-/// warm, and orders its sets in the same way in every run, as a replay needs.
+/// warm, and orders its sets in the same way in every run, as a replay needs. No program
+/// colours what goes to the log.
 fn environment() -> Vec<(OsString, OsString)> {
-    let for_python = [("PYTHONMALLOC", "malloc"), ("PYTHONHASHSEED", "0")];
-    for_python
+    [("PYTHONMALLOC", "malloc"), ("PYTHONHASHSEED", "0"), ("NO_COLOR", "1")]
         .map(|(key, value)| (key.into(), value.into()))
         .into_iter()
         .chain(std::env::vars_os())

@@ -25,7 +25,8 @@ use crate::service::bodies::process::{End, Process, Wake, describe};
 use crate::service::bodies::sharing::{self, Share};
 use crate::service::bodies::spec::{Declared, never_ready, overtime};
 use crate::service::bodies::stamps::{self, Expected};
-use crate::service::bodies::trampoline;
+use crate::service::bodies::{trampoline, unread};
+use crate::service::json::Line;
 use crate::sys::{self, CpuClock};
 
 /// From the closing of its socket to SIGTERM, for a process that is not listening.
@@ -60,7 +61,7 @@ pub struct Watch {
     pub arguments: Vec<String>,
     pub needs: Needs,
     pub types: Expected,
-    pub greeting: Vec<u8>,
+    pub greeting: Line,
     pub links: triple_buffer::Input<News>,
     pub first: Sender<Result<Declared, Diagnostic>>,
     /// What the first process declared, and every later one must.
@@ -210,7 +211,7 @@ impl Watch {
 
     /// Gives a process that has answered to its real-time thread.
     fn hand_over(&mut self, process: &mut Process, answer: &[u8]) -> Result<(), Diagnostic> {
-        let (declared, stamps) = read_answer(answer)?;
+        let (declared, stamps, unread) = read_answer(answer)?;
         let program = || stamps::in_program(format!("/proc/{}/exe", process.worker()));
         self.types.check(|| stamps.unwrap_or_else(program))?;
         if self.declared.as_ref().is_some_and(|first| *first != declared) {
@@ -236,6 +237,7 @@ impl Watch {
         counters.early_page_faults.set(sys::process::page_faults(worker).unwrap_or(0));
         counters.pid.store(worker.as_raw(), Relaxed);
         if self.declared.replace(declared.clone()).is_none() {
+            unread::warn(&self.name, &unread);
             let _ = self.first.send(Ok(declared));
         } else {
             tracing::info!("\"{}\" is running again", self.name);
@@ -267,8 +269,8 @@ fn has_crashed(status: WaitStatus) -> bool {
 }
 
 /// Also returns its stamps, unless those are in its program.
-fn read_answer(answer: &[u8]) -> Result<(Declared, Option<Vec<Stamp>>), Diagnostic> {
-    let wire::Ready { output, inputs, error, shared_above, resumes, stamps } =
+fn read_answer(answer: &[u8]) -> Result<(Declared, Option<Vec<Stamp>>, wire::Unread), Diagnostic> {
+    let wire::Ready { output, inputs, error, shared_above, resumes, stamps, unread } =
         serde_json::from_slice(answer).map_err(|error| {
             Diagnostic::new(format!("did not answer with one line of JSON: {error}"))
                 .help("descriptor 3 is for the protocol; print to standard output")
@@ -278,6 +280,7 @@ fn read_answer(answer: &[u8]) -> Result<(Declared, Option<Vec<Stamp>>), Diagnost
         None => Ok((
             Declared { output, inputs, shared_above, resumes, device: None },
             stamps.map(|all| all.into_iter().map(Stamp).collect()),
+            unread,
         )),
     }
 }

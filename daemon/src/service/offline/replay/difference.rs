@@ -1,6 +1,6 @@
 //! Comparing a step with what was recorded of it.
 
-use rtsched_core::signal::{Field, Type};
+use rtsched_core::signal::{Effects, Field, Type};
 use rtsched_executive::Ending;
 use rtsched_recording::Source;
 
@@ -70,5 +70,31 @@ impl Comparison {
                 Some(format!("{} is {new}, and was recorded as {old}", field.label(item)))
             }),
         }
+    }
+}
+
+/// How what a step has done `now` differs from what it did `before`. Each has the names of the alarms that it raised.
+pub fn difference_in_effects(
+    (now, mut raised): (Effects, Vec<&str>),
+    (before, mut recorded): (Effects, Vec<&str>),
+) -> Option<String> {
+    raised.sort_unstable();
+    recorded.sort_unstable();
+    let describe = |names: &[&str], count: u32| match names {
+        [] => "no alarm".into(),
+        _ if count as usize == names.len() => format!("\"{}\"", names.join("\", \"")),
+        _ => format!("\"{}\" {count} times", names.join("\", \"")),
+    };
+    if (&raised, now.raises) != (&recorded, before.raises) {
+        let (now, before) = (describe(&raised, now.raises), describe(&recorded, before.raises));
+        Some(format!("it raises {now}, and was recorded as raising {before}"))
+    } else if now.payloads != before.payloads {
+        Some(format!(
+            "it raises {} with another payload than was recorded",
+            describe(&raised, now.raises)
+        ))
+    } else {
+        let (now, before) = (now.shift_ns, before.shift_ns);
+        (now != before).then(|| format!("it shifts the time base by {now} ns, and was recorded as shifting it by {before} ns"))
     }
 }
