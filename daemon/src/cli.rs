@@ -18,7 +18,8 @@ Examples:
   rtschedd robot.yaml --virtual-time --duration 10min --set '2s target speed=0.5'
 
 Exit status: 0 stopped when asked, or a replay agrees; 1 the tasks do not fit, one overran with
-`on-overrun: stop`, a stop hook was cut short, or a replay differs; 2 bad usage, task file, body or
+`on-overrun: stop`, a stop hook was cut short, a recording is not whole, a replay differs, or a step
+failed in virtual time; 2 bad usage, task file, body or
 recording; 3 the host refuses what is needed; 4 a library called `exit`.";
 
 /// Runs periodic tasks on SCHED_FIFO threads, and admits alarms that cannot make them late.

@@ -8,7 +8,7 @@
 use super::costs::Costs;
 use super::sporadic::Sporadic;
 use crate::demand::{self, Load, Peak, positive, signed};
-use crate::plan::Plan;
+use crate::plan::{MAX_SETS, Plan};
 use crate::time::{Instant, Nanos};
 
 /// Bounds the search for a peak, which runs on real-time threads. A search cut short understates
@@ -59,10 +59,16 @@ impl Row {
     /// The peak is where it would be if the `sporadic` loads arrived from the release on.
     fn find_peak(&mut self, sporadic: &[Load], level: &[Load]) {
         let arrivals = sporadic.iter().map(|&load| (load, self.release));
-        self.peak = demand::peak((arrivals, level), self.release, self.deadline, PEAK_STEPS);
+        self.surplus_at_deadline = demand::surplus(level, self.deadline);
+        // Only a simulation has more sets than a core can. All their searches together cost no more than a core's.
+        let steps = PEAK_STEPS * MAX_SETS.pow(2) / level.len().max(MAX_SETS).pow(2);
+        if steps == 0 {
+            self.peak = Peak { surplus: self.surplus_at_deadline, at: self.deadline };
+            return;
+        }
+        self.peak = demand::peak((arrivals, level), self.release, self.deadline, steps);
         let span = self.peak.at - self.release.since_start();
         self.peak.surplus += signed(demand::released_before(sporadic, span));
-        self.surplus_at_deadline = demand::surplus(level, self.deadline);
     }
 }
 

@@ -13,6 +13,8 @@ use crate::time::{Instant, Nanos};
 
 /// The most slices that a run records. It goes on beyond them only for its alarms.
 const MAX_SLICES: usize = 200_000;
+/// Each costs a few passes over the sets, so with very many there are fewer: this is the most of their product.
+const MAX_SLICES_BY_SETS: usize = 40_000_000;
 /// The most events that a run handles.
 const MAX_EVENTS: u64 = 50_000_000;
 
@@ -43,7 +45,7 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
             scheduler: Scheduler::new(Arc::clone(plan)),
             snapshot: None,
             needs,
-            most_slices: MAX_SLICES / cores,
+            most_slices: MAX_SLICES.min(MAX_SLICES_BY_SETS / plan.sets().len().max(1)) / cores,
             events_left: MAX_EVENTS / cores as u64,
             jobs: vec![None; plan.sets().len()],
             queue: VecDeque::new(),
