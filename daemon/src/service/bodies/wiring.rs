@@ -31,6 +31,7 @@ impl Wiring {
 }
 
 /// A body whose start hook has run.
+#[expect(clippy::large_enum_variant, reason = "a library's step is moved into its body as it is")]
 pub(super) enum Started {
     Burn,
     Library(LibraryStep),
