@@ -45,7 +45,8 @@ _OFFSET = struct.Struct("<Q")
 _BEGAN_REPLY = struct.Struct("<IiIQ")
 _DONE, _RAISE, _BEGAN, _SHIFT = 0, 1, 2, 3
 _LONGEST_SHIFT = 1_000_000_000
-_SHARED_ABOVE = 65536
+_SHARED_ABOVE = 2048
+_IN_PLACE_ABOVE = 65536
 _CRASHED = 101
 _LAST_SECONDS = 0.5
 _MOST_UNREAD = 16
@@ -124,6 +125,7 @@ class Output:
         self._layout = layout
         self._fields = fields
         self._memory: memoryview | None = None
+        self._shared: memoryview | None = None
         self.buffer = memoryview(bytearray(struct.calcsize(layout)))
         """Its bytes, to be written in place. They may be elsewhere in the next step."""
 
@@ -161,6 +163,14 @@ class _Params(dict):  # type: ignore[type-arg]
     def get(self, key: Any, default: Any = None) -> Any:
         self.asked.add(key)
         return super().get(key, default)
+
+    def pop(self, key: Any, *default: Any) -> Any:
+        self.asked.add(key)
+        return super().pop(key, *default)
+
+    def setdefault(self, key: Any, default: Any = None) -> Any:
+        self.asked.add(key)
+        return super().setdefault(key, default)
 
     def __contains__(self, key: Any) -> bool:
         self.asked.add(key)
@@ -479,12 +489,18 @@ def _next_step(reader: io.BufferedReader, start: Start) -> Step:
         if edge._memory is None:
             edge.data = rest[at - size : at]
         else:
-            edge.data = _part(edge._memory, rest, at - size, start._sizes[name])
+            shared = _part(edge._memory, rest, at - size, start._sizes[name])
+            edge.data = shared if len(shared) > _IN_PLACE_ABOVE else bytes(shared)
         edge.job = producer_job if producer_job >= 0 else None
         edge.stale = stale != 0
     if output._memory is not None:
-        output.buffer = _part(output._memory, rest, at, len(output.buffer))
+        shared = _part(output._memory, rest, at, len(output.buffer))
         at += _OFFSET.size
+        if len(shared) > _IN_PLACE_ABOVE:
+            output.buffer = shared
+        elif output._shared is None:
+            output.buffer[:] = shared  # After a restart, that has what was last delivered.
+        output._shared = shared
     if last_delivered := rest[at + payload_size :]:
         output.buffer[:] = last_delivered
     return Step(job, release, deadline, epoch, rest[at : at + payload_size])
@@ -507,6 +523,8 @@ def _run_step(task: Task, step: Step, start: Start) -> None:
         raise
     else:
         output = start._output
+        if output._shared is not None and output._shared is not output.buffer:
+            output._shared[:] = output.buffer
         _reply(_DONE, 0, output.buffer if output._memory is None else b"", began)
 
 

@@ -47,12 +47,15 @@ fn no_output_replaces_an_input_by_any_name_and_only_a_recording_replaces_a_recor
     fs::hard_link(site.path("tasks.yaml"), site.path("twin")).unwrap();
     fs::copy(site.path("tasks.yaml"), site.path("another")).unwrap();
     fs::copy(probe::body("libmixer.so"), site.path("libother.so")).unwrap();
-    for file in ["tasks.yaml", "twin", "another", "board.yaml", "libother.so"] {
+    for file in ["tasks.yaml", "twin", "another", "board.yaml", "libother.so", "script.py"] {
         let before = fs::read(site.path(file)).unwrap();
         writers(&site, file).into_iter().for_each(|run| _ = run.with(2, "would be overwritten"));
         assert!(fs::read(site.path(file)).unwrap() == before, "{file}");
     }
-    site.offline("--virtual-time --duration 20ms --report script.py").with(2, "named in a command");
+    site.rewrite("\"script.py\"", "\"script.py\",\"--gains=gains.csv\"");
+    fs::write(site.path("gains.csv"), "1,2").unwrap();
+    site.offline("--virtual-time --duration 20ms --report gains.csv")
+        .with(2, "named in the task file");
     site.offline("--virtual-time --duration 20ms --record run.mcap").with(0, "recorded");
     writers(&site, "run.mcap")
         .into_iter()
@@ -87,6 +90,10 @@ fn no_output_is_open_to_other_users_even_in_a_file_that_was() {
 fn a_run_that_fails_leaves_no_earlier_result_in_its_place() {
     let site = site();
     site.rewrite("\"period\"", "\"perod\"");
+    site.rewrite("script.py", "script");
+    fs::write(site.path("script"), "import rtsched").unwrap();
+    site.offline("--report script").with(2, "perod");
+    assert_eq!(fs::read(site.path("script")).unwrap(), b"import rtsched");
     let runs: [&dyn Fn() -> Ended; 3] = [
         &|| site.offline("--report old"),
         &|| ctl(&site, "simulate tasks.yaml --svg old"),
@@ -104,7 +111,7 @@ fn standard_output_has_nothing_but_the_file_that_is_sent_there() {
     let mut daemon = program("rtschedd");
     daemon.args("tasks.yaml --virtual-time --duration 100ms --record /dev/stdout".split(' '));
     let ended = daemon.current_dir(site.path("")).output().unwrap();
-    assert!(String::from_utf8_lossy(&ended.stderr).contains("talker: is up\nt"), "{ended:?}");
+    assert!(String::from_utf8_lossy(&ended.stderr).contains("talker: is up\n"));
     fs::write(site.path("run.mcap"), ended.stdout).unwrap();
     let mut replay = program("rtschedd");
     replay.args("tasks.yaml --replay run.mcap --only talker".split(' ')).current_dir(site.path(""));

@@ -109,3 +109,52 @@ fn check_charges_the_copy_of_an_output_whose_size_the_file_gives_as_the_daemon_d
         site.spawn("1ms").exits(status);
     }
 }
+
+#[test]
+fn it_does_so_for_what_goes_to_and_from_a_python_task() {
+    let methods = "
+  def __init__(self, start):
+    self.inputs, self.output = [start.input(name) for name in start.params['inputs']], start.output()
+  def step(self, step):
+    assert all(type(each.data) is bytes for each in self.inputs)";
+    for (count, size, status) in [(1, 60_000, 0), (100, 2_000, 1)] {
+        let (names, output) = (
+            Vec::from_iter((0..count).map(|it| format!("s{it}"))),
+            json!({"data": format!("[u8; {size}]")}),
+        );
+        let site = python_site(
+            methods,
+            json!({"wcet": "8ms", "delayed-inputs": names, "output": output, "params": {"inputs": names}}),
+        );
+        let source = |name| {
+            json!({"name": name, "period": "10s", "wcet": "1us", "output": output}).to_string()
+                + ","
+        };
+        site.rewrite(
+            "\"tasks\":[",
+            &format!("\"tasks\":[{}", String::from_iter(names.iter().map(source))),
+        );
+        let checked =
+            program("rtsched-ctl").arg("check").arg(site.path("tasks.yaml")).output().unwrap();
+        assert_eq!(checked.status.code(), Some(status));
+        site.spawn("30ms").exits(status);
+    }
+}
+
+#[test]
+fn a_process_that_died_in_a_step_which_now_returns_still_resumes_from_what_it_had_delivered() {
+    let methods = "
+  def __init__(self, start):
+    self.output = start.output(start.params['layout'])
+  def step(self, step):
+    import os
+    self.output.buffer[0] += 1
+    if step.job == 3 and os.path.exists('fatal'): os.abort()";
+    for layout in ["8s", "8000s", "80000s"] {
+        let site = python_site(methods, json!({"params": {"layout": layout}}));
+        fs::write(site.path("fatal"), "").unwrap();
+        site.offline("--virtual-time --duration 200ms --record run.mcap").with(1, "died in job 3");
+        fs::remove_file(site.path("fatal")).unwrap();
+        site.offline("--replay run.mcap --only node").with(0, "does not now");
+    }
+}

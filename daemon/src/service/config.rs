@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use index_vec::IndexVec;
-use rtsched_core::model::Source;
+use rtsched_core::model::{Source, Traffic};
 use rtsched_core::partition::{Core, Partition};
-use rtsched_core::plan::{MAX_SETS, Ordering, Traffic};
+use rtsched_core::plan::{MAX_SETS, Ordering};
 use rtsched_core::signal::Type;
 use rtsched_core::{Diagnostic, Plan, TaskSet, file};
 use rtsched_executive::ids::{Address, CoreId};

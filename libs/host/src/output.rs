@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, Flock, FlockArg, OFlag, fcntl};
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use rtsched_core::Diagnostic;
 
 use crate::inputs::{Inputs, identity, kind_by_content};
@@ -41,7 +41,6 @@ pub struct OutputFile {
     file: File,
     is_stream: bool,
     is_new: bool,
-    _lock: Option<Flock<File>>,
 }
 
 impl OutputFile {
@@ -66,7 +65,6 @@ impl OutputFile {
                     file: file.map_err(failed)?,
                     is_stream: true,
                     is_new: false,
-                    _lock: None,
                 }
             }
             Some(found) => {
@@ -87,17 +85,13 @@ impl OutputFile {
     fn take(path: &Path, is_new: bool) -> Result<Self, Diagnostic> {
         let file = File::options().write(true).create_new(is_new).mode(MODE).open(path);
         let file = file.map_err(|error| absence(path).unwrap_or_else(|| failed(error)))?;
-        let _lock =
-            match Flock::lock(file.try_clone().map_err(failed)?, FlockArg::LockExclusiveNonblock) {
-                Err((_, Errno::EWOULDBLOCK)) => {
-                    return Err(
-                        Diagnostic::new("another output is being written to it").help(ELSEWHERE)
-                    );
-                }
-                // Not every file system has locks.
-                lock => lock.ok(),
-            };
-        Ok(Self { path: path.into(), file, is_stream: false, is_new, _lock })
+        // A child that a library forks does not inherit this kind of lock. Not every file system has it.
+        let (l_type, l_whence) = (libc::F_WRLCK as _, libc::SEEK_SET as _);
+        let whole = libc::flock { l_type, l_whence, l_start: 0, l_len: 0, l_pid: 0 };
+        if let Err(Errno::EAGAIN | Errno::EACCES) = fcntl(&file, FcntlArg::F_SETLK(&whole)) {
+            return Err(Diagnostic::new("another program is writing it").help(ELSEWHERE));
+        }
+        Ok(Self { path: path.into(), file, is_stream: false, is_new })
     }
 
     /// Empties a file, and closes it to other users.

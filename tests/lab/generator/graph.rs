@@ -3,8 +3,8 @@
 use rand::Rng;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
+use rtsched_core::model::Traffic;
 use rtsched_core::partition::Partition;
-use rtsched_core::plan::Traffic;
 use rtsched_core::{Nanos, Task, TaskSet, file};
 use rtsched_sdk::wire::InputHeader;
 use serde_json::{Value, json};

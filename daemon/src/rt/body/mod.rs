@@ -11,7 +11,7 @@ mod stepper;
 use std::cell::UnsafeCell;
 
 use index_vec::IndexVec;
-use rtsched_core::plan::Traffic;
+use rtsched_core::model::Traffic;
 use rtsched_core::signal::Effects;
 use rtsched_core::{Instant, Nanos};
 use rtsched_edges::Ports;

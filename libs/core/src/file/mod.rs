@@ -19,6 +19,7 @@ mod quantity;
 mod resolve;
 mod signals;
 mod text;
+mod traffic;
 mod tree;
 mod values;
 mod yaml;

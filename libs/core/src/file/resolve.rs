@@ -6,11 +6,12 @@ use super::limits::{MAX_ALARMS, MAX_SETPOINTS, MAX_SPARE_THREADS, MAX_TASKS};
 use super::names::Names;
 use super::periods::{Period, round_together};
 use super::quantity::{QuantityError, decimals, parse_duration, parse_rate};
+use super::traffic;
 use super::tree::Node;
 use super::values::{Result, blame, duration, flag, positive};
 use super::{body, cpus, deadlines, inputs, machine, signals};
 use crate::diagnostic::{Diagnostic, quoted};
-use crate::model::{Alarm, Body, IdleLatency, SpareThreads};
+use crate::model::{Alarm, IdleLatency, SpareThreads};
 use crate::signal::Setpoint;
 use crate::{Task, TaskSet, graph};
 
@@ -87,11 +88,7 @@ fn tasks(
     let read = raw.iter().zip(list.items()).map(|(raw, at)| task(raw, at, names, setpoints));
     let (mut tasks, written): (Vec<_>, Vec<_>) = read.collect::<Result<_>>()?;
     inputs::refuse_cycle(&tasks, list)?;
-    let readers = tasks.iter().filter(|task| task.body != Body::Burn);
-    let read = Vec::from_iter(
-        readers.flat_map(|task| task.inputs.iter().chain(&task.delayed_inputs)).copied(),
-    );
-    read.into_iter().for_each(|producer| tasks[producer].is_read = true);
+    traffic::foresee(&mut tasks, setpoints);
     let groups = graph::components(&tasks);
     let periods = exact_periods(&tasks, &written, &groups, list)?;
     for group in groups {

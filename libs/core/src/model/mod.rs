@@ -86,6 +86,17 @@ pub enum Threads {
     PerSet,
 }
 
+/// How a task's data travels, which only its start hook knows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    /// The bytes that are copied for its readers.
+    pub copied: usize,
+    /// The bytes of its inputs and output that pass through a command's socket.
+    pub through_socket: usize,
+    /// The bytes that are copied for clients and recordings, if its steps are noted for those.
+    pub tapped: Option<usize>,
+}
+
 /// A periodic task.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Task {
@@ -105,8 +116,8 @@ pub struct Task {
     pub delayed_inputs: Vec<usize>,
     /// In the share of one core, how many more of those it has on other cores.
     pub remote_inputs: usize,
-    /// Whether any task that has code reads it.
-    pub is_read: bool,
+    /// As far as the types in the file show it.
+    pub traffic: Traffic,
     /// The core that the file gives it.
     pub cpu: Option<usize>,
     /// The setpoints that it reads.

@@ -3,10 +3,10 @@
 use super::order;
 use super::reserved::{self, Reserved};
 use super::response::{Analyst, Exhausted, MAX_ANALYSIS_TERMS};
-use super::types::{MAX_SETS, Ordering, Plan, PlannedTask, Traffic};
+use super::types::{MAX_SETS, Ordering, Plan, PlannedTask};
 use crate::Diagnostic;
 use crate::demand::Load;
-use crate::model::{Machine, Task, TaskSet, Threads};
+use crate::model::{Machine, Task, TaskSet, Threads, Traffic};
 
 impl Plan {
     /// Assigns priorities and analyses them. A set that does not fit still has a plan: see

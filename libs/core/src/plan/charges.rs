@@ -1,8 +1,8 @@
 //! What each job is charged: its wcet, and all our own work for it.
 
-use super::types::{Plan, PlannedTask, Set, Traffic};
-use crate::model::{Body, Machine, Task, Threads};
-use crate::signal::{MAX_WATCHED, Type};
+use super::types::{Plan, PlannedTask, Set};
+use crate::model::{Body, Machine, Task, Threads, Traffic};
+use crate::signal::Type;
 use crate::time::Nanos;
 
 impl Plan {
@@ -52,7 +52,7 @@ impl Plan {
     fn around_step(&self, rank: usize, task: &Task, is_called: bool) -> Nanos {
         let machine = &self.machine;
         let Traffic { copied, through_socket, tapped } =
-            self.traffic.get(rank).copied().unwrap_or_else(|| foreseen(task));
+            self.traffic.get(rank).copied().unwrap_or(task.traffic);
         let delayed = task.delayed_inputs.len() + task.remote_inputs;
         let inputs = task.inputs.len() + delayed + task.setpoints.len();
         let tapped = tapped.or(task.watched().map(Type::size));
@@ -86,15 +86,6 @@ impl Plan {
             }
         }
     }
-}
-
-/// What the task file alone shows of the traffic of a `task`: the copy of an output that has a type.
-fn foreseen(task: &Task) -> Traffic {
-    let size = task.output.as_ref().map_or(0, Type::size);
-    // Both SDKs share one of that size, and the daemon keeps a copy for a restart.
-    let is_shared = task.body.is_command() && size > MAX_WATCHED;
-    let is_copied = (task.is_read || is_shared) && !task.needs.overwrites_output;
-    Traffic { copied: if is_copied { size } else { 0 }, ..Traffic::default() }
 }
 
 /// How the supervisor watches tasks that share a thread.

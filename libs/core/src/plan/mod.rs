@@ -15,4 +15,4 @@ mod window;
 
 pub use margins::Tightest;
 pub use reserved::Reserved;
-pub use types::{KERNEL_WINDOW, MAX_SETS, Ordering, Plan, PlannedTask, Set, Traffic};
+pub use types::{KERNEL_WINDOW, MAX_SETS, Ordering, Plan, PlannedTask, Set};

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use super::reserved::Reserved;
 use crate::demand::{self, Load};
-use crate::model::{Machine, Measured, Task, Threads};
+use crate::model::{Machine, Measured, Task, Threads, Traffic};
 use crate::time::Nanos;
 
 /// The window over which the kernel limits real-time threads.
@@ -99,17 +99,6 @@ pub struct Set {
     pub(crate) reserve: Nanos,
     /// The longest leeway of its tasks.
     pub(crate) interval: Nanos,
-}
-
-/// How a task's data travels, which only its start hook knows.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Traffic {
-    /// The bytes that are copied for its readers.
-    pub copied: usize,
-    /// The bytes of its inputs and output that pass through a command's socket.
-    pub through_socket: usize,
-    /// The bytes that are copied for clients and recordings, if its steps are noted for those.
-    pub tapped: Option<usize>,
 }
 
 /// The least slack of any set's first job.

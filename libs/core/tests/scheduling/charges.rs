@@ -2,8 +2,8 @@
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
+use rtsched_core::model::Traffic;
 use rtsched_core::model::{Body, Threads};
-use rtsched_core::plan::Traffic;
 use rtsched_core::{Machine, Nanos, Plan, Task, TaskSet, file};
 
 use crate::{plan, task_set};

@@ -152,13 +152,13 @@ impl Play {
         let deadline = release + bench.layout.plan.tasks()[rank].task.due();
         bench.progress.now.set(release.0);
         let call = Call { number: step.job, release, deadline, epoch: step.epoch_ns, payload: &[] };
+        let before = step.code.is_none().then(|| bench.bodies[rank].ports.output().to_vec());
         let (ending, _) = bench.step(rank, &call, |_| {});
         let body = &mut bench.bodies[rank];
         let effects = body.take_effects();
-        if ending == Ending::Returned(0) {
-            body.ports.publish(&Job { rank, number: step.job, release, deadline });
-        }
         let Some(code) = step.code else {
+            // The next process must not resume from what this one never delivered.
+            body.ports.output().copy_from_slice(&before.unwrap_or_default());
             let now = if let Ending::Returned(_) = ending { "does not now" } else { "does again" };
             tracing::info!(
                 "the process of \"{}\" died in job {}, and {now}",
@@ -167,6 +167,9 @@ impl Play {
             );
             return None;
         };
+        if ending == Ending::Returned(0) {
+            body.ports.publish(&Job { rank, number: step.job, release, deadline });
+        }
         player
             .comparison
             .difference((ending, body.ports.output()), (code, &player.recorded))
