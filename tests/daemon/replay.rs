@@ -135,12 +135,18 @@ fn an_input_that_has_moved_to_or_from_delayed_inputs_is_refused() {
 fn a_command_is_restarted_in_a_replay_where_it_crashed_or_was_killed() {
     let site = chain(mixer::command("python", "20ms", &["first"], json!({"crash-job": 4})));
     let daemon = site.spawn_with(site.command("200s").args(["--record", "run.mcap"]));
-    for _ in 0..2 {
+    let successor = |killed| {
         let jobs = task(&daemon.status(), "python").jobs;
         let status = daemon.wait_until("more jobs", |it| {
-            task(it, "python").jobs > jobs + 8 && task(it, "python").pid.is_some()
+            let python = task(it, "python");
+            python.jobs > jobs + 8 && python.pid.is_some() && python.pid != killed
         });
-        kill(Pid::from_raw(task(&status, "python").pid.unwrap()), Signal::SIGKILL).unwrap();
+        task(&status, "python").pid
+    };
+    let mut pid = successor(None);
+    for _ in 0..2 {
+        kill(Pid::from_raw(pid.unwrap()), Signal::SIGKILL).unwrap();
+        pid = successor(pid);
     }
     daemon.stop();
     site.offline("--replay run.mcap --only python").with(0, "restarting it");

@@ -93,7 +93,9 @@ fn watched(samples: &[Value]) -> (BTreeMap<&str, u64>, u64) {
     let (mut ends, mut lost) = (BTreeMap::new(), 0);
     for sample in samples.iter().filter(|it| it["name"].is_string()) {
         let (job, missed) = (whole(&sample["job"]), whole(&sample["missed"]));
-        let end = ends.entry(sample["name"].as_str().unwrap()).or_insert(job - missed);
+        // A first sample can only have missed any if the watcher was there before the first job.
+        let first = if missed == 0 { job } else { 0 };
+        let end = ends.entry(sample["name"].as_str().unwrap()).or_insert(first);
         *end += missed + u64::from(job >= *end);
         assert!(*end > job && whole(&sample["lost"]) <= missed, "{end}: {sample}");
         lost += whole(&sample["lost"]);

@@ -106,14 +106,13 @@ impl Args {
         print: impl Fn(SampleOf<V>) -> Result<()>,
     ) -> Result<Answer> {
         let samples = client.watch_as(selection.names(), self.duration)?;
-        let with_jobs = samples
-            .filter(|sample| !sample.as_ref().is_ok_and(|it: &SampleOf<V>| it.job.is_none()));
         let (mut lost, mut ending) = (0, Ending::AsAsked);
-        for sample in with_jobs.take(self.count.unwrap_or(usize::MAX)) {
-            let Ok(sample) = sample.map_err(|error| ending = error.into()) else { break };
-            lost += sample.lost;
-            print(sample)?;
-        }
+        samples
+            .map_while(|sample| sample.map_err(|error| ending = error.into()).ok())
+            .inspect(|sample: &SampleOf<V>| lost += sample.lost)
+            .filter(|sample| sample.job.is_some())
+            .take(self.count.unwrap_or(usize::MAX))
+            .try_for_each(print)?;
         ending.answer(lost, "sample")
     }
 
