@@ -191,7 +191,8 @@ fn in_virtual_time_the_pendulum_stays_up_for_ten_minutes_and_goes_where_it_is_to
     assert!(output.status.success() && log.contains("211200 jobs, of which 0 failed"), "{log}");
     assert!(log.contains("the largest lean seen was 6."), "{log}");
     let position = |line: &str| line.split_once("cart ")?.1.split(' ').next()?.parse::<f64>().ok();
-    let last_two_shoves: f64 = log.lines().rev().filter_map(position).take(12).sum();
+    let at = |half: u32| position(log.split_once(&format!(" {:.1} s", f64::from(half) / 2.0))?.1);
+    let last_two_shoves: f64 = (1_188..1_200).map(|half| at(half).expect(&log)).sum();
     assert!((last_two_shoves / 12.0 - 0.3).abs() < 0.01, "{log}");
 }
 

@@ -48,8 +48,8 @@ pub struct Output {
     name: String,
     limiter: Limiter,
     partial: Vec<u8>,
-    /// The latest lines: each that was left out, and `None` for one that was logged.
-    latest: VecDeque<Option<String>>,
+    /// The latest lines, each with whether it was logged.
+    latest: VecDeque<(String, bool)>,
 }
 
 impl Output {
@@ -74,11 +74,15 @@ impl Output {
         if !self.partial.is_empty() {
             self.end_line();
         }
-        let left_out = Vec::from_iter(self.latest.drain(..).flatten());
-        self.limiter.make_up(left_out.len());
-        for line in left_out {
+        for line in self.make_up() {
             tracing::info!("{}: {line}", self.name);
         }
+    }
+
+    /// The latest lines from the first that was left out. Those that were logged since come again, for the order.
+    fn make_up(&mut self) -> Vec<String> {
+        self.limiter.make_up(self.latest.iter().filter(|(_, is_logged)| !is_logged).count());
+        self.latest.drain(..).skip_while(|&(_, is_logged)| is_logged).map(|it| it.0).collect()
     }
 
     fn end_line(&mut self) {
@@ -91,6 +95,23 @@ impl Output {
         if is_logged {
             tracing::info!("{}: {line}", self.name);
         }
-        self.latest.push_back((!is_logged).then_some(line));
+        self.latest.push_back((line, is_logged));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_lines_end_the_log_in_order_although_the_rate_let_some_of_them_through() {
+        let mut output = Output::new("arm");
+        for number in 0..1_000 {
+            if number == 940 {
+                output.limiter = Limiter::new("a new window");
+            }
+            output.add(format!("{number}\n").as_bytes());
+        }
+        assert_eq!(output.make_up(), Vec::from_iter((900..1_000).map(|it| it.to_string())));
     }
 }
