@@ -76,8 +76,12 @@ void start_thread(const char *name, void *(*work)(void *), int priority) {
     if (priority) pthread_setschedparam(thread, SCHED_FIFO, &(struct sched_param){priority});
 }
 
+void take_handlers(void) {
+    signal(SIGTERM, on_signal), signal(SIGHUP, SIG_DFL);
+}
+
 void take_signals(void) {
-    signal(SIGTERM, on_signal), signal(SIGINT, SIG_IGN), signal(SIGHUP, SIG_DFL);
+    take_handlers(), signal(SIGINT, SIG_IGN);
     signal(SIGPIPE, SIG_DFL), signal(SIGCHLD, SIG_IGN), signal(SIGALRM, SIG_IGN);
 }
 
@@ -114,6 +118,7 @@ void perform(vendor *self, const char *deed) {
     if (IS("abort")) abort();
     if (IS("exit")) exit(0);
     if (IS("helper-crash")) start_thread(NULL, crash, 0);
+    if (IS("handlers")) take_handlers();
     if (IS("signals")) take_signals();
     if (IS("alarm")) alarm((unsigned)number);
     if (IS("chdir") && !chdir(text)) umask(0777);

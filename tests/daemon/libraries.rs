@@ -181,10 +181,16 @@ fn a_stop_is_clean_and_gives_its_reason_although_a_library_keeps_taking_the_sign
     for (signal, handler) in
         [(Signal::SIGTERM, under_nohup), (Signal::SIGINT, usual), (Signal::SIGHUP, usual)]
     {
-        let greedy = json!({"start": ["signals"], "step": ["signals"]});
-        let site = site(&[vendor("driver", greedy, json!({"period": "2ms", "wcet": "100us"}))]);
+        let greedy = json!({"start": ["signals"], "step": ["handlers"]});
+        // Only once, since the kernel discards a signal that is on its way at that instant.
+        let deaf = json!({"job": 3, "step": ["signals", "say ignores SIGINT"]});
+        let site = site(&[
+            vendor("driver", greedy, json!({"period": "2ms", "wcet": "100us"})),
+            doing("deaf", deaf),
+        ]);
         let daemon = start_alone(&site, handler);
         await_jobs(&daemon, 3);
+        site.await_logged("ignores SIGINT");
         if signal == Signal::SIGTERM {
             daemon.signal(Signal::SIGHUP);
             await_jobs(&daemon, daemon.status().tasks[0].jobs + 20);
