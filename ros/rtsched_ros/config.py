@@ -29,7 +29,7 @@ class SetpointRoute:
     topic: str
     type: Any
     setpoint: str
-    fields: dict[str, Path]
+    fields: list[tuple[Path, Field]]
     names: list[str]
 
 
@@ -194,8 +194,8 @@ def _message_type(route: _Map) -> Any:
 def _setpoint(route: _Map) -> SetpointRoute:
     message = _message_type(route.allow("topic", "type", "setpoint", "fields", "names"))
     fields = route.map("fields", "{speed: linear.x}")
-    paths = {field: fields.pair(field, message, fields.text(field, "linear.x"), field)[0] for field in fields}
-    return SetpointRoute(route.ros_name("topic"), message, route.text("setpoint", "target"), paths, _names(route, message))
+    pairs = [fields.pair(field, message, fields.text(field, "linear.x"), field) for field in fields]
+    return SetpointRoute(route.ros_name("topic"), message, route.text("setpoint", "target"), pairs, _names(route, message))
 
 
 def _names(route: _Map, message: Any) -> list[str]:

@@ -90,7 +90,7 @@ class Steering:
             self._terms = next((each for each in daemon.signals() if each["name"] == self._route.setpoint), {})
             self._terms_due = time.monotonic() + LOOK_SECONDS
         order = self._joints.order(heard.message)
-        value = {field: self._read(Field(field), path, heard.message, order) for field, path in self._route.fields.items()}
+        value = {field.text: self._read(field, path, heard.message, order) for path, field in self._route.fields}
         now, expires = time.monotonic(), (self._terms.get("expires_ns") or math.inf) / 1e9
         if now >= heard.made + expires:
             raise TooOld(f"dropped a message whose stamp is {now - heard.made:.3f} s old, since the setpoint expires after {expires} s")

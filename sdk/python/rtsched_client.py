@@ -81,7 +81,8 @@ class Client:
         return _sample(self._call({"op": "get", "name": name}))
 
     def set(self, name: str, fields: Mapping[str, Any] | None = None, /, **more: Any) -> Receipt:
-        """Writes fields of a setpoint, all at one instant or not at all. The others keep their values."""
+        """Writes fields of a setpoint, all at one instant or not at all. The others keep their values, or go
+        back to the initial ones if it has expired."""
         value = {field: _to_json(each) for field, each in {**(fields or {}), **more}.items()}
         reply = self._call({"op": "set", "name": name, "value": value, "until_ns": self._until_ns()})
         return Receipt(reply["at_ns"], reply["job"])

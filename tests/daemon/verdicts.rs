@@ -7,6 +7,13 @@ use serde_json::{Value, json};
 use super::commands::python_site;
 use crate::harness::{Site, mixer, probe, program};
 
+fn assert_check_and_daemon_exit(site: &Site, duration: &str, status: i32) {
+    let checked =
+        program("rtsched-ctl").arg("check").arg(site.path("tasks.yaml")).output().unwrap();
+    assert_eq!(checked.status.code(), Some(status));
+    site.spawn(duration).exits(status);
+}
+
 #[test]
 fn one_bad_byte_in_a_recording_that_was_cut_off_is_damage_and_what_precedes_it_still_replays() {
     let site = mixer::site(&json!({"tasks": [mixer::task("a", "1ms", &[], json!({}))]}));
@@ -103,10 +110,7 @@ fn check_charges_the_copy_of_an_output_whose_size_the_file_gives_as_the_daemon_d
         let mut camera = camera.clone();
         camera["keep-output"] = keeps_output.into();
         let site = Site::new(json!({"tasks": [camera, reader]}));
-        let checked =
-            program("rtsched-ctl").arg("check").arg(site.path("tasks.yaml")).output().unwrap();
-        assert_eq!(checked.status.code(), Some(status));
-        site.spawn("1ms").exits(status);
+        assert_check_and_daemon_exit(&site, "1ms", status);
     }
 }
 
@@ -134,10 +138,7 @@ fn it_does_so_for_what_goes_to_and_from_a_python_task() {
             "\"tasks\":[",
             &format!("\"tasks\":[{}", String::from_iter(names.iter().map(source))),
         );
-        let checked =
-            program("rtsched-ctl").arg("check").arg(site.path("tasks.yaml")).output().unwrap();
-        assert_eq!(checked.status.code(), Some(status));
-        site.spawn("30ms").exits(status);
+        assert_check_and_daemon_exit(&site, "30ms", status);
     }
 }
 

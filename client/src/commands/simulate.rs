@@ -51,8 +51,8 @@ impl Args {
         let until = self.until.map(|length| Instant::START + length);
         self.refuse_alarms_after(until.unwrap_or(Instant::NEVER))?;
         let loaded = self.source.load();
-        let inputs = self.source.inputs(loaded.as_ref().ok().map(|(set, _)| set));
-        let save = self.svg.as_deref().map(|path| create(path, &inputs)).transpose();
+        let inputs = || self.source.inputs(loaded.as_ref().ok().map(|(set, _)| set));
+        let save = self.svg.as_deref().map(|path| create(path, &inputs())).transpose();
         let ((_, partition), save) = (loaded?, save?);
         let arrivals = self.alarms.iter().map(|wanted| wanted.arrival(&partition));
         let cores = simulate_cores(&partition, &arrivals.collect::<Result<Vec<_>>>()?, until);

@@ -1,6 +1,5 @@
 //! Questions about the paths that a user gives.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 /// The directory that holds `path`, which is `.` for a bare name.
@@ -9,6 +8,6 @@ pub fn directory_of(path: &Path) -> &Path {
 }
 
 pub fn is_same_file(one: &Path, other: &Path) -> bool {
-    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+    let identity = |path: &Path| path.metadata().ok().map(|file| rtsched_host::identity(&file));
     identity(one).is_some_and(|file| Some(file) == identity(other))
 }

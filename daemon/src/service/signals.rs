@@ -80,9 +80,9 @@ impl Signals {
 
     /// Returns once the main thread waits for them. Until then a library's own handler would get them.
     pub fn await_listener(&self) {
-        let sleeps =
-            || process::status_field(getpid(), "State").is_none_or(|it| it.starts_with('S'));
-        thread::wait_for(LONGEST_LAG, || self.is_listening.load(Relaxed) && sleeps());
+        thread::wait_for(LONGEST_LAG, || {
+            self.is_listening.load(Relaxed) && process::is_asleep(getpid())
+        });
     }
 
     /// The first that asked for a stop, in words.

@@ -42,11 +42,10 @@ impl Before {
         }
         let mut started = thread::of_process("self")?;
         started.retain(|id| !self.threads.contains(id));
-        let sleeps =
-            |&id: &Pid| process::status_field(id, "State").is_none_or(|it| it.starts_with('S'));
+        let all_sleep = || started.iter().copied().all(process::is_asleep);
         // What one of those wrote between the copy and the swap would be lost.
-        thread::wait_for(PATIENCE, || started.iter().all(sleeps));
-        if !started.iter().all(sleeps) {
+        thread::wait_for(PATIENCE, all_sleep);
+        if !all_sleep() {
             return Err(io::Error::other("it has started a thread that does not sleep"));
         }
         objects.iter().try_for_each(detach)

@@ -41,6 +41,11 @@ pub fn status_field(id: Pid, key: &str) -> Option<String> {
     String::from_utf8_lossy(&status).lines().find_map(value)
 }
 
+/// Whether a process's main thread, or a thread, waits for something or has ended.
+pub fn is_asleep(id: Pid) -> bool {
+    status_field(id, "State").is_none_or(|state| state.starts_with('S'))
+}
+
 /// Those of the main thread of `process`, so far.
 pub fn page_faults(process: Pid) -> Option<u64> {
     let stat = std::fs::read(format!("/proc/{process}/task/{process}/stat")).ok()?;

@@ -85,6 +85,7 @@ pub(crate) fn kind_by_content(path: &Path, found: &Metadata) -> Option<&'static 
     }
 }
 
-pub(crate) fn identity(file: &Metadata) -> (u64, u64) {
+/// What tells a file from every other, by whatever name.
+pub fn identity(file: &Metadata) -> (u64, u64) {
     (file.dev(), file.ino())
 }

@@ -19,7 +19,7 @@ mod tty;
 pub use budget::check_kernel_budget;
 pub use cpu::{choose_cpu, choose_one_of, usable_cpus};
 pub use idle::limit_idle_latency;
-pub use inputs::Inputs;
+pub use inputs::{Inputs, identity};
 pub use output::{OutputFile, Purpose, divert_stdout, duplicate};
 pub use rights::{check_memlock, check_rttime, fifo_ceiling};
 pub use switches::Switches;

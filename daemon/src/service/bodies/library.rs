@@ -250,7 +250,8 @@ unsafe extern "C" fn input(start: *mut abi::Start, name: *const c_char, size: us
 unsafe extern "C" fn alarm(start: *mut abi::Start, name: *const c_char) -> i32 {
     // SAFETY: the ABI asks this of the library.
     let (context, name) = unsafe { arguments(start, name) };
-    context.hello.alarms.iter().position(|each| *each == composed(&name)).map_or_else(
+    let wanted = composed(&name);
+    context.hello.alarms.iter().position(|each| *each == wanted).map_or_else(
         || {
             let flaw = Diagnostic::new(format!("raises \"{name}\", which is not an alarm"));
             context.flaw = Some(flaw.help("list it under alarms"));

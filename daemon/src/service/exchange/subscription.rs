@@ -195,7 +195,7 @@ impl Subscription {
             match self.form {
                 Form::Events => count_events(now, (source, before), standing, unsent),
                 _ => unsent.push(
-                    sample(board, source, before, &OnceCell::new()),
+                    board.sample(source, None, board.missing(source, before)),
                     class,
                     Some((source, before)),
                 ),

@@ -86,7 +86,7 @@ pub enum Threads {
     PerSet,
 }
 
-/// How a task's data travels, which only its start hook knows.
+/// How a task's data travels. The types in the file show some of that, and its start hook the rest.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Traffic {
     /// The bytes that are copied for its readers.
