@@ -201,3 +201,40 @@ fn the_garbage_that_a_python_step_may_have_to_collect_does_not_grow_with_what_th
         .offline("--virtual-time --duration 4s")
         .with(0, "of which 0 failed");
 }
+
+#[test]
+fn a_restarted_command_that_has_not_asked_to_resume_keeps_the_zeros_that_it_wrote() {
+    let script = r#"
+import mmap, socket, struct
+link = socket.socket(fileno=3)
+while link.recv(1) != b"\n": pass
+link.sendall(b'{"output":8000,"shared_above":2048}\n')
+share, descriptors, _, _ = socket.recv_fds(link, 16, 1)
+length, kept_at = struct.unpack("<Qq", share)
+memory = mmap.mmap(descriptors[0], length)
+memory[kept_at] = 0
+link.sendall(b"\0")
+for step in range(3):
+    if not link.recv(48, socket.MSG_WAITALL): break
+    print("step", step, "finds", memory[kept_at])
+    memory[kept_at] += 1
+    link.sendall(bytes(12))
+"#;
+    let site = python_site("", json!({}));
+    std::fs::write(site.path("node.py"), script).unwrap();
+    let daemon = site.start();
+    site.await_logged("restarting it in 200 ms");
+    drop(daemon);
+    assert!(site.log().matches("step 0 finds 0").count() >= 2, "{}", site.log());
+}
+
+#[test]
+fn a_launch_script_opens_no_pager_although_it_prints_to_a_terminal() {
+    let site = Site::new(
+        json!({"tasks": [shell("launch", "echo pages with $PAGER $GIT_PAGER; exec $0")]}),
+    );
+    let daemon =
+        site.spawn_with(site.command("200s").envs([("PAGER", "less"), ("GIT_PAGER", "less")]));
+    site.await_logged("launch: pages with cat cat");
+    daemon.stop();
+}

@@ -63,7 +63,7 @@ impl Way {
 pub struct Ways {
     pub inputs: Vec<Way>,
     pub output: Way,
-    /// Whether a later process takes the last output through the socket, with its first step.
+    /// Whether a later process takes the last output back, with its first step.
     pub resumes: bool,
 }
 
@@ -180,11 +180,12 @@ impl CommandStep {
         ports: &mut Ports,
     ) -> Ending {
         self.began = None;
-        let resumes = std::mem::take(&mut self.is_new) && self.has_delivered && ports.keeps_output;
+        let is_new = std::mem::take(&mut self.is_new);
+        let resumes = is_new && self.ways.resumes && self.has_delivered && ports.keeps_output;
         if resumes && self.ways.output == Way::Shared {
             ports.restore_output();
         }
-        self.compose(call, ports, self.reply_size * usize::from(resumes && self.ways.resumes));
+        self.compose(call, ports, self.reply_size * usize::from(resumes));
         let sent = self.channel.get_ref().socket().and_then(|mut to| to.write_all(&self.frame));
         let ending = match sent {
             Ok(()) => self.receive(caller, body, ports).map_or(Ending::Crashed, Ending::Returned),

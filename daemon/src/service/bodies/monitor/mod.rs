@@ -128,11 +128,11 @@ impl Monitors {
 
 /// The daemon's. Unless that says otherwise, Python takes its objects from the heap that a start hook can
 /// warm, and orders its sets in the same way in every run, as a replay needs. No program
-/// colours what goes to the log.
+/// colours what goes to the log. Nobody could press a key for a pager, so there is never one.
 fn environment() -> Vec<(OsString, OsString)> {
-    [("PYTHONMALLOC", "malloc"), ("PYTHONHASHSEED", "0"), ("NO_COLOR", "1")]
-        .map(|(key, value)| (key.into(), value.into()))
-        .into_iter()
-        .chain(std::env::vars_os())
-        .collect()
+    let pair = |(key, value): (&str, &str)| (key.into(), value.into());
+    let defaults =
+        [("PYTHONMALLOC", "malloc"), ("PYTHONHASHSEED", "0"), ("NO_COLOR", "1")].map(pair);
+    let pagers = ["PAGER", "GIT_PAGER", "SYSTEMD_PAGER"].map(|key| pair((key, "cat")));
+    defaults.into_iter().chain(std::env::vars_os()).chain(pagers).collect()
 }
