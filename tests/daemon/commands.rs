@@ -235,6 +235,7 @@ fn a_launch_script_opens_no_pager_although_it_prints_to_a_terminal() {
     );
     let daemon =
         site.spawn_with(site.command("200s").envs([("PAGER", "less"), ("GIT_PAGER", "less")]));
+    daemon.status();
     site.await_logged("launch: pages with cat cat");
     daemon.stop();
 }
