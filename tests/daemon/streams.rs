@@ -177,7 +177,8 @@ fn each_entry_is_delivered_or_counted_however_the_daemon_and_its_readers_are_hel
         let told = heard.iter().filter(|it| it["event"] == "verdict").count() as u64;
         assert!(
             told + dropped >= verdicts && heard.iter().any(|it| it["event"] == "stop"),
-            "seed {seed}"
+            "seed {seed}: {told} told and {dropped} dropped of {verdicts}, and then {:?}",
+            heard.last()
         );
         assert_eq!(events, if dropped > 0 { 1 } else { 3 }, "seed {seed}");
     }

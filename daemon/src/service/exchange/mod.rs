@@ -22,6 +22,7 @@ use super::config::Config;
 use super::writes::Written;
 use crate::error::Error;
 use crate::rt::body::Body;
+use crate::sys;
 
 /// Hears of each entry, once the board has it.
 pub type Listener<'a> = &'a mut dyn FnMut(&Board, &Entry);
@@ -42,6 +43,8 @@ struct Tapped {
     place: usize,
     source: usize,
     drain: Drain,
+    /// The instant of the last step that came out.
+    latest: Instant,
 }
 
 impl Exchange {
@@ -80,7 +83,7 @@ impl Exchange {
         let connect = |(place, source, ring): (usize, _, _)| {
             let (tap, drain) = Tap::new(ring, bodies[place].ports.inputs.len());
             bodies[place].ports.tap = Some(tap);
-            Tapped { place, source, drain }
+            Tapped { place, source, drain, latest: Instant::START }
         };
         let (drains, finite) =
             (taps.into_iter().map(connect).collect(), FiniteWatch::new(&board.sources));
@@ -110,11 +113,11 @@ impl Exchange {
     }
 
     /// Takes in the writes that have been made and the steps that have ended, and counts those steps that
-    /// found their ring full.
-    pub fn drain(&mut self, listener: Listener) {
+    /// found their ring full. With a `share`, it leaves a body's remaining steps once those have taken that long.
+    pub fn drain(&mut self, share: Option<Nanos>, listener: Listener) {
         self.drain_writes(listener);
         let lost_since =
-            (0..self.drains.len()).filter_map(|index| self.drain_tap(index, listener)).max();
+            (0..self.drains.len()).filter_map(|index| self.drain_tap(index, share, listener)).max();
         if let Some(at) = lost_since {
             self.board.overflows += 1;
             self.tape
@@ -127,7 +130,7 @@ impl Exchange {
     pub fn drain_body(&mut self, place: usize) {
         self.drain_writes(&mut |_, _| {});
         if let Ok(index) = self.drains.binary_search_by_key(&place, |it| it.place) {
-            self.drain_tap(index, &mut |_, _| {});
+            self.drain_tap(index, None, &mut |_, _| {});
         }
     }
 
@@ -139,18 +142,26 @@ impl Exchange {
     }
 
     /// If any of its steps were lost, returns the instant of the last that was not.
-    fn drain_tap(&mut self, index: usize, listener: Listener) -> Option<Instant> {
+    fn drain_tap(
+        &mut self,
+        index: usize,
+        share: Option<Nanos>,
+        listener: Listener,
+    ) -> Option<Instant> {
         let (source, count) = (self.drains[index].source, self.drains[index].drain.count());
-        let mut latest = Instant::START;
+        let until = share.map(|share| sys::monotonic() + share);
         while self.board.counts[source] < count {
             let Some(noted) = self.drains[index].drain.pop() else {
                 self.board.counts[source] = count;
-                return Some(latest);
+                return Some(self.drains[index].latest);
             };
             let entry = entry(source, &self.board.sources[source], noted);
             self.finite.check(&entry, &self.board.sources[source].name);
-            latest = entry.at;
+            self.drains[index].latest = entry.at;
             self.pass_on(entry, listener);
+            if until.is_some_and(|until| sys::monotonic() >= until) {
+                break;
+            }
         }
         None
     }
@@ -233,14 +244,18 @@ mod tests {
             Config::read(&Options::parse_from(["rtschedd", "--example", "paper"])).unwrap();
         let (mut board, written) = (Board::new(&config), Setpoints::connect(&config, &mut []).1);
         let (source, (mut tap, drain)) = (board.add("note", None, Kind::Alarm), Tap::new(1_000, 0));
-        let (drains, finite) =
-            (vec![Tapped { place: 0, source, drain }], FiniteWatch::new(&board.sources));
+        let (drains, finite) = (
+            vec![Tapped { place: 0, source, drain, latest: Instant::START }],
+            FiniteWatch::new(&board.sources),
+        );
         let mut exchange = Exchange { board, written, drains, finite, tape: None, start_ns: 0 };
-        let mut after = |steps| {
+        let mut after = |steps, share| {
             (0..steps).for_each(|_| tap.note(Head::default(), &[], &[0; 400]));
-            exchange.drain(&mut |_, _| {});
+            exchange.drain(share, &mut |_, _| {});
             (exchange.board.counts[source], exchange.board.overflows)
         };
-        assert_eq!([after(2), after(10), after(1)], [(2, 0), (12, 1), (13, 1)]);
+        assert_eq!([2, 10, 1].map(|steps| after(steps, None)), [(2, 0), (12, 1), (13, 1)]);
+        // What is left for lack of time is not lost.
+        assert_eq!([after(2, Some(Nanos::ZERO)), after(0, None)], [(14, 1), (15, 1)]);
     }
 }

@@ -92,6 +92,11 @@ impl Subscription {
         self.form == Form::Entries && !self.has_ended()
     }
 
+    /// Whether [`catch_up`](Self::catch_up) would end it.
+    pub fn is_due(&self, now: Instant) -> bool {
+        now >= self.end && !self.has_ended()
+    }
+
     pub fn end_by(&mut self, end: Instant) {
         self.end = self.end.min(end);
     }
@@ -125,8 +130,8 @@ impl Subscription {
         }
     }
 
-    /// Counts what it has lost if there is room for that, and ends it if it is time. All that had ended by
-    /// `now` must have been passed on.
+    /// Counts what it has lost if there is room for that, and ends it if it is time. For that, all that had
+    /// ended by `now` must have been passed on.
     pub fn catch_up(&mut self, board: &Board, now: Instant, unsent: &mut Unsent) {
         if now >= self.end {
             self.end(board, now, ErrorCode::Ended, unsent);

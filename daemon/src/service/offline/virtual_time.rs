@@ -47,7 +47,7 @@ pub fn run(setting @ Setting { options, config, .. }: Setting) -> Result<(), Err
         Ok(move |bench: &mut Bench| run.go(bench, end))
     });
     let recording = lock(&shared).as_mut().and_then(|exchange| {
-        exchange.drain(&mut |_, _| {});
+        exchange.drain(None, &mut |_, _| {});
         exchange.finish(end)
     });
     outcome.and(judge_recording(recording.as_ref()))

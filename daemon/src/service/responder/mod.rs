@@ -31,6 +31,8 @@ const WATCHED_PAUSE: u8 = 4;
 /// It rests this many times as long as it has worked, up to the pause, so that a flood of slow
 /// requests leaves the CPU to the server and its clients.
 const REST: u64 = 3;
+/// How long one body's steps may take of a round. Clients hear nothing meanwhile, and would take us for frozen.
+const LONGEST_SHARE: Nanos = Nanos::millis(200);
 /// The most clients that may leave a reply unread, and the most bytes in those replies.
 const MAX_SLOW_READERS: usize = 64;
 const MAX_UNREAD: usize = 64 << 20;
@@ -101,7 +103,7 @@ impl Responder {
         let start = sys::monotonic();
         turn::begin();
         self.drift.sample(self.clock);
-        let streaming = self.work();
+        let streaming = self.work(Some(LONGEST_SHARE));
         let end = sys::monotonic();
         self.rests_until =
             end + ((end - start - streaming) * REST).min(Nanos::millis(PAUSE.into()));
@@ -109,7 +111,7 @@ impl Responder {
 
     /// Answers what it still can, and hangs up on all who have neither a stream nor a reply to take.
     pub fn close(&mut self) {
-        self.work();
+        self.work(Some(LONGEST_SHARE));
         for mut session in
             self.sessions.extract_if(.., |it| it.subscription().is_none() && it.unsent.is_empty())
         {
@@ -131,7 +133,7 @@ impl Responder {
 
     /// Call once no more steps will end.
     pub fn end_recording(&mut self) -> Option<RecordingStatus> {
-        self.work();
+        self.work(None);
         self.exchange.finish(self.clock.now())
     }
 
@@ -156,10 +158,10 @@ impl Responder {
     }
 
     /// Returns how long the signals' streams took. They earn no rest, since that would not make them less work.
-    fn work(&mut self) -> Nanos {
+    fn work(&mut self, share: Option<Nanos>) -> Nanos {
         let (asking, now) = (Vec::from_iter(self.newcomers.try_iter()), self.clock.now());
         self.read_records();
-        let streaming = self.stream_signals(now);
+        let streaming = self.stream_signals(now, share);
         // However many ask for the status at once, it is worked out once.
         let mut status = None;
         for session in asking {

@@ -18,9 +18,11 @@ const LEAST_CLOCK_STEP: Nanos = Nanos::millis(500);
 
 impl Responder {
     /// Returns how long that took.
-    pub(super) fn stream_signals(&mut self, now: Instant) -> Nanos {
+    pub(super) fn stream_signals(&mut self, now: Instant, share: Option<Nanos>) -> Nanos {
         let start = sys::monotonic();
-        self.exchange.drain(&mut show(&mut self.sessions));
+        let any_ends =
+            self.sessions.iter().filter_map(Session::subscription).any(|it| it.is_due(now));
+        self.exchange.drain(share.filter(|_| !any_ends), &mut show(&mut self.sessions));
         while let Some(source) = self.exchange.board.next_expired(now) {
             pass_on(&mut self.sessions, &News::new(&self.exchange.board, source, None));
         }
@@ -38,7 +40,7 @@ impl Responder {
 
     /// Call once no more steps will end.
     pub fn end_streams(&mut self) {
-        self.work();
+        self.work(None);
         let (now, give_up) = (self.clock.now(), sys::monotonic() + LAST_PATIENCE);
         for (subscription, unsent) in self.sessions.iter_mut().filter_map(Session::stream) {
             subscription.end(&self.exchange.board, now, ErrorCode::Stopping, unsent);
