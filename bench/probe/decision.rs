@@ -4,7 +4,7 @@ use std::hint::black_box;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use rtsched_core::scheduler::{Ask, Scheduler};
+use rtsched_core::scheduler::{Ask, Holder, Scheduler};
 use rtsched_core::{Instant, Nanos, Plan};
 use serde::Deserialize;
 
@@ -40,10 +40,10 @@ impl Decide {
 fn time(scheduler: &mut Scheduler, ask: Ask) -> u64 {
     let start = now();
     for _ in 0..BATCH {
-        let admission = black_box(scheduler.submit(black_box(ask)));
+        let admission = black_box(scheduler.submit(black_box(ask), 1));
         let _ = black_box(scheduler.place());
-        if let Ok(promise) = admission.verdict {
-            scheduler.remove_alarm(promise.id);
+        if admission.verdict.is_ok() {
+            scheduler.finish_alarm();
         }
     }
     (now() - start) / BATCH
@@ -53,14 +53,13 @@ fn time(scheduler: &mut Scheduler, ask: Ask) -> u64 {
 fn run_tasks(scheduler: &mut Scheduler, plan: &Plan, used: &mut [Nanos], until: Instant) {
     while scheduler.now() < until {
         let (start, pause) = (scheduler.now(), scheduler.next_preemption().min(until));
-        let Some(set) = scheduler.front() else {
+        let Some(Holder::Job(set)) = scheduler.entitled() else {
             scheduler.advance(pause);
             continue;
         };
         let wcet = plan.tasks()[scheduler.job(set).rank].task.wcet;
         let length = (wcet - used[set]).min(pause - start);
         scheduler.advance(start + length);
-        scheduler.charge_job(set, length);
         used[set] += length;
         if used[set] == wcet {
             used[set] = Nanos::ZERO;

@@ -7,6 +7,8 @@ mod cli;
 mod error;
 mod rt;
 mod service;
+#[cfg(test)]
+mod simulation;
 mod sys;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -34,7 +36,7 @@ pub fn main() -> ExitCode {
     sys::memory::keep_one_heap();
     sys::signal::stops().thread_block().expect("the signals exist");
     let _ = sys::process::reserve_descriptors();
-    let policy = sys::thread::set_priority(gettid(), None);
+    let policy = sys::calls::set_priority(gettid(), None);
     let log = Log::start();
     if let Err(error) = policy {
         tracing::warn!("cannot leave the scheduling policy that was inherited: {error}");

@@ -18,7 +18,7 @@
  *   seed         for all that is random
  *   start        "fail" or "hang"
  *   stop         "hang"
- *   fault        "loop", "babble" (a loop that raises), "block", "crash" or "fail" after the whole
+ *   fault        "loop", "babble" (a loop that raises, fault-time apart), "block", "crash" or "fail" after the whole
  *                of `burn`; or, for fault-time, "burn" or "sleep" after it, or "sleep-first" before it
  *   fault-job    the one job that has the fault; by default all
  *   fault-every  with this, the fault returns after every so many jobs
@@ -160,7 +160,7 @@ static int64_t point_in(run *self, int64_t cpu, int64_t thousandths) {
 
 static void raise_at(run *self, int64_t cpu) {
     burn_until(self, cpu);
-    self->row->raised = 1;
+    self->row->raised++;
     self->step->raise(self->step, self->probe->alarm, &self->probe->payload, 1);
 }
 
@@ -183,7 +183,7 @@ static void misbehave(run *self, fault fault) {
     if (fault == SLEEP_FIRST) sleep_for(self, probe->fault_time);
     work(self, probe->burn);
     if (fault == LOOP) for (;;) spin(SPIN_NS), note_cpu_time(self);
-    if (fault == BABBLE) for (;;) raise_at(self, 0), spin(SPIN_NS), note_cpu_time(self);
+    if (fault == BABBLE) for (;;) raise_at(self, 0), spin(probe->fault_time ? probe->fault_time : SPIN_NS), note_cpu_time(self);
     if (fault == BLOCK) for (;;) pause();
     if (fault == CRASH) raise(SIGSEGV);
     if (fault == BURN) burn_until(self, self->row->cpu + probe->fault_time);

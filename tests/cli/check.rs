@@ -29,6 +29,47 @@ fn the_table_shows_responses_growth_and_the_longest_alarm() {
 }
 
 #[test]
+fn what_a_task_or_an_alarm_is_charged_is_listed_and_adds_up_to_its_budget() {
+    let file = "threads: per-set\nwake-ahead: 50us\nsetpoints: [{name: goal, fields: {x: f64}}]
+tasks:
+  - {name: bus, period: 2ms, wcet: 100us, library: bus.so, output: {x: f64}}
+  - {name: servo, period: 2ms, wcet: 10us, library: servo.so, inputs: [bus, goal]}
+  - {name: plan, period: 20ms, wcet: 1ms, command: [plan], inputs: [bus]}
+alarms: [{name: log, wcet: 1ms}, {name: stop, wcet: 50us, min-interval: 9ms, command: [stop]}]";
+    let whole = run_on(file, "check --json").exits(0).json();
+    for (name, items) in [
+        ("bus", json!(["wcet", "dispatch", "check", "signal", "spin", "headroom"])),
+        ("servo", json!(["wcet", "call", "check", "setpoints", "cushion", "headroom"])),
+        ("plan", json!(["wcet", "dispatch", "check", "round-trip", "headroom"])),
+        ("log", json!(["wcet", "dispatch", "headroom"])),
+        ("stop", json!(["wcet", "turn", "round-trip", "headroom"])),
+    ] {
+        let told = run_on(file, &format!("check --json --explain {name}")).exits(0).json();
+        assert_eq!(column(&told["charges"], "item"), items);
+        let times = column(&told["charges"], "time_ns");
+        let times = Vec::from_iter(times.as_array().unwrap().iter().map(|it| it.as_u64().unwrap()));
+        let (budget, headroom) = (times.iter().sum::<u64>(), times[times.len() - 1]);
+        assert!(told["budget_ns"] == budget && headroom.abs_diff(budget * 4 / 100) <= 2, "{told}");
+        let task = whole["tasks"].as_array().unwrap().iter().find(|it| it["name"] == name);
+        assert!(task.is_none_or(|it| it["budget_ns"] == budget));
+    }
+    run_on(file, "check --explain plan")
+        .exits(0)
+        .prints("round-trip 150 us the way to its process");
+    run_on(file, "check --explain srevo").exits(2).complains("did you mean \"servo\"?");
+}
+
+#[test]
+fn a_file_that_allows_the_kernel_no_latency_fits_with_a_warning() {
+    let file = |wcet| format!("tasks: [{{name: a, period: 1ms, deadline: 500us, wcet: {wcet}}}]");
+    run_on(&file("350us"), "check").exits(0).complains("allows the kernel no latency");
+    for (wcet, flags) in [("100us", ""), ("500us", "--ideal")] {
+        let report = run_on(&file(wcet), &format!("check --json {flags}")).exits(0).json();
+        assert_eq!(report["warnings"], json!([]));
+    }
+}
+
+#[test]
 fn a_wcet_can_grow_by_what_check_says_and_no_further() {
     let file = |wcet: u64| {
         format!(
@@ -113,10 +154,10 @@ fn the_latency_that_a_set_bears_is_given_with_what_limits_it() {
     };
     let tolerance =
         |wcet| run_on(&file(wcet), "check --json").json()["latency_tolerance_ns"].take();
-    assert_eq!([50, 780, 999].map(tolerance), [json!(250_000), json!(12_500), json!(null)]);
+    assert_eq!([50, 780, 999].map(tolerance), [json!(250_000), json!(2_500), json!(null)]);
     run_on(&file(50), "check").prints("may add up to 250 us, which is half the margin");
     run_on(&file(780), "check")
-        .prints("may add up to 12.5 us, which is limited by the slack of \"a\"");
+        .prints("may add up to 2.5 us, which is limited by the slack of \"a\"");
 }
 
 #[test]

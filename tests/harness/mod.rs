@@ -18,11 +18,10 @@ use nix::sys::signal::{Signal, kill};
 use nix::time::ClockId;
 use nix::unistd::{Pid, SysconfVar, sysconf};
 use rtsched_protocol::{Status, TaskStatus, Timeline, Verdict};
+pub use rtsched_trial::{MS, US};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-pub const MS: u64 = 1_000_000;
-pub const US: u64 = 1_000;
 /// No test waits longer than this for anything. It bounds a hang, and asserts no timing.
 const PATIENCE: Duration = Duration::from_secs(60);
 

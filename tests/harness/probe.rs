@@ -11,13 +11,21 @@ use nix::unistd::mkfifo;
 use rand::Rng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rtsched_core::{TaskSet, file};
+use rtsched_trial::Rig;
+use rtsched_trial::account::Account;
 use serde_json::{Value, json};
 
 use super::{Site, US, core, in_lab, monotonic};
 
-/// What a step must leave of its wcet, so that an interrupt at its very end does not carry it past.
+/// This machine, with every isolated CPU.
+pub fn rig() -> Rig {
+    let (library, command) = (body("libprobe.so"), body("probe_host_command"));
+    let (cpus, has_other_cpu) = ((1..=core()).collect(), core() > 0);
+    Rig { cpus, has_other_cpu, turn: turns(1), library, command, ..Rig::default() }
+}
+
 pub fn interrupt_room() -> u64 {
-    30 * US + turns(3)
+    rig().interrupt_room()
 }
 
 /// The lab's CPUs take turns, and the kernel books another's turn as the CPU time of whatever runs
@@ -59,21 +67,13 @@ fn compile() -> PathBuf {
 }
 
 /// Gives a task or alarm the probe as its body, with `params` and a log named after it.
-pub fn probed(mut entry: Value, mut params: Value) -> Value {
-    params["log"] = format!("{}.account", entry["name"].as_str().unwrap()).into();
-    params["room"] = (20 * US + turns(3)).into();
-    (entry["library"], entry["params"]) = (json!(body("libprobe.so")), params);
-    // The lab would take long to lock the default for each of thousands.
-    entry["stack"] = "512KiB".into();
-    entry
+pub fn probed(entry: Value, params: Value) -> Value {
+    rig().probed(entry, params, false)
 }
 
 /// The same with the probe in a process of its own. Only the lab has that program.
 pub fn probed_command(entry: Value, params: Value) -> Value {
-    let mut entry = probed(entry, params);
-    entry.as_object_mut().unwrap().remove("library");
-    entry["command"] = json!([body("probe_host_command")]);
-    entry
+    rig().probed(entry, params, true)
 }
 
 /// A task whose body is `tests/bodies/vendor.c`, with `more` keys.
@@ -83,11 +83,6 @@ pub fn vendor(name: &str, params: Value, mut more: Value) -> Value {
         more.as_object_mut().unwrap().entry(key).or_insert(value.clone());
     }
     more
-}
-
-/// The size of the output that the probe declares for `task`.
-pub fn size(task: &rtsched_core::Task) -> usize {
-    task.params.get("size").map_or(64, |size| size.parse().unwrap())
 }
 
 /// A task that burns nearly its wcet.
@@ -149,65 +144,6 @@ pub fn random_graph(random: &mut impl Rng, unit_us: u64) -> Vec<Value> {
     tasks
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Reading {
-    pub job: i64,
-    pub stale: bool,
-    /// The job that the data itself names.
-    pub value: i64,
-}
-
-#[derive(Clone, Debug)]
-pub struct Step {
-    pub job: i64,
-    pub release: i64,
-    pub deadline: i64,
-    pub start: i64,
-    pub end: Option<i64>,
-    /// The CPU time that it used.
-    pub cpu: i64,
-    /// How long it asked to sleep.
-    pub slept: i64,
-    /// Whether it had the probe's fault.
-    pub faulted: bool,
-    /// Whether it raised an alarm.
-    pub raised: bool,
-    pub inputs: Vec<Reading>,
-}
-
-impl Step {
-    fn from_row(row: &[i64]) -> Self {
-        let (&[job, release, deadline, start, end, cpu, slept, faulted, raised], inputs) =
-            row.split_first_chunk().expect("a row is too short for a step");
-        let reading = |&[job, stale, value]: &[i64; 3]| Reading { job, stale: stale != 0, value };
-        let inputs = inputs.as_chunks().0.iter().map(reading).collect();
-        let (end, faulted, raised) = ((end >= 0).then_some(end), faulted != 0, raised != 0);
-        Self { job, release, deadline, start, end, cpu, slept, faulted, raised, inputs }
-    }
-}
-
-/// What one probe wrote down.
-#[derive(Debug, Default)]
-pub struct Account {
-    pub steps: Vec<Step>,
-    /// Each long wait for the core within a step: from, to.
-    pub gaps: Vec<(i64, i64)>,
-    /// Each step that read its device, and the monotonic time that it found there.
-    pub sent: Vec<(i64, i64)>,
-    /// The reason that each call of the stop hook was given.
-    pub stops: Vec<i64>,
-}
-
-impl Account {
-    pub fn step(&self, job: i64) -> Option<&Step> {
-        self.steps.binary_search_by_key(&job, |step| step.job).ok().map(|index| &self.steps[index])
-    }
-
-    pub fn jobs(&self) -> Vec<i64> {
-        self.steps.iter().map(|step| step.job).collect()
-    }
-}
-
 /// The part of a probe's log that is in use. Its first number says how many follow.
 fn read_numbers(path: &Path) -> std::io::Result<Vec<i64>> {
     let (mut file, mut count) = (File::open(path)?, [0; 8]);
@@ -240,18 +176,7 @@ impl Site {
 
     pub fn account(&self, name: &str) -> Account {
         let numbers = read_numbers(&self.path(&format!("{name}.account"))).unwrap_or_default();
-        let (mut account, mut rest) = (Account::default(), &numbers[..]);
-        while let [length, tail @ ..] = rest {
-            let row;
-            (row, rest) = tail.split_at(*length as usize);
-            match *row {
-                [why] => account.stops.push(why),
-                [job, time] => account.sent.push((job, time)),
-                [_, from, to] => account.gaps.push((from, to)),
-                _ => account.steps.push(Step::from_row(row)),
-            }
-        }
-        account
+        Account::from_numbers(&numbers)
     }
 
     /// From each release of `name` to its step, but for the last, which the stop may have let go.

@@ -4,11 +4,9 @@ use std::path::Path;
 
 use rtsched_core::partition::Partition;
 use rtsched_core::{Nanos, Plan};
+use rtsched_trial::CYCLICTEST;
 
-use super::{US, is_soak, probe};
-
-/// How long cyclictest keeps the core at a time, above the tasks.
-pub const CYCLICTEST: Nanos = Nanos(30 * US);
+use super::{is_soak, probe};
 
 /// The longest that the lab keeps the core from a job: an interrupt, the other CPUs' turns and cyclictest.
 /// A soak asks for none, and so goes to the very edge.

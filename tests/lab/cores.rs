@@ -58,7 +58,7 @@ fn the_pendulum_split_across_flooded_cores_has_the_trajectory_that_it_has_on_one
 
 /// A core that is nearly full, whose servo reads `mad` on the other, and a task there that reads the servo.
 fn beside([there, here]: [usize; 2], faults: &[Value]) -> Site {
-    let mut servo = probe::task("servo", "1ms", extent("200us", "300us"), &[]);
+    let mut servo = probe::task("servo", "1ms", extent("170us", "300us"), &[]);
     (servo["punctual"], servo["delayed-inputs"]) = (true.into(), json!(["mad0"]));
     let mut tasks = vec![on(here, servo), on(here, probe::task("planner", "10ms", "3500us", &[]))];
     for (index, params) in faults.iter().enumerate() {
@@ -168,7 +168,7 @@ fn a_reserved_alarm_that_another_core_raises_ends_within_its_deadline_of_the_rai
     let mut stop = probe::alarm("stop", "100us", json!({}));
     (stop["min-interval"], stop["deadline"]) = ("4900us".into(), "500us".into());
     let tasks =
-        [on(there, monitor), on(here, probe::task("servo", "1ms", extent("250us", "300us"), &[]))];
+        [on(there, monitor), on(here, probe::task("servo", "1ms", extent("220us", "300us"), &[]))];
     let site =
         Site::new(json!({"cpus": [there, here], "tasks": tasks, "alarms": [on(here, stop)]}));
     let daemon = site.spawn("1s");

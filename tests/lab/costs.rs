@@ -99,7 +99,7 @@ fn status_shows_when_a_commands_own_code_began_and_its_step_takes_what_it_is_cha
     ];
     let site = Site::new(json!({"tasks": tasks}));
     let status = site.spawn("200ms").finish();
-    let median = |name: &str, of: fn(&probe::Step) -> i64| {
+    let median = |name: &str, of: fn(&rtsched_trial::account::Step) -> i64| {
         let mut times = Vec::from_iter(site.account(name).steps.iter().map(of));
         times.sort_unstable();
         Nanos(times[times.len() / 2] as u64)

@@ -10,10 +10,11 @@ use rtsched_core::Plan;
 use rtsched_protocol::Verdict;
 use serde_json::{Value, json};
 
-use crate::harness::probe::{self, Step};
+use crate::harness::probe;
 use crate::harness::{Daemon, MS, Site, US, eventually};
 use crate::load::{FILLING, Forked, LightClient, NEVER, hammer, kernel_trace};
 use crate::{assert_promise_kept, extent, figures, is_isolated};
+use rtsched_trial::account::Step;
 
 const INTERVAL: u64 = 800 * US;
 const DEADLINE: u64 = 500 * US;
@@ -102,7 +103,7 @@ fn the_server_never_wakes_a_decider_that_is_below_the_tasks() {
     let trace = kernel_trace("sched/sched_waking", filter, Duration::from_millis(300));
     finish(daemon, floods);
     let by = |name| trace.lines().filter(|line| line.trim_start().starts_with(name)).count();
-    assert_eq!((by("server-"), by("courier-") > 0), (0, is_isolated()), "{trace}");
+    assert_eq!((by("server-"), by("waker-") > 0), (0, is_isolated()), "{trace}");
 }
 
 #[test]

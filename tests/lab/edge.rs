@@ -1,11 +1,12 @@
 //! Small sets that each lean on one rule in the account of time.
 
+use rtsched_trial::judge::Totals;
+use rtsched_trial::{Script, Trial};
 use serde_json::{Value, json};
 
 use crate::harness::probe::{self, interrupt_room};
-use crate::harness::{MS, US, extent};
-use crate::judge::{Totals, judge};
-use crate::trial::{Script, Trial};
+use crate::harness::{MS, Site, US, extent};
+use crate::trial;
 
 /// Unless `params` say otherwise, it takes as much of its wcet as interrupts allow.
 fn body(mut entry: Value, wcet: u64, mut params: Value) -> Value {
@@ -33,8 +34,8 @@ fn alarm(name: &str, wcet: u64, deadline: u64, params: Value) -> Value {
 #[track_caller]
 fn assert_holds(file: Value, length: u64, client: Option<Script>) -> Totals {
     let trial = Trial { file, length, clients: Vec::from_iter(client), ..Trial::default() };
-    let site = trial.site();
-    let judgement = judge(&trial, &site, &trial.run(&site));
+    let site = Site::new(&trial.file);
+    let judgement = trial::hold(&trial, &site);
     println!("{}", judgement.totals);
     assert!(judgement.findings.is_empty(), "{}\n{}", judgement.findings.join("\n"), site.log());
     judgement.totals
@@ -128,7 +129,7 @@ fn six_large_outputs_into_one_short_task_cause_no_miss_and_no_overrun() {
     let mut tasks = cameras.map(camera).to_vec();
     tasks.push(consumer("fuse", 10 * MS, brief, &cameras, json!({"burn": 0})));
     tasks.push(task("control", 10 * MS, 7 * MS, json!({})));
-    assert_eq!(assert_holds(json!({"tasks": tasks}), 1_000 * MS, None).carried_over, 0);
+    assert_eq!(assert_holds(json!({"tasks": tasks}), 1_000 * MS, None).overruns, 0);
 }
 
 #[test]

@@ -1,32 +1,21 @@
 //! The promise on random sets that are as full as the lab allows. `scripts/lab --seeds` chooses them.
 
-use std::ops::Range;
 use std::panic::catch_unwind;
 
 use rtsched_core::Nanos;
 use rtsched_core::partition::Partition;
+use rtsched_trial::account::Step;
+use rtsched_trial::judge::{Judgement, Totals};
+use rtsched_trial::{Rig, Trial, generator, seeds};
 
-use crate::generator;
-use crate::harness::Site;
-use crate::harness::probe::Step;
-use crate::judge::{Judgement, Totals, judge};
-use crate::trial::Trial;
-
-/// `RTSCHED_SEEDS` is one seed, or a range such as `100..400`.
-fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("RTSCHED_SEEDS") else { return 0..crate::extent(12, 30) };
-    let number = |text: &str| text.parse::<u64>().expect("RTSCHED_SEEDS is N or FROM..TO");
-    match text.split_once("..") {
-        Some((from, to)) => number(from)..number(to),
-        None => number(&text)..number(&text) + 1,
-    }
-}
+use crate::harness::{Site, extent, probe, tolerance};
+use crate::trial;
 
 /// Also returns the kernel latency that `check` says the set can bear.
 fn try_seed(seed: u64, in_full: bool) -> (Judgement, Nanos) {
-    let trial = generator::trial(seed);
-    let site = trial.site();
-    let judgement = catch_unwind(|| judge(&trial, &site, &trial.run(&site)));
+    let trial = generator::trial(seed, &Rig { latency: tolerance::needed(), ..probe::rig() });
+    let site = Site::new(&trial.file);
+    let judgement = catch_unwind(|| trial::hold(&trial, &site));
     let findings = vec!["the trial panicked, as printed above".into()];
     let judgement = judgement.unwrap_or(Judgement { findings, ..Judgement::default() });
     // A run depends on the phase of the kernel's tick, so a seed that broke may hold when run alone.
@@ -38,11 +27,7 @@ fn try_seed(seed: u64, in_full: bool) -> (Judgement, Nanos) {
 }
 
 fn describe(trial: &Trial, site: &Site) {
-    let Trial { file, length, clients, devices, busy_process, cyclictest } = trial;
-    println!("\nthe task file:\n{}", file.to_string().replace("},{", "},\n {"));
-    println!("for {length} ns; busy process: {busy_process}; cyclictest: {cyclictest}");
-    clients.iter().for_each(|client| println!("a client: {client:?}"));
-    devices.iter().for_each(|device| println!("a device: {device:?}"));
+    println!("\n{trial}");
     describe_steps(site);
     println!("the daemon's log:\n{}", site.log());
     println!("its report:\n{}", std::fs::read_to_string(site.path("report")).unwrap_or_default());
@@ -65,7 +50,7 @@ fn describe_steps(site: &Site) {
 
 #[test]
 fn every_set_that_check_accepts_keeps_the_promise_and_is_counted_truly() {
-    let (seeds, mut totals, mut broken) = (seeds(), Totals::default(), Vec::new());
+    let (seeds, mut totals, mut broken) = (seeds(0..extent(12, 30)), Totals::default(), Vec::new());
     let count = seeds.clone().count();
     assert!(count > 0, "no seed is in {seeds:?}");
     println!();

@@ -65,7 +65,7 @@ fn a_wait_past_the_wcet_is_an_overrun_that_can_stop_the_daemon() {
     let more = json!({"wcet": "1ms", "on-overrun": "stop", "stack": "256KiB"});
     let site = Site::new(json!({"tasks": [vendor("serial", json!({"step": ["sleep 5"]}), more)]}));
     site.spawn("100ms").exits(1);
-    site.assert_logged("and was blocked for 1.");
+    site.assert_logged("and was blocked for 4.9");
     site.assert_logged("stopping: \"serial\" overran");
 }
 

@@ -37,7 +37,7 @@ pub(crate) struct Args {
     interval: Nanos,
 }
 
-type News = Result<Status, String>;
+type Update = Result<Status, String>;
 
 impl Args {
     pub fn run(self, context: &Context) -> Result<Answer> {
@@ -59,7 +59,7 @@ fn use_status(cause: &str) -> Error {
 }
 
 /// Asks for the status on a thread of its own, so that keys work while the daemon is silent.
-fn follow(socket: PathBuf, interval: Duration) -> Receiver<News> {
+fn follow(socket: PathBuf, interval: Duration) -> Receiver<Update> {
     let (sender, receiver) = bounded(0);
     thread::spawn(move || {
         let mut connection = None;
@@ -80,7 +80,7 @@ fn follow(socket: PathBuf, interval: Duration) -> Receiver<News> {
 }
 
 struct Top {
-    news: Receiver<News>,
+    news: Receiver<Update>,
     screen: Screen,
 }
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use rtsched_core::partition::Partition;
-use rtsched_core::scheduler::{Job, Placement};
+use rtsched_core::scheduler::{Job, Level};
 use rtsched_core::simulate::{self, AlarmRun, Move, Runner, Simulation};
 use rtsched_core::{Instant, Plan};
 use rtsched_protocol::{Event, EventKind, Lane, MissCause, Outcome, Slice, Timeline, Verdict};
@@ -33,7 +33,7 @@ fn add_core(trace: &mut Timeline, partition: &Partition, core: usize, simulation
     let events = (simulation.alarms.iter().filter_map(|run| completion(run, name(run))))
         .chain(simulation.misses.iter().map(|job| miss(plan, job)))
         .chain(simulation.alarms.iter().map(|run| arrival(run, name(run))))
-        .chain(simulation.moves.iter().filter_map(|it| movement(it, first_set)));
+        .chain(simulation.moves.iter().map(|it| movement(it, first_set)));
     trace.events.extend(events.filter(|&(at, _)| at <= end).map(|(at_ns, kind)| Event {
         at_ns,
         kind,
@@ -48,20 +48,12 @@ pub(crate) fn name_of<'a>(run: &AlarmRun, partition: &'a Partition) -> Option<&'
 
 /// What `submit --wait` would have answered.
 pub(crate) fn verdict_of(run: &AlarmRun, cpu: Option<usize>) -> Verdict {
-    let (promise, rejection) = (run.admission.verdict.ok(), run.admission.verdict.err());
     Verdict {
-        accepted: promise.is_some(),
-        id: promise.map(|promise| promise.id),
-        at_ns: run.arrival.at,
-        residual_ns: run.admission.residual,
-        finish_by_ns: promise.map(|promise| promise.finish_by),
-        reason: rejection.map(|rejection| rejection.reason),
-        max_wcet_ns: rejection.and_then(|rejection| rejection.max_wcet),
-        min_deadline_ns: rejection.and_then(|rejection| rejection.min_deadline),
         outcome: run.finish.map(|_| Outcome::Completed),
         code: run.finish.map(|_| 0),
         response_ns: run.finish.map(|finish| finish - run.arrival.at),
         cpu,
+        ..Verdict::of(&run.admission, run.arrival.at)
     }
 }
 
@@ -93,14 +85,13 @@ fn completion(run: &AlarmRun, name: Option<String>) -> Option<(Instant, EventKin
     Some((at_ns, kind))
 }
 
-fn movement(&Move { at, id, to }: &Move, first_set: usize) -> Option<(Instant, EventKind)> {
-    let kind = match to {
-        Placement::Empty => return None,
-        Placement::Top { .. } => EventKind::Promotion { id },
-        Placement::Bottom { behind } => EventKind::Demotion { id, set: Some(first_set + behind) },
-        Placement::Throttled { .. } => EventKind::Demotion { id, set: None },
+fn movement(&Move { at, id, to }: &Move, first_set: usize) -> (Instant, EventKind) {
+    let kind = match to.level {
+        Level::Top => EventKind::Promotion { id },
+        Level::Bottom => EventKind::Demotion { id, set: Some(first_set + to.behind) },
+        Level::Ordinary => EventKind::Demotion { id, set: None },
     };
-    Some((at, kind))
+    (at, kind)
 }
 
 /// No host disturbs a simulation, so a job that misses is one that was still running.

@@ -7,10 +7,11 @@ use std::sync::atomic::Ordering::{AcqRel, Release};
 
 use rtsched_core::Nanos;
 use rtsched_core::scheduler::Ask;
+use rtsched_executive::Executive;
 use rtsched_executive::ids::{HandlerId, ThreadId};
 use rtsched_executive::kernel::Kernel;
 use rtsched_executive::record::Source;
-use rtsched_executive::{Executive, Submission};
+use rtsched_executive::step::Submission;
 use rtsched_protocol::{MAX_PAYLOAD, Text, Verdict};
 
 use super::linux::{Linux, Runtime};
@@ -36,11 +37,11 @@ impl Question {
         monotonic() <= self.until
     }
 
-    pub fn submission(&self, caller: ThreadId) -> Submission<'_> {
+    pub fn submission(&self) -> Submission<'_> {
         let Self { handler, ask, awaited, is_over_share, .. } = *self;
         let payload = self.data.as_ref().map_or(&[][..], |data| data.as_str().as_bytes());
         let source = Source::User(self.uid);
-        Submission { handler, ask, payload, source, caller, is_over_share, awaited }
+        Submission { handler, ask, payload, source, is_over_share, awaited }
     }
 }
 
@@ -54,11 +55,11 @@ pub struct Line {
 }
 
 /// What wakes a decider.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Bell {
     pub thread: ThreadId,
     /// That of its inbox, if it has one.
-    notifier: Option<&'static Notifier>,
+    notifier: Option<Arc<Notifier>>,
 }
 
 pub struct Decider {
@@ -73,14 +74,14 @@ pub struct Decider {
 pub fn connect(thread: ThreadId, inbox: Option<Inbox>) -> (Line, Decider) {
     let ((ask, asked), (answer, answered)) = (rtrb::RingBuffer::new(1), rtrb::RingBuffer::new(1));
     let is_open = Arc::new(AtomicBool::new(false));
-    let bell = Bell { thread, notifier: inbox.as_ref().map(|it| it.notifier) };
+    let bell = Bell { thread, notifier: inbox.as_ref().map(|it| Arc::clone(&it.notifier)) };
     let line = Line { bell, questions: ask, answers: answered, is_open: Arc::clone(&is_open) };
     (line, Decider { thread, questions: asked, answers: answer, is_open, inbox })
 }
 
 impl Bell {
     pub fn ring(&self, shared: &Shared) {
-        match self.notifier {
+        match &self.notifier {
             Some(notifier) => notifier.notify(),
             None => shared.threads[self.thread].wakeup.wake(),
         }
@@ -109,47 +110,32 @@ impl Line {
 }
 
 impl Decider {
-    /// It never returns: once the executive has stopped, it waits for the process to end.
-    pub fn run(mut self, runtime: Runtime) {
-        let handle = &runtime.shared.threads[self.thread];
-        let began = handle.clock.read();
-        loop {
-            handle.end_step();
-            match &self.inbox {
-                Some(inbox) if inbox.is_empty() => inbox.notifier.wait(),
-                Some(_) => {}
-                None => handle.wakeup.wait(),
-            }
-            handle.begin_step(began);
+    pub fn run(&mut self, runtime: &Runtime) {
+        let (shared, thread) = (&runtime.shared, self.thread);
+        while !shared.counters.has_closed() {
             if let Ok(question) = self.questions.pop() {
-                call(runtime, self.thread, |executive| self.decide(executive, &question));
-            }
-            if let Some(raised) = self.inbox.as_mut().and_then(Inbox::pop) {
-                let submission = raised.submission(&runtime.shared.layout, self.thread);
-                call(runtime, self.thread, |executive| {
-                    executive.submit(submission);
-                    executive.end_request(self.thread);
+                shared.begin_request(thread);
+                runtime.decide(thread, |executive| self.answer(executive, &question));
+            } else if let Some(raised) = self.inbox.as_mut().and_then(Inbox::pop) {
+                shared.begin_request(thread);
+                runtime.decide(thread, |executive| {
+                    executive.submit(thread, &raised.submission(&shared.layout));
+                    executive.end_request(thread);
                 });
+            } else if let Some(inbox) = &self.inbox {
+                inbox.notifier.wait();
+            } else {
+                shared.threads[thread].wakeup.wait();
             }
         }
     }
 
     /// All of it is under the lock, so that no verdict waits for a decider that was preempted.
-    fn decide(&mut self, executive: &mut Executive<Linux>, question: &Question) {
+    fn answer(&mut self, executive: &mut Executive<Linux>, question: &Question) {
         let is_open = self.is_open.swap(false, AcqRel) && question.is_in_time();
-        let verdict = is_open.then(|| executive.submit(question.submission(self.thread)));
+        let verdict = is_open.then(|| executive.submit(self.thread, &question.submission()));
         self.answers.push(verdict.flatten()).expect("the last answer has been read");
-        executive.kernel().notify_server();
+        executive.kernel.notify_server();
         executive.end_request(self.thread);
     }
-}
-
-/// Has `decider` call the executive, at a moment when no job is likely to have to wait for the lock.
-pub fn call<T>(
-    runtime: Runtime,
-    decider: ThreadId,
-    action: impl FnOnce(&mut Executive<Linux>) -> T,
-) -> T {
-    runtime.shared.await_quiet(decider);
-    runtime.executive.with(action)
 }

@@ -1,50 +1,81 @@
 //! The executive's [`Kernel`], on Linux.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use index_vec::{IndexSlice, IndexVec};
+use index_vec::IndexVec;
 use nix::unistd::Pid;
 use rtsched_core::{Instant, Nanos};
+use rtsched_executive::Executive;
 use rtsched_executive::counters::ProcessCounters;
 use rtsched_executive::gate::Gate;
 use rtsched_executive::ids::{Address, CoreId, ReservedId, ThreadId};
 use rtsched_executive::kernel::{Kernel, Priority};
-use rtsched_executive::{Executive, StepResult};
+use rtsched_executive::step::StepResult;
 
 use super::shared::Shared;
-use crate::sys::{CpuClock, PiMutex, thread};
+use crate::sys::{CpuClock, PiMutex, calls};
 
-/// What one core's threads share. It lives as long as the process, as they do.
-#[derive(Clone, Copy)]
+/// With too little slack for a whole decision, one gets this part of the effort.
+const HURRIED: u64 = 8;
+
+/// What one core's threads share.
+#[derive(Clone)]
 pub struct Runtime {
-    pub shared: &'static Shared,
-    pub executive: &'static PiMutex<Executive<Linux>>,
+    pub shared: Arc<Shared>,
+    pub executive: Arc<PiMutex<Executive<Linux>>>,
+}
+
+impl Runtime {
+    /// Has `thread` do an `action` that decides on an alarm, once the executive lets it.
+    pub fn decide<T>(
+        &self,
+        thread: ThreadId,
+        mut action: impl FnMut(&mut Executive<Linux>) -> T,
+    ) -> T {
+        loop {
+            if let Some(result) =
+                self.executive.with(|it| it.may_decide(thread).then(|| action(it)))
+            {
+                return result;
+            }
+            self.shared.threads[thread].wakeup.wait();
+            self.shared.begin_request(thread);
+        }
+    }
+
+    /// Serves no more reserved alarms, once it has stopped, and has each thread end that is in no step.
+    pub fn close(&self) {
+        self.executive.with(Executive::close);
+        self.shared.threads.iter().for_each(|thread| thread.wakeup.wake());
+        self.shared.reservations.iter().flat_map(|it| &it.notifier).for_each(|it| it.notify());
+    }
 }
 
 /// Every core. There is at least one.
-#[derive(Clone, Copy)]
-pub struct Cores(pub &'static IndexSlice<CoreId, [Runtime]>);
+#[derive(Clone)]
+pub struct Cores(pub Arc<IndexVec<CoreId, Runtime>>);
 
 impl Cores {
-    pub fn iter(self) -> impl Iterator<Item = &'static Shared> + Clone {
-        self.0.iter().map(|runtime| runtime.shared)
+    pub fn iter(&self) -> impl Iterator<Item = &Shared> + Clone {
+        self.0.iter().map(|runtime| &*runtime.shared)
     }
 
     /// For what is the same on all: the time, whether they are best effort, and what they have in common.
-    pub fn first(self) -> &'static Shared {
-        self.0.raw[0].shared
+    pub fn first(&self) -> &Arc<Shared> {
+        &self.0.raw[0].shared
     }
 
-    pub fn threads(self) -> impl Iterator<Item = Pid> {
+    pub fn threads(&self) -> impl Iterator<Item = Pid> {
         self.iter().flat_map(|core| core.threads.iter().map(|thread| thread.tid))
     }
 
-    pub fn process(self, Address { core, body, .. }: Address) -> &'static ProcessCounters {
+    pub fn process(&self, Address { core, body, .. }: Address) -> &ProcessCounters {
         self.0[core].shared.counters.process(body)
     }
 
     /// Whether any has stopped. The others then follow.
-    pub fn is_stopping(self) -> bool {
+    pub fn is_stopping(&self) -> bool {
         self.iter().any(|shared| shared.counters.has_stopped())
     }
 }
@@ -57,14 +88,20 @@ pub struct Process {
 }
 
 pub struct Linux {
-    shared: &'static Shared,
+    shared: Arc<Shared>,
+    /// The rows that one decision may visit.
+    effort: u64,
     /// For each thread, the process in its step, and that process's CPU time when the step began.
     attached: IndexVec<ThreadId, Option<(Process, Nanos)>>,
 }
 
 impl Linux {
-    pub fn new(shared: &'static Shared) -> Self {
-        Self { shared, attached: shared.threads.iter().map(|_| None).collect() }
+    pub fn new(shared: &Arc<Shared>, effort: u64) -> Self {
+        Self {
+            shared: Arc::clone(shared),
+            effort,
+            attached: shared.threads.iter().map(|_| None).collect(),
+        }
     }
 
     fn process_time(&self, thread: ThreadId) -> Nanos {
@@ -73,8 +110,10 @@ impl Linux {
 
     /// Fails if the process has died, which its step finds out from the socket.
     fn set_process_priority(&self, thread: ThreadId, priority: Priority) {
-        if let Some((process, _)) = self.attached[thread].filter(|_| !self.shared.best_effort) {
-            let _ = thread::set_priority(process.pid, fifo(priority));
+        if let Some((process, _)) =
+            self.attached[thread].filter(|_| !self.shared.layout.is_best_effort())
+        {
+            let _ = calls::set_priority(process.pid, fifo(priority));
         }
     }
 }
@@ -93,7 +132,7 @@ impl Attach for Executive<Linux> {
     #[inline]
     fn attach(&mut self, thread: ThreadId, process: Option<Process>) {
         if let Some(process) = process {
-            let (priority, linux) = (self.priority(thread), self.kernel());
+            let (priority, linux) = (self.priority(thread), &mut self.kernel);
             linux.attached[thread] = Some((process, process.clock.read()));
             linux.set_process_priority(thread, priority);
         }
@@ -101,7 +140,7 @@ impl Attach for Executive<Linux> {
 
     #[inline]
     fn detach(&mut self, thread: ThreadId, result: &mut StepResult) {
-        let linux = self.kernel();
+        let linux = &mut self.kernel;
         if linux.attached[thread].is_some() {
             result.process_time = linux.process_time(thread);
             result.cpu_time += result.process_time;
@@ -122,18 +161,27 @@ impl Kernel for Linux {
         self.shared.threads[thread].is_in_step()
     }
 
-    fn cpu_time(&mut self, thread: ThreadId) -> Nanos {
-        self.shared.threads[thread].step_time() + self.process_time(thread)
+    fn step_time(&mut self, thread: ThreadId) -> Option<Nanos> {
+        self.is_in_step(thread)
+            .then(|| self.shared.threads[thread].step_time() + self.process_time(thread))
     }
 
+    fn effort(&mut self, is_hurried: bool) -> u64 {
+        let effort = if is_hurried { self.effort / HURRIED } else { self.effort };
+        #[cfg(test)]
+        calls::decide(effort, self.effort);
+        effort
+    }
+
+    /// A thread that lowers itself can lose the core there and then, so its process comes first.
     fn set_priority(&mut self, thread: ThreadId, priority: Priority) {
-        if !self.shared.best_effort {
+        self.set_process_priority(thread, priority);
+        if !self.shared.layout.is_best_effort() {
             let handle = &self.shared.threads[thread];
             handle.note_priority(fifo(priority));
             // Start-up proved the right to this priority, and the thread lives as long as we do.
-            let _ = thread::set_priority(handle.tid, fifo(priority));
+            let _ = calls::set_priority(handle.tid, fifo(priority));
         }
-        self.set_process_priority(thread, priority);
     }
 
     /// The lock is held, and must be. A waker that is preempted inside the kernel swallows every
@@ -150,9 +198,13 @@ impl Kernel for Linux {
         self.shared.common.server_wakeup.notify();
     }
 
+    fn notify_stop(&mut self) {
+        self.shared.common.responder_notifier.notify();
+    }
+
     #[inline]
     fn prefer(&mut self, thread: ThreadId) {
-        if self.shared.best_effort {
+        if self.shared.layout.is_best_effort() {
             self.shared.preferred.store(thread.index(), Relaxed);
             self.wake(thread);
         }

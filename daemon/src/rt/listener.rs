@@ -1,13 +1,15 @@
-//! What a [guard](super::guard) waits for between turns, besides clients: its device, and steps on other cores.
+//! What a [guard](super::guard) waits for between turns, besides clients: its device, and steps on other
+//! cores.
 
 use std::os::fd::AsFd;
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, PollTimeout};
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::gate::{Duty, Gate};
 use rtsched_executive::record::Trouble;
 
 use super::relay::Inbox;
+use crate::sys::calls::poll;
 use crate::sys::{Clock, Foreign, Notifier};
 
 /// How soon a device that is in trouble is looked at again, in milliseconds.
@@ -17,22 +19,26 @@ const HALF_CLOSED: PollFlags = PollFlags::from_bits_retain(libc::POLLRDHUP);
 
 /// What a wait has shown of the device.
 #[derive(Default)]
-pub struct News {
+pub struct Readiness {
     is_triggered: bool,
     /// The trouble that the device now has or is over, if that is news.
     change: Option<Option<Trouble>>,
 }
 
-pub struct Listener {
-    notifier: &'static Notifier,
+pub struct Listener<'a> {
+    notifier: &'a Notifier,
     /// It is cleared before the next wait, and not on the way to the step.
     is_notified: bool,
     device: Option<Device>,
-    inbox: Option<Inbox>,
+    inbox: Option<&'a mut Inbox>,
 }
 
-impl Listener {
-    pub fn new(notifier: &'static Notifier, device: Option<Foreign>, inbox: Option<Inbox>) -> Self {
+impl<'a> Listener<'a> {
+    pub fn new(
+        notifier: &'a Notifier,
+        device: Option<Foreign>,
+        inbox: Option<&'a mut Inbox>,
+    ) -> Self {
         let device = device.map(|fd| Device {
             fd,
             trouble: None,
@@ -43,10 +49,10 @@ impl Listener {
     }
 
     /// Gives the `gate` whatever has come, and returns the guard's duty.
-    pub fn tell(&mut self, gate: &mut Gate, news: News, now: Instant) -> Duty {
+    pub fn tell(&mut self, gate: &mut Gate, news: Readiness, now: Instant) -> Duty {
         news.change.into_iter().for_each(|trouble| gate.report_device(trouble, now));
         while gate.is_vacant()
-            && let Some(raised) = self.inbox.as_mut().and_then(Inbox::pop)
+            && let Some(raised) = self.inbox.as_deref_mut().and_then(Inbox::pop)
         {
             gate.relay(raised.source, raised.payload(), (raised.notified_at, now));
         }
@@ -58,9 +64,9 @@ impl Listener {
         duty
     }
 
-    pub fn wait(&mut self, clock: &Clock) -> News {
+    pub fn wait(&mut self, clock: &Clock) -> Readiness {
         if self.inbox.as_ref().is_some_and(|inbox| !inbox.is_empty()) {
-            return News::default();
+            return Readiness::default();
         }
         let own = PollFd::new(self.notifier.as_fd(), PollFlags::POLLIN);
         let (fd, pause) = match &self.device {
@@ -97,7 +103,7 @@ struct Device {
 
 impl Device {
     /// `seen` is `None` if the socket is half closed.
-    fn judge(&mut self, seen: Option<PollFlags>, clock: &Clock) -> News {
+    fn judge(&mut self, seen: Option<PollFlags>, clock: &Clock) -> Readiness {
         let has = |flag| seen.is_some_and(|seen| seen.contains(flag));
         let trouble = match seen {
             _ if has(PollFlags::POLLNVAL) => Some(Trouble::Closed),
@@ -113,10 +119,13 @@ impl Device {
         let is_owed = is_new || is_over && self.has_yet_to_show_its_end;
         self.has_yet_to_show_its_end = is_over && has_data;
         // The step gets one chance to clear it before the first pause, and all that came before a hang-up.
-        let pause =
-            Nanos::millis(RECHECK.into()) * u64::from(!is_new && !self.has_yet_to_show_its_end);
+        let pause = if is_new || self.has_yet_to_show_its_end {
+            Nanos::ZERO
+        } else {
+            Nanos::millis(RECHECK.into())
+        };
         self.trouble = trouble.map(|trouble| (trouble, clock.now() + pause));
-        News { is_triggered: has_data || is_owed, change: self.report(trouble, has_data) }
+        Readiness { is_triggered: has_data || is_owed, change: self.report(trouble, has_data) }
     }
 
     /// A socket whose interface has gone reports one error, and is then silent. So only data or another

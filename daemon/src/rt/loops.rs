@@ -1,59 +1,69 @@
-//! The supervisor, the workers and the handlers. Each asks the executive what to do, and does it.
+//! The supervisor, the workers and the handlers. Each asks the executive what to do, and does it, until
+//! its core has closed.
 
-use std::mem::ManuallyDrop;
-
-use rtsched_core::Instant;
+use rtsched_core::{Instant, Nanos};
+use rtsched_executive::Action;
 use rtsched_executive::ids::ThreadId;
 use rtsched_executive::layout::Role;
-use rtsched_executive::{Action, StepResult};
+use rtsched_executive::step::StepResult;
 
 use super::body::{Body, Payload, Ran, Stepper, Tasks};
 use super::linux::{Attach, Runtime};
 use super::shared::Shared;
 
-/// The thread above all others. It wakes only when something is due: a critical time, a new alarm,
-/// or a step that may have run too long. Jobs begin and end without it.
-pub fn supervise(Runtime { shared, executive }: Runtime) {
-    // A real-time thread may not free memory either.
-    let mut watch = ManuallyDrop::new(executive.with(|executive| executive.first_watch()));
-    loop {
-        shared.threads[ThreadId::SUPERVISOR].wakeup.wait_until(&shared.clock, watch.until);
-        let goes_on = watch.extend(&shared.layout, &shared.counters, shared.clock.now())
-            || executive.with(|executive| executive.round(&mut watch));
-        if !goes_on {
-            break;
+/// The thread above all others. It wakes only when a step may have run too long, or the alarm must move.
+/// Jobs begin and end without it.
+pub fn supervise(Runtime { shared, executive }: &Runtime) {
+    let (timer, quantum) = (&shared.counters.timer, shared.layout.plan.machine().quantum());
+    while !shared.counters.has_closed() {
+        let armed = timer.arm();
+        shared.threads[ThreadId::SUPERVISOR].wakeup.wait_until(&shared.clock, armed);
+        let woke = shared.clock.now();
+        let check = |late| {
+            if timer.due() <= woke || late > shared.layout.shortest_stall() {
+                executive.with_contention(|it, waited| {
+                    it.check(ThreadId::SUPERVISOR, armed, late, waited)
+                });
+            }
+        };
+        if woke < armed {
+            // Whoever has woken it pays for this.
+            check(Nanos::ZERO);
+        } else {
+            timer.work(woke - quantum, |since| {
+                check(since + quantum - armed);
+                shared.clock.now() + quantum
+            });
         }
     }
-    shared.common.responder_notifier.notify();
 }
 
-/// A worker or a spare. It never returns: once the executive has stopped, it waits for the process
-/// to end.
-pub fn work(runtime: Runtime, thread: ThreadId, tasks: &Tasks, mut stepper: Stepper) {
-    let Runtime { shared, executive } = runtime;
+/// A worker or a spare.
+pub fn work(
+    Runtime { shared, executive }: &Runtime,
+    thread: ThreadId,
+    tasks: &Tasks,
+    stepper: &mut Stepper,
+) {
     let (mut action, mut now) =
         (executive.with(|executive| executive.first_job(thread)), Instant::START);
-    loop {
+    while !shared.counters.has_closed() {
         let ran = match action {
             // SAFETY: it has just been given that run.
             Action::Run(run) => unsafe { stepper.run(tasks, &run, now) },
-            Action::Sleep(release) => sleep(shared, thread, tasks, &mut stepper, release),
+            Action::Sleep(release) => sleep(shared, thread, tasks, stepper, release),
             Action::Wait => {
                 shared.threads[thread].wakeup.wait();
                 stepper.take(tasks, |cpu_time| cpu_time.read(shared.clock.now()))
             }
         };
-        let mut result = ran.map(|(_, result)| result);
-        now = result.map_or_else(|now| now, |result| result.end);
-        if ran.is_ok_and(|(run, _)| shared.counters.progress.is_cut_off(thread, &run)) {
-            shared.await_quiet(thread);
-            now = shared.clock.now();
-        }
+        let mut result = ran.ok();
+        now = ran.map_or_else(|now| now, |result| result.end);
         action = executive.with_contention(|executive, has_waited| {
             result.iter_mut().for_each(|result| executive.detach(thread, result));
             // A wait for the lock is no part of the next job's own time.
             let now = if has_waited { shared.clock.now() } else { now };
-            let action = executive.next_job(thread, result.as_ref().ok(), now);
+            let action = executive.next_job(thread, result.as_ref(), now);
             if let Action::Run(run) = action {
                 // SAFETY: it has just been given that run.
                 executive.attach(thread, unsafe { tasks.of(&run)[0].body() }.process());
@@ -92,29 +102,31 @@ fn sleep(
         return Err(clock.now());
     }
     stepper.take(tasks, |cpu_time| {
-        cpu_time.read(clock.now());
-        clock.spin_until(release)
+        let before = cpu_time.read(clock.now());
+        let now = clock.spin_until(release);
+        if cpu_time.has_switched(now - before.max(release)) { cpu_time.read(now) } else { now }
     })
 }
 
-/// The thread of one named alarm that is not reserved, or of all synthetic loads. Each has its own, so that one that
-/// never returns holds up no other. It never returns either.
-pub fn handle(runtime: Runtime, thread: ThreadId, mut body: Body, mut stepper: Stepper) {
-    let Runtime { shared, executive } = runtime;
+/// The thread of one named alarm that is not reserved, or of all synthetic loads. Each has its own, so
+/// that one that never returns holds up no other.
+pub fn handle(
+    Runtime { shared, executive }: &Runtime,
+    thread: ThreadId,
+    body: &mut Body,
+    stepper: &mut Stepper,
+) {
     let (mut payload, mut result) = (Payload::default(), None::<StepResult>);
-    loop {
+    while result.is_some() || !shared.counters.has_closed() {
         if result.is_none() {
             shared.threads[thread].wakeup.wait();
         }
         let alarm = executive.with(|executive| {
-            if let Some(mut result) = result {
-                executive.detach(thread, &mut result);
-                executive.end_alarm(thread, result);
-            }
-            let alarm = executive.next_alarm(thread, &mut payload.0);
+            result.iter_mut().for_each(|result| executive.detach(thread, result));
+            let alarm = executive.next_alarm(thread, result.as_ref(), &mut payload.0);
             executive.attach(thread, alarm.and_then(|_| body.process()));
             alarm
         });
-        result = alarm.map(|alarm| stepper.handle(&mut body, &alarm, &payload));
+        result = alarm.map(|alarm| stepper.handle(body, &alarm, &payload));
     }
 }

@@ -12,11 +12,11 @@ use rtsched_core::Instant;
 use rtsched_core::model::Body;
 use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::{Reason, Turns};
-use rtsched_executive::Submission;
 use rtsched_executive::counters::{Counter, Counters};
-use rtsched_executive::ids::{Address, BodyId, CoreId, HandlerId, ReservedId, ThreadId};
+use rtsched_executive::ids::{Address, BodyId, CoreId, HandlerId, ReservedId};
 use rtsched_executive::layout::Layout;
 use rtsched_executive::record::Source;
+use rtsched_executive::step::Submission;
 use rtsched_protocol::MAX_PAYLOAD;
 
 use crate::sys::{Clock, Notifier, PiMutex};
@@ -31,21 +31,22 @@ pub enum Route {
 }
 
 pub struct Outbox {
-    /// A reserved alarm's distance is judged here, so that a rejection costs its own core nothing.
+    /// A reserved alarm's distance is judged here first, so that a rejection seldom costs its own core
+    /// anything.
     sender: PiMutex<(rtrb::Producer<Raised>, Option<Turns>)>,
     notified_at: Arc<Counter>,
     handler: HandlerId,
     reserved: Option<ReservedId>,
     /// These two are of the alarm's core.
     counters: Arc<Counters>,
-    notifier: &'static Notifier,
+    notifier: Arc<Notifier>,
 }
 
 /// All the rings that one guard or decider reads.
 pub struct Inbox {
     /// Each with when its sender last woke the reader.
     rings: Vec<(rtrb::Consumer<Raised>, Arc<Counter>)>,
-    pub notifier: &'static Notifier,
+    pub notifier: Arc<Notifier>,
 }
 
 /// An alarm on its way.
@@ -53,7 +54,8 @@ pub struct Raised {
     handler: HandlerId,
     pub source: Source,
     at: Instant,
-    /// When the reader had been woken for it, if that is known. The step may have been preempted since `at`.
+    /// When the reader had been woken for it, if that is known. The step may have been preempted since
+    /// `at`.
     pub notified_at: Instant,
     size: usize,
     bytes: [u8; MAX_PAYLOAD],
@@ -112,13 +114,20 @@ impl Inboxes {
         let reserved = layout.reservation_of(handler);
         let inbox = match reserved.map_or(&mut self.of_decider, |id| &mut self.of_guards[id]) {
             Some(inbox) => inbox,
-            none => none.insert(Inbox { rings: Vec::new(), notifier: Notifier::for_good()? }),
+            none => none.insert(Inbox { rings: Vec::new(), notifier: Notifier::new()?.into() }),
         };
         let ((ring, read), notified_at) = (rtrb::RingBuffer::new(CAPACITY), Arc::default());
         inbox.rings.push((read, Arc::clone(&notified_at)));
         let turns = reserved.map(|id| Turns::new(&layout.plan, layout.terms(id)));
         let (sender, counters) = (PiMutex::new((ring, turns)), Arc::clone(counters));
-        Ok(Outbox { sender, notified_at, handler, reserved, counters, notifier: inbox.notifier })
+        Ok(Outbox {
+            sender,
+            notified_at,
+            handler,
+            reserved,
+            counters,
+            notifier: Arc::clone(&inbox.notifier),
+        })
     }
 }
 
@@ -127,7 +136,12 @@ impl Outbox {
     pub fn send(&self, by: Address, payload: &[u8], clock: &Clock) -> Result<(), Reason> {
         self.sender.with(|(ring, turns)| {
             let (at, source, size) = (clock.now(), Source::Remote(by.place), payload.len());
-            turns.iter().try_for_each(|it| it.judge((at, at), None)).map_err(|it| it.reason)?;
+            if let Some((turns, id)) = turns.as_mut().zip(self.reserved) {
+                let given = &self.counters.reserved[id];
+                turns.next = turns.next.max(Instant(given.next_turn.get()));
+                turns.in_order_from = turns.in_order_from.max(Instant(given.in_order_from.get()));
+                turns.judge((at, at), None).map_err(|it| it.reason)?;
+            }
             let (handler, notified_at) = (self.handler, Instant::NEVER);
             let mut raised = Raised { handler, source, at, notified_at, size, bytes: [0; _] };
             raised.bytes[..size].copy_from_slice(payload);
@@ -141,7 +155,10 @@ impl Outbox {
 
     /// Counts, on the alarm's core, one that was not sent.
     pub fn count_rejection(&self) {
-        self.counters.reject(self.reserved);
+        self.counters.rejected.add_shared(1);
+        self.reserved
+            .into_iter()
+            .for_each(|id| _ = self.counters.reserved[id].rejected.add_shared(1));
     }
 }
 
@@ -166,7 +183,7 @@ impl Raised {
         &self.bytes[..self.size]
     }
 
-    pub fn submission(&self, layout: &Layout, caller: ThreadId) -> Submission<'_> {
-        Submission::raised(layout, self.handler, self.payload(), self.source, caller)
+    pub fn submission(&self, layout: &Layout) -> Submission<'_> {
+        layout.raised(self.handler, self.payload(), self.source)
     }
 }

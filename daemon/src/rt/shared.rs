@@ -6,14 +6,15 @@ use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use index_vec::IndexVec;
 use nix::unistd::Pid;
 use rtsched_core::partition::Partition;
-use rtsched_core::scheduler::Checkpoint;
+use rtsched_core::scheduler::{Level, Scheduler};
 use rtsched_core::{Instant, Nanos};
-use rtsched_executive::Submission;
-use rtsched_executive::counters::{Counters, MOST_RETRIES, RETRY};
+use rtsched_executive::counters::Counters;
 use rtsched_executive::gate::Gate;
 use rtsched_executive::ids::{Address, BodyId, CoreId, ReservedId, ThreadId};
+use rtsched_executive::kernel::Priority;
 use rtsched_executive::layout::Layout;
 use rtsched_executive::record::Source;
+use rtsched_executive::step::Submission;
 use rtsched_protocol::Verdict;
 
 use super::relay::Route;
@@ -29,14 +30,24 @@ pub struct Common {
     pub responder_notifier: Notifier,
 }
 
+impl Common {
+    pub fn new(partition: &Arc<Partition>) -> nix::Result<Self> {
+        Ok(Self {
+            partition: Arc::clone(partition),
+            server_notifier: Notifier::new()?,
+            server_wakeup: SafeNotifier::new()?,
+            writes_notifier: Notifier::new()?,
+            responder_notifier: Notifier::new()?,
+        })
+    }
+}
+
 /// One core's.
 pub struct Shared {
-    pub common: &'static Common,
+    pub common: Arc<Common>,
     pub core: CoreId,
     pub cpu: usize,
     pub layout: Arc<Layout>,
-    /// Whether the threads are ordinary ones, so that priorities decide nothing.
-    pub best_effort: bool,
     pub clock: Clock,
     pub counters: Arc<Counters>,
     pub threads: IndexVec<ThreadId, Handle>,
@@ -44,7 +55,7 @@ pub struct Shared {
     /// The way from this core's steps to each named alarm, in the order of the task file.
     pub routes: Vec<Route>,
     /// Only the server and the responder take this lock, and never a thread of the core.
-    pub checkpoints: PiMutex<triple_buffer::Output<Checkpoint>>,
+    pub checkpoints: PiMutex<triple_buffer::Output<Scheduler>>,
     /// Under best effort, the thread that should be running.
     pub preferred: AtomicUsize,
 }
@@ -98,15 +109,27 @@ impl Shared {
         })
     }
 
-    /// Returns when no job is likely to have to wait if `thread`, which is below the tasks, takes the lock.
-    pub fn await_quiet(&self, thread: ThreadId) {
-        for _ in (0..MOST_RETRIES).filter(|_| !self.best_effort) {
-            let now = self.clock.now();
-            if self.counters.is_quiet(thread, now) {
-                break;
-            }
-            self.clock.sleep_until(now + RETRY);
+    /// Says that `thread` has just been given the core, if it is the decider. It must go on to end that
+    /// request.
+    pub fn begin_request(&self, thread: ThreadId) {
+        if thread == ThreadId::DECIDER {
+            self.counters
+                .request_since
+                .set(self.clock.now() - self.layout.plan.machine().quantum());
         }
+    }
+
+    /// Makes a `copy` of the core's scheduler as that is `now`.
+    pub fn copy_scheduler(&self, copy: &mut Scheduler, now: Instant) {
+        self.checkpoints.with(|latest| latest.read().save(copy));
+        copy.extrapolate(now);
+    }
+
+    /// Whether the decider is above the tasks that can wait for it.
+    pub fn decides_on_top(&self) -> bool {
+        let top = self.layout.priority(ThreadId::DECIDER, Level::Top);
+        self.layout.is_best_effort()
+            || Priority::Fifo(self.threads[ThreadId::DECIDER].priority()) == top
     }
 }
 
@@ -116,7 +139,7 @@ pub struct Reservation {
     /// The descriptor that its library named.
     pub device: Option<Foreign>,
     /// What wakes a guard that waits for that too, or for other cores.
-    pub notifier: Option<&'static Notifier>,
+    pub notifier: Option<Arc<Notifier>>,
 }
 
 /// One thread on the real-time core.

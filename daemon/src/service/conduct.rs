@@ -76,18 +76,18 @@ impl<'a> ConductWatch<'a> {
         signals: &'a Signals,
         started: Vec<Pid>,
     ) -> Self {
-        let libraries = |Shared { core, layout, .. }: &'static Shared| {
-            let library = move |thread| Some((*core, thread, layout.libraries_of(thread).next()?));
-            layout.roles.indices().filter_map(library)
+        let libraries = |Shared { core, layout, .. }: &Shared| {
+            let library = |thread| Some((*core, thread, layout.libraries_of(thread).next()?));
+            Vec::from_iter(layout.roles.indices().filter_map(library))
         };
         let ours = cores.threads();
         let daemon = Known { threads: ours.chain(started).collect(), ..Known::default() };
         Self {
-            cores,
+            cores: cores.clone(),
             grant,
             bodies,
             signals,
-            affinity: Affinity::new(cores, grant),
+            affinity: Affinity::new(cores.clone(), grant),
             library_threads: cores.iter().flat_map(libraries).collect(),
             processes: [(getpid(), daemon)].into(),
             due: sys::monotonic() + INTERVAL,
@@ -119,8 +119,8 @@ impl<'a> ConductWatch<'a> {
             self.check_priorities();
             self.check_threads(getpid(), "a library", now);
         }
-        self.cores.iter().for_each(|core| self.check_deliveries(core));
-        self.shifts.check(self.cores, self.bodies, now);
+        self.cores.clone().iter().for_each(|core| self.check_deliveries(core));
+        self.shifts.check(&self.cores, self.bodies, now);
         self.check_ntp();
         self.check_loops();
         self.processes.retain(|&pid, _| pid == getpid() || commands.iter().any(|it| it.1 == pid));
@@ -134,7 +134,7 @@ impl<'a> ConductWatch<'a> {
     /// For what has happened since the last check.
     pub fn finish(mut self) {
         self.check_forks();
-        self.cores.iter().for_each(|core| self.check_deliveries(core));
+        self.cores.clone().iter().for_each(|core| self.check_deliveries(core));
     }
 
     fn check_deliveries(&mut self, shared: &Shared) {
@@ -173,7 +173,9 @@ impl<'a> ConductWatch<'a> {
         if !self.may_be_stalemated {
             return;
         }
-        let counters = Vec::from_iter(self.cores.iter().flat_map(|core| &core.counters.tasks));
+        let by_rank =
+            self.cores.iter().flat_map(|it| it.layout.tasks().map(|id| &it.counters.tasks[id]));
+        let counters = Vec::from_iter(by_rank);
         let tally = |place: usize| (counters[place].jobs.get(), counters[place].failures.get());
         let is_undecided = |(jobs, failures)| jobs < stalemate::ENOUGH_JOBS && failures >= jobs;
         let may_change = (0..counters.len()).map(tally).any(is_undecided);
@@ -204,16 +206,16 @@ impl<'a> ConductWatch<'a> {
 
     fn check_priorities(&mut self) {
         for &(core, id, body) in
-            self.library_threads.iter().filter(|_| !self.cores.first().best_effort)
+            self.library_threads.iter().filter(|_| !self.cores.first().layout.is_best_effort())
         {
-            let Runtime { shared, executive } = self.cores.0[core];
+            let Runtime { shared, executive } = &self.cores.0[core].clone();
             let is_foreign = || shared.threads[id].has_foreign_priority();
             if !is_foreign() || !executive.with(|_| is_foreign()) {
                 continue;
             }
             executive.with(|executive| {
                 let priority = executive.priority(id);
-                executive.kernel().set_priority(id, priority);
+                executive.kernel.set_priority(id, priority);
             });
             if self.limiter.allows() {
                 let name = shared.layout.name(body);
@@ -260,7 +262,7 @@ impl<'a> ConductWatch<'a> {
             return;
         }
         // A new thread may be about to set its own policy.
-        known.next_look = now + LONGEST_UNSEEN * u64::from(!has_changed);
+        known.next_look = if has_changed { now } else { now + LONGEST_UNSEEN };
         let threads = thread::of_process(process).unwrap_or_default();
         for &id in &threads {
             let name = || process::status_field(id, "Name").unwrap_or_default();

@@ -43,7 +43,8 @@ impl Config {
             .then(|| options.file.as_deref().unwrap_or(INSTALLED_FILE.as_ref()))
     }
 
-    /// It need not fit. A replay does without the machine file and the cores, which may be on the machine alone.
+    /// It need not fit. A replay does without the machine file and the cores, which may be on the
+    /// machine alone.
     pub fn read(options: &Options) -> Result<Self, Error> {
         let example = file::EXAMPLES.iter().find(|each| Some(each.0) == options.example.as_deref());
         let (path, text): (PathBuf, _) = match (example, Self::path(options)) {
@@ -143,7 +144,11 @@ impl Config {
             );
             return Err(Error::Host(self.render(&Diagnostic::new(cause).help(help))));
         }
-        let layout = Layout::new(Arc::clone(&core.plan), &self.partition.alarms_of(core), top);
+        let layout = Layout::new(
+            Arc::clone(&core.plan),
+            &self.partition.alarms_of(core),
+            ceiling.map(|_| top),
+        );
         if layout.mode != self.set.threads {
             tracing::info!("{tasks} tasks outnumber the priority levels: using a thread a set");
         }

@@ -2,7 +2,7 @@
 
 use rtsched_core::Instant;
 use rtsched_executive::ids::{BodyId, HandlerId};
-use rtsched_executive::record::{Fact, Record, Source};
+use rtsched_executive::record::{Completion, Fact, Record, Source};
 use rtsched_protocol::{Event, EventKind};
 
 use crate::rt::shared::Shared;
@@ -42,10 +42,10 @@ pub fn of(shared: &Shared, record: &Record) -> Option<Event> {
             }
         }
         Fact::Demotion { id, set } => {
-            EventKind::Demotion { id, set: set.map(|it| shared.first_set() + it.index()) }
+            EventKind::Demotion { id, set: set.map(|it| shared.first_set() + it) }
         }
         Fact::Promotion { id } => EventKind::Promotion { id },
-        Fact::Completion { id, handler, outcome, response, late, .. } => {
+        Fact::Completion(Completion { id, handler, outcome, response, late, .. }) => {
             let name = alarm_name(shared, handler);
             EventKind::Completion { id, name, outcome, response_ns: response, late }
         }

@@ -1,6 +1,7 @@
 //! One core's recent past, which is kept for the sake of its next miss.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::record::{Fact, Record, Runner};
@@ -12,7 +13,7 @@ use crate::rt::shared::Shared;
 const RECENT: usize = 16 << 10;
 
 pub struct History {
-    shared: &'static Shared,
+    shared: Arc<Shared>,
     recent: VecDeque<Record>,
     /// Who had the core before the oldest recent record, and since the newest.
     first_runner: Option<Runner>,
@@ -24,10 +25,10 @@ pub struct History {
 }
 
 impl History {
-    pub fn new(shared: &'static Shared) -> Self {
+    pub fn new(shared: &Arc<Shared>) -> Self {
         let recent = VecDeque::with_capacity(RECENT);
         Self {
-            shared,
+            shared: Arc::clone(shared),
             recent,
             first_runner: None,
             runner: None,
@@ -56,7 +57,7 @@ impl History {
 
     /// An excerpt to which the records from `start` to `end` are still to be added.
     pub fn begin_trace(&self, start: Instant, end: Instant) -> Excerpt {
-        Excerpt::new(self.shared, start, end, self.runner)
+        Excerpt::new(&self.shared, start, end, self.runner)
     }
 
     /// When the last miss was seen, and the excerpt around it.
@@ -76,7 +77,7 @@ impl History {
             (Instant::START + period * job - around, self.stall);
         let start =
             if stall_end >= start { start.min(stall_start - around) } else { start }.max(oldest);
-        let mut excerpt = Excerpt::new(self.shared, start, seen + around, self.first_runner);
+        let mut excerpt = Excerpt::new(&self.shared, start, seen + around, self.first_runner);
         self.recent.iter().for_each(|record| excerpt.add(record));
         self.last_miss = Some((seen, excerpt));
     }

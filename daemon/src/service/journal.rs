@@ -1,8 +1,10 @@
 //! What the log says of one core's records.
 
+use std::sync::Arc;
+
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::ids::{BodyId, HandlerId};
-use rtsched_executive::record::{Fact, Record, Source, Trouble};
+use rtsched_executive::record::{Completion, Fact, Record, Source, Trouble};
 use rtsched_protocol::{Outcome, on_cpu};
 
 use super::log::Limiter;
@@ -10,7 +12,7 @@ use crate::rt::shared::Shared;
 use crate::sys;
 
 pub struct Journal {
-    shared: &'static Shared,
+    shared: Arc<Shared>,
     acceptances: Limiter,
     rejections: Limiter,
     faults: Limiter,
@@ -18,9 +20,9 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn new(shared: &'static Shared) -> Self {
+    pub fn new(shared: &Arc<Shared>) -> Self {
         Self {
-            shared,
+            shared: Arc::clone(shared),
             acceptances: Limiter::new("accepted alarms"),
             rejections: Limiter::new("rejected alarms"),
             faults: Limiter::new("faults"),
@@ -29,7 +31,7 @@ impl Journal {
     }
 
     pub fn note(&mut self, record: &Record) {
-        let (shared, at) = (self.shared, record.at);
+        let (shared, at) = (&*self.shared, record.at);
         let name = |task| shared.layout.name(BodyId::Task(task));
         let fork = |task| {
             recent_fork(shared, shared.layout.task(task).task.period, at).unwrap_or_default()
@@ -64,7 +66,7 @@ impl Journal {
                 let alarm = describe(shared, &name, cpu, Source::Body(by));
                 tracing::info!("{at}: rejected an alarm, {alarm}: {}", word(reason));
             }
-            Fact::Completion { id, handler, outcome, code, late, response }
+            Fact::Completion(Completion { id, handler, outcome, code, late, response })
                 if (late || outcome != Outcome::Completed) && self.faults.allows() =>
             {
                 let late = if late { ", later than promised" } else { "" };
@@ -96,7 +98,7 @@ impl Journal {
                 tracing::warn!("{at}: \"{name}\" job {job} missed its deadline: {cause}{fork}");
             }
             Fact::NoSpare(set) if self.faults.allows() => {
-                let first = name(shared.layout.plan.sets()[set.index()].ranks.start.into());
+                let first = name(shared.layout.plan.sets()[set].ranks.start.into());
                 tracing::warn!(
                     "{at}: no spare thread is left for the set of \"{first}\", so its tasks are skipped \
                      until a step that was cut off returns; `spare-threads` gives more"
@@ -111,7 +113,7 @@ impl Journal {
                     None => tracing::info!("{at}: the device of \"{name}\" is back"),
                 }
             }
-            Fact::Stall(length) if !shared.best_effort && self.stalls.allows() => {
+            Fact::Stall(length) if !shared.layout.is_best_effort() && self.stalls.allows() => {
                 let fork = recent_fork(shared, length, at).unwrap_or_default();
                 let core = shared.label().map_or("the core".into(), |cpu| format!("CPU {cpu}"));
                 tracing::warn!(

@@ -1,12 +1,13 @@
 //! The code that runs on ordinary threads: starting up, slow replies, logs, and stopping.
 
 mod affinity;
+mod blame;
 pub mod bodies;
 mod claim;
 mod conduct;
-mod config;
-mod drift;
-mod events;
+pub mod config;
+pub mod drift;
+pub mod events;
 mod exchange;
 mod grant;
 mod history;
@@ -19,7 +20,7 @@ mod offline;
 mod outbox;
 mod paths;
 mod private_files;
-mod recorder;
+pub mod recorder;
 mod report;
 mod responder;
 mod session;
@@ -27,7 +28,7 @@ mod shifts;
 pub mod signals;
 mod socket;
 mod stalemate;
-mod status;
+pub mod status;
 mod stop;
 mod systemd;
 mod threads;
@@ -69,7 +70,8 @@ use crate::sys::memory::SpareHeap;
 /// The daemon's whole life.
 pub fn run(options: &Options, signals: &Signals) -> Result<(), Error> {
     let config = Config::read(options);
-    // The last run's report goes even if this one gets no further. A fault of this file is told in its turn.
+    // The last run's report goes even if this one gets no further. A fault of this file is told in its
+    // turn.
     let report = options
         .report
         .as_deref()
@@ -151,17 +153,17 @@ fn run_live(
     gauge.measure();
     let (running, ends) = launch::launch(setting, started)?;
 
-    let cores = running.cores;
-    let way_back = WayBack::new(ends.to_server, cores.first().common);
-    writes.connect((cores, ends.from_server, way_back.clone()));
+    let cores = running.cores.clone();
+    let way_back = WayBack::new(ends.to_server, Arc::clone(&cores.first().common));
+    writes.connect((cores.clone(), ends.from_server, way_back.clone()));
     let mut responder =
-        Responder::new((cores, ends.recorders), (newcomers, way_back), exchange, notices);
-    let conduct = ConductWatch::new(cores, &grant, &bodies, signals, helpers);
-    let mut triggers = TriggerWatch::new(cores);
+        Responder::new((cores.clone(), ends.recorders), (newcomers, way_back), exchange, notices);
+    let conduct = ConductWatch::new(cores.clone(), &grant, &bodies, signals, helpers);
+    let mut triggers = TriggerWatch::new(cores.clone());
     serve((&mut responder, &mut triggers), cores, conduct, signals);
     let (culprit, ended) =
         Stop::new(running, responder, triggers, (writes, sockets), report).run(bodies, signals);
-    culprit.map_or(ended, |task| Err(overran(config, task)))
+    culprit.map_or(ended, |task| Err(overran(config, &task)))
 }
 
 /// Runs the responder until it is time to stop, and keeps systemd informed. Its watchdog is fed while jobs
@@ -174,7 +176,7 @@ fn serve(
 ) {
     let feeding = sd_notify::watchdog_enabled().map(|timeout| Nanos::from(timeout) / 8);
     let has_begun = |core: &Shared| {
-        core.counters.progress.stamps.iter().any(|it| it.began(Instant::START).is_some())
+        core.counters.progress.tasks.iter().any(|it| it.began.get() != Instant::NEVER)
     };
     let (mut ready, mut fed_at) = (false, Instant::START);
     while signals.stop().is_none() && !cores.is_stopping() {

@@ -1,23 +1,20 @@
 //! Reads what one core's threads recorded, into histograms, the history and the log.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use hdrhistogram::Histogram;
 use index_vec::{IndexVec, index_vec};
 use rtsched_core::Instant;
-use rtsched_core::scheduler::Snapshot;
+use rtsched_core::scheduler::Scheduler;
 use rtsched_executive::ids::{HandlerId, TaskId};
 use rtsched_executive::record::{Fact, Record};
 
+use super::blame::Blame;
 use super::history::History;
 use super::journal::Journal;
+use crate::rt::core::Records;
 use crate::rt::shared::Shared;
-
-/// The rings that real-time threads write to.
-pub struct Records {
-    pub of_executive: rtrb::Consumer<Record>,
-    pub of_gates: Vec<rtrb::Consumer<Record>>,
-}
 
 impl Records {
     /// What is in them now, in order of time. An alarm's verdict is in its gate's ring before its end is
@@ -42,10 +39,13 @@ impl Records {
 }
 
 pub struct Recorder {
-    pub shared: &'static Shared,
+    pub shared: Arc<Shared>,
     records: Records,
     /// The scheduler, as of the last [`look`](Self::look).
-    pub snapshot: Snapshot,
+    pub scheduler: Scheduler,
+    /// Its critical times at the first release.
+    pub critical_offsets: Vec<Option<Instant>>,
+    pub blame: Blame,
     pub history: History,
     pub latencies: IndexVec<TaskId, Histogram<u64>>,
     /// The handler of each alarm that is queued.
@@ -55,14 +55,17 @@ pub struct Recorder {
 }
 
 impl Recorder {
-    pub fn new(shared: &'static Shared, records: Records) -> Self {
+    pub fn new(shared: &Arc<Shared>, records: Records) -> Self {
         // To two digits from 6 us up, and to 32 ns below. Each grows to its task's worst latency.
         let mut histogram = Histogram::new_with_bounds(32, 64, 2).expect("the bounds are in order");
         histogram.auto(true);
+        let scheduler = Scheduler::live(Arc::clone(&shared.layout.plan));
         Self {
-            shared,
+            shared: Arc::clone(shared),
             records,
-            snapshot: Snapshot::new(&shared.layout.plan),
+            critical_offsets: scheduler.critical_times(),
+            scheduler,
+            blame: Blame::new(&shared.layout.plan),
             history: History::new(shared),
             latencies: index_vec![histogram; shared.layout.plan.tasks().len()],
             handlers: HashMap::new(),
@@ -71,25 +74,26 @@ impl Recorder {
         }
     }
 
-    /// Brings the snapshot up to `now`, or to the moment at which the core stopped.
+    /// Brings the scheduler up to `now`, or to the moment at which the core stopped.
     pub fn look(&mut self, now: Instant) {
         let now = if self.shared.counters.has_stopped() { Instant::START } else { now };
-        self.shared.checkpoints.with(|latest| self.snapshot.restore(latest.read(), now));
+        self.shared.copy_scheduler(&mut self.scheduler, now);
     }
 
     /// Takes in what is in the rings now, showing `watcher` all but the latencies. Returns how many
     /// records have been dropped since the last call.
     pub fn drain(&mut self, mut watcher: impl FnMut(&Record)) -> u64 {
-        for record in self.records.drain() {
+        for mut record in self.records.drain() {
             if let Fact::Latency { task, latency } = record.fact {
                 self.latencies[task].record(latency.0).expect("the histogram grows");
                 continue;
             }
+            self.blame.revise(&self.shared.layout.plan, &mut record);
             match record.fact {
                 Fact::Verdict { handler, verdict: Ok(promise), .. } => {
                     self.handlers.insert(promise.id, handler);
                 }
-                Fact::Completion { id, .. } => _ = self.handlers.remove(&id),
+                Fact::Completion(it) => _ = self.handlers.remove(&it.id),
                 _ => {}
             }
             self.journal.note(&record);

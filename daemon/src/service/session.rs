@@ -19,7 +19,8 @@ use crate::rt::server::connection::{Arrival, Connection, is_transient};
 use crate::rt::shared::Common;
 use crate::sys;
 
-/// A client that takes nothing of its reply, or leaves a long request unfinished, for this long is disconnected.
+/// A client that takes nothing of its reply, or leaves a long request unfinished, for this long is
+/// disconnected.
 const SEND_TIMEOUT: Nanos = Nanos::secs(5);
 
 pub enum Purpose {
@@ -154,10 +155,10 @@ impl Session {
 
 /// The ordinary threads' way to give connections back to the server.
 #[derive(Clone)]
-pub struct WayBack(Arc<Mutex<rtrb::Producer<Box<Connection>>>>, &'static Common);
+pub struct WayBack(Arc<Mutex<rtrb::Producer<Box<Connection>>>>, Arc<Common>);
 
 impl WayBack {
-    pub fn new(ring: rtrb::Producer<Box<Connection>>, common: &'static Common) -> Self {
+    pub fn new(ring: rtrb::Producer<Box<Connection>>, common: Arc<Common>) -> Self {
         Self(Arc::new(ring.into()), common)
     }
 

@@ -18,7 +18,7 @@ pub struct ShiftWatch {
 }
 
 impl ShiftWatch {
-    pub fn check(&mut self, cores: Cores, bodies: &Bodies, now: Nanos) {
+    pub fn check(&mut self, cores: &Cores, bodies: &Bodies, now: Nanos) {
         let counts = |id| {
             let shifts = &cores.process(id).shifts;
             [&shifts.count, &shifts.early, &shifts.undiminished].map(|it| it.get())

@@ -1,9 +1,10 @@
-//! One status, from each core's snapshot of its scheduler, its counters and its recorder.
+//! One status, from each core's copy of its scheduler, its counters and its recorder.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use nix::unistd::Pid;
 use rtsched_core::Nanos;
+use rtsched_core::scheduler::Level;
 use rtsched_executive::counters::Counter;
 use rtsched_executive::ids::{BodyId, ReservedId, TaskId};
 use rtsched_protocol::{
@@ -20,24 +21,27 @@ use crate::sys;
 
 /// There is one of the `recorders` for each core.
 pub fn gather(recorders: &[Recorder], drift: &Drift) -> Status {
-    let (cores, shared) = (Vec::from_iter(recorders.iter().map(core_status)), recorders[0].shared);
+    let (cores, shared) = (Vec::from_iter(recorders.iter().map(core_status)), &recorders[0].shared);
     let CoreStatus { cpu, threads, hyperperiod_ns, residual_ns, kernel_budget_ns, .. } = cores[0];
     let tasks =
         recorders.iter().flat_map(|core| core.shared.layout.tasks().map(move |id| (core, id)));
-    let reserved = |&Recorder { shared, .. }: &Recorder| {
-        shared.layout.reserved().map(move |id| reserved_status(shared, id))
+    let reserved = |Recorder { shared, .. }: &Recorder| {
+        Vec::from_iter(shared.layout.reserved().map(|id| reserved_status(shared, id)))
     };
     Status {
-        now_ns: recorders.iter().map(|core| core.snapshot.now).max().unwrap_or_default(),
+        now_ns: recorders.iter().map(|core| core.scheduler.now()).max().unwrap_or_default(),
         epoch_ns: shared.clock.first_epoch().0,
         pid: std::process::id(),
         cpu,
-        best_effort: shared.best_effort,
+        best_effort: shared.layout.is_best_effort(),
         threads,
         hyperperiod_ns,
         residual_ns,
         kernel_budget_ns,
-        sets: recorders.iter().flat_map(|core| core.snapshot.sets()).collect(),
+        sets: recorders
+            .iter()
+            .flat_map(|core| core.scheduler.sets(&core.critical_offsets))
+            .collect(),
         tasks: tasks.map(|(core, id)| task_status(core, id)).collect(),
         alarms: cores.iter().map(|core| core.alarms).fold(AlarmCounts::default(), add),
         queue: recorders.iter().flat_map(queue).collect(),
@@ -55,14 +59,14 @@ pub fn gather(recorders: &[Recorder], drift: &Drift) -> Status {
     }
 }
 
-fn core_status(Recorder { shared, snapshot, .. }: &Recorder) -> CoreStatus {
+fn core_status(Recorder { shared, scheduler, .. }: &Recorder) -> CoreStatus {
     let (plan, counters) = (&shared.layout.plan, &shared.counters);
     CoreStatus {
         cpu: shared.cpu,
         threads: shared.layout.mode,
         hyperperiod_ns: plan.hyperperiod(),
-        residual_ns: snapshot.residual,
-        kernel_budget_ns: snapshot.allowance_left,
+        residual_ns: scheduler.residual(),
+        kernel_budget_ns: scheduler.allowance_left(),
         sets: (shared.first_set()..).take(plan.sets().len()).collect(),
         alarms: AlarmCounts {
             accepted: counters.accepted.get(),
@@ -71,7 +75,7 @@ fn core_status(Recorder { shared, snapshot, .. }: &Recorder) -> CoreStatus {
             late: counters.late.get(),
             aborted: counters.aborted.get(),
         },
-        queue: snapshot.queue.iter().map(|alarm| alarm.id).collect(),
+        queue: scheduler.alarms().map(|(alarm, ())| alarm.promise.id).collect(),
         stalls: counters.stalls.get(),
         longest_stall_ns: Nanos(counters.longest_stall.get()),
     }
@@ -88,14 +92,14 @@ fn add(one: AlarmCounts, other: AlarmCounts) -> AlarmCounts {
 }
 
 fn queue(
-    Recorder { shared, snapshot, handlers, .. }: &Recorder,
+    Recorder { shared, scheduler, handlers, .. }: &Recorder,
 ) -> impl Iterator<Item = QueuedAlarm> {
-    snapshot.queue.iter().enumerate().map(|(place, alarm)| QueuedAlarm {
-        id: alarm.id,
-        name: handlers.get(&alarm.id).and_then(|&handler| alarm_name(shared, handler)),
+    scheduler.alarms().enumerate().map(|(place, (alarm, ()))| QueuedAlarm {
+        id: alarm.promise.id,
+        name: handlers.get(&alarm.promise.id).and_then(|&handler| alarm_name(shared, handler)),
         remaining_ns: alarm.remaining,
-        finish_by_ns: alarm.finish_by,
-        on_top: place == 0 && snapshot.on_top,
+        finish_by_ns: alarm.promise.finish_by,
+        on_top: place == 0 && scheduler.alarm_level() == Level::Top,
     })
 }
 
@@ -118,7 +122,7 @@ fn reserved_status(shared: &Shared, id: ReservedId) -> ReservedStatus {
     }
 }
 
-fn task_status(Recorder { shared, latencies, .. }: &Recorder, id: TaskId) -> TaskStatus {
+fn task_status(Recorder { shared, latencies, blame, .. }: &Recorder, id: TaskId) -> TaskStatus {
     turn::offer();
     let (task, latencies) = (&shared.layout.task(id).task, &latencies[id]);
     let (counters, process) = (&shared.counters.tasks[id], &shared.counters.tasks[id].process);
@@ -129,15 +133,15 @@ fn task_status(Recorder { shared, latencies, .. }: &Recorder, id: TaskId) -> Tas
         |q| max.filter(|_| !latencies.is_empty()).min(Some(Nanos(latencies.value_at_quantile(q))));
     let miss_causes = MissCounts {
         overrun: counters.missed_by_overrun.get(),
-        late_producer: counters.missed_by_producer.get(),
-        late_wakeup: counters.missed_by_wakeup.get(),
+        late_producer: blame.missed_by_producer[id],
+        late_wakeup: counters.missed_otherwise.get().saturating_sub(blame.missed_by_producer[id]),
     };
     let pid = Some(process.pid.load(Relaxed)).filter(|&pid| pid != 0);
     let of_process = pid.and_then(|pid| sys::process::page_faults(Pid::from_raw(pid)));
     let since_ready = |all: u64| all.saturating_sub(process.early_page_faults.get());
     TaskStatus {
         name: task.name.clone(),
-        priority: id.index() + 1,
+        priority: shared.layout.plan.rank_of(id.index()) + 1,
         tid: shared.threads[shared.layout.thread_of(BodyId::Task(id))].tid.as_raw(),
         pid,
         period_ns: task.period,

@@ -1,4 +1,5 @@
-//! A live daemon's stop. Jobs end at once, and reserved alarms are served until the tasks' stop hooks have run.
+//! A live daemon's stop. Jobs end at once, and reserved alarms are served until the tasks' stop hooks
+//! have run.
 
 use rtsched_core::{Nanos, Task};
 use rtsched_executive::Halt;
@@ -61,7 +62,7 @@ impl Stop {
         mut self,
         mut bodies: Bodies,
         signals: &Signals,
-    ) -> (Option<&'static Task>, Result<(), Error>) {
+    ) -> (Option<Task>, Result<(), Error>) {
         let culprit = self.end_jobs(signals);
         self.stop_bodies(&mut bodies, Stage::Tasks);
         self.close();
@@ -71,17 +72,17 @@ impl Stop {
         (culprit, self.reported.unwrap_or(Ok(())).and(bodies.finish()))
     }
 
-    fn end_jobs(&self, signals: &Signals) -> Option<&'static Task> {
+    fn end_jobs(&self, signals: &Signals) -> Option<Task> {
         last_resort::arm();
-        let stop = |&Runtime { shared, executive }: &Runtime| match executive
+        let stop = |Runtime { shared, executive }: &Runtime| match executive
             .with(|it| it.stop(Halt::Asked))
         {
-            Halt::Overrun(task) => Some(&shared.layout.task(task).task),
+            Halt::Overrun(task) => Some(shared.layout.task(task).task.clone()),
             Halt::Asked => None,
         };
         let culprit = self.cores.0.iter().map(stop).fold(None, Option::or);
         notify(NotifyState::Stopping);
-        match culprit {
+        match &culprit {
             Some(task) => tracing::info!("stopping: \"{}\" overran", task.name),
             None => {
                 tracing::info!("stopping: {}", signals.stop().unwrap_or("--duration has passed"))
@@ -92,11 +93,11 @@ impl Stop {
 
     /// Ends the reserved alarms too, and takes leave of every client that has no stream.
     fn close(&mut self) {
-        self.cores.0.iter().for_each(|core| core.executive.with(|it| it.close()));
+        self.cores.0.iter().for_each(|core| core.close());
         self.cores.first().common.server_notifier.notify();
         if let Some((server, writes, _sockets)) = self.server.take() {
             server.join();
-            writes.end(self.cores);
+            writes.end(&self.cores);
             self.responder.close();
         }
     }
@@ -108,7 +109,7 @@ impl Stop {
         }
         // Writing the report can block, and so can any hook after a thread is frozen inside `malloc`.
         self.report();
-        for Runtime { shared, executive } in self.cores.0 {
+        for Runtime { shared, executive } in self.cores.0.iter() {
             // With the lock held, no thread can be frozen while it holds it.
             executive.with(|executive| {
                 for (body, thread) in executive.in_step() {
@@ -128,7 +129,7 @@ impl Stop {
         let of_core = |Runtime { shared, executive }: &Runtime| -> Vec<_> {
             executive.with(|it| it.in_step().filter_map(|(body, _)| shared.address(body)).collect())
         };
-        let cores = self.cores;
+        let cores = self.cores.clone();
         let in_step = || -> Vec<_> {
             let all = cores.0.iter().flat_map(of_core);
             all.filter_map(|body| Some((body, bodies.wcet_of_code(body, stage)?))).collect()

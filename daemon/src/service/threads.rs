@@ -11,8 +11,9 @@ use crate::rt::allocator;
 use crate::sys::stack::{Stack, Thread};
 use crate::sys::{self, CpuClock, Wakeup};
 
-/// What a thread does to get ready, which returns what it does once it is started.
-type Work = Box<dyn FnOnce() -> Box<dyn FnOnce()> + Send>;
+/// What a thread does. It gets ready, calls what it is given to wait for the start, and from then on may
+/// not allocate.
+type Work = Box<dyn FnMut(&mut dyn FnMut()) + Send>;
 
 /// A real-time thread that waits, as an ordinary one, to be given work and started.
 pub struct Parked {
@@ -36,6 +37,12 @@ impl Parked {
                 sys::loader::allocate_thread_locals();
             }
             live(assigned, reporter, &own_gate);
+            // To end it would run the destructors of libraries' thread-locals, after their stop hooks.
+            if stack > 0 {
+                loop {
+                    std::thread::park();
+                }
+            }
         };
         let thread = Stack::new(stack).and_then(|stack| stack.spawn(name, life));
         let thread = thread.map_err(Error::cannot("start a thread"))?;
@@ -45,22 +52,10 @@ impl Parked {
         Ok(Self { tid, clock, thread, work, report, gate })
     }
 
-    pub fn assign(&self, work: impl FnOnce() + Send + 'static) {
-        self.prepare(|| work);
-    }
-
-    /// Has the thread `prepare` its work. Returns once the thread is done with that and with its
-    /// channels, which may spin and so are no place for a thread that cannot be preempted.
-    pub fn prepare<F: FnOnce() + 'static>(&self, prepare: impl FnOnce() -> F + Send + 'static) {
-        let watched = move || -> Box<dyn FnOnce()> {
-            let work = prepare();
-            Box::new(move || {
-                allocator::watch(true);
-                work();
-                allocator::watch(false);
-            })
-        };
-        self.work.send(Box::new(watched)).expect("a parked thread waits for its work");
+    /// Returns once the thread is ready, and done with its channels, which may spin and so are no place
+    /// for a thread that cannot be preempted.
+    pub fn assign(&self, work: impl FnMut(&mut dyn FnMut()) + Send + 'static) {
+        self.work.send(Box::new(work)).expect("a parked thread waits for its work");
         self.report.recv().expect_err("a parked thread reports once");
     }
 
@@ -71,7 +66,7 @@ impl Parked {
 
     /// Sets the policy that it has, so that one which a library sets later can be told from it.
     pub fn keep_ordinary(&self) -> Result<(), Error> {
-        sys::thread::set_priority(self.tid, None).map_err(Error::cannot("set a thread's policy"))
+        sys::calls::set_priority(self.tid, None).map_err(Error::cannot("set a thread's policy"))
     }
 
     pub fn start(self) -> Thread {
@@ -82,10 +77,16 @@ impl Parked {
 
 fn live(assigned: Receiver<Work>, reporter: Sender<(Pid, CpuClock)>, gate: &Gate) {
     let _ = reporter.send((gettid(), CpuClock::of_this_thread()));
-    let Ok(work) = assigned.recv().map(|prepare| prepare()) else { return };
-    drop((assigned, reporter));
-    gate.wait();
-    work();
+    let Ok(mut work) = assigned.recv() else { return };
+    let mut channels = Some((assigned, reporter));
+    work(&mut || {
+        channels = None;
+        gate.wait();
+        allocator::watch(true);
+    });
+    allocator::watch(false);
+    // What it owns is freed by an ordinary thread.
+    let _ = sys::calls::set_priority(gettid(), None);
 }
 
 /// Holds a thread back until it is opened, using nothing that a real-time thread may not.

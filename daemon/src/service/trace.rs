@@ -1,5 +1,7 @@
 //! Traces: the excerpts of one or more cores, as slices and events.
 
+use std::sync::Arc;
+
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::ids::BodyId;
 use rtsched_executive::record::{Fact, Record, Runner};
@@ -14,7 +16,7 @@ const LONGEST_TRACE: usize = 200_000;
 /// One core's records of a span of time.
 #[derive(Clone)]
 pub struct Excerpt {
-    shared: &'static Shared,
+    shared: Arc<Shared>,
     start: Instant,
     pub end: Instant,
     /// Who had the core at the start.
@@ -25,13 +27,8 @@ pub struct Excerpt {
 
 impl Excerpt {
     /// One whose records are still to be added. The `runner` has the core before the first of those.
-    pub fn new(
-        shared: &'static Shared,
-        start: Instant,
-        end: Instant,
-        runner: Option<Runner>,
-    ) -> Self {
-        Self { shared, start, end, runner, records: Vec::new(), dropped: 0 }
+    pub fn new(shared: &Arc<Shared>, start: Instant, end: Instant, runner: Option<Runner>) -> Self {
+        Self { shared: Arc::clone(shared), start, end, runner, records: Vec::new(), dropped: 0 }
     }
 
     pub fn add(&mut self, record: &Record) {
@@ -48,9 +45,11 @@ impl Excerpt {
     /// Adds the steps that workers have begun by themselves since the last record.
     pub fn add_unbooked(&mut self) {
         let since = self.records.last().map_or(self.start, |last| last.at + Nanos(1));
-        let stamps = self.shared.counters.progress.stamps.iter_enumerated();
-        let mut begun: Vec<_> =
-            stamps.filter_map(|(task, stamps)| Some((stamps.began(since)?, task))).collect();
+        let stamps = self.shared.counters.progress.tasks.iter().zip(self.shared.layout.tasks());
+        let mut begun: Vec<_> = stamps
+            .map(|(it, task)| (it.began.get(), task))
+            .filter(|&(at, _)| (since..Instant::NEVER).contains(&at))
+            .collect();
         begun.sort_unstable();
         for (at, task) in begun {
             self.add(&Record { at, fact: Fact::Switch(Some(Runner::Task(task))) });
@@ -72,7 +71,7 @@ impl Excerpt {
             _ => None,
         });
         let (shared, mut slices, mut current) =
-            (self.shared, Vec::new(), (self.start, self.runner));
+            (&self.shared, Vec::new(), (self.start, self.runner));
         for next in switches.chain([(end, None)]) {
             let ((start_ns, runner), end_ns) = (std::mem::replace(&mut current, next), next.0);
             let (name, alarm) = match runner.filter(|_| start_ns < end_ns) {
@@ -97,7 +96,7 @@ pub fn end(excerpts: &[Excerpt]) -> Instant {
 pub fn join(excerpts: &[Excerpt]) -> Timeline {
     let end_ns = end(excerpts);
     let events = |excerpt: &Excerpt| {
-        excerpt.records(end_ns).filter_map(|record| events::of(excerpt.shared, record)).collect()
+        excerpt.records(end_ns).filter_map(|record| events::of(&excerpt.shared, record)).collect()
     };
     Timeline {
         start_ns: excerpts.first().map_or(end_ns, |first| first.start),

@@ -22,8 +22,8 @@ impl TriggerWatch {
         let files =
             cores.iter().flat_map(|core| &core.reservations).map(|each| each.device?.identity());
         Self {
-            cores,
             seen: files.map(|file| (file, 0)).collect(),
+            cores,
             due: sys::monotonic() + INTERVAL,
         }
     }
@@ -40,7 +40,9 @@ impl TriggerWatch {
             .iter()
             .flat_map(|core| core.reservations.iter().zip(&core.counters.reserved));
         for ((reservation, counters), seen) in alarms.zip(&mut self.seen) {
-            let Some((fd, guard)) = reservation.device.zip(reservation.notifier) else { continue };
+            let Some((fd, guard)) = reservation.device.zip(reservation.notifier.as_ref()) else {
+                continue;
+            };
             let before = std::mem::replace(seen, (fd.identity(), counters.accepted.get()));
             let is_unserved = seen.1 == before.1 && !counters.is_device_down.load(Relaxed);
             if seen.0 != before.0 || is_unserved && fd.has_news() {

@@ -1,23 +1,15 @@
 //! The monotonic clock, counted from the first release, and CPU-time clocks.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use nix::errno::Errno;
-use nix::sys::time::TimeSpec;
-use nix::time::{ClockId, ClockNanosleepFlags, clock_nanosleep};
+use nix::time::ClockId;
 use nix::unistd::Pid;
 use rtsched_core::{Instant, Nanos, Share};
 
+use super::calls::{self, read_clock as read};
 use super::ntp;
 use super::slew::Slew;
-
-#[inline]
-fn read(clock: ClockId) -> Nanos {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: it writes the time there, or nothing.
-    unsafe { libc::clock_gettime(clock.as_raw(), &raw mut time) };
-    Nanos(time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
-}
 
 /// `CLOCK_MONOTONIC`, which steps of the wall clock do not move.
 #[inline]
@@ -32,15 +24,15 @@ const CLOSE_ENOUGH: Nanos = Nanos::micros(10);
 #[derive(Default)]
 pub struct Clock {
     first_epoch: AtomicU64,
-    slew: Option<&'static Slew>,
+    slew: Option<Arc<Slew>>,
     core: usize,
 }
 
 impl Clock {
     /// One for each of so many `cores`. Any of them can shift all, by up to this share of the time.
     pub fn for_cores(cores: usize, slew: Share) -> impl Iterator<Item = Self> {
-        let slew = (slew > Share::NONE).then(|| &*Box::leak(Box::new(Slew::new(slew, cores))));
-        (0..cores).map(move |core| Self { slew, core, ..Self::default() })
+        let slew = (slew > Share::NONE).then(|| Arc::new(Slew::new(slew, cores)));
+        (0..cores).map(move |core| Self { slew: slew.clone(), core, ..Self::default() })
     }
 
     /// Fixes the first release, before any real-time thread reads the clock.
@@ -73,7 +65,7 @@ impl Clock {
     /// Has all instants come `by` so many nanoseconds later, in place of what is left of the last shift.
     /// Says whether anything was.
     pub fn shift(&self, by: i64) -> bool {
-        self.slew.is_some_and(|slew| slew.shift(self.core, by, monotonic))
+        self.slew.as_ref().is_some_and(|slew| slew.shift(self.core, by, monotonic))
     }
 
     /// The instant at which the monotonic clock reads `time`, as the time base now stands.
@@ -86,7 +78,7 @@ impl Clock {
     fn read(&self) -> (Nanos, Nanos) {
         let (now, first) = (monotonic(), self.first_epoch());
         let shifted = |slew: &Slew| Nanos(first.0.wrapping_add_signed(slew.offset(now)));
-        (now, self.slew.map_or(first, shifted))
+        (now, self.slew.as_deref().map_or(first, shifted))
     }
 
     /// The present, or the first release if that is still to come.
@@ -105,11 +97,10 @@ impl Clock {
     /// A timer is never late for the fastest rate of the time base, or for [NTP](ntp). It is then set
     /// again, or the last moments are spun.
     #[inline]
-    pub(super) fn wait(&self, at: Instant, early: Nanos, mut block: impl FnMut(&TimeSpec) -> bool) {
-        let timespec = |time: Nanos| TimeSpec::from_duration(time.into());
-        let rates = [ntp::haste(), self.slew.map_or(Share::NONE, |slew| slew.rate)];
+    pub(super) fn wait(&self, at: Instant, early: Nanos, mut block: impl FnMut(Nanos) -> bool) {
+        let rates = [ntp::haste(), self.slew.as_deref().map_or(Share::NONE, |slew| slew.rate)];
         if rates == [Share::NONE; 2] || at == Instant::NEVER {
-            block(&timespec(self.first_epoch() + at.since_start() - early));
+            block(self.first_epoch() + at.since_start() - early);
             return;
         }
         loop {
@@ -117,7 +108,7 @@ impl Clock {
             let end = epoch + at.since_start() - early;
             let doubt: Nanos = rates.iter().map(|rate| rate.of(end - now)).sum();
             let is_last = doubt <= CLOSE_ENOUGH;
-            if !block(&timespec(end - doubt * u64::from(!is_last))) {
+            if !block(if is_last { end } else { end - doubt }) {
                 return;
             }
             if is_last {
@@ -136,10 +127,7 @@ impl Clock {
     #[inline]
     pub fn sleep_until_before(&self, at: Instant, early: Nanos) {
         self.wait(at, early, |wake| {
-            let flags = ClockNanosleepFlags::TIMER_ABSTIME;
-            while let Err(error) = clock_nanosleep(ClockId::CLOCK_MONOTONIC, flags, wake) {
-                assert_eq!(error, Errno::EINTR, "clock_nanosleep failed");
-            }
+            calls::sleep_until(wake);
             true
         });
     }
@@ -160,28 +148,24 @@ impl Clock {
     /// Spins to `at`, if that is still to come. Returns the present.
     #[inline]
     pub fn spin_until(&self, at: Instant) -> Instant {
-        // No pause instruction: a hypervisor takes a run of them as its cue to deschedule the core.
         loop {
             let (now, epoch) = self.read();
             if let Some(now) = now.0.checked_sub(epoch.0).filter(|&now| now >= at.0) {
                 return Instant(now);
             }
+            calls::spin(epoch + at.since_start() - now);
         }
     }
 }
 
 /// The CPU time of a thread or process.
 #[derive(Clone, Copy, Debug)]
-pub struct CpuClock(ClockId);
+pub struct CpuClock(pub ClockId);
 
 impl CpuClock {
     /// The calling thread's clock, which its siblings can read too.
     pub fn of_this_thread() -> Self {
-        let mut id = 0;
-        // SAFETY: the calling thread is alive, and `id` is a valid place for the result.
-        let error = unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &raw mut id) };
-        assert_eq!(error, 0, "a live thread has a CPU clock");
-        Self(ClockId::from_raw(id))
+        Self(calls::own_clock())
     }
 
     /// The clock of a whole process: its threads' own clocks cannot be read from outside.

@@ -11,8 +11,6 @@ use super::{Clock, monotonic};
 const LONGEST_STEP: Nanos = Nanos::micros(20);
 /// The counter's rate is known well enough after this long.
 const SHORTEST_BASELINE: Nanos = Nanos::millis(5);
-/// Clock sources that the kernel keeps only while the counter is steady.
-const STEADY: [&str; 2] = ["tsc\n", "arch_sys_counter\n"];
 
 static FIRST: OnceLock<(u64, Nanos)> = OnceLock::new();
 
@@ -32,7 +30,9 @@ impl Cycles {
     /// It may sleep for a moment.
     pub fn new() -> Self {
         static RATE: OnceLock<u64> = OnceLock::new();
-        Self { rate: *RATE.get_or_init(|| measure_rate().unwrap_or(0)), known: Default::default() }
+        let measured = || *RATE.get_or_init(|| measure_rate().unwrap_or(0));
+        let rate = if super::calls::has_steady_counter() { measured() } else { 0 };
+        Self { rate, known: Default::default() }
     }
 
     /// The longest step that [`now`](Self::now) is true enough for.
@@ -58,8 +58,6 @@ impl Cycles {
 }
 
 fn measure_rate() -> Option<u64> {
-    let source = "/sys/devices/system/clocksource/clocksource0/current_clocksource";
-    std::fs::read_to_string(source).ok().filter(|name| STEADY.contains(&name.as_str()))?;
     let first = *FIRST.get_or_init(reading);
     std::thread::sleep((first.1 + SHORTEST_BASELINE - monotonic()).into());
     let last = reading();

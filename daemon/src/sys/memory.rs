@@ -6,7 +6,6 @@ use std::os::unix::net::UnixStream;
 
 use nix::errno::Errno;
 use nix::sys::mman::{MlockAllFlags, mlockall};
-use nix::sys::resource::{UsageWho, getrusage};
 
 /// Has the C library keep one heap for all threads, and never give any of it back. Then what a start
 /// hook has warmed serves its steps, and no thread has an arena of 64 MiB to be locked. Call before
@@ -69,12 +68,6 @@ fn free_heap() -> usize {
 pub fn warm_malloc() {
     // SAFETY: it frees what it was given.
     unsafe { libc::free(std::hint::black_box(libc::malloc(1))) }
-}
-
-/// The calling thread's so far.
-pub fn page_faults() -> u64 {
-    let usage = getrusage(UsageWho::RUSAGE_THREAD);
-    usage.map_or(0, |usage| (usage.minor_page_faults() + usage.major_page_faults()) as u64)
 }
 
 /// The bytes that the kernel says can be had without swapping.

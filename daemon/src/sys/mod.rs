@@ -1,5 +1,12 @@
 //! System calls behind small safe wrappers.
 
+#[cfg(not(test))]
+pub mod calls;
+#[cfg(test)]
+#[path = "calls.rs"]
+pub mod linux_calls;
+#[cfg(test)]
+pub use crate::simulation::calls;
 mod clock;
 pub mod cycles;
 mod descriptor;

@@ -4,8 +4,10 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::poll::{PollFd, PollFlags, PollTimeout};
 use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use super::calls::{poll, post};
 
 /// An eventfd, which is readable from a notification until it is cleared.
 pub struct Notifier(EventFd);
@@ -15,14 +17,8 @@ impl Notifier {
         EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK).map(Self)
     }
 
-    /// One that lives as long as the process.
-    pub fn for_good() -> nix::Result<&'static Self> {
-        Ok(Box::leak(Box::new(Self::new()?)))
-    }
-
-    /// Fails only if the counter is full, and then it is readable anyway.
     pub fn notify(&self) {
-        let _ = self.0.write(1);
+        post(self.as_fd());
     }
 
     /// Waits for a notification, and clears it. A signal can end the wait early.

@@ -1,23 +1,15 @@
 //! A mutex with priority inheritance, which the standard one lacks.
 
 use std::cell::UnsafeCell;
-use std::ptr;
 use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-use libc::{FUTEX_LOCK_PI, FUTEX_PRIVATE_FLAG, FUTEX_UNLOCK_PI};
-use nix::errno::Errno;
-
-thread_local! {
-    static THREAD_ID: u32 = nix::unistd::gettid().as_raw() as u32;
-}
+use super::calls;
 
 /// Whoever holds it runs at the priority of the highest thread that waits for it.
 ///
 /// It is the kernel's PI futex, used directly: the C library's wrapper would add to the time
 /// between a release and its job.
 pub struct PiMutex<T> {
-    /// 0, or the holder's thread id, to which the kernel adds a flag while anyone waits.
     owner: AtomicU32,
     value: UnsafeCell<T>,
 }
@@ -37,29 +29,16 @@ impl<T> PiMutex<T> {
 
     /// The same, and tells `action` whether this thread had to wait.
     pub fn with_contention<R>(&self, action: impl FnOnce(&mut T, bool) -> R) -> R {
-        let me = THREAD_ID.with(|id| *id);
-        let has_waited = self.owner.compare_exchange(0, me, Acquire, Relaxed).is_err();
-        if has_waited {
-            self.ask_kernel(FUTEX_LOCK_PI);
-        }
+        let has_waited = calls::lock(&self.owner);
         // SAFETY: this thread holds the mutex, which is not recursive.
         let result = action(unsafe { &mut *self.value.get() }, has_waited);
-        if self.owner.compare_exchange(me, 0, Release, Relaxed).is_err() {
-            self.ask_kernel(FUTEX_UNLOCK_PI);
-        }
+        calls::unlock(&self.owner);
         result
     }
 
-    /// The kernel changes `owner` itself, so the accesses around the call order `value`.
-    #[cold]
-    fn ask_kernel(&self, op: i32) {
-        let (word, op) = (self.owner.as_ptr(), op | FUTEX_PRIVATE_FLAG);
-        self.owner.fetch_add(0, AcqRel);
-        // SAFETY: `word` lives as long as `self`, and there is no time-out.
-        while unsafe { libc::syscall(libc::SYS_futex, word, op, 0, ptr::null::<()>()) } != 0 {
-            assert!(matches!(Errno::last(), Errno::EINTR | Errno::EAGAIN), "the PI futex failed");
-        }
-        self.owner.fetch_add(0, AcqRel);
+    #[cfg(test)]
+    pub fn word(&self) -> &AtomicU32 {
+        &self.owner
     }
 }
 

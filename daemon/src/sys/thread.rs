@@ -73,23 +73,7 @@ pub fn promote(id: libc::pthread_t, thread: Pid, level: u8) -> io::Result<()> {
     let level = ThreadPriority::try_from(level).map_err(io::Error::other)?;
     set_thread_priority_and_policy(id, level, fifo).map_err(io::Error::other)?;
     // `thread-priority` has no SCHED_RESET_ON_FORK, so that is added to whatever it has set.
-    Ok(set_priority(thread, priority(thread))?)
-}
-
-/// Puts a thread on SCHED_FIFO at `priority`, or with none on the ordinary policy. The threads and
-/// processes that it starts do not inherit that.
-///
-/// This is the bare system call. `thread-priority` cannot reach another process, would clear
-/// SCHED_RESET_ON_FORK, and goes through `pthread_setschedparam`, whose lock has no priority inheritance.
-pub fn set_priority(thread: Pid, priority: Option<u8>) -> nix::Result<()> {
-    let policy = libc::SCHED_RESET_ON_FORK
-        | if priority.is_some() { libc::SCHED_FIFO } else { libc::SCHED_OTHER };
-    let parameter = libc::c_int::from(priority.unwrap_or(0));
-    // SAFETY: the kernel's `sched_param` is one int, which outlives the call.
-    let result = unsafe {
-        libc::syscall(libc::SYS_sched_setscheduler, thread.as_raw(), policy, &raw const parameter)
-    };
-    Errno::result(result).map(drop)
+    Ok(super::calls::set_priority(thread, priority(thread))?)
 }
 
 /// The policy of `thread`, unless [`set_priority`] was the last to set it.

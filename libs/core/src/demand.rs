@@ -13,11 +13,13 @@ pub(crate) struct Load {
 }
 
 /// Nanoseconds as a signed number, small enough that a few can be added without overflow.
+#[inline]
 pub(crate) fn signed(length: Nanos) -> i64 {
     length.0.min(1 << 61) as i64
 }
 
 /// The positive part of signed nanoseconds.
+#[inline]
 pub(crate) fn positive(length: i64) -> Nanos {
     Nanos(length.max(0) as u64)
 }

@@ -16,7 +16,7 @@ pub mod signal;
 pub mod simulate;
 pub mod time;
 
-pub use diagnostic::{Diagnostic, printable};
+pub use diagnostic::{Diagnostic, printable, suggestion};
 pub use model::{Machine, Task, TaskSet};
 pub use plan::Plan;
 pub use time::{Instant, Nanos, Share};

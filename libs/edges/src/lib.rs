@@ -9,6 +9,7 @@
 #![expect(missing_docs, reason = "only the daemon uses it, and names say the rest")]
 
 mod channel;
+mod exposed;
 mod region;
 pub mod setpoint;
 pub mod tap;
@@ -18,8 +19,12 @@ mod wiring;
 
 pub use channel::Channel;
 use channel::{Delivery, Feed, NO_FEED};
+pub use exposed::Exposed;
 pub use region::Region;
 use rtsched_core::Instant;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
 use rtsched_core::scheduler::Job;
 use rtsched_sdk::abi;
 use setpoint::Follower;
@@ -37,8 +42,9 @@ pub struct Output {
 
 #[derive(Debug)]
 pub struct Reader {
-    pub channel: &'static Channel,
-    feed: &'static Feed,
+    pub channel: Arc<Channel>,
+    /// One of that channel's, or else [`NO_FEED`].
+    feed: NonNull<Feed>,
     /// Whether it has its producer's period.
     is_in_step: bool,
     held: Delivery,
@@ -52,11 +58,9 @@ impl Reader {
     }
 
     #[inline]
-    pub fn bytes(&self) -> &[u8] {
-        // SAFETY: it holds a reference to the slot, and only `fill` ever writes the first.
-        unsafe {
-            std::slice::from_raw_parts(self.channel.address(self.held.slot()), self.channel.size)
-        }
+    pub fn bytes(&self) -> Exposed<'_> {
+        // SAFETY: it keeps the channel alive.
+        unsafe { Exposed::new(self.channel.address(self.held.slot()), self.channel.size) }
     }
 }
 
@@ -66,9 +70,9 @@ pub struct Ports {
     /// What a step is told of its inputs, and a reader for each.
     pub inputs: Box<[abi::Input]>,
     pub readers: Box<[Reader]>,
-    pub channel: &'static Channel,
-    /// Its one feed, if that reads every job.
-    sole_feed: Option<&'static Feed>,
+    pub channel: Arc<Channel>,
+    /// Whether it has just one feed, which reads every job.
+    has_sole_feed: bool,
     /// The slot that steps write, to which it has the one reference, and where that is.
     draft: usize,
     address: *mut u8,
@@ -81,7 +85,7 @@ pub struct Ports {
     pub tap: Option<Tap>,
 }
 
-// SAFETY: its pointers lead into channels, which are never freed.
+// SAFETY: its pointers lead into channels, which it keeps alive.
 unsafe impl Send for Ports {}
 
 impl Ports {
@@ -105,7 +109,9 @@ impl Ports {
         // SAFETY: they are made together, and never grow or shrink.
         unsafe { std::hint::assert_unchecked(self.readers.len() == self.inputs.len()) };
         for (reader, input) in self.readers.iter_mut().zip(&mut self.inputs) {
-            let Reader { channel, feed, held, .. } = *reader;
+            // SAFETY: its channel keeps that alive.
+            let (channel, feed, held) =
+                (&*reader.channel, unsafe { reader.feed.as_ref() }, reader.held);
             let latest =
                 if reader.is_in_step { job.number } else { job.release.0 / channel.period };
             let due = latest as i64 - feed.kind.1 as i64;
@@ -138,11 +144,12 @@ impl Ports {
     #[inline]
     pub fn note(&mut self, head: Head) {
         let size = if head.code == Some(0) { self.channel.size } else { 0 };
-        // SAFETY: it has the one reference to that slot.
-        let output = unsafe { std::slice::from_raw_parts(self.address, size) };
+        // SAFETY: it keeps the channel alive.
+        let output = unsafe { Exposed::new(self.address, size) };
         self.tap.iter_mut().for_each(|tap| tap.note(head, &self.inputs, output));
     }
 
+    /// Not for an output in a command's shared memory, while that command runs.
     #[inline]
     pub fn output(&mut self) -> &mut [u8] {
         // SAFETY: it has the one reference to that slot.
@@ -179,22 +186,26 @@ impl Ports {
     /// stuck hold every buffer.
     #[inline(always)]
     pub fn publish(&mut self, job: &Job) -> bool {
-        match self.sole_feed {
-            Some(feed) => {
-                self.finish().map(|slot| self.channel.deliver(feed, job.number, slot)).is_some()
-            }
-            None => self.channel.feeds.is_empty() || self.publish_to_each(job.number),
+        if self.has_sole_feed {
+            self.finish()
+                .map(|slot| self.channel.deliver(&self.channel.feeds[0], job.number, slot))
+                .is_some()
+        } else {
+            self.channel.feeds.is_empty() || self.publish_to_each(job.number)
         }
     }
 
     #[inline(never)]
     fn publish_to_each(&mut self, job: u64) -> bool {
-        let channel = self.channel;
-        let mut feeds = channel.feeds.iter().filter(|feed| channel.is_read(feed, job));
-        let Some(first) = feeds.next() else { return true };
+        let Some(first) =
+            self.channel.feeds.iter().position(|feed| self.channel.is_read(feed, job))
+        else {
+            return true;
+        };
         let Some(slot) = self.finish() else { return false };
-        channel.deliver(first, job, slot);
-        for feed in feeds {
+        let channel = &*self.channel;
+        channel.deliver(&channel.feeds[first], job, slot);
+        for feed in channel.feeds[first + 1..].iter().filter(|feed| channel.is_read(feed, job)) {
             channel.hold(slot);
             channel.deliver(feed, job, slot);
         }
@@ -219,7 +230,7 @@ impl Ports {
 }
 
 fn own_buffer(reader: &mut Reader) -> &mut [u8] {
-    assert!(std::ptr::eq(reader.feed, &NO_FEED), "that input has a producer");
+    assert!(reader.feed == NonNull::from(&NO_FEED), "that input has a producer");
     // SAFETY: the channel was made for this reader alone.
     unsafe { std::slice::from_raw_parts_mut(reader.channel.address(0), reader.channel.size) }
 }

@@ -8,9 +8,9 @@ use std::ptr::NonNull;
 
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use nix::sys::mman::{MapFlags, ProtFlags, mmap};
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
-/// It is aligned for any vector type, and is never freed: a step that is stuck may still be using it.
+/// It is aligned for any vector type, and lasts as long as any port that leads into it.
 #[derive(Debug)]
 pub struct Region {
     start: NonNull<u8>,
@@ -34,7 +34,11 @@ impl Region {
         let (mut blocks, count) = (Vec::new(), length.div_ceil(Self::ALIGNMENT));
         blocks.try_reserve_exact(count)?;
         blocks.resize(count, Block([0; _]));
-        Ok(Self { start: NonNull::from(blocks.leak()).cast(), length, file: None })
+        Ok(Self {
+            start: NonNull::from(Box::leak(blocks.into_boxed_slice())).cast(),
+            length,
+            file: None,
+        })
     }
 
     /// Its size is sealed, so that no process can take pages away from under another.
@@ -73,5 +77,21 @@ impl Region {
         let file = self.file.as_ref().ok_or(io::ErrorKind::Unsupported)?;
         let path = format!("/proc/self/fd/{}", file.as_raw_fd());
         Ok(if may_write { file.try_clone() } else { File::open(path) }?.into())
+    }
+}
+
+impl Drop for Region {
+    fn drop(&mut self) {
+        if self.file.is_some() {
+            // SAFETY: it is the mapping that was made, and nothing leads into it any longer.
+            let _ = unsafe { munmap(self.start.cast(), self.length) };
+        } else {
+            let blocks = NonNull::slice_from_raw_parts(
+                self.start.cast::<Block>(),
+                self.length.div_ceil(Self::ALIGNMENT),
+            );
+            // SAFETY: it is the box that was made, and nothing leads into it any longer.
+            drop(unsafe { Box::from_raw(blocks.as_ptr()) });
+        }
     }
 }

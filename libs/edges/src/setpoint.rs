@@ -1,9 +1,10 @@
 //! A setpoint's recent writes, which one ordinary thread makes and any job reads, with no lock or wait.
 //!
-//! A write is shown first and given its instant afterwards, by whoever is first to see it without one. So
-//! that instant is later than the release of every job that has not seen it, however long the writer is held up.
-//! If it is too late by then, the write is void, and no job ever reads it.
+//! A write is shown first and given its instant afterwards, by whoever is first to see it without one.
+//! So that instant is later than the release of every job that has not seen it, however long the writer
+//! is held up. If it is too late by then, the write is void, and no job ever reads it.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 
@@ -62,10 +63,11 @@ impl Slot {
 }
 
 pub struct Writer {
-    writes: &'static Writes,
+    writes: Arc<Writes>,
     /// Those of the tasks that read it.
     periods: Vec<Nanos>,
-    newest: &'static Slot,
+    /// Its place among the slots.
+    newest: usize,
     attempts: u64,
 }
 
@@ -82,27 +84,28 @@ impl Writer {
         };
         // Besides those that are kept: the newest, and the one being written.
         let slots = (0..periods.len() as u64 * KEPT + 2).map(slot).collect();
-        let writes = &*Box::leak(Box::new(Writes { slots, expiry: setpoint.expiry }));
+        let writes = Arc::new(Writes { slots, expiry: setpoint.expiry });
         let newest = &writes.slots[0];
         newest.fill(&setpoint.initial);
         newest.until.store(Instant::NEVER.0, Relaxed);
         newest.number.store(0, SeqCst);
-        Self { writes, periods, newest, attempts: 0 }
+        Self { writes, periods, newest: 0, attempts: 0 }
     }
 
-    pub fn writes(&self) -> &'static Writes {
-        self.writes
+    pub fn writes(&self) -> Arc<Writes> {
+        Arc::clone(&self.writes)
     }
 
-    /// Returns the write's number and its instant, if that is before `limit`. Otherwise nothing has changed.
-    /// `soonest` gives an instant after every release so far.
+    /// Returns the write's number and its instant, if that is before `limit`. Otherwise nothing has
+    /// changed. `soonest` gives an instant after every release so far.
     pub fn write(
         &mut self,
         value: &[u8],
         limit: Instant,
         soonest: impl Fn() -> Instant,
     ) -> Option<(u64, Instant)> {
-        let (number, slot) = (self.newest.number.load(Relaxed) + 1, self.least_needed(soonest()));
+        let (newest, place) = (&self.writes.slots[self.newest], self.least_needed(soonest()));
+        let (number, slot) = (newest.number.load(Relaxed) + 1, &self.writes.slots[place]);
         slot.number.store(EMPTY, Relaxed);
         fence(Release);
         slot.fill(value);
@@ -117,29 +120,30 @@ impl Writer {
             slot.until.store(0, Relaxed);
             return None;
         }
-        std::mem::replace(&mut self.newest, slot).until.store(at.0, SeqCst);
+        newest.until.store(at.0, SeqCst);
+        self.newest = place;
         Some((number, at))
     }
 
     /// The oldest that no recent release reads.
-    fn least_needed(&self, now: Instant) -> &'static Slot {
+    fn least_needed(&self, now: Instant) -> usize {
         let is_needed = |slot: &Slot| {
             let span = slot.from.load(Relaxed)..slot.until.load(Relaxed);
             let is_read = |&Nanos(period): &Nanos| {
                 let oldest = (now.0 / period).saturating_sub(KEPT - 1) * period;
                 span.contains(&span.start.max(oldest).next_multiple_of(period))
             };
-            std::ptr::eq(slot, self.newest) || self.periods.iter().any(is_read)
+            std::ptr::eq(slot, &self.writes.slots[self.newest]) || self.periods.iter().any(is_read)
         };
-        let age = |slot: &&Slot| (is_needed(slot), slot.until.load(Relaxed));
-        self.writes.slots.iter().min_by_key(age).expect("there are slots")
+        let age = |(_, slot): &(usize, &Slot)| (is_needed(slot), slot.until.load(Relaxed));
+        self.writes.slots.iter().enumerate().min_by_key(age).expect("there are slots").0
     }
 }
 
 /// One task's end.
 #[derive(Debug)]
 pub struct Follower {
-    writes: &'static Writes,
+    writes: Arc<Writes>,
     /// The number and the instant of the write that its task has.
     held: (u64, Instant),
     copy: Box<[[u8; WORD]]>,
@@ -147,11 +151,11 @@ pub struct Follower {
 
 impl Follower {
     /// Its task must have the initial value.
-    pub fn new(writes: &'static Writes) -> Self {
+    pub fn new(writes: Arc<Writes>) -> Self {
         Self {
-            writes,
             held: (0, Instant::START),
             copy: vec![[0; _]; writes.slots[0].words.len()].into(),
+            writes,
         }
     }
 
@@ -259,7 +263,11 @@ mod tests {
         let (mut writer, calls) = (writer(&[10], None), Cell::new(0));
         let (writes, reads) = (writer.writes(), Cell::new([(9, true); 2]));
         let read = |release| {
-            Follower::new(writes).read(Instant(release), || Instant(release + 1), &mut [0; SIZE])
+            Follower::new(writes.clone()).read(
+                Instant(release),
+                || Instant(release + 1),
+                &mut [0; SIZE],
+            )
         };
         let written = writer.write(&[1; SIZE], Instant::NEVER, || {
             if calls.replace(calls.get() + 1) == 1 {
@@ -275,7 +283,11 @@ mod tests {
         let (mut writer, calls) = (writer(&[10], None), Cell::new(0));
         let writes = writer.writes();
         let read = |release| {
-            Follower::new(writes).read(Instant(release), || Instant(release + 1), &mut [0; SIZE])
+            Follower::new(writes.clone()).read(
+                Instant(release),
+                || Instant(release + 1),
+                &mut [0; SIZE],
+            )
         };
         let written = writer.write(&[1; SIZE], Instant(8), || {
             if calls.replace(calls.get() + 1) == 1 {

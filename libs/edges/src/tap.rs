@@ -11,7 +11,7 @@ use rtsched_core::signal::Effects;
 use rtsched_core::{Instant, Nanos};
 use rtsched_sdk::abi;
 
-use super::channel::PIECE;
+use super::Exposed;
 
 const WORD: usize = size_of::<u64>();
 const HEAD_WORDS: usize = 10;
@@ -71,16 +71,19 @@ impl Tap {
         (Self { ring, count: Arc::clone(&count) }, Drain { ring: read, count, inputs, head: None })
     }
 
-    pub fn note(&mut self, head: Head, inputs: &[abi::Input], data: &[u8]) {
+    pub fn note(&mut self, head: Head, inputs: &[abi::Input], data: Exposed) {
         let serial = self.count.load(Relaxed);
-        if self.ring.slots() >= (HEAD_WORDS + inputs.len()) * WORD + data.len() {
+        if self.ring.slots() >= (HEAD_WORDS + inputs.len()) * WORD + data.size() {
             let mut push =
                 |bytes: &[u8]| self.ring.push_entire_slice(bytes).expect("there is room");
-            push(head.words(serial, data.len()).map(u64::to_ne_bytes).as_flattened());
+            push(head.words(serial, data.size()).map(u64::to_ne_bytes).as_flattened());
             inputs
                 .iter()
                 .for_each(|it| push(&(it.job << 1 | i64::from(it.stale != 0)).to_ne_bytes()));
-            data.chunks(PIECE).for_each(push);
+            let mut room = self.ring.write_chunk_uninit(data.size()).expect("there is room");
+            data.copy_to(room.as_mut_slices().into());
+            // SAFETY: all of it has just been written.
+            unsafe { room.commit_all() };
         }
         self.count.store(serial + 1, Release);
     }
@@ -177,7 +180,7 @@ mod tests {
                 tap.note(
                     head,
                     &[abi::Input { data: std::ptr::null(), size: 0, job, stale }],
-                    &data,
+                    data[..].into(),
                 );
             }
         });

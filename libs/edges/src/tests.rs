@@ -52,7 +52,8 @@ impl End {
     }
 
     fn assert_whole(&self) {
-        let bytes = self.ports.readers[0].bytes();
+        let mut bytes = Vec::new();
+        self.ports.readers[0].bytes().append_to(&mut bytes);
         assert!(bytes == vec![self.ports.inputs[0].job.max(0) as u8; bytes.len()]);
     }
 }

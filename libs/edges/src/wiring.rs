@@ -1,6 +1,8 @@
 //! Making the channels at start-up, and each body's ends of them.
 
 use std::io;
+use std::ptr::NonNull;
+use std::sync::Arc;
 
 use rtsched_core::model::{Body, Task};
 use rtsched_sdk::abi;
@@ -18,10 +20,9 @@ impl Output {
     }
 
     /// One that no other body reads.
-    fn alone(self) -> io::Result<&'static Channel> {
+    fn alone(self) -> io::Result<Arc<Channel>> {
         let outline = Outline { period: 1, size: self.size, readers: &self.own_reader(1) };
-        let channel = Channel::new(&outline, self.is_shared)?;
-        Ok(Box::leak(Box::new(channel)))
+        Channel::new(&outline, self.is_shared).map(Arc::new)
     }
 }
 
@@ -29,7 +30,7 @@ impl Reader {
     fn alone(input: Output) -> io::Result<Self> {
         Ok(Self {
             channel: input.alone()?,
-            feed: &NO_FEED,
+            feed: NonNull::from(&NO_FEED),
             is_in_step: true,
             held: Delivery::default(),
         })
@@ -37,7 +38,7 @@ impl Reader {
 
     fn describe(&self) -> abi::Input {
         abi::Input {
-            data: self.bytes().as_ptr().cast(),
+            data: self.channel.address(self.held.slot()).cast(),
             size: self.channel.size,
             job: -1,
             stale: 0,
@@ -46,13 +47,10 @@ impl Reader {
 }
 
 impl Ports {
-    fn new(channel: &'static Channel, readers: Vec<Reader>, keeps_output: bool) -> Self {
+    fn new(channel: Arc<Channel>, readers: Vec<Reader>, keeps_output: bool) -> Self {
         let (inputs, draft) =
             (readers.iter().map(Reader::describe).collect(), channel.claim().unwrap_or(0));
-        let sole_feed = channel
-            .feeds
-            .first()
-            .filter(|it| channel.feeds.len() == 1 && it.kind.0 <= channel.period);
+        let has_sole_feed = matches!(&channel.feeds[..], [only] if only.kind.0 <= channel.period);
         let (address, keeps_output) =
             (channel.address(draft), keeps_output || channel.feeds.is_empty());
         let (is_laborious, followers, readers) =
@@ -61,7 +59,7 @@ impl Ports {
             inputs,
             readers,
             channel,
-            sole_feed,
+            has_sole_feed,
             draft,
             address,
             keeps_output,
@@ -86,14 +84,15 @@ impl Ports {
     ) -> io::Result<Vec<Self>> {
         let readers = readers(tasks, outputs);
         let channels = outlines(tasks, outputs, &readers).zip(outputs);
-        let channels = channels.map(|(outline, output)| Channel::new(&outline, output.is_shared));
-        let channels: &[_] = channels.collect::<io::Result<Vec<_>>>()?.leak();
+        let channels = channels
+            .map(|(outline, output)| Channel::new(&outline, output.is_shared).map(Arc::new));
+        let channels = channels.collect::<io::Result<Vec<_>>>()?;
         let reader = |(from, kind): (usize, Kind)| {
             let channel = &channels[from];
             let feed = &channel.feeds[channel.feeds.partition_point(|feed| feed.kind < kind)];
             Reader {
-                channel,
-                feed,
+                channel: Arc::clone(channel),
+                feed: feed.into(),
                 is_in_step: kind.0 == channel.period,
                 held: Delivery::default(),
             }
@@ -105,7 +104,7 @@ impl Ports {
             }
             Ok(Self::new(channel, readers, !task.needs.overwrites_output))
         };
-        tasks.iter().zip(channels).map(ports).collect()
+        tasks.iter().zip(channels.clone()).map(ports).collect()
     }
 
     /// The bytes that [`connect`](Self::connect) would take.

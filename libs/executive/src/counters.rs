@@ -1,6 +1,5 @@
 //! Exact counts, which ordinary threads read without the lock.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
@@ -8,13 +7,10 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 use index_vec::{IndexSlice, IndexVec};
 use rtsched_core::{Instant, Nanos};
 
-use super::ids::{BodyId, CoreId, HandlerId, ReservedId, TaskId, ThreadId};
+use super::ids::{BodyId, CoreId, HandlerId, ReservedId, TaskId};
 use super::layout::Layout;
 use super::progress::Progress;
-
-/// How soon a thread looks again for a [quiet](Counters::is_quiet) moment, and how often before it takes any.
-pub const RETRY: Nanos = Nanos::micros(150);
-pub const MOST_RETRIES: u32 = 1_000;
+use super::timer::Timer;
 
 /// A number that one thread at a time writes: the holder of the executive's lock, or a monitor.
 #[derive(Debug, Default)]
@@ -42,13 +38,30 @@ impl Counter {
     }
 
     #[inline]
-    pub fn lower_to(&self, value: u64) {
-        self.set(self.get().min(value));
+    pub fn raise_to(&self, value: u64) {
+        self.set(self.get().max(value));
+    }
+}
+
+/// The same for an instant. It is never until it is set.
+#[derive(Debug)]
+pub struct Stamp(Counter);
+
+impl Default for Stamp {
+    fn default() -> Self {
+        Self(Counter(Instant::NEVER.0.into()))
+    }
+}
+
+impl Stamp {
+    #[inline]
+    pub fn get(&self) -> Instant {
+        Instant(self.0.get())
     }
 
     #[inline]
-    pub fn raise_to(&self, value: u64) {
-        self.set(self.get().max(value));
+    pub fn set(&self, at: Instant) {
+        self.0.set(at.0);
     }
 }
 
@@ -56,6 +69,7 @@ impl Counter {
 pub struct Counters {
     pub tasks: IndexVec<TaskId, TaskCounters>,
     pub progress: Progress,
+    pub timer: Timer,
     handlers: IndexVec<HandlerId, ProcessCounters>,
     pub reserved: IndexVec<ReservedId, TurnCounters>,
     /// The latest alarm's id. It is all that the cores' counters share.
@@ -71,21 +85,10 @@ pub struct Counters {
     pub dropped_records: Counter,
     /// The instant at which a job last ended.
     pub last_job_end: Counter,
-    /// The instant after which a decider below the tasks should not take the lock: a job may need it.
-    pub last_call: Counter,
-    /// The same for the decider while it is on top, and otherwise 0.
-    pub last_call_on_top: Counter,
-    /// When requests will again have their whole burst of real-time priority.
-    pub requests_refilled_at: Counter,
-    /// When the supervisor will next wake, and the latest that it may put its round off to.
-    pub next_round: Counter,
-    pub latest_round: Counter,
-    /// How often it or a guard has woken and done without the lock.
-    pub glances: Counter,
-    pub last_glance: Counter,
-    /// The last stretch in which the supervisor or a guard kept the other guards from the core.
-    top_from: Counter,
-    top_until: Counter,
+    /// When the decider began its present request.
+    pub request_since: Stamp,
+    /// When the bucket for requests will be full.
+    pub bucket_full_at: Counter,
     /// Set for good when nothing more will begin but reserved alarms, and then when not even those will.
     pub stopped: AtomicBool,
     pub closed: AtomicBool,
@@ -96,9 +99,7 @@ impl Counters {
         Self {
             tasks: layout.tasks().map(|_| TaskCounters::default()).collect(),
             progress: Progress::new(layout),
-            handlers: (0..=layout.synthetic().index())
-                .map(|_| ProcessCounters::default())
-                .collect(),
+            handlers: (0..=layout.alarms.len()).map(|_| ProcessCounters::default()).collect(),
             reserved: layout.reserved().map(|_| TurnCounters::default()).collect(),
             ..Self::default()
         }
@@ -111,36 +112,8 @@ impl Counters {
         layouts.iter().map(of_core).map(Arc::new).collect()
     }
 
-    /// Counts an alarm that is accepted, and returns its id.
-    pub(super) fn accept(&self) -> u64 {
-        self.accepted.add_shared(1);
+    pub(super) fn next_id(&self) -> u64 {
         self.last_id.add_shared(1)
-    }
-
-    /// Counts one that is rejected, and may be `reserved`.
-    pub fn reject(&self, reserved: Option<ReservedId>) {
-        self.rejected.add_shared(1);
-        reserved.into_iter().for_each(|id| _ = self.reserved[id].rejected.add_shared(1));
-    }
-
-    #[inline]
-    pub(super) fn note_glances(&self, count: u64, now: Instant, switch: Nanos) {
-        self.last_glance.set(now.0);
-        self.glances.add(count);
-        self.note_top(now..now, switch);
-    }
-
-    /// Says that the supervisor or a guard has had the core for this `span`, and a `switch` either side.
-    #[inline]
-    pub fn note_top(&self, span: Range<Instant>, switch: Nanos) {
-        self.top_from.set(self.held_up_since(span.start - switch).0);
-        self.top_until.set((span.end + switch * 2).0);
-    }
-
-    /// Since when a guard that has got the core `now` may have been waiting for it.
-    #[inline]
-    pub(super) fn held_up_since(&self, now: Instant) -> Instant {
-        if now.0 <= self.top_until.get() { now.min(Instant(self.top_from.get())) } else { now }
     }
 
     #[inline]
@@ -151,11 +124,10 @@ impl Counters {
         }
     }
 
-    /// Whether a decider, or a `thread` that was cut off, should take the lock `now` or try again in a moment.
-    #[inline]
-    pub fn is_quiet(&self, thread: ThreadId, now: Instant) -> bool {
-        let is_on_top = thread == ThreadId::DECIDER && now.0 < self.last_call_on_top.get();
-        is_on_top || now.0 < self.last_call.get() || self.has_stopped()
+    /// Whether `handler` is a command that has no process.
+    pub(super) fn is_down(&self, layout: &Layout, handler: HandlerId) -> bool {
+        let is_command = layout.code(BodyId::Alarm(handler)).is_command();
+        is_command && self.handlers[handler].pid.load(Relaxed) == 0
     }
 
     #[inline]
@@ -172,8 +144,7 @@ impl Counters {
 pub struct TaskCounters {
     pub jobs: Counter,
     pub missed_by_overrun: Counter,
-    pub missed_by_producer: Counter,
-    pub missed_by_wakeup: Counter,
+    pub missed_otherwise: Counter,
     pub skipped: Counter,
     pub overruns: Counter,
     /// The thread that runs its step writes it.
@@ -191,6 +162,14 @@ pub struct TaskCounters {
     pub process: ProcessCounters,
 }
 
+impl TaskCounters {
+    #[inline]
+    pub(super) fn note_blocked(&self, blocked: Nanos) {
+        self.last_blocked.set(blocked.0);
+        self.max_blocked.raise_to(blocked.0);
+    }
+}
+
 /// The first few different codes with which a task's steps have failed, each with its first job.
 #[derive(Debug, Default)]
 pub struct Codes([(AtomicI32, Counter); 4]);
@@ -198,10 +177,9 @@ pub struct Codes([(AtomicI32, Counter); 4]);
 impl Codes {
     /// A `code` of 0 changes nothing.
     pub fn note(&self, code: i32, job: u64) {
-        let is_its_place =
-            |(known, _): &&(AtomicI32, Counter)| [0, code].contains(&known.load(Acquire));
-        if let Some((known, first)) =
-            self.0.iter().find(is_its_place).filter(|it| it.0.load(Acquire) == 0)
+        let is_taken = |(known, _): &&(AtomicI32, _)| ![0, code].contains(&known.load(Acquire));
+        if let Some((known, first)) = self.0.iter().find(|it| !is_taken(it))
+            && known.load(Acquire) == 0
         {
             first.set(job);
             known.store(code, Release);
@@ -209,10 +187,8 @@ impl Codes {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (i32, u64)> {
-        self.0
-            .iter()
-            .map(|(code, job)| (code.load(Acquire), job.get()))
-            .take_while(|&(code, _)| code != 0)
+        let all = self.0.iter().map(|(code, job)| (code.load(Acquire), job.get()));
+        all.take_while(|&(code, _)| code != 0)
     }
 }
 
@@ -221,7 +197,10 @@ impl Codes {
 pub struct TurnCounters {
     /// The alarm whose turn began last, and when. Its guard writes the id last.
     pub(super) turn_of: AtomicU64,
-    pub(super) turn_at: Counter,
+    pub(super) turn_at: Stamp,
+    /// Those of its `Turns`, by which other cores hold back what would be too soon.
+    pub next_turn: Counter,
+    pub in_order_from: Counter,
     pub accepted: Counter,
     pub rejected: Counter,
     pub late: Counter,
@@ -241,8 +220,8 @@ pub struct ProcessCounters {
     pub steps: Counter,
     /// The page faults that it had taken when it was ready.
     pub early_page_faults: Counter,
-    /// The instant since which its step has been cut off, or else 0.
-    pub cut_off_at: Counter,
+    /// Since when its step has been cut off.
+    pub cut_off_at: Stamp,
     /// These are a library's too.
     pub shifts: Shifts,
 }
@@ -251,7 +230,8 @@ pub struct ProcessCounters {
 #[derive(Debug, Default)]
 pub struct Shifts {
     pub count: Counter,
-    /// How many took the place of one that had not been carried out, and how many were no smaller than the last.
+    /// How many took the place of one that had not been carried out, and how many were no smaller than
+    /// the last.
     pub early: Counter,
     pub undiminished: Counter,
     pub last_size: Counter,

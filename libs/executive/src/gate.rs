@@ -1,23 +1,22 @@
 //! A reserved alarm's way in, which needs neither a decision nor the executive's lock.
 //!
 //! Each has a gate, behind a lock of its own. Whoever raises the alarm is given a turn here. When that
-//! comes, the alarm's *guard* wakes the handler, and then sleeps until the step should have ended. The
-//! executive hears of the turn when its lock is next taken.
+//! comes, the alarm's *guard* wakes the handler, and then sleeps until the step should have ended. If it
+//! has not, the guard makes a check, and the supervisor watches it from then on.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use rtsched_core::scheduler::{Promise, Reason, Rejection, Turn, Turns};
-use rtsched_core::{Instant, Machine, Nanos};
+use rtsched_core::scheduler::{Admission, Promise, Reason, Turns};
+use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MAX_PAYLOAD, Verdict};
 
-use super::alarms::{AlarmStep, Submission, Ticket, verdict_of};
-use super::counters::{Counters, TurnCounters};
-use super::ids::{BodyId, HandlerId, ReservedId};
+use super::counters::TurnCounters;
+use super::ids::{HandlerId, ReservedId};
 use super::layout::Layout;
-use super::record::{Fact, Record, Source, Trouble};
-use super::record_in;
+use super::record::{Fact, Recorder, Source, Trouble};
+use super::step::{AlarmStep, Payloads, Submission};
 
 /// The most arrivals that can wait. Only a stall, or a long deadline from a client, makes it more than two.
 const MOST_WAITING: usize = 16;
@@ -27,14 +26,12 @@ const MOST_WAITING: usize = 16;
 pub enum Duty {
     /// Wait for its device, or to be woken.
     Listen,
-    /// Sleep until this turn.
-    Await(Instant),
-    /// Wake the handler, and look again at this instant.
+    /// Sleep until then, or until it is woken.
+    Sleep(Instant),
+    /// Wake the handler first.
     Begin(Instant),
-    /// A step is under way.
-    Watch,
-    /// The executive has closed.
-    Rest,
+    /// Have the executive check the step, which was due to have ended then.
+    Check(Instant),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,69 +39,46 @@ enum State {
     /// The guard must be woken for an arrival.
     Listening,
     Busy,
-    /// The first of the queue has begun.
-    InTurn,
+    /// A turn has begun, whose step should have ended by then. It is never once the guard has made its
+    /// check.
+    InTurn(Instant),
     /// Its step was cut off, and has not returned.
     Stuck,
     Closed,
 }
 
-#[derive(Clone, Copy)]
-pub(super) struct Accepted {
-    pub promise: Promise,
-    pub ticket: Ticket,
-    turn: Instant,
-}
-
 pub struct Gate {
     id: ReservedId,
-    handler: HandlerId,
-    wcet: Nanos,
-    is_command: bool,
-    /// From the start of a turn to the end of its step.
-    length: Nanos,
-    machine: Machine,
-    counters: Arc<Counters>,
-    records: rtrb::Producer<Record>,
+    layout: Arc<Layout>,
+    recorder: Recorder,
     state: State,
     turns: Turns,
     /// No turn begins before this.
     free_from: Instant,
-    queue: VecDeque<Accepted>,
+    /// Each with its turn.
+    queue: VecDeque<(AlarmStep, Instant)>,
     /// The one whose turn has begun, until its step has ended.
-    current: Option<Accepted>,
-    /// They are used in turn.
-    payloads: Box<[[u8; MAX_PAYLOAD]]>,
+    current: Option<AlarmStep>,
+    payloads: Payloads,
 }
 
 impl Gate {
-    pub fn new(
-        layout: &Layout,
-        id: ReservedId,
-        counters: &Arc<Counters>,
-        records: rtrb::Producer<Record>,
-    ) -> Self {
-        let (terms, machine) = (layout.terms(id), *layout.plan.machine());
+    pub fn new(layout: &Arc<Layout>, id: ReservedId, recorder: Recorder) -> Self {
         Self {
             id,
-            handler: layout.handler_of(id).0,
-            wcet: terms.alarm.wcet,
-            is_command: terms.alarm.body.is_command(),
-            length: terms.length,
-            machine,
-            counters: Arc::clone(counters),
-            records,
+            layout: Arc::clone(layout),
+            recorder,
             state: State::Listening,
-            turns: Turns::new(&layout.plan, terms),
+            turns: Turns::new(&layout.plan, layout.terms(id)),
             free_from: Instant::START,
             queue: VecDeque::with_capacity(MOST_WAITING),
             current: None,
-            payloads: vec![[0; _]; MOST_WAITING + 1].into(),
+            payloads: Payloads::new(MOST_WAITING + 1),
         }
     }
 
-    /// Decides on an alarm that is seen `now`, and was sent no earlier than `since`. `None` if the executive
-    /// has closed.
+    /// Decides on an alarm that is seen `now`, and was sent no earlier than `since`. `None` if the
+    /// executive has closed.
     ///
     /// `wake_guard` returns the present. The guard then waits for this lock and lends the caller its
     /// priority, so the alarm arrives only once nothing can keep it from its guard.
@@ -114,58 +88,37 @@ impl Gate {
         (since, mut now): (Instant, Instant),
         wake_guard: impl FnOnce() -> Instant,
     ) -> Option<Verdict> {
-        let Submission { ask, payload, source, awaited, .. } = *submission;
+        let is_down = self.recorder.counters.is_down(&self.layout, submission.handler);
         let verdict = match self.state {
             State::Closed => return None,
-            _ if self.is_down() || self.state == State::Stuck => {
-                Err(Reason::HandlerUnavailable.into())
-            }
-            _ => self.find_room().and_then(|()| self.turns.judge((since, now), ask.deadline)),
+            _ if is_down || self.state == State::Stuck => Err(Reason::HandlerUnavailable.into()),
+            _ if self.queue.len() == MOST_WAITING => Err(Reason::QueueFull.into()),
+            // A device is not listened to until it may have a turn.
+            _ if matches!(submission.source, Source::Device) => Ok(()),
+            _ => self.turns.judge((since, now), submission.ask.deadline),
         };
         let verdict = verdict.map(|()| {
             if self.state == State::Listening {
                 (self.state, now) = (State::Busy, wake_guard());
             }
-            let turn = self.turns.give((since, now), ask.deadline);
-            self.accept(turn, now, payload, awaited)
+            let turn = self.turns.give((since, now), submission.ask.deadline);
+            let promise =
+                Promise { id: self.recorder.counters.next_id(), finish_by: turn.finish_by };
+            self.queue.push_back(((promise, self.payloads.ticket(submission, now)), turn.begins));
+            self.own().next_turn.set(self.turns.next.0);
+            self.own().in_order_from.set(self.turns.in_order_from.0);
+            promise
         });
-        self.report(verdict, source, now);
-        Some(verdict_of(verdict, now, Nanos::ZERO))
-    }
-
-    fn is_down(&self) -> bool {
-        self.is_command && self.counters.process(BodyId::Alarm(self.handler)).pid.load(Relaxed) == 0
-    }
-
-    fn find_room(&self) -> Result<(), Rejection> {
-        if self.queue.len() < MOST_WAITING { Ok(()) } else { Err(Reason::QueueFull.into()) }
-    }
-
-    fn accept(&mut self, turn: Turn, arrival: Instant, payload: &[u8], awaited: bool) -> Promise {
-        let promise = Promise { id: self.counters.accept(), finish_by: turn.finish_by };
-        let place = self.own().accepted.add_shared(1) as usize % self.payloads.len();
-        self.payloads[place][..payload.len()].copy_from_slice(payload);
-        let (handler, wcet, payload) = (self.handler, self.wcet, (place, payload.len()));
-        let ticket = Ticket { handler, arrival, wcet, awaited, payload };
-        self.queue.push_back(Accepted { promise, ticket, turn: turn.begins });
-        promise
-    }
-
-    fn report(&mut self, verdict: Result<Promise, Rejection>, source: Source, now: Instant) {
-        if verdict.is_err() {
-            self.counters.reject(Some(self.id));
-        }
-        let (handler, wcet, verdict) = (self.handler, self.wcet, verdict.map_err(|it| it.reason));
-        let fact = Fact::Verdict { handler, wcet, verdict, source };
-        record_in(&mut self.records, &self.counters, now, fact);
+        if verdict.is_ok() { &self.own().accepted } else { &self.own().rejected }.add_shared(1);
+        let admission = Admission { residual: Nanos::ZERO, verdict };
+        Some(self.recorder.report_verdict(submission, admission, now))
     }
 
     /// For the guard, whose device has this `trouble` or is over it.
     pub fn report_device(&mut self, trouble: Option<Trouble>, now: Instant) {
         self.own().device_faults.add(trouble.is_some().into());
         self.own().is_device_down.store(trouble.is_some(), Relaxed);
-        let fact = Fact::Device { handler: self.handler, trouble };
-        record_in(&mut self.records, &self.counters, now, fact);
+        self.recorder.record(now, Fact::Device { handler: self.handler(), trouble });
     }
 
     /// Whether the next turn is still to be given, and no step is under way.
@@ -173,89 +126,90 @@ impl Gate {
         matches!(self.state, State::Listening | State::Busy) && self.queue.is_empty()
     }
 
-    /// For the guard, while it [is vacant](Self::is_vacant): gives the next turn to a step on another core,
-    /// which woke it `at` that instant.
+    /// For the guard, while it [is vacant](Self::is_vacant): submits what a step on another core sent,
+    /// and woke it for `at` that instant.
     pub fn relay(&mut self, source: Source, payload: &[u8], (at, now): (Instant, Instant)) {
-        if self.is_down() {
-            return self.report(Err(Reason::HandlerUnavailable.into()), source, now);
-        }
-        // No promise can reach back past the last step, or a stall.
-        let earliest = self.free_from.max(now - self.machine.margin);
-        self.trigger(source, payload, at.max(earliest).min(now), now);
+        // No promise can reach back past a stall.
+        self.trigger(source, payload, at.max(now - self.layout.plan.machine().margin).min(now));
     }
 
-    fn trigger(&mut self, source: Source, payload: &[u8], arrival: Instant, now: Instant) {
-        let turn = self.turns.give((arrival, arrival), None);
-        let promise = self.accept(turn, arrival, payload, false);
-        self.report(Ok(promise), source, now);
+    fn trigger(&mut self, source: Source, payload: &[u8], arrival: Instant) {
+        let submission = self.layout.raised(self.handler(), payload, source);
+        self.submit(&submission, (arrival, arrival), || arrival);
     }
 
     /// For the guard, which has found its device readable if it `is_triggered`.
     pub fn duty(&mut self, now: Instant, is_triggered: bool) -> Duty {
+        let machine = *self.layout.plan.machine();
         match self.state {
-            State::Closed => return Duty::Rest,
-            State::InTurn | State::Stuck => return Duty::Watch,
+            State::InTurn(due) if due <= now => {
+                self.state = State::InTurn(Instant::NEVER);
+                return Duty::Check(due);
+            }
+            State::InTurn(due) => return Duty::Sleep(due),
+            State::Closed | State::Stuck => return Duty::Sleep(Instant::NEVER),
             State::Listening | State::Busy => {}
         }
         if is_triggered && self.is_vacant() {
             // Or one delay would put off every later turn of a device that keeps just its distance.
-            let arrival = self.counters.held_up_since(now).max(now - self.machine.job_overhead * 2);
-            self.trigger(Source::Device, &[], arrival, now);
+            let arrival = self.recorder.counters.timer.last_span().start + machine.quantum();
+            self.trigger(Source::Device, &[], arrival.min(now));
         }
-        let turn = self.queue.front().map(|first| first.turn.max(self.free_from));
-        let switch = self.machine.switch();
-        // Sleeping for less than that would take longer.
-        if let Some(turn) = turn.filter(|&turn| turn <= now + switch) {
-            return self.begin(turn.max(now - self.machine.margin), now);
+        let Some(turn) = self.queue.front().map(|&(_, turn)| turn.max(self.free_from)) else {
+            self.state = State::Listening;
+            return Duty::Listen;
+        };
+        // To sleep for less than a quantum would take longer.
+        if turn > now + machine.quantum() {
+            return Duty::Sleep(turn);
         }
-        // It has taken the core from whoever is entitled to it, and will again to sleep.
-        self.counters.note_glances(2, now, switch);
-        self.state = if turn.is_some() { State::Busy } else { State::Listening };
-        turn.map_or(Duty::Listen, Duty::Await)
-    }
-
-    fn begin(&mut self, turn: Instant, now: Instant) -> Duty {
-        (self.state, self.current) = (State::InTurn, self.queue.pop_front());
+        let turn = turn.max(now - machine.margin);
+        let due = now + self.layout.terms(self.id).length + self.layout.grace;
+        (self.state, self.current) = (State::InTurn(due), self.queue.pop_front().map(|it| it.0));
         self.free_from = self.turns.put_off(turn);
-        self.own().turn_at.set(turn.0);
-        self.own().turn_of.store(self.current.map_or(0, |it| it.promise.id), Release);
-        self.counters.note_top(now..now, self.machine.switch());
-        Duty::Begin(now + self.length + self.machine.switch())
+        self.own().turn_at.set(turn);
+        self.own().turn_of.store(self.current.map_or(0, |(promise, _)| promise.id), Release);
+        Duty::Begin(due)
     }
 
-    /// For the handler: the alarm whose turn has begun, with its `payload` copied out.
+    /// For the handler: the alarm whose turn it is, with its `payload` copied out.
     pub fn step(&self, payload: &mut [u8; MAX_PAYLOAD]) -> Option<AlarmStep> {
-        let Accepted { promise, ticket, .. } = self.current?;
-        Some(ticket.step(promise, &self.payloads, payload))
+        self.current.inspect(|(_, ticket)| self.payloads.copy(ticket, payload))
     }
 
-    /// Ends the turn, whose step has returned `now`.
-    pub(super) fn end(&mut self, now: Instant) -> Option<Accepted> {
+    /// Ends the turn, whose step has returned `now`. Also says whether the guard has no timer, and so
+    /// must be woken.
+    pub(super) fn end(&mut self, now: Instant) -> (Option<AlarmStep>, bool) {
+        let guard_waits = matches!(self.state, State::InTurn(Instant::NEVER) | State::Stuck);
         self.free_from = self.free_from.max(now);
         if self.state != State::Closed {
             self.state = State::Busy;
         }
-        self.current.take()
+        (self.current.take().inspect(|(_, ticket)| self.payloads.free(ticket)), guard_waits)
     }
 
     /// Accepts nothing until the step has returned, and returns the alarm that it runs.
-    pub(super) fn cut(&mut self) -> Option<Accepted> {
+    pub(super) fn cut(&mut self) -> Option<AlarmStep> {
         self.state = State::Stuck;
         self.current
     }
 
     /// Accepts and begins nothing more. Returns the alarm that is under way, unless that was cut off.
-    pub(super) fn close(&mut self) -> Option<Accepted> {
+    pub(super) fn close(&mut self) -> Option<AlarmStep> {
         let was_stuck = std::mem::replace(&mut self.state, State::Closed) == State::Stuck;
         self.current.filter(|_| !was_stuck)
     }
 
     /// Gives up the first that waits.
-    pub(super) fn cancel(&mut self) -> Option<Accepted> {
-        self.queue.pop_front()
+    pub(super) fn cancel(&mut self) -> Option<AlarmStep> {
+        self.queue.pop_front().map(|it| it.0).inspect(|(_, ticket)| self.payloads.free(ticket))
+    }
+
+    fn handler(&self) -> HandlerId {
+        self.layout.handler_of(self.id).0
     }
 
     fn own(&self) -> &TurnCounters {
-        &self.counters.reserved[self.id]
+        &self.recorder.counters.reserved[self.id]
     }
 }

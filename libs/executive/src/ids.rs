@@ -2,7 +2,6 @@
 
 use index_vec::define_index_type;
 use rtsched_core::partition::Partition;
-use rtsched_core::scheduler::Job;
 
 define_index_type! {
     /// A real-time core, in the order of the task file's `cpus`. The ids below count within one core.
@@ -10,13 +9,13 @@ define_index_type! {
 }
 
 define_index_type! {
-    /// A task, by its rank: 0 has the highest priority.
+    /// A task, whatever its rank. What is counted and recorded of it goes by this.
     pub struct TaskId = usize;
 }
 
 define_index_type! {
-    /// A set: tasks of one period, one deadline and consecutive priorities.
-    pub struct SetId = usize;
+    /// Tasks that run one after another: a set, or where priorities decide nothing the tasks of one thread.
+    pub struct LaneId = usize;
 }
 
 define_index_type! {
@@ -55,7 +54,7 @@ impl Address {
         let (core, body) = match place.checked_sub(partition.tasks.len()) {
             None => {
                 let (core, rank) = partition.find_task(place);
-                (core, BodyId::Task(rank.into()))
+                (core, BodyId::Task(partition.cores[core].plan.id_at(rank).into()))
             }
             Some(alarm) => {
                 let (core, index) = partition.find_alarm(alarm);
@@ -69,17 +68,10 @@ impl Address {
     pub fn of(partition: &Partition, core: CoreId, body: BodyId) -> Option<Self> {
         let share = &partition.cores[core.index()];
         let place = match body {
-            BodyId::Task(task) => share.tasks.start + task.index(),
+            BodyId::Task(task) => share.tasks.start + share.plan.rank_of(task.index()),
             BodyId::Alarm(handler) => partition.tasks.len() + share.alarms.get(handler.index())?,
         };
         Some(Self { place, core, body })
-    }
-}
-
-impl TaskId {
-    #[inline]
-    pub fn of(job: &Job) -> Self {
-        Self::new(job.rank)
     }
 }
 

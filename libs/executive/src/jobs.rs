@@ -1,15 +1,17 @@
 //! Beginning and ending jobs, and waking the worker whose turn it is.
 
-use rtsched_core::scheduler::{Job, Level};
-use rtsched_core::{Instant, Nanos};
+use rtsched_core::model::OnOverrun;
+use rtsched_core::scheduler::{Holder, Job, Usage};
+use rtsched_core::time::MAX_DURATION;
+use rtsched_core::{Instant, Task};
 
 use super::Executive;
-use super::ids::{SetId, TaskId, ThreadId};
+use super::ids::{LaneId, TaskId, ThreadId};
 use super::kernel::Kernel;
-use super::layout::Role;
+use super::layout::Layout;
 use super::progress::{Place, Run};
-use super::record::Fact;
-use super::thread::{State, StepResult};
+use super::review::Rearm;
+use super::step::StepResult;
 
 /// What a worker does next.
 #[derive(Clone, Copy, Debug)]
@@ -23,197 +25,266 @@ pub enum Action {
     Wait,
 }
 
+/// How far some tasks that run one after another have come.
+pub(super) struct Lane {
+    /// The unfinished job, or else the next.
+    pub job: Job,
+    /// Its word, as last booked.
+    pub place: Place,
+}
+
+impl Lane {
+    pub fn new(layout: &Layout, first: usize) -> Self {
+        Self { job: Job::new(&layout.plan, first, 0), place: Place::CLOSED }
+    }
+}
+
 impl<K: Kernel> Executive<K> {
     /// What the worker `thread` does before the first release.
     pub fn first_job(&mut self, thread: ThreadId) -> Action {
-        self.note_runner();
-        match &self.layout.roles[thread] {
-            Role::Worker(tasks) if self.layout.plan.has_timer(tasks.start.index()) => {
-                self.sleep(thread, self.layout.set_of(tasks.start), Instant::START)
-            }
+        match self.threads[thread].lane {
+            Some(lane) if self.keeps_time(thread, lane) => self.sleep(thread, lane, Instant::START),
             _ => Action::Wait,
         }
     }
 
-    /// What the worker `thread` does next. It has just read `now`, after the step with this `result`
-    /// if it was in one.
-    #[inline]
+    /// What it does next. It has just read `now`, after the step with this `result` if any.
     pub fn next_job(
         &mut self,
         thread: ThreadId,
         result: Option<&StepResult>,
         now: Instant,
     ) -> Action {
-        self.book_runs();
+        let (rank, last_review, mut owed) = (self.enter(thread), self.now(), None);
         if let Some(result) = result {
-            self.end_job(thread, result);
+            self.advance(result.end);
+            owed = self.end_job(thread, result);
+            self.note_end(rank, now);
+        } else if let Some(lane) = self.threads[thread].lane {
+            let job = self.lanes[lane].job;
+            if self.acting_for(job.rank) == thread {
+                self.note_start(&job, now, last_review);
+            }
         }
         if self.halt.is_some() {
+            self.leave();
             return Action::Wait;
         }
-        self.advance_to(now);
-        let action = self.owed_run(thread).map_or_else(|| self.scheduled(thread), Action::Run);
-        let is_done = !matches!(action, Action::Run(_));
-        if is_done {
-            self.dispatch();
-        }
-        self.share_skipped(thread);
-        if is_done && self.is_in_the_way(thread) {
-            self.scheduler.yield_at(self.kernel.now());
-        }
-        self.note_runner();
+        self.advance(now);
+        let action = owed.map_or_else(|| self.scheduled(thread), Action::Run);
+        self.review(rank, Rearm::Later);
         action
     }
 
-    #[inline]
-    fn end_job(&mut self, thread: ThreadId, result: &StepResult) {
-        if self.halt.is_some() {
-            self.threads[thread].state = State::Idle;
-            return;
+    pub(super) fn task(&self, job: &Job) -> &Task {
+        &self.layout.plan.tasks()[job.rank].task
+    }
+
+    pub(super) fn id(&self, job: &Job) -> TaskId {
+        self.layout.id_at(job.rank)
+    }
+
+    /// Returns any job that `thread` must catch up on.
+    fn end_job(&mut self, thread: ThreadId, result: &StepResult) -> Option<Run> {
+        if self.threads[thread].is_cut_off && self.halt.is_none() {
+            return self.end_cut_job(thread, result);
         }
-        self.advance_to(result.end);
-        match self.threads[thread].state {
-            State::Job(job) => {
-                let set = self.layout.set_of(TaskId::of(&job));
-                self.close_run(set);
-                self.count_job(&job, result, None);
-                let cpu_time = self.threads[thread].newly_used(result.cpu_time);
-                self.scheduler.charge_job(set.index(), cpu_time);
-                self.threads[thread].state = State::Idle;
-                self.scheduler.cover_overshoot(set.index(), Nanos::ZERO);
-                self.scheduler.finish_job(set.index());
-                self.share_slack(thread);
+        self.end_step(thread);
+        let lane = self.threads[thread].lane.filter(|_| self.halt.is_none())?;
+        let (job, set) = (self.lanes[lane].job, self.layout.lanes[lane].set);
+        self.close_run(lane);
+        let mut usage = Usage::default();
+        if self.lane_of_set(set) == lane {
+            usage = self.scheduler.usage(Holder::Job(set), result.cpu_time);
+            self.scheduler.cover_overshoot(set, false);
+        }
+        self.finish_job(lane);
+        // One that hurts nobody else is not checked in time for its own next release.
+        if self.count_job(&job, result, usage) && self.task(&job).on_overrun == OnOverrun::Skip {
+            let tasks = &self.layout.lanes[lane].tasks;
+            if tasks.start + 1 == tasks.end {
+                self.skip_to(lane, result.end.0.div_ceil(self.task(&job).period.0));
             }
-            State::CutJob(cut) => self.count_job(&cut.job, result, Some(cut)),
-            State::Idle | State::Offered(_) | State::Alarm | State::CutAlarm => {
-                unreachable!("it was in no job")
+        }
+        None
+    }
+
+    /// Moves `lane` on to its next job.
+    pub(super) fn finish_job(&mut self, lane: LaneId) {
+        let (job, tasks) = (self.lanes[lane].job, &self.layout.lanes[lane].tasks);
+        let next = match job.rank + 1 < tasks.end {
+            true => Job { rank: job.rank + 1, ..job },
+            false => Job::new(&self.layout.plan, tasks.start, job.number + 1),
+        };
+        self.move_lane(lane, next);
+    }
+
+    /// Skips the releases of `lane` before the one with this `number`, if it is at the start of one.
+    #[cold]
+    fn skip_to(&mut self, lane: LaneId, number: u64) {
+        let (job, tasks) = (self.lanes[lane].job, self.layout.lanes[lane].tasks.clone());
+        if job.number < number && job.rank == tasks.start {
+            for rank in job.rank..tasks.end {
+                self.count_skips(&Job { rank, ..job }, number - job.number);
             }
+            self.move_lane(lane, Job::new(&self.layout.plan, job.rank, number));
         }
     }
 
-    #[inline]
+    /// Has `lane` released no more, and charged nothing: its next job is put off for a year.
+    pub(super) fn deactivate(&mut self, lane: LaneId) {
+        while !self.close_run(lane) {}
+        let first = self.layout.lanes[lane].tasks.start;
+        let number =
+            (self.now() + MAX_DURATION * 365).0 / self.layout.plan.tasks()[first].task.period.0;
+        self.move_lane(lane, Job::new(&self.layout.plan, first, number));
+    }
+
     fn scheduled(&mut self, thread: ThreadId) -> Action {
-        if self.threads[thread].level == Level::Ordinary {
-            self.rejoin(thread);
-        }
-        let (Role::Worker(tasks), true) =
-            (&self.layout.roles[self.threads[thread].post], self.is_acting(thread))
-        else {
-            return Action::Wait;
-        };
-        let (first, set) = (tasks.start, self.layout.set_of(tasks.start));
-        if let (job, owner) = self.job(set)
-            && owner == thread
-        {
-            self.close_run(set);
-            self.note_delay(self.scheduler.held(set.index()), job.release);
-            if let Some((job, owner)) = self.due_job(set)
-                && owner == thread
-            {
-                return Action::Run(self.begin_run(thread, set, job));
+        self.rejoin(thread);
+        let Some(lane) = self.threads[thread].lane else { return Action::Wait };
+        if self.acting_for(self.lanes[lane].job.rank) == thread {
+            self.close_run(lane);
+            if self.due_job(lane) == Some(thread) {
+                let run = self.run_from(lane);
+                self.counters.progress.tasks[run.job.rank].began.set(self.now());
+                self.lanes[lane].place = self.counters.progress.open(thread, &run);
+                self.book_run(lane, self.lanes[lane].place, thread);
+                return Action::Run(run);
             }
         }
-        self.recall_worker(thread);
-        // One timer serves all sets that are released together, so that the first task does not
-        // start behind the wake-ups of all the others.
-        if !self.layout.plan.has_timer(first.index()) {
-            return Action::Wait;
+        // The worker that a spare stands in for may have come back while that was in a step.
+        let worker = self.threads[thread].post;
+        if worker != thread && !self.threads[worker].is_cut_off {
+            self.kernel.wake(worker);
         }
-        let (job, owner) = self.job(set);
-        match if owner == thread { job.release } else { self.scheduler.next_release(set.index()) } {
-            release if release > self.now() => self.sleep(thread, set, release),
-            _ => Action::Wait,
+        let (job, mut release) = (self.lanes[lane].job, self.lanes[lane].job.release);
+        if job.rank != self.layout.lanes[lane].tasks.start {
+            release = release + self.task(&job).period;
         }
+        match release > self.now() && self.keeps_time(thread, lane) {
+            true => self.sleep(thread, lane, release),
+            false => Action::Wait,
+        }
+    }
+
+    /// One timer serves all sets that are released together, so that the first task does not start
+    /// behind the wake-ups of all the others. Those are woken as the job before them ends.
+    fn keeps_time(&self, thread: ThreadId, lane: LaneId) -> bool {
+        let lane = &self.layout.lanes[lane];
+        lane.has_timer && self.acting_for(lane.tasks.start) == thread
     }
 
     /// Has `thread` sleep until `release`. A job that waits for nobody then needs no lock to begin.
-    #[inline]
-    fn sleep(&mut self, thread: ThreadId, set: SetId, release: Instant) -> Action {
-        if release >= self.settings.end {
+    fn sleep(&mut self, thread: ThreadId, lane: LaneId, release: Instant) -> Action {
+        let job = self.lanes[lane].job;
+        if release >= self.end {
             return Action::Wait;
         }
-        let (job, owner) = self.job(set);
-        let task = TaskId::of(&job);
-        let is_ready = self.layout.task(task).task.inputs.is_empty()
-            && self.assignment.stuck_in(task).is_none();
-        if owner == thread && is_ready {
-            self.offer(thread, set, job);
+        let is_free = self.layout.seats[job.rank].waits_for.is_empty();
+        if job.release == release && is_free && self.cut_of(&job).is_err() {
+            self.offer(thread, lane);
         }
         Action::Sleep(release)
     }
 
-    /// Wakes the worker of every job that may start.
-    #[inline]
+    /// Wakes the worker of the job that is next. Its end wakes the one after. Where priorities
+    /// decide nothing, all that may start are woken.
     pub(super) fn dispatch(&mut self) {
-        for set in self.layout.sets() {
-            if self.booked[set] == Place::CLOSED
-                && self.scheduler.job(set.index()).release <= self.now()
-                && let Some((job, thread)) = self.due_job(set)
-            {
-                self.offer(thread, set, job);
+        for lane in self.lanes.indices() {
+            let is_waiting = self.is_released(lane) && self.lanes[lane].place == Place::CLOSED;
+            if is_waiting && let Some(thread) = self.due_job(lane) {
+                self.offer(thread, lane);
                 self.kernel.wake(thread);
             }
+            if self.is_released(lane) && !self.layout.is_best_effort() {
+                return;
+            }
         }
     }
 
-    /// The job of `set` that may start now, and a thread for it, once all that cannot run are skipped.
-    /// No run of the set may be open.
-    #[inline]
-    fn due_job(&mut self, set: SetId) -> Option<(Job, ThreadId)> {
+    fn is_released(&self, lane: LaneId) -> bool {
+        self.lanes[lane].job.release <= self.now()
+    }
+
+    /// A thread for the job of `lane`, if that may start now, once all that cannot run are skipped.
+    /// No run of the lane may be open.
+    fn due_job(&mut self, lane: LaneId) -> Option<ThreadId> {
+        let (set, is_enforced) = (self.layout.lanes[lane].set, !self.layout.is_best_effort());
         loop {
-            let job = self.live_job(set);
-            if !self.scheduler.may_start(set.index())
-                || self.halt.is_some()
-                || job.release >= self.settings.end
-            {
+            if self.now() >= self.lanes[lane].job.deadline {
+                self.skip_to(lane, self.now().0 / self.layout.plan.sets()[set].period.0);
+            }
+            let job = self.lanes[lane].job;
+            if !self.is_released(lane) || job.release >= self.end || !self.has_inputs(&job) {
                 return None;
             }
-            let (task, thread) = (TaskId::of(&job), self.job(set).1);
-            match (self.assignment.stuck_in(task), self.threads[thread].state) {
-                (Some(stuck), _) => self.pass_over(stuck, &job),
-                _ if self.scheduler.must_skip(set.index()) => self.count_skips(task, job.number, 1),
-                (None, State::Idle) => return Some((job, thread)),
-                _ if self.relieve(thread) => continue,
-                _ => {
-                    self.note_no_spare(set);
-                    self.count_skips(task, job.number, 1);
-                }
+            let thread = self.acting_for(job.rank);
+            match self.cut_of(&job) {
+                Ok(place) => self.pass_over(place, &job),
+                _ if is_enforced && self.scheduler.must_skip(set) => self.count_skips(&job, 1),
+                _ if !self.threads[thread].is_cut_off => return Some(thread),
+                _ if self.relieve(thread, lane) => continue,
+                _ => self.count_skips(&job, 1),
             }
-            let stamps = &self.outputs.counters.progress.stamps[task];
-            stamps.begin(self.now());
-            stamps.end(self.now());
-            self.scheduler.finish_job(set.index());
-            self.has_skipped = true;
+            self.finish_job(lane);
         }
     }
 
-    /// A job that is skipped leaves its budget, just as one that ends early does.
-    #[inline]
-    pub(super) fn share_skipped(&mut self, caller: ThreadId) {
-        if std::mem::take(&mut self.has_skipped) {
-            self.share_slack(caller);
+    /// Whether each producer of `job` has ended every job that was released no later.
+    fn has_inputs(&self, job: &Job) -> bool {
+        self.layout.seats[job.rank].waits_for.iter().all(|&producer| {
+            let at = self.lanes[self.layout.lane_of(producer)].job;
+            let has_ended = at.rank > producer;
+            job.release < if has_ended { at.release + self.task(&at).period } else { at.release }
+        })
+    }
+
+    /// Lets `thread` begin the job of `lane` by itself once that is released. A command's step
+    /// needs the lock, and so does every step where priorities decide nothing.
+    fn offer(&mut self, thread: ThreadId, lane: LaneId) {
+        if !self.task(&self.lanes[lane].job).body.is_command() && !self.layout.is_best_effort() {
+            self.lanes[lane].place = self.counters.progress.offer(thread, &self.run_from(lane));
         }
     }
 
-    /// The current job of `set`, once any lost releases have been skipped. No run of it may be open.
-    #[inline]
-    fn live_job(&mut self, set: SetId) -> Job {
-        if self.now() >= self.scheduler.job(set.index()).deadline {
-            self.skip_lost(set);
+    /// It ends before a task that is cut off. It is one job if producers may not have ended.
+    fn run_from(&self, lane: LaneId) -> Run {
+        let job = self.lanes[lane].job;
+        let is_done =
+            || self.lanes.raw[..lane.index()].iter().all(|it| it.job.release > job.release);
+        let mut end = self.layout.seats[job.rank].reach;
+        if self.layout.lanes[lane].has_producers && !is_done() {
+            end = job.rank + 1;
         }
-        self.scheduler.job(set.index())
+        let (Ok(next_cut) | Err(next_cut)) = self.cut_of(&job);
+        end = self.cuts.get(next_cut).map_or(end, |cut| end.min(cut.job.rank));
+        Run { job, end, lane, is_awaited: self.scheduler.is_slack_awaited() }
     }
 
-    #[cold]
-    fn skip_lost(&mut self, set: SetId) {
-        let Some(lost) = self.scheduler.skip_lost(set.index()) else { return };
-        for task in self.layout.plan.sets()[set.index()].ranks.clone().map(TaskId::new) {
-            self.count_skips(task, lost.start, lost.end - lost.start);
+    /// Keeps the worker of `lane` from beginning another step by itself. `false` if it has just
+    /// begun one, which is then booked: it can preempt the holder of the lock.
+    pub(super) fn close_run(&mut self, lane: LaneId) -> bool {
+        if let Err(later) = self.counters.progress.close(lane, self.lanes[lane].place) {
+            self.book_run(lane, later, later.running().expect("a worker only ever begins a step"));
+            return false;
         }
+        self.lanes[lane].place = Place::CLOSED;
+        true
     }
 
-    pub(super) fn count_skips(&mut self, task: TaskId, job: u64, count: u64) {
-        self.outputs.counters.tasks[task].skipped.add(count);
-        self.record(Fact::Skip { task, job, count });
+    /// The next release of a lane whose timer belongs to a worker that is cut off. A lane below one
+    /// that has a job is woken by that.
+    pub(super) fn orphaned_release(&self) -> Instant {
+        let mut earliest = Instant::NEVER;
+        for (lane, shape) in self.layout.lanes.iter_enumerated().filter(|_| !self.cuts.is_empty()) {
+            let is_orphaned = self.threads[self.acting_for(shape.tasks.start)].is_cut_off;
+            if !self.is_released(lane) && shape.has_timer && is_orphaned {
+                earliest = earliest.min(self.lanes[lane].job.release);
+            } else if self.is_released(lane) && !self.layout.is_best_effort() {
+                break;
+            }
+        }
+        earliest
     }
 }

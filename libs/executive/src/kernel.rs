@@ -1,5 +1,4 @@
-//! All that the executive needs from the machine. Linux is one implementation, and the simulated
-//! core of the tests is the other.
+//! All that the executive needs from the machine.
 
 use rtsched_core::{Instant, Nanos};
 
@@ -16,11 +15,15 @@ pub enum Priority {
 pub trait Kernel {
     fn now(&mut self) -> Instant;
 
-    /// Whether `thread` is inside a body's step, or for the decider a request. It costs next to nothing.
+    /// Whether `thread` is inside a body's step. It costs next to nothing.
     fn is_in_step(&self, thread: ThreadId) -> bool;
 
-    /// The CPU time of that step so far. For the decider, all that it has ever used.
-    fn cpu_time(&mut self, thread: ThreadId) -> Nanos;
+    /// The CPU time of that step so far.
+    fn step_time(&mut self, thread: ThreadId) -> Option<Nanos>;
+
+    /// How many rows a decision has the time to visit. One that `is_hurried` must be no longer than a
+    /// wait for the lock.
+    fn effort(&mut self, is_hurried: bool) -> u64;
 
     fn set_priority(&mut self, thread: ThreadId, priority: Priority);
 
@@ -33,6 +36,9 @@ pub trait Kernel {
     /// Tells whoever answers clients that an alarm which one waits for has ended.
     fn notify_server(&mut self);
 
+    /// Tells whoever stops the daemon that the executive has stopped.
+    fn notify_stop(&mut self);
+
     /// Says which step should have the core, for a kernel that has no priorities to go by.
-    fn prefer(&mut self, _thread: ThreadId) {}
+    fn prefer(&mut self, thread: ThreadId);
 }

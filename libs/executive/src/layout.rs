@@ -6,11 +6,13 @@ use std::sync::Arc;
 use index_vec::IndexVec;
 use rtsched_core::model::{Alarm, Body, Needs, Threads};
 use rtsched_core::plan::{PlannedTask, Reserved};
-use rtsched_core::scheduler::Level;
+use rtsched_core::scheduler::{Ask, Level};
 use rtsched_core::{Nanos, Plan};
 
-use super::ids::{BodyId, HandlerId, ReservedId, SetId, TaskId, ThreadId};
+use super::ids::{BodyId, HandlerId, LaneId, ReservedId, TaskId, ThreadId};
 use super::kernel::Priority;
+use super::record::Source;
+use super::step::Submission;
 
 /// The levels that no task or reserved alarm has: the supervisor's, the decider's and the alarms' top.
 const OWN_LEVELS: u8 = 3;
@@ -20,17 +22,23 @@ const LONGEST_RUN: usize = 64;
 const BOTTOM: u8 = 1;
 /// The workers follow the supervisor and the deciders. A core may have none.
 const FIRST_WORKER: usize = 3;
+/// The priorities that are worked with where none are granted.
+const USUAL_CEILING: u8 = 90;
+/// Without priorities, the thread that is entitled to the core may be kept from it for this long.
+const BEST_EFFORT_GRACE: Nanos = Nanos::millis(100);
+/// No smaller delay counts as a stall, however small the margin.
+const SHORTEST_STALL: Nanos = Nanos::micros(100);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// Raises alarms above the tasks, and takes back what was lent.
+    /// Makes the checks, and raises alarms above the tasks.
     Supervisor,
     /// Decides on clients' alarms. With no other CPU to do it on, it serves their sockets too.
     Decider,
     /// Decides, as an ordinary thread, for clients that ask more often than their share.
     IdleDecider,
     /// Runs tasks of consecutive ranks in one set.
-    Worker(Range<TaskId>),
+    Worker(Range<usize>),
     /// Stands in for a worker of several tasks while that is cut off.
     Spare,
     Handler(HandlerId),
@@ -38,97 +46,120 @@ pub enum Role {
     Guard(ReservedId),
 }
 
-/// Where a run that begins with a task must end: before one of these.
-#[derive(Clone, Copy, Debug)]
-pub struct Reach {
-    /// The next task that has another thread, is a command, follows one or would make it too long.
-    pub farthest: TaskId,
-    /// That, or the next that waits for a producer in another set.
-    pub ungated: TaskId,
+/// Where a task runs.
+#[derive(Clone, Debug)]
+pub(super) struct Seat {
+    thread: ThreadId,
+    lane: LaneId,
+    /// The rank before which a run that begins with it must end.
+    pub reach: usize,
+    /// The last of its producers in each other lane.
+    pub waits_for: Vec<usize>,
 }
 
 #[derive(Clone, Debug)]
+pub struct Lane {
+    pub tasks: Range<usize>,
+    pub set: usize,
+    /// Whether its first thread sleeps for its releases.
+    pub(super) has_timer: bool,
+    /// Whether any of its tasks waits for another lane.
+    pub(super) has_producers: bool,
+}
+
+#[derive(Clone, Debug, Default)]
 pub struct Layout {
     pub plan: Arc<Plan>,
     pub alarms: IndexVec<HandlerId, Alarm>,
     pub mode: Threads,
     pub roles: IndexVec<ThreadId, Role>,
-    pub reach: IndexVec<TaskId, Reach>,
-    allowed: IndexVec<TaskId, Nanos>,
-    workers: IndexVec<TaskId, ThreadId>,
-    handlers: IndexVec<HandlerId, ThreadId>,
-    reservations: IndexVec<HandlerId, Option<ReservedId>>,
+    pub lanes: IndexVec<LaneId, Lane>,
+    /// How far a step may pass its limit. It is nothing if priorities are enforced.
+    pub grace: Nanos,
+    /// By rank.
+    pub(super) seats: Vec<Seat>,
+    /// The spares follow the workers, and the handlers follow them.
+    spares: Range<usize>,
     /// How many workers the decider and admitted alarms stay below.
     shielded: usize,
     ceiling: u8,
 }
 
 impl Layout {
-    /// The highest priority that so many `workers` and reserved alarms need, so that each has a level of its own.
+    /// The highest priority that so many `workers` and reserved alarms need, to have a level each.
     pub const fn ceiling_for(workers: usize) -> usize {
         workers + (OWN_LEVELS + BOTTOM) as usize
     }
 
     /// Uses priorities up to `ceiling`, and a thread a set if there are too few for one a task.
-    pub fn new(plan: Arc<Plan>, alarms: &[Alarm], ceiling: u8) -> Self {
+    /// With none it is best effort.
+    pub fn new(plan: Arc<Plan>, alarms: &[Alarm], ceiling: Option<u8>) -> Self {
+        let grace = if ceiling.is_some() { Nanos::ZERO } else { BEST_EFFORT_GRACE };
+        let ceiling = ceiling.unwrap_or(USUAL_CEILING);
         let needed = Self::ceiling_for(plan.tasks().len() + plan.reserved().len());
-        let has_levels = needed <= usize::from(ceiling);
-        let mode = if has_levels { plan.threads() } else { Threads::PerSet };
-        let shares: Vec<_> = match mode {
-            Threads::PerTask => (0..plan.tasks().len()).map(|rank| rank..rank + 1).collect(),
-            Threads::PerSet => plan.sets().iter().map(|set| set.ranks.clone()).collect(),
-        };
-        let (mut roles, mut workers) = (
-            IndexVec::from(vec![Role::Supervisor, Role::Decider, Role::IdleDecider]),
-            IndexVec::new(),
-        );
-        let is_shielded = |ranks: &Range<usize>| plan.tasks()[ranks.start].set < plan.shielded();
-        let shielded = shares.partition_point(is_shielded);
-        for ranks in shares {
-            let thread = roles.push(Role::Worker(ranks.start.into()..ranks.end.into()));
-            workers.extend(ranks.map(|_| thread));
+        let mode = if needed <= usize::from(ceiling) { plan.threads() } else { Threads::PerSet };
+        let mut layout = Self { plan: Arc::clone(&plan), mode, grace, ceiling, ..Self::default() };
+        layout.alarms = alarms.to_vec().into();
+        layout.roles.extend([Role::Supervisor, Role::Decider, Role::IdleDecider]);
+        let mut spares = 0;
+        for (set, ranks) in plan.sets().iter().map(|set| set.ranks.clone()).enumerate() {
+            let size = if mode == Threads::PerSet { ranks.len() } else { 1 };
+            ranks
+                .step_by(size)
+                .for_each(|first| spares += layout.add_worker(set, first..first + size));
         }
-        roles.extend((0..spares(&plan, &workers)).map(|_| Role::Spare));
-        let handlers = (0..=alarms.len()).map(|id| roles.push(Role::Handler(id.into()))).collect();
-        roles.extend((0..plan.reserved().len()).map(|id| Role::Guard(id.into())));
-        let reservation = |index| plan.reserved().iter().position(|each| each.index == index);
-        let reservations = (0..=alarms.len()).map(|id| reservation(id).map(Into::into)).collect();
-        let (reach, alarms) = (reach(&plan, &workers), alarms.to_vec().into());
-        let call = plan.machine().call_overhead();
-        let allowed = plan.tasks().iter().map(|each| each.task.wcet + call).collect();
-        Self {
-            plan,
-            alarms,
-            mode,
-            roles,
-            reach,
-            allowed,
-            workers,
-            handlers,
-            reservations,
-            shielded,
-            ceiling,
+        layout.spares = layout.roles.len()..layout.roles.len() + spares.min(plan.spare_threads());
+        layout.roles.extend(layout.spares().map(|_| Role::Spare));
+        layout.roles.extend((0..=alarms.len()).map(|id| Role::Handler(id.into())));
+        layout.roles.extend(layout.reserved().map(Role::Guard));
+        layout
+    }
+
+    /// Returns how many of its tasks can be cut off while another of them goes on.
+    fn add_worker(&mut self, set: usize, ranks: Range<usize>) -> usize {
+        let own = &self.plan.tasks()[ranks.clone()];
+        if self.is_best_effort() || self.lanes.last().is_none_or(|last| last.set != set) {
+            let has_timer = self.plan.sets()[set].leads || self.is_best_effort();
+            self.lanes.push(Lane { tasks: ranks.clone(), set, has_timer, has_producers: false });
         }
+        let (lane, thread) = (self.lanes.last_idx(), self.roles.push(Role::Worker(ranks.clone())));
+        self.lanes[lane].tasks.end = ranks.end;
+        self.shielded += usize::from(set < self.plan.shielded());
+        // A command is a run by itself.
+        let calls =
+            own.chunk_by(|one, next| !one.task.body.is_command() && !next.task.body.is_command());
+        for run in calls.flat_map(|calls| calls.chunks(LONGEST_RUN)) {
+            let reach = self.seats.len() + run.len();
+            for planned in run {
+                let mut waits_for = planned.task.inputs.clone();
+                waits_for.retain(|&producer| self.lane_of(producer) != lane);
+                waits_for.sort_unstable_by(|a, b| b.cmp(a));
+                waits_for.dedup_by_key(|producer| self.lane_of(*producer));
+                self.lanes[lane].has_producers |= !waits_for.is_empty();
+                self.seats.push(Seat { thread, lane, reach, waits_for });
+            }
+        }
+        own.iter().filter(|each| each.task.body != Body::Burn).count().min(own.len() - 1)
+    }
+
+    #[inline]
+    pub fn is_best_effort(&self) -> bool {
+        !self.grace.is_zero()
     }
 
     pub fn spares(&self) -> impl Iterator<Item = ThreadId> + use<> {
-        let first = self.workers.last().map_or(FIRST_WORKER, |last| last.index() + 1);
-        (first..self.handlers[0].index()).map(ThreadId::new)
+        self.spares.clone().map(ThreadId::new)
     }
 
     /// The bodies whose steps `thread` may have to run.
     pub fn bodies_of(&self, thread: ThreadId) -> impl Iterator<Item = BodyId> {
         let own = &self.roles[thread];
-        let ranks = self.roles.iter().filter_map(move |role| match role {
-            Role::Worker(tasks)
-                if role == own || *own == Role::Spare && tasks.end - tasks.start > 1 =>
-            {
-                Some(tasks.start.index()..tasks.end.index())
-            }
-            _ => None,
+        let ranks = self.roles.iter().filter_map(move |role| {
+            let Role::Worker(ranks) = role else { return None };
+            (role == own || *own == Role::Spare && ranks.len() > 1).then_some(ranks.clone())
         });
         let alarm = if let &Role::Handler(id) = own { Some(BodyId::Alarm(id)) } else { None };
-        ranks.flatten().map(|rank| BodyId::Task(rank.into())).chain(alarm)
+        ranks.flatten().map(|rank| BodyId::Task(self.id_at(rank))).chain(alarm)
     }
 
     pub fn libraries_of(&self, thread: ThreadId) -> impl Iterator<Item = BodyId> {
@@ -137,39 +168,68 @@ impl Layout {
 
     #[inline]
     pub fn task(&self, task: TaskId) -> &PlannedTask {
-        &self.plan.tasks()[task.index()]
+        &self.plan.tasks()[self.plan.rank_of(task.index())]
     }
 
     /// How long a step of `task` may take by our clock, which also counts the call.
     #[inline]
     pub fn allowed(&self, task: TaskId) -> Nanos {
-        self.allowed[task]
+        self.task(task).task.wcet + self.plan.machine().call_overhead()
     }
 
-    /// How long it may take before that counts as an overrun. Interrupts are booked to the step that
-    /// they fall in, and a wcet of a few microseconds can have no room for them.
+    /// How long it may take before that counts as an overrun. A wcet of a few microseconds can have no
+    /// room for two interrupts.
     #[inline]
     pub fn tolerated(&self, task: TaskId) -> Nanos {
-        self.allowed[task].max(self.plan.machine().switch() * 2)
+        self.allowed(task).max(self.interrupt() * 2)
+    }
+
+    /// What the kernel books to a step for an interrupt that falls in it.
+    #[inline]
+    pub(super) fn interrupt(&self) -> Nanos {
+        self.plan.machine().job_overhead / 3
     }
 
     #[inline]
-    pub fn set_of(&self, task: TaskId) -> SetId {
-        SetId::new(self.task(task).set)
+    pub fn shortest_stall(&self) -> Nanos {
+        self.plan.machine().margin.max(self.plan.machine().request()).max(SHORTEST_STALL)
     }
 
     #[inline]
-    pub fn sets(&self) -> impl Iterator<Item = SetId> + use<> {
-        (0..self.plan.sets().len()).map(SetId::new)
+    pub(super) fn lane_of(&self, rank: usize) -> LaneId {
+        self.seats[rank].lane
     }
 
-    pub fn tasks(&self) -> impl Iterator<Item = TaskId> + use<> {
-        (0..self.plan.tasks().len()).map(TaskId::new)
+    #[inline]
+    pub(super) fn lanes_of(&self, set: usize) -> impl Iterator<Item = LaneId> + use<> {
+        let Range { start, end } = self.plan.sets()[set].ranks;
+        (self.seats[start].lane.index()..self.seats[end - 1].lane.index() + 1).map(LaneId::new)
+    }
+
+    /// A named alarm that a step or a device has raised.
+    pub fn raised<'a>(&self, handler: HandlerId, data: &'a [u8], source: Source) -> Submission<'a> {
+        let ask = Ask { wcet: self.alarms[handler].wcet, deadline: self.alarms[handler].deadline };
+        Submission { handler, ask, payload: data, source, is_over_share: false, awaited: false }
+    }
+
+    /// From the highest priority down.
+    pub fn tasks(&self) -> impl Iterator<Item = TaskId> {
+        (0..self.plan.tasks().len()).map(|rank| self.id_at(rank))
+    }
+
+    #[inline]
+    pub fn id_at(&self, rank: usize) -> TaskId {
+        TaskId::new(self.plan.id_at(rank))
+    }
+
+    #[inline]
+    pub(super) fn worker_at(&self, rank: usize) -> ThreadId {
+        self.seats[rank].thread
     }
 
     /// The handler of synthetic loads.
     pub fn synthetic(&self) -> HandlerId {
-        self.handlers.last_idx()
+        self.alarms.next_idx()
     }
 
     #[inline]
@@ -179,7 +239,7 @@ impl Layout {
 
     #[inline]
     pub fn reservation_of(&self, handler: HandlerId) -> Option<ReservedId> {
-        self.reservations[handler]
+        self.reserved().find(|&id| handler == self.terms(id).index)
     }
 
     pub fn terms(&self, id: ReservedId) -> &Reserved {
@@ -188,18 +248,18 @@ impl Layout {
 
     pub fn handler_of(&self, id: ReservedId) -> (HandlerId, ThreadId) {
         let handler = HandlerId::new(self.terms(id).index);
-        (handler, self.handlers[handler])
+        (handler, self.thread_of(BodyId::Alarm(handler)))
     }
 
     pub fn guard_of(&self, id: ReservedId) -> ThreadId {
-        self.handlers[self.synthetic()] + 1 + id.index()
+        self.thread_of(BodyId::Alarm(self.synthetic())) + 1 + id.index()
     }
 
     #[inline]
     pub fn thread_of(&self, body: BodyId) -> ThreadId {
         match body {
-            BodyId::Task(task) => self.workers[task],
-            BodyId::Alarm(handler) => self.handlers[handler],
+            BodyId::Task(task) => self.worker_at(self.plan.rank_of(task.index())),
+            BodyId::Alarm(handler) => ThreadId::new(self.spares.end + handler.index()),
         }
     }
 
@@ -226,59 +286,26 @@ impl Layout {
 
     /// The priority of `thread` at `level`. A worker's top is its place among the tasks.
     pub fn priority(&self, thread: ThreadId, level: Level) -> Priority {
-        let below =
-            |levels: usize| self.ceiling.saturating_sub(levels.try_into().unwrap_or(u8::MAX));
+        let below = |levels: usize| usize::from(self.ceiling).saturating_sub(levels) as u8;
         let first_task = 1 + self.plan.reserved().len();
-        let of_worker = |thread: ThreadId| {
-            let above = thread.index() - FIRST_WORKER;
-            below(first_task + above + if above < self.shielded { 0 } else { 2 })
-        };
+        let of_worker =
+            |above| below(first_task + above + if above < self.shielded { 0 } else { 2 });
         Priority::Fifo(match (&self.roles[thread], level) {
             (Role::IdleDecider | Role::Spare, _) | (_, Level::Ordinary) => {
                 return Priority::Ordinary;
             }
             (Role::Supervisor | Role::Guard(_), _) => self.ceiling,
-            (Role::Worker(_), _) => of_worker(thread),
+            (Role::Worker(_), _) => of_worker(thread.index() - FIRST_WORKER),
             (Role::Decider, Level::Top) => below(first_task + self.shielded),
-            (&Role::Handler(id), Level::Top) => below(
-                self.reservations[id].map_or(first_task + self.shielded + 1, |it| 1 + it.index()),
-            ),
+            (&Role::Handler(id), Level::Top) => match self.reservation_of(id) {
+                Some(reserved) => below(1 + reserved.index()),
+                None => below(first_task + self.shielded + 1),
+            },
             // Above a waiting alarm, if the tasks leave a level for that.
             (Role::Decider, Level::Bottom) => {
-                let lowest = self.workers.last().map_or(self.ceiling, |&last| of_worker(last));
-                lowest.saturating_sub(1).clamp(BOTTOM, BOTTOM + 1)
+                of_worker(self.spares.start - FIRST_WORKER).clamp(BOTTOM, BOTTOM + 1)
             }
             (Role::Handler(_), Level::Bottom) => BOTTOM,
         })
     }
-}
-
-/// No more are needed than there are tasks that can be cut off while another of their thread goes on.
-fn spares(plan: &Plan, workers: &IndexVec<TaskId, ThreadId>) -> usize {
-    let tasks: Vec<_> = plan.tasks().iter().zip(workers).collect();
-    let needed = tasks.chunk_by(|one, next| one.1 == next.1).map(|tasks| {
-        tasks.iter().filter(|(each, _)| each.task.body != Body::Burn).count().min(tasks.len() - 1)
-    });
-    needed.sum::<usize>().min(plan.spare_threads())
-}
-
-fn reach(plan: &Plan, workers: &IndexVec<TaskId, ThreadId>) -> IndexVec<TaskId, Reach> {
-    let tasks = plan.tasks();
-    let alone = |next| Reach { farthest: TaskId::new(next), ungated: TaskId::new(next) };
-    let mut reach: IndexVec<_, _> = (1..=tasks.len()).map(alone).collect();
-    for next in (1..tasks.len()).rev() {
-        let is_command = |rank: usize| tasks[rank].task.body.is_command();
-        let is_full = (next - plan.sets()[tasks[next].set].ranks.start).is_multiple_of(LONGEST_RUN);
-        if workers[next - 1] == workers[next]
-            && !is_full
-            && !is_command(next - 1)
-            && !is_command(next)
-        {
-            let is_gated =
-                tasks[next].task.inputs.iter().any(|&it| tasks[it].set != tasks[next].set);
-            let ungated = if is_gated { TaskId::new(next) } else { reach[next].ungated };
-            reach[next - 1] = Reach { ungated, ..reach[next] };
-        }
-    }
-    reach
 }

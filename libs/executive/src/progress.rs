@@ -1,38 +1,29 @@
 //! How a worker starts a job, and goes from one task to the next, without the lock.
 //!
-//! The executive hands a worker a [`Run`]: jobs of one set that it may do in a row. The worker only
-//! notes the times here, and whoever next takes the lock books them. Each set has one word, which
-//! says which thread is at which task. The worker moves it on by compare-and-swap, and the
-//! executive stops the worker by closing it.
+//! The executive hands a worker a [`Run`]: jobs of one lane that it may do in a row. The worker only
+//! notes the times here, and whoever next takes the lock books them. Each lane has one word, which says
+//! which thread is at which task. The worker moves it on by compare-and-swap, and the executive stops
+//! the worker by closing it.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use index_vec::IndexVec;
-use rtsched_core::Instant;
 use rtsched_core::scheduler::Job;
 
-use super::counters::Counter;
-use super::ids::{SetId, TaskId, ThreadId};
+use super::counters::{Counter, Stamp};
+use super::ids::{HandlerId, LaneId, ThreadId};
 use super::layout::Layout;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Run {
     /// The first job.
     pub job: Job,
-    /// The task after the last.
-    pub end: TaskId,
-    pub set: SetId,
+    /// The rank after the last.
+    pub end: usize,
+    pub lane: LaneId,
     /// Whether an alarm or a request is waiting for the time that a step leaves of its wcet.
     pub is_awaited: bool,
-}
-
-impl Run {
-    /// Whether it may begin at `now`.
-    #[inline]
-    pub fn is_due(&self, now: Instant) -> bool {
-        (self.job.release..self.job.deadline).contains(&now)
-    }
 }
 
 /// A thread, a job's number and a task, and whether the thread has begun. 0 is closed.
@@ -44,13 +35,8 @@ impl Place {
     const BEGUN: u64 = 1 << 20;
 
     #[inline]
-    fn offered(thread: ThreadId, job: &Job) -> Self {
-        Self(job.number << 32 | (thread.index() as u64) << 21 | job.rank as u64)
-    }
-
-    #[inline]
     fn begun(thread: ThreadId, job: &Job) -> Self {
-        Self(Self::offered(thread, job).0 | Self::BEGUN)
+        Self(job.number << 32 | (thread.index() as u64) << 21 | Self::BEGUN | job.rank as u64)
     }
 
     /// The thread that is in the task's step, if one is.
@@ -60,8 +46,8 @@ impl Place {
     }
 
     #[inline]
-    pub(super) fn task(self) -> TaskId {
-        TaskId::new((self.0 % Self::BEGUN) as usize)
+    pub(super) fn rank(self) -> usize {
+        (self.0 % Self::BEGUN) as usize
     }
 }
 
@@ -72,7 +58,6 @@ pub struct Cursor<'a> {
 }
 
 impl Cursor<'_> {
-    /// Whether the run is on offer.
     #[inline]
     pub fn is_offered(&self) -> bool {
         self.word.load(Acquire) == self.place.0 ^ Place::BEGUN
@@ -81,8 +66,8 @@ impl Cursor<'_> {
     /// Begins the run, whose first step must be stamped. Says whether the offer still stood.
     #[inline]
     pub fn take(&self) -> bool {
-        let offered = self.place.0 ^ Place::BEGUN;
-        self.word.compare_exchange(offered, self.place.0, AcqRel, Relaxed).is_ok()
+        let Place(begun) = self.place;
+        self.word.compare_exchange(begun ^ Place::BEGUN, begun, AcqRel, Relaxed).is_ok()
     }
 
     /// Moves on to the next task, whose step must be stamped. Says whether it was allowed to.
@@ -93,134 +78,86 @@ impl Cursor<'_> {
     }
 }
 
-/// When a task's last step began and ended. Each is a nanosecond late, so that 0 is never.
+/// When a task's last step began, how long after that its own code was called, and when that ended.
 #[derive(Debug, Default)]
 pub struct Stamps {
-    began: Counter,
-    ended: Counter,
-}
-
-impl Stamps {
-    #[inline]
-    pub fn begin(&self, at: Instant) {
-        self.began.set(at.0 + 1);
-    }
-
-    #[inline]
-    pub fn end(&self, at: Instant) {
-        self.ended.set(at.0 + 1);
-    }
-
-    /// The start of its last step, if that was no earlier than `since`.
-    #[inline]
-    pub fn began(&self, since: Instant) -> Option<Instant> {
-        self.began.get().checked_sub(1).map(Instant).filter(|&at| at >= since)
-    }
-
-    /// The end of its last step, if that was no earlier than `since`.
-    #[inline]
-    pub fn ended(&self, since: Instant) -> Option<Instant> {
-        self.ended.get().checked_sub(1).map(Instant).filter(|&at| at >= since)
-    }
-}
-
-/// The last [`Run`] that a thread was offered.
-#[derive(Debug, Default)]
-#[repr(align(64))]
-struct Offer {
-    /// It is written last, and is part of the [`Place`]. So a torn offer is never taken.
-    number: AtomicU64,
-    rank: Counter,
-    release: Counter,
-    deadline: Counter,
-    end: Counter,
-    set: Counter,
-    is_awaited: Counter,
+    pub began: Stamp,
+    pub lead_in: Counter,
+    pub ended: Stamp,
 }
 
 #[derive(Debug, Default)]
 pub struct Progress {
-    places: IndexVec<SetId, AtomicU64>,
-    offers: IndexVec<ThreadId, Offer>,
-    pub stamps: IndexVec<TaskId, Stamps>,
+    places: IndexVec<LaneId, AtomicU64>,
+    /// The last run that each thread was offered: its job's number, and the rest in one word. Both go
+    /// into the [`Place`], so a torn offer is never taken.
+    offers: IndexVec<ThreadId, [Counter; 2]>,
+    /// By rank.
+    pub tasks: Vec<Stamps>,
+    /// When the step of each alarm's handler began, while it is in one.
+    pub handlers: IndexVec<HandlerId, Stamp>,
 }
 
 impl Progress {
     pub fn new(layout: &Layout) -> Self {
         Self {
-            places: layout.sets().map(|_| AtomicU64::default()).collect(),
-            offers: layout.roles.iter().map(|_| Offer::default()).collect(),
-            stamps: layout.tasks().map(|_| Stamps::default()).collect(),
+            places: layout.lanes.iter().map(|_| AtomicU64::default()).collect(),
+            offers: layout.roles.iter().map(|_| Default::default()).collect(),
+            tasks: layout.tasks().map(|_| Stamps::default()).collect(),
+            handlers: (0..=layout.alarms.len()).map(|_| Stamp::default()).collect(),
         }
     }
 
-    /// What `thread` was last offered. It may have been taken since, or withdrawn.
+    /// What `thread` was last offered, if anything. It may have been taken since, or withdrawn.
     #[inline]
-    pub fn last_offer(&self, thread: ThreadId) -> Run {
-        let offer = &self.offers[thread];
-        let (number, rank) = (offer.number.load(Acquire), offer.rank.get() as usize);
-        let (release, deadline) = (Instant(offer.release.get()), Instant(offer.deadline.get()));
-        Run {
-            job: Job { rank, number, release, deadline },
-            end: TaskId::new(offer.end.get() as usize),
-            set: SetId::new(offer.set.get() as usize),
-            is_awaited: offer.is_awaited.get() != 0,
-        }
-    }
-
-    /// Whether `thread`, which has begun `run`, has been taken out of the schedule.
-    #[inline]
-    pub fn is_cut_off(&self, thread: ThreadId, run: &Run) -> bool {
-        self.place(run.set).running() != Some(thread)
+    pub fn last_offer(&self, layout: &Layout, thread: ThreadId) -> Option<Run> {
+        let [number, rest] = self.offers[thread].each_ref().map(Counter::get);
+        let (first, end) = (rest as u32 as usize >> 1, (rest >> 32) as usize);
+        let lane = (rest != 0).then(|| layout.lane_of(first))?;
+        Some(Run {
+            job: Job::new(&layout.plan, first, number),
+            end,
+            lane,
+            is_awaited: rest & 1 == 1,
+        })
     }
 
     /// For a `run` that `thread` has been given or offered.
     #[inline]
     pub fn cursor(&self, thread: ThreadId, run: &Run) -> Cursor<'_> {
-        Cursor { word: &self.places[run.set], place: Place::begun(thread, &run.job) }
+        Cursor { word: &self.places[run.lane], place: Place::begun(thread, &run.job) }
     }
 
     #[inline]
-    pub(super) fn place(&self, set: SetId) -> Place {
-        Place(self.places[set].load(Acquire))
+    pub(super) fn place(&self, lane: LaneId) -> Place {
+        Place(self.places[lane].load(Acquire))
     }
 
+    /// Fails if the lane is no longer at `place`, and then says where it is.
     #[inline]
-    pub(super) fn places(&self) -> impl Iterator<Item = Place> {
-        self.places.iter().map(|place| Place(place.load(Acquire)))
-    }
-
-    /// Fails if the set is no longer at `place`, and then says where it is.
-    #[inline]
-    pub(super) fn close(&self, set: SetId, place: Place) -> Result<(), Place> {
-        self.places[set]
-            .compare_exchange(place.0, Place::CLOSED.0, AcqRel, Acquire)
-            .map(drop)
-            .map_err(Place)
+    pub(super) fn close(&self, lane: LaneId, place: Place) -> Result<(), Place> {
+        let closed = self.places[lane].compare_exchange(place.0, Place::CLOSED.0, AcqRel, Acquire);
+        closed.map(drop).map_err(Place)
     }
 
     /// For a run that `thread` is given under the lock.
     #[inline]
     pub(super) fn open(&self, thread: ThreadId, run: &Run) -> Place {
-        self.put(run.set, Place::begun(thread, &run.job))
+        self.put(run.lane, Place::begun(thread, &run.job))
     }
 
     #[inline]
     pub(super) fn offer(&self, thread: ThreadId, run: &Run) -> Place {
-        let offer = &self.offers[thread];
-        offer.rank.set(run.job.rank as u64);
-        offer.release.set(run.job.release.0);
-        offer.deadline.set(run.job.deadline.0);
-        offer.end.set(run.end.index() as u64);
-        offer.set.set(run.set.index() as u64);
-        offer.is_awaited.set(run.is_awaited.into());
-        offer.number.store(run.job.number, Release);
-        self.put(run.set, Place::offered(thread, &run.job))
+        let [number, rest] = &self.offers[thread];
+        number.set(run.job.number);
+        let (first, end) = (run.job.rank as u64, run.end as u64);
+        rest.set(end << 32 | first << 1 | u64::from(run.is_awaited));
+        self.put(run.lane, Place(Place::begun(thread, &run.job).0 ^ Place::BEGUN))
     }
 
     #[inline]
-    fn put(&self, set: SetId, place: Place) -> Place {
-        self.places[set].store(place.0, Release);
+    fn put(&self, lane: LaneId, place: Place) -> Place {
+        self.places[lane].store(place.0, Release);
         place
     }
 }

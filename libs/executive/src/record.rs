@@ -1,10 +1,81 @@
 //! What the executive tells the rest of the daemon, through wait-free rings.
 
-use rtsched_core::scheduler::{Promise, Reason};
-use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::{MissCause, Outcome};
+use std::sync::Arc;
 
-use super::ids::{BodyId, HandlerId, SetId, TaskId};
+use rtsched_core::scheduler::{Admission, Promise, Reason, Scheduler};
+use rtsched_core::{Instant, Nanos};
+use rtsched_protocol::{MissCause, Outcome, Verdict};
+
+use super::counters::Counters;
+use super::ids::{BodyId, HandlerId, TaskId};
+use super::step::{AlarmStep, Submission, Ticket};
+
+/// One ring of records. The executive has one, and so has each gate.
+pub struct Recorder {
+    pub counters: Arc<Counters>,
+    pub ring: rtrb::Producer<Record>,
+}
+
+impl Recorder {
+    #[inline(always)]
+    pub(super) fn record(&mut self, at: Instant, fact: Fact) {
+        // A flood of rejections must not crowd out the record of a miss.
+        let is_refusal =
+            matches!(fact, Fact::Verdict { verdict: Err(_), .. } | Fact::Unsent { .. });
+        let is_crowded = is_refusal && self.ring.slots() < self.ring.buffer().capacity() / 2;
+        if is_crowded || self.ring.push(Record { at, fact }).is_err() {
+            self.counters.dropped_records.add_shared(1);
+        }
+    }
+
+    /// Counts and records a verdict, and returns what its client is told.
+    pub(super) fn report_verdict(
+        &mut self,
+        of: &Submission,
+        it: Admission,
+        at: Instant,
+    ) -> Verdict {
+        let &Submission { handler, ask, source, .. } = of;
+        let verdict = it.verdict.map_err(|rejection| rejection.reason);
+        let Counters { accepted, rejected, .. } = &*self.counters;
+        if verdict.is_ok() { accepted } else { rejected }.add_shared(1);
+        self.record(at, Fact::Verdict { handler, wcet: ask.wcet, verdict, source });
+        Verdict::of(&it, at)
+    }
+}
+
+/// Where the executive reports.
+pub struct Outputs {
+    pub recorder: Recorder,
+    /// It holds one for every client that can be waiting.
+    pub completions: rtrb::Producer<Completion>,
+    pub checkpoints: triple_buffer::Input<Scheduler>,
+}
+
+impl Outputs {
+    #[inline]
+    pub(super) fn publish(&mut self, scheduler: &Scheduler<Ticket>) {
+        scheduler.save(self.checkpoints.input_buffer_mut());
+        self.checkpoints.publish();
+        self.recorder.counters.bucket_full_at.set(scheduler.bucket_full_at().0);
+    }
+
+    /// Reports the end of an alarm, which has a code if its handler returned. Says whether a client
+    /// waits for that.
+    pub(super) fn report_end(
+        &mut self,
+        (Promise { id, finish_by }, Ticket { handler, arrival, awaited, .. }): AlarmStep,
+        (outcome, code): (Outcome, Option<i32>),
+        end: Instant,
+    ) -> bool {
+        let (counters, late) = (&self.recorder.counters, code.is_some() && end > finish_by);
+        if code.is_some() { &counters.completed } else { &counters.aborted }.add(1);
+        counters.late.add(late.into());
+        let completion = Completion { id, handler, outcome, code, response: end - arrival, late };
+        self.recorder.record(end, Fact::Completion(completion));
+        awaited && self.completions.push(completion).is_ok()
+    }
+}
 
 /// Something that happened, and when.
 #[derive(Clone, Copy, Debug)]
@@ -13,65 +84,24 @@ pub struct Record {
     pub fact: Fact,
 }
 
+/// `Unsent` is an alarm of another core that was rejected on this one, by its place in the task
+/// file. `NoSpare` is a set whose thread is cut off while every spare is taken. A `Device` has this
+/// trouble, or no longer has any.
 #[derive(Clone, Copy, Debug)]
 pub enum Fact {
     Switch(Option<Runner>),
-    Latency {
-        task: TaskId,
-        latency: Nanos,
-    },
-    Verdict {
-        handler: HandlerId,
-        wcet: Nanos,
-        verdict: Result<Promise, Reason>,
-        source: Source,
-    },
-    /// An alarm of another core was rejected on this one. It goes by its place in the task file.
-    Unsent {
-        alarm: usize,
-        by: BodyId,
-        reason: Reason,
-    },
-    Demotion {
-        id: u64,
-        set: Option<SetId>,
-    },
-    Promotion {
-        id: u64,
-    },
-    Completion {
-        id: u64,
-        handler: HandlerId,
-        outcome: Outcome,
-        code: Option<i32>,
-        response: Nanos,
-        late: bool,
-    },
-    Overrun {
-        task: TaskId,
-        job: u64,
-        execution: Nanos,
-        blocked: Nanos,
-        cut: bool,
-    },
-    Miss {
-        task: TaskId,
-        job: u64,
-        cause: MissCause,
-    },
-    Skip {
-        task: TaskId,
-        job: u64,
-        count: u64,
-    },
+    Latency { task: TaskId, latency: Nanos },
+    Verdict { handler: HandlerId, wcet: Nanos, verdict: Result<Promise, Reason>, source: Source },
+    Unsent { alarm: usize, by: BodyId, reason: Reason },
+    Demotion { id: u64, set: Option<usize> },
+    Promotion { id: u64 },
+    Completion(Completion),
+    Overrun { task: TaskId, job: u64, execution: Nanos, blocked: Nanos, cut: bool },
+    Miss { task: TaskId, job: u64, cause: MissCause },
+    Skip { task: TaskId, job: u64, count: u64 },
     Stall(Nanos),
-    /// Its thread is cut off, and every spare is taken.
-    NoSpare(SetId),
-    /// A reserved alarm's device has this trouble, or no longer has any.
-    Device {
-        handler: HandlerId,
-        trouble: Option<Trouble>,
-    },
+    NoSpare(usize),
+    Device { handler: HandlerId, trouble: Option<Trouble> },
 }
 
 /// Who has the core.
@@ -111,11 +141,13 @@ impl Trouble {
     }
 }
 
-/// The end of an alarm that a client waits for.
+/// The end of an alarm.
 #[derive(Clone, Copy, Debug)]
 pub struct Completion {
     pub id: u64,
+    pub handler: HandlerId,
     pub outcome: Outcome,
     pub code: Option<i32>,
     pub response: Nanos,
+    pub late: bool,
 }

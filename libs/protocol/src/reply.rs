@@ -1,6 +1,6 @@
 //! The answer to a submission, and the answer to a request that went wrong.
 
-use rtsched_core::scheduler::Reason;
+use rtsched_core::scheduler::{Admission, Reason};
 use rtsched_core::{Instant, Nanos};
 use serde::{Deserialize, Serialize};
 
@@ -33,6 +33,24 @@ pub struct Verdict {
     /// The core that gave it, if there are several.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cpu: Option<usize>,
+}
+
+impl Verdict {
+    /// What a client is told of an `admission` that was made `at` an instant.
+    pub fn of(admission: &Admission, at: Instant) -> Self {
+        let (promise, offer) = (admission.verdict.ok(), admission.offer());
+        Self {
+            accepted: promise.is_some(),
+            id: promise.map(|promise| promise.id),
+            at_ns: at,
+            residual_ns: admission.residual,
+            finish_by_ns: promise.map(|promise| promise.finish_by),
+            reason: admission.verdict.err().map(|rejection| rejection.reason),
+            max_wcet_ns: offer.max_wcet,
+            min_deadline_ns: offer.min_deadline,
+            ..Self::default()
+        }
+    }
 }
 
 /// How an accepted alarm ended.

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use rtsched_core::model::{Alarm, MAX_DURATION, Threads};
 use rtsched_core::partition::{Core, Partition};
 use rtsched_core::plan::Ordering;
-use rtsched_core::scheduler::{Ask, Promise, Rejection, Scheduler, Snapshot};
-use rtsched_core::{Diagnostic, Nanos, Plan, TaskSet};
+use rtsched_core::scheduler::{Ask, Scheduler};
+use rtsched_core::{Diagnostic, Instant, Nanos, Plan, TaskSet};
 use rtsched_protocol::Reason;
 use serde::Serialize;
 
@@ -217,12 +217,12 @@ fn task_reports(Core { cpu, plan, .. }: &Core, fits: bool) -> Vec<TaskReport<'_>
 }
 
 fn set_reports(Core { cpu, plan, .. }: &Core, fits: bool) -> Vec<SetReport> {
-    let snapshot = fits.then(|| Snapshot::new(plan));
+    let offsets = fits.then(|| Scheduler::new(Arc::clone(plan)).critical_times());
     let reports = plan.sets().iter().enumerate().map(|(index, set)| SetReport {
         period_ns: set.period,
         deadline_ns: set.deadline,
         wcet_ns: set.wcet,
-        critical_offset_ns: snapshot.as_ref().and_then(|start| start.critical_offsets()[index]),
+        critical_offset_ns: offsets.as_ref().and_then(|all| all[index]).map(Instant::since_start),
         tasks: set.ranks.len(),
         cpu: *cpu,
     });
@@ -235,15 +235,10 @@ fn longest_alarm(scheduler: &mut Scheduler) -> Option<Nanos> {
     let found = scheduler.longest_alarm();
     scheduler.limit_effort(EFFORT);
     let wcet = scheduler.residual().min(MAX_DURATION);
-    match try_alarm(scheduler, Ask { wcet, deadline: None }) {
+    match scheduler.quote(Ask { wcet, deadline: None }).admission.verdict {
         Ok(_) => Some(wcet).filter(|wcet| !wcet.is_zero()),
-        Err(rejection) => found.max(rejection.max_wcet),
+        Err(rejection) => found.max(rejection.offer.max_wcet),
     }
-}
-
-/// The verdict on `ask`, with the scheduler left as it was.
-fn try_alarm(scheduler: &mut Scheduler, ask: Ask) -> Result<Promise, Rejection> {
-    scheduler.submit(ask).verdict.inspect(|&promise| scheduler.withdraw(promise))
 }
 
 /// With no `scheduler`, because the plan does not fit, only the reserved alarms have an answer.
@@ -260,8 +255,11 @@ fn alarm_reports<'a>(
                 Some(reserved) => (reserved.response, None),
                 None => {
                     let wcet = alarm.wcet + plan.machine().round_trip(&alarm.body);
-                    let verdict =
-                        try_alarm(scheduler.as_mut()?, Ask { wcet, deadline: alarm.deadline });
+                    let verdict = scheduler
+                        .as_mut()?
+                        .quote(Ask { wcet, deadline: alarm.deadline })
+                        .admission
+                        .verdict;
                     let response = verdict.ok().map(|promise| promise.finish_by.since_start());
                     (response, verdict.err().map(|rejection| rejection.reason))
                 }

@@ -193,14 +193,7 @@ impl Section<'_> {
             Some(name) => format!("limited by the slack of \"{name}\""),
             None => "half the margin".into(),
         };
-        let mut text = format!(
-            "latency        the kernel may add up to {}, which is {limit}\n",
-            at_most(most)
-        );
-        if most.is_zero() {
-            text += "               so a job that is held up at all can be late, or be cut off\n";
-        }
-        text
+        format!("latency        the kernel may add up to {}, which is {limit}\n", at_most(most))
     }
 }
 

@@ -2,7 +2,6 @@
 
 use rtsched_core::scheduler::Reason;
 use rtsched_core::{Instant, Nanos};
-use rtsched_executive::Submission;
 use rtsched_executive::counters::Counter;
 use rtsched_executive::ids::{BodyId, HandlerId, ThreadId};
 use rtsched_executive::record::Source;
@@ -44,27 +43,26 @@ pub trait Caller {
 }
 
 /// A thread on a real-time core.
-pub(super) struct OnCore {
-    runtime: Runtime,
+pub struct OnCore<'a> {
+    runtime: &'a Runtime,
     thread: ThreadId,
     /// The last step that raised an alarm of another core, by when it began, and how many it has raised.
     relaying_step: Counter,
     relayed: Counter,
 }
 
-impl OnCore {
-    pub fn new(runtime: Runtime, thread: ThreadId) -> Self {
+impl<'a> OnCore<'a> {
+    pub fn new(runtime: &'a Runtime, thread: ThreadId) -> Self {
         Self { runtime, thread, relaying_step: Counter::default(), relayed: Counter::default() }
     }
 
     /// The decision is made here, on the caller's own budget.
     fn submit(&self, body: BodyId, handler: HandlerId, payload: &[u8]) {
-        let Runtime { shared, executive } = self.runtime;
-        let submission =
-            Submission::raised(&shared.layout, handler, payload, Source::Body(body), self.thread);
+        let (shared, thread) = (&self.runtime.shared, self.thread);
+        let submission = shared.layout.raised(handler, payload, Source::Body(body));
         match shared.layout.reservation_of(handler) {
             Some(id) => shared.reserve(id, &submission, None),
-            None => executive.with(|executive| executive.submit(submission)),
+            None => self.runtime.decide(thread, |executive| executive.submit(thread, &submission)),
         };
     }
 
@@ -72,7 +70,7 @@ impl OnCore {
     fn relay(&self, body: BodyId, alarm: usize, outbox: &Outbox, payload: &[u8]) {
         let Runtime { shared, executive } = self.runtime;
         let step = shared.threads[self.thread].step_began().0;
-        self.relayed.set(self.relayed.get() * u64::from(self.relaying_step.get() == step) + 1);
+        self.relayed.set(if self.relaying_step.get() == step { self.relayed.get() + 1 } else { 1 });
         self.relaying_step.set(step);
         let by = shared.address(body).expect("a synthetic load raises nothing");
         let sent = match self.relayed.get() <= relay::CAPACITY as u64 {
@@ -86,7 +84,7 @@ impl OnCore {
     }
 }
 
-impl Caller for OnCore {
+impl Caller for OnCore<'_> {
     fn raise(&self, body: BodyId, alarm: i32, payload: &[u8]) -> bool {
         let Ok(alarm) = usize::try_from(alarm) else { return false };
         match self.runtime.shared.routes.get(alarm).filter(|_| payload.len() <= MAX_PAYLOAD) {
@@ -102,7 +100,7 @@ impl Caller for OnCore {
     }
 
     fn shift(&self, body: BodyId, by: i64) {
-        let Shared { clock, counters, .. } = self.runtime.shared;
+        let Shared { clock, counters, .. } = &*self.runtime.shared;
         let (shifts, size) = (&counters.process(body).shifts, by.unsigned_abs());
         shifts.early.add(clock.shift(by).into());
         shifts.undiminished.add((size >= shifts.last_size.get()).into());

@@ -1,6 +1,6 @@
 //! The step of a `command` body: one frame to its process, and the frames that come back.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
@@ -8,12 +8,13 @@ use rtsched_core::signal::Effects;
 use rtsched_core::{Instant, Nanos};
 use rtsched_edges::Ports;
 use rtsched_executive::ids::BodyId;
-use rtsched_executive::{Ending, StepResult};
+use rtsched_executive::step::{Ending, StepResult};
 use rtsched_protocol::MAX_PAYLOAD;
 use rtsched_sdk::wire::{self, InputHeader, ReplyHeader, StepHeader};
 
 use super::call::{Call, Caller};
 use crate::rt::linux::Process;
+use crate::sys::calls;
 
 /// A longer output is read straight into its place.
 const MOST_BUFFERED: usize = 64 << 10;
@@ -28,7 +29,7 @@ pub struct Link {
 
 /// What a monitor has said that its step has not heard.
 #[derive(Default)]
-pub enum News {
+pub enum Presence {
     #[default]
     Nothing,
     Ready(Link),
@@ -36,7 +37,7 @@ pub enum News {
     Gone,
 }
 
-pub type Arrivals = triple_buffer::Output<News>;
+pub type Arrivals = triple_buffer::Output<Presence>;
 
 /// How the data of an input or an output travels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -100,7 +101,7 @@ impl Channel {
 
 impl Read for Channel {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.socket()?.read(buffer)
+        calls::receive(self.socket()?, buffer)
     }
 }
 
@@ -159,14 +160,14 @@ impl CommandStep {
     pub(super) fn process(&mut self) -> Option<Process> {
         self.arrivals.update();
         match std::mem::take(self.arrivals.output_buffer_mut()) {
-            News::Nothing => {}
-            News::Ready(link) => {
+            Presence::Nothing => {}
+            Presence::Ready(link) => {
                 let unread = self.channel.buffer().len();
                 self.channel.consume(unread);
                 *self.channel.get_mut() = Channel(Some(link));
                 (self.life, self.is_new) = (self.life.wrapping_add(1), true);
             }
-            News::Gone => *self.channel.get_mut() = Channel(None),
+            Presence::Gone => *self.channel.get_mut() = Channel(None),
         }
         self.channel.get_ref().0.as_ref().map(|link| link.process)
     }
@@ -186,7 +187,7 @@ impl CommandStep {
             ports.restore_output();
         }
         self.compose(call, ports, self.reply_size * usize::from(resumes));
-        let sent = self.channel.get_ref().socket().and_then(|mut to| to.write_all(&self.frame));
+        let sent = self.channel.get_ref().socket().and_then(|to| calls::send(to, &self.frame));
         let ending = match sent {
             Ok(()) => self.receive(caller, body, ports).map_or(Ending::Crashed, Ending::Returned),
             Err(_) => Ending::Absent,
@@ -225,17 +226,19 @@ impl CommandStep {
             let (size, offset) = (way.bytes(input.size), (reader.offset() as u64).to_le_bytes());
             let header = InputHeader { job: input.job, stale: input.stale, size: size as u32 };
             self.frame.extend_from_slice(&header.to_bytes());
-            self.frame.extend_from_slice(if way == Way::Shared {
-                &offset
-            } else {
-                &reader.bytes()[..size]
-            });
+            if way == Way::Shared {
+                self.frame.extend_from_slice(&offset);
+            } else if size > 0 {
+                reader.bytes().append_to(&mut self.frame);
+            }
         }
         if self.ways.output == Way::Shared {
             self.frame.extend_from_slice(&(ports.output_offset() as u64).to_le_bytes());
         }
         self.frame.extend_from_slice(call.payload);
-        self.frame.extend_from_slice(&ports.output()[..resumed]);
+        if resumed > 0 {
+            self.frame.extend_from_slice(&ports.output()[..resumed]);
+        }
     }
 
     /// Returns the step's code. A frame that breaks the protocol is an error.
@@ -244,10 +247,13 @@ impl CommandStep {
             let mut header = [0; ReplyHeader::SIZE];
             self.channel.read_exact(&mut header)?;
             let ReplyHeader { kind, value, size } = ReplyHeader::from_bytes(&header);
-            let (size, output) = (size as usize, ports.output());
+            let size = size as usize;
             match kind {
-                wire::DONE if size == self.reply_size || size == 0 && value != 0 => {
-                    return self.channel.read_exact(&mut output[..size]).map(|()| value);
+                wire::DONE if size == 0 && (self.reply_size == 0 || value != 0) => {
+                    return Ok(value);
+                }
+                wire::DONE if size == self.reply_size => {
+                    return self.channel.read_exact(&mut ports.output()[..size]).map(|()| value);
                 }
                 wire::BEGAN | wire::SHIFT if size == size_of::<u64>() => {
                     let mut bytes = [0; size_of::<u64>()];

@@ -4,12 +4,12 @@
 //! only after a switch.
 
 use rtsched_core::{Instant, Nanos};
-use rtsched_host::Switches;
 
+use crate::sys::calls::Switches;
 use crate::sys::{Clock, CpuClock};
 
-pub struct CpuTime {
-    clock: &'static Clock,
+pub struct CpuTime<'a> {
+    clock: &'a Clock,
     own: CpuClock,
     switches: Switches,
     /// What a reading takes.
@@ -25,9 +25,9 @@ pub struct CpuTime {
     sleep_cost: Option<Nanos>,
 }
 
-impl CpuTime {
+impl<'a> CpuTime<'a> {
     /// For the calling thread. It takes a moment.
-    pub fn new(clock: &'static Clock) -> Self {
+    pub fn new(clock: &'a Clock) -> Self {
         let (own, switches) = (CpuClock::of_this_thread(), Switches::of_this_thread());
         let [first, second, third] = [(); 3].map(|()| own.read());
         let (reading, known_at) = ((second - first).min(third - second), Instant::START);
@@ -82,7 +82,8 @@ impl CpuTime {
         let doubt = self.doubt;
         let after = self.read(end);
         let cpu_time = (self.at(after) - began - self.reading).min(end - start);
-        (cpu_time, (doubt + self.doubt) * u64::from(end - start - cpu_time > self.reading))
+        let was_preempted = end - start - cpu_time > self.reading;
+        (cpu_time, if was_preempted { doubt + self.doubt } else { Nanos::ZERO })
     }
 
     /// Call before a sleep after which there is no time for a reading.

@@ -6,8 +6,8 @@ use std::ptr;
 
 use rtsched_core::signal::Effects;
 use rtsched_edges::Ports;
-use rtsched_executive::Ending;
 use rtsched_executive::ids::BodyId;
+use rtsched_executive::step::Ending;
 use rtsched_sdk::abi;
 
 use super::call::{Call, Caller};
@@ -36,7 +36,8 @@ unsafe impl Send for LibraryStep {}
 struct Context {
     step: abi::Step,
     body: BodyId,
-    caller: *const &'static dyn Caller,
+    /// A `&dyn Caller`, for as long as the step lasts.
+    caller: *const c_void,
     effects: Cell<Effects>,
 }
 
@@ -88,17 +89,12 @@ impl LibraryStep {
 
     /// The `ports` must be those that it was connected to.
     #[inline(always)]
-    pub(super) fn run(
-        &mut self,
-        caller: &&'static dyn Caller,
-        call: &Call,
-        ports: &Ports,
-    ) -> Ending {
+    pub(super) fn run(&mut self, caller: &&dyn Caller, call: &Call, ports: &Ports) -> Ending {
         let step = &mut self.context.step;
         (step.job, step.release_ns, step.deadline_ns) =
             (call.number, call.release.0, call.deadline.0);
         (step.output, step.epoch_ns) = (ports.output_address().cast(), call.epoch.0);
-        self.context.caller = caller;
+        self.context.caller = ptr::from_ref(caller).cast();
         // SAFETY: see `new`; and everything that `context` points to outlives the call.
         let step = || unsafe { (self.hook)(self.state, (&raw const self.context).cast()) };
         Ending::Returned(last_words::within(self.label, || {
@@ -121,7 +117,7 @@ unsafe extern "C" fn raise(
         false => unsafe { std::slice::from_raw_parts(payload.cast(), size) },
     };
     // SAFETY: the caller outlives the step.
-    if unsafe { *context.caller }.raise(context.body, alarm, payload) {
+    if unsafe { *context.caller.cast::<&dyn Caller>() }.raise(context.body, alarm, payload) {
         let mut effects = context.effects.get();
         effects.note_raise(alarm, payload);
         context.effects.set(effects);
@@ -132,7 +128,7 @@ unsafe extern "C" fn shift(step: *const abi::Step, by: i64) {
     // SAFETY: as in `raise`.
     unsafe {
         let context = &*step.cast::<Context>();
-        (*context.caller).shift(context.body, by);
+        (*context.caller.cast::<&dyn Caller>()).shift(context.body, by);
         context.effects.update(|effects| Effects { shift_ns: by, ..effects });
     }
 }

@@ -9,22 +9,24 @@ mod page_faults;
 mod stepper;
 
 use std::cell::UnsafeCell;
+use std::ptr::NonNull;
+use std::sync::Arc;
 
-use index_vec::IndexVec;
 use rtsched_core::model::Traffic;
 use rtsched_core::signal::Effects;
 use rtsched_core::{Instant, Nanos};
 use rtsched_edges::Ports;
 use rtsched_edges::tap::Head;
-use rtsched_executive::Ending;
+use rtsched_executive::counters::Counters;
 use rtsched_executive::ids::{BodyId, TaskId};
 use rtsched_executive::progress::{Run, Stamps};
+use rtsched_executive::step::Ending;
 
 use super::linux::Process;
 use super::shared::Shared;
 use crate::sys::Foreign;
-pub use call::{Call, Caller, Payload};
-pub use command::{Arrivals, CommandStep, Link, News, Way, Ways};
+pub use call::{Call, Caller, OnCore, Payload};
+pub use command::{Arrivals, CommandStep, Link, Presence, Way, Ways};
 pub use library::LibraryStep;
 pub use stepper::{Ran, Stepper};
 
@@ -83,7 +85,7 @@ impl Body {
 
     /// Runs its code, if it has any.
     #[inline(always)]
-    pub fn call(&mut self, caller: &&'static dyn Caller, call: &Call) -> Option<Ending> {
+    pub fn call(&mut self, caller: &&dyn Caller, call: &Call) -> Option<Ending> {
         match &mut self.step {
             Step::Library(library) => Some(library.run(caller, call, &self.ports)),
             Step::Burn => None,
@@ -98,7 +100,7 @@ impl Body {
             library.give(call.payload);
         }
         let head = self.head(call, None);
-        self.ports.tap.iter_mut().for_each(|tap| tap.note(head, &[], call.payload));
+        self.ports.tap.iter_mut().for_each(|tap| tap.note(head, &[], call.payload.into()));
     }
 
     /// Gives the step of a task that has just ended to its tap.
@@ -137,7 +139,8 @@ impl Body {
 pub struct Task {
     body: UnsafeCell<Body>,
     id: TaskId,
-    stamps: &'static Stamps,
+    /// Among the counters that [`Tasks`] keeps alive.
+    stamps: NonNull<Stamps>,
     allowed: Nanos,
     tolerated: Nanos,
     /// That, if its output is delivered in no time; or else nothing.
@@ -145,30 +148,46 @@ pub struct Task {
 }
 
 /// Each body belongs to whichever thread the executive has given its job to.
-pub struct Tasks(IndexVec<TaskId, Task>);
+pub struct Tasks {
+    /// By rank.
+    tasks: Vec<Task>,
+    _counters: Arc<Counters>,
+}
 
 // SAFETY: one thread at a time uses a body, and the executive's lock orders them.
 unsafe impl Sync for Tasks where Body: Send {}
+// SAFETY: the stamps are atomic.
+unsafe impl Send for Tasks where Body: Send {}
 
 impl Tasks {
-    pub fn new(shared: &'static Shared, bodies: Vec<Body>) -> Self {
-        let task = |(id, body): (TaskId, Body)| {
+    pub fn new(shared: &Shared, bodies: Vec<Body>) -> Self {
+        let task = |(rank, body): (usize, Body)| {
+            let id = shared.layout.id_at(rank);
             let (stamps, allowed) =
-                (&shared.counters.progress.stamps[id], shared.layout.allowed(id));
+                (NonNull::from(&shared.counters.progress.tasks[rank]), shared.layout.allowed(id));
             let tolerated = shared.layout.tolerated(id);
-            let plain = tolerated * u64::from(body.is_plain());
+            let plain = if body.is_plain() { tolerated } else { Nanos::ZERO };
             Task { body: body.into(), id, stamps, allowed, tolerated, plain }
         };
-        Self(shared.layout.tasks().zip(bodies).map(task).collect())
+        Self {
+            tasks: bodies.into_iter().enumerate().map(task).collect(),
+            _counters: Arc::clone(&shared.counters),
+        }
     }
 
     #[inline]
     pub fn of(&self, run: &Run) -> &[Task] {
-        &self.0.raw[run.job.rank..run.end.index()]
+        &self.tasks[run.job.rank..run.end]
     }
 }
 
 impl Task {
+    #[inline]
+    fn stamps(&self) -> &Stamps {
+        // SAFETY: it is borrowed from the `Tasks` that keeps them alive.
+        unsafe { self.stamps.as_ref() }
+    }
+
     /// # Safety
     ///
     /// The calling thread must have a run with its job, and have no other reference to it.

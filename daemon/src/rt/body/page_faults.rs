@@ -4,7 +4,7 @@ use rtsched_core::{Instant, Nanos};
 use rtsched_executive::counters::Counters;
 use rtsched_executive::ids::TaskId;
 
-use crate::sys::memory;
+use crate::sys::calls;
 
 /// The longest that a thread goes without a reading, while it has steps to run.
 const INTERVAL: Nanos = Nanos::millis(10);
@@ -27,14 +27,14 @@ pub struct PageFaults {
 
 impl PageFaults {
     pub fn new(tasks: usize) -> Self {
-        let (counted, longest) = (memory::page_faults(), (Nanos::ZERO, TaskId::new(0)));
+        let (counted, longest) = (calls::page_faults(), (Nanos::ZERO, TaskId::new(0)));
         Self { tasks, counted, due: Instant::START, longest, careful: tasks, culprit: None }
     }
 
     /// It need not be told of a step that is shorter than this.
     #[inline]
     pub fn brief(&self) -> Nanos {
-        self.longest.0 * u64::from(self.careful == 0)
+        if self.careful == 0 { self.longest.0 } else { Nanos::ZERO }
     }
 
     /// Notes a step that took this `length`, and says whether to [read](Self::read) after it.
@@ -80,7 +80,7 @@ impl PageFaults {
 
     /// Puts the faults since the last reading down to `task`, and says whether there were any.
     fn count(&mut self, task: TaskId, counters: &Counters) -> bool {
-        let before = std::mem::replace(&mut self.counted, memory::page_faults());
+        let before = std::mem::replace(&mut self.counted, calls::page_faults());
         self.longest.0 = Nanos::ZERO;
         counters.tasks[task].page_faults.add(self.counted - before);
         self.counted > before

@@ -12,25 +12,25 @@ use rtsched_core::scheduler::Job;
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::ids::ThreadId;
 use rtsched_executive::progress::{Cursor, Run, Stamps};
-use rtsched_executive::{AlarmStep, Ending, StepResult};
+use rtsched_executive::step::{AlarmStep, Ending, StepResult, Ticket};
 
-use super::call::{Call, Caller, OnCore, Payload};
+use super::call::{Call, Caller, Payload};
 use super::cpu_time::CpuTime;
 use super::page_faults::PageFaults;
 use super::{Body, Step, Task, Tasks};
-use crate::rt::linux::Runtime;
 use crate::rt::shared::{Handle, Shared};
+use crate::sys::calls;
 use crate::sys::cycles::Cycles;
 
-/// A run and how its last step ended, or else the present.
-pub type Ran = Result<(Run, StepResult), Instant>;
+/// How the last step of a run ended, or else the present.
+pub type Ran = Result<StepResult, Instant>;
 
-pub struct Stepper {
+pub struct Stepper<'a> {
     thread: ThreadId,
-    caller: &'static dyn Caller,
-    shared: &'static Shared,
-    handle: &'static Handle,
-    cpu_time: CpuTime,
+    caller: &'a dyn Caller,
+    shared: &'a Shared,
+    handle: &'a Handle,
+    cpu_time: CpuTime<'a>,
     cycles: Cycles,
     page_faults: PageFaults,
     /// A step that leaves this much of its wcet can pay for a system call, and this much for the lock.
@@ -41,30 +41,33 @@ pub struct Stepper {
 /// A run under way.
 struct Pass<'a> {
     run: Run,
-    call: Call<'static>,
+    call: Call<'a>,
     place: Cursor<'a>,
     last: &'a Task,
     /// A step that is shorter than this needs nothing but its output delivered.
     brief: Nanos,
     /// When the present step began.
     start: Instant,
+    /// How long its inputs took before that, if they take long.
+    handing_over: Nanos,
     /// The run goes on only while its steps so far have kept to their time together.
     due: Instant,
 }
 
-impl Stepper {
-    /// For the calling `thread`, which has so many `tasks`. It takes a moment.
-    pub fn new(runtime: Runtime, thread: ThreadId, tasks: usize) -> Self {
-        let (shared, machine) = (runtime.shared, runtime.shared.layout.plan.machine());
+impl<'a> Stepper<'a> {
+    /// For the calling `thread`. It takes a moment.
+    pub fn new(shared: &'a Shared, thread: ThreadId, caller: &'a dyn Caller) -> Self {
+        let (machine, tasks) =
+            (shared.layout.plan.machine(), shared.layout.bodies_of(thread).count());
         Self {
             thread,
-            caller: Box::leak(Box::new(OnCore::new(runtime, thread))),
+            caller,
             shared,
             handle: &shared.threads[thread],
             cpu_time: CpuTime::new(&shared.clock),
             cycles: Cycles::new(),
             page_faults: PageFaults::new(tasks),
-            call_room: machine.switch() / 4,
+            call_room: machine.quantum() / 3,
             lock_room: machine.request(),
         }
     }
@@ -78,7 +81,7 @@ impl Stepper {
         let begin = |stepper: &mut Self, first: &Task, _: &Cursor| {
             let (now, cpu_time) = (stepper.shared.clock.now(), &mut stepper.cpu_time);
             let start = if cpu_time.has_switched(now - then) { cpu_time.read(now) } else { now };
-            stepper.announce(first.stamps, start);
+            stepper.announce(first.stamps(), start);
             Ok(start)
         };
         // SAFETY: the caller vouches for it.
@@ -88,14 +91,14 @@ impl Stepper {
     /// The same for the run that it was last offered, if the offer stands when `wait` returns the present.
     #[inline]
     pub fn take(&mut self, tasks: &Tasks, wait: impl FnOnce(&mut CpuTime) -> Instant) -> Ran {
-        let run = self.shared.counters.progress.last_offer(self.thread);
-        if run.end.index() <= run.job.rank {
+        let Some(run) = self.shared.counters.progress.last_offer(&self.shared.layout, self.thread)
+        else {
             return Err(wait(&mut self.cpu_time));
-        }
+        };
         let begin = |stepper: &mut Self, first: &Task, place: &Cursor| {
             let start = wait(&mut stepper.cpu_time);
-            if run.is_due(start) && place.is_offered() {
-                stepper.announce(first.stamps, start);
+            if (run.job.release..run.job.deadline).contains(&start) && place.is_offered() {
+                stepper.announce(first.stamps(), start);
                 if place.take() {
                     return Ok(start);
                 }
@@ -126,7 +129,16 @@ impl Stepper {
         let tasks = tasks.of(run);
         let (first, last) = (tasks.as_ptr(), tasks.last().expect("a run has a job"));
         let (start, brief) = (Instant::START, self.brief(run));
-        let mut pass = Pass { run: *run, call, place, last, brief, start, due: start };
+        let mut pass = Pass {
+            run: *run,
+            call,
+            place,
+            last,
+            brief,
+            start,
+            handing_over: Nanos::ZERO,
+            due: start,
+        };
         // Left to itself, the compiler would put off working that out, and then run out of registers.
         let (pass, mut next) = (black_box(&mut pass), first);
         pass.start = begin(self, &tasks[0], &pass.place)?;
@@ -148,15 +160,15 @@ impl Stepper {
                 Some(end) => end,
                 None => match self.conclude(task, body, pass, ending) {
                     Continue(end) => end,
-                    Break(result) => return Ok((pass.run, result)),
+                    Break(result) => return Ok(result),
                 },
             };
             next = next.wrapping_add(1);
             // SAFETY: as above.
-            self.announce(unsafe { &*next }.stamps, end);
+            self.announce(unsafe { &*next }.stamps(), end);
             if !pass.place.go_on() {
                 self.handle.end_step();
-                return Ok((pass.run, StepResult::plain(ending, pass.start, end)));
+                return Ok(StepResult::plain(ending, pass.start, end));
             }
             pass.start = end;
         }
@@ -182,14 +194,14 @@ impl Stepper {
             && length < pass.brief
             && body.ports.publish(&pass.run.job);
         is_plain.then(|| {
-            task.stamps.end(end);
+            task.stamps().ended.set(end);
             end
         })
     }
 
     /// Runs an alarm's step.
     pub fn handle(&mut self, body: &mut Body, alarm: &AlarmStep, payload: &Payload) -> StepResult {
-        let AlarmStep { promise, arrival, wcet, payload_size } = *alarm;
+        let (promise, Ticket { handler, arrival, wcet, payload_size, .. }) = *alarm;
         let call = &Call {
             number: promise.id,
             release: arrival,
@@ -200,30 +212,36 @@ impl Stepper {
         body.begin_alarm(call);
         let start = self.cpu_time.read(self.shared.clock.now());
         let allowed = wcet + self.shared.layout.plan.machine().call_overhead();
+        self.shared.counters.progress.handlers[handler].set(start);
         self.handle.begin_step(self.cpu_time.at(start));
         let ending = self.step(body, call, &start, allowed);
-        self.time(body, ending, start..self.shared.clock.now(), allowed).0
+        let (result, _) =
+            self.time(body, ending, (start..self.shared.clock.now(), Nanos::ZERO), allowed);
+        self.handle.end_step();
+        result
     }
 
     #[inline]
     fn brief(&self, run: &Run) -> Nanos {
-        self.page_faults.brief().min(self.cpu_time.brief()).min(self.cycles.longest())
-            * u64::from(!run.is_awaited)
+        let longest =
+            self.page_faults.brief().min(self.cpu_time.brief()).min(self.cycles.longest());
+        if run.is_awaited { Nanos::ZERO } else { longest }
     }
 
     #[inline]
     fn announce(&self, stamps: &Stamps, start: Instant) {
-        stamps.begin(start);
+        stamps.began.set(start);
         self.handle.begin_step(self.cpu_time.at(start));
     }
 
-    /// Hands over the rest of the inputs, which is no part of the step's time.
+    /// Hands over the rest of the inputs, which is in the job's budget but no part of its wcet.
     #[cold]
     fn begin_again(&self, task: &Task, body: &mut Body, pass: &mut Pass) {
         let born = body.born(|time| self.shared.clock.instant(time));
         body.ports.collect_setpoints(&pass.run.job, born, || self.shared.clock.soonest());
         let now = self.cycles.now(&self.shared.clock);
-        self.announce(task.stamps, now);
+        task.stamps().lead_in.set((now - pass.start).0);
+        pass.handing_over = now - pass.start;
         (pass.due, pass.start) = (pass.due + (now - pass.start), now);
     }
 
@@ -245,8 +263,10 @@ impl Stepper {
         let Pass { ref run, start, due, .. } = *pass;
         let end = clock.now().max(start);
         self.cycles.set(end);
-        task.stamps.end(end);
-        let (mut result, is_in_order) = self.time(body, ending, start..end, task.tolerated);
+        task.stamps().ended.set(end);
+        let handing_over = if body.ports.is_laborious { pass.handing_over } else { Nanos::ZERO };
+        let (mut result, is_in_order) =
+            self.time(body, ending, (start..end, handing_over), task.tolerated);
         let is_careful = self.page_faults.is_careful_after(task.id, result.end - result.start);
         if body.ports.tap.is_some() {
             body.note(&pass.call, ending);
@@ -261,6 +281,7 @@ impl Stepper {
         if !body.is_plain() {
             result.end = clock.now();
         }
+        self.handle.end_step();
         let (left, copying) = (task.allowed - result.cpu_time, result.end - end);
         let has_next = !std::ptr::eq(task, pass.last);
         result.copying = copying;
@@ -280,22 +301,22 @@ impl Stepper {
         }
     }
 
-    /// Also says whether the step kept the core throughout, and took no longer than is `allowed`.
+    /// Also says whether the step kept the core throughout, and took no longer than is `allowed`. The
+    /// time for `handing_over` its inputs came before.
     #[inline]
     fn time(
         &mut self,
         body: &mut Body,
         ending: Ending,
-        Range { start, end }: Range<Instant>,
+        (Range { start, end }, handing_over): (Range<Instant>, Nanos),
         allowed: Nanos,
     ) -> (StepResult, bool) {
         let mut result = StepResult::plain(ending, start, end);
         let is_in_order = end - start <= allowed && !self.cpu_time.has_switched(end - start);
         if !is_in_order {
             (result.cpu_time, result.around) =
-                self.cpu_time.of_step(self.handle.step_began(), start, end);
+                self.cpu_time.of_step(self.handle.step_began() + handing_over, start, end);
         }
-        self.handle.end_step();
         if let Step::Command(command) = &mut body.step {
             result.lead_in = command.lead_in(&result, self.shared.clock.epoch());
         }
@@ -307,15 +328,17 @@ impl Stepper {
     #[inline(never)]
     fn burn(&mut self, mut now: Instant, allowed: Nanos) -> Ending {
         let (shared, mut has_lost_the_core) = (self.shared, false);
-        let goal =
-            self.handle.step_began() + (allowed - shared.layout.plan.machine().call_overhead());
+        let goal = self.cpu_time.at(now) + (allowed - shared.layout.plan.machine().call_overhead());
         while self.cpu_time.at(now) < goal && !shared.counters.has_stopped() {
-            if shared.best_effort && shared.preferred.load(Relaxed) != self.thread.index() {
+            if shared.layout.is_best_effort()
+                && shared.preferred.load(Relaxed) != self.thread.index()
+            {
                 self.handle.wakeup.wait_until(&shared.clock, now + Nanos::millis(10));
             }
             // An emulator takes far longer over a reading of the clock than over plain instructions.
             let turns = ((goal - self.cpu_time.at(now)).0 / 256).min(200);
             (0..turns).for_each(|turn| _ = black_box(turn));
+            calls::spin(goal - self.cpu_time.at(now));
             let then = std::mem::replace(&mut now, shared.clock.now());
             if self.cpu_time.has_switched(now - then) {
                 (now, has_lost_the_core) = (self.cpu_time.read(now), true);

@@ -4,11 +4,13 @@
 //! share. The others go to the idle decider, and to the decider whenever its burst is whole, or
 //! else now and then.
 
+use std::sync::Arc;
+
 use rtsched_core::scheduler::CounterOffer;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MAX_CONNECTIONS, Verdict};
 
-use super::courier::Courier;
+use super::waker::Waker;
 use crate::rt::decider::{Line, Question};
 use crate::rt::shared::Shared;
 
@@ -22,7 +24,8 @@ pub struct Waiting {
     pub question: Question,
     /// How far its client is over its share.
     pub excess: Nanos,
-    /// For a synthetic load: the cores that may take it if this one does not, and its wcet if this one looks sure to.
+    /// For a synthetic load: the cores that may take it if this one does not, and its wcet if this one
+    /// looks sure to.
     pub others: Choice,
     pub expected: Nanos,
     /// The best of those of the cores that would not take it.
@@ -47,17 +50,17 @@ enum Turn {
 }
 
 /// To the decider and the idle decider, and what wakes them.
-pub type Lines = ([Line; 2], &'static Courier);
+pub type Lines = ([Line; 2], Arc<Waker>);
 
 pub struct Backlog {
-    shared: &'static Shared,
+    shared: Arc<Shared>,
     /// By token.
     questions: Vec<Option<Waiting>>,
     /// Those that no decider has, in their turn: the least excess first, and then the oldest.
     waiting: Vec<Entry>,
     /// The decider's, and the idle decider's.
     lines: [(Line, Turn); 2],
-    courier: &'static Courier,
+    waker: Arc<Waker>,
     /// When the decider was last asked, and when last for a client over its share.
     asked_at: Instant,
     last_favour: Instant,
@@ -76,16 +79,16 @@ const PROMPT: usize = 0;
 const IDLE: usize = 1;
 
 impl Backlog {
-    pub fn new(shared: &'static Shared, (lines, courier): Lines) -> Self {
+    pub fn new(shared: &Arc<Shared>, (lines, waker): Lines) -> Self {
         let (questions, waiting) =
             (vec![None; MAX_CONNECTIONS], Vec::with_capacity(MAX_CONNECTIONS));
         let lines = lines.map(|line| (line, Turn::Free));
         Self {
-            shared,
+            shared: Arc::clone(shared),
             questions,
             waiting,
             lines,
-            courier,
+            waker,
             asked_at: Instant::START,
             last_favour: Instant::START,
             hushed_until: Instant::START,
@@ -226,7 +229,7 @@ impl Backlog {
     fn ask(&mut self, decider: usize, entry: Entry) {
         let (line, turn) = &mut self.lines[decider];
         line.ask(self.questions[entry.token].expect("it was added").question);
-        self.courier.call(decider);
+        self.waker.call(decider);
         *turn = Turn::Asked(entry);
     }
 
@@ -235,7 +238,7 @@ impl Backlog {
     }
 
     fn next_favour(&self) -> Instant {
-        let refilled_at = Instant(self.shared.counters.requests_refilled_at.get());
+        let refilled_at = Instant(self.shared.counters.bucket_full_at.get());
         refilled_at.min(self.last_favour + LONGEST_NEGLECT)
     }
 }

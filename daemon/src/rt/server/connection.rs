@@ -147,7 +147,7 @@ impl Connection {
     /// When its client gives up on a request with this `until_ns`. One that gave a time and has hung up
     /// has done so already. One that gave none may only have had no use for the answer.
     pub fn patience(&self, until_ns: Option<Nanos>) -> Nanos {
-        until_ns.map_or(Nanos::MAX, |until| until * u64::from(!self.is_gone()))
+        until_ns.map_or(Nanos::MAX, |until| if self.is_gone() { Nanos::ZERO } else { until })
     }
 
     pub fn close(&mut self) {

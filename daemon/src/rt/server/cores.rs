@@ -1,12 +1,15 @@
 //! The server's ends of the cores, and the choice of one for a synthetic load.
 //!
-//! That choice goes by the cores' checkpoints. So only the chosen core is woken. If that rejects the load or
-//! is slow to answer, as when it has stalled, the load goes to the next that looks sure to accept it.
+//! That choice goes by the cores' checkpoints. So only the chosen core is woken. If that rejects the
+//! load or is slow to answer, as when it has stalled, the load goes to the next that looks sure to
+//! accept it.
+
+use std::sync::Arc;
 
 use index_vec::IndexVec;
-use rtsched_core::scheduler::{CounterOffer, Outlook, Sender};
+use rtsched_core::scheduler::{CounterOffer, Scheduler};
 use rtsched_core::{Instant, Nanos};
-use rtsched_executive::ids::{CoreId, ThreadId};
+use rtsched_executive::ids::CoreId;
 use rtsched_executive::record::Completion;
 use rtsched_protocol::Verdict;
 
@@ -15,7 +18,7 @@ use crate::rt::shared::Shared;
 
 /// What the server is given of one core.
 pub struct Ends {
-    pub shared: &'static Shared,
+    pub shared: Arc<Shared>,
     pub completions: rtrb::Consumer<Completion>,
     /// There are none if the server is the decider itself.
     pub lines: Option<Lines>,
@@ -28,9 +31,10 @@ fn has(choice: Choice, core: CoreId) -> bool {
 }
 
 struct Core {
-    shared: &'static Shared,
+    shared: Arc<Shared>,
     backlog: Backlog,
-    outlook: Outlook,
+    /// A copy of its scheduler, for quotes.
+    copy: Scheduler,
     /// That of its latest quote.
     counter_offer: CounterOffer,
 }
@@ -46,11 +50,13 @@ impl Cores {
         let mut cores = Self { completions: Vec::new(), asked: IndexVec::new() };
         for Ends { shared, completions, lines, effort } in ends {
             cores.completions.push(completions);
-            cores.asked.extend(lines.map(|lines| Core {
-                shared,
-                backlog: Backlog::new(shared, lines),
-                outlook: Outlook::new(&shared.layout.plan, effort),
-                counter_offer: CounterOffer::default(),
+            cores.asked.extend(lines.map(|lines| {
+                let (backlog, mut copy) = (
+                    Backlog::new(&shared, lines),
+                    Scheduler::live(Arc::clone(&shared.layout.plan)),
+                );
+                copy.limit_effort(effort);
+                Core { shared, backlog, copy, counter_offer: CounterOffer::default() }
             }));
         }
         cores
@@ -95,7 +101,7 @@ impl Cores {
             }
         }
         self.asked.iter_mut().fold(false, |any, Core { shared, backlog, .. }| {
-            backlog.hand_out(now, rested) && shared.counters.is_quiet(ThreadId::DECIDER, now) || any
+            backlog.hand_out(now, rested) && shared.decides_on_top() || any
         })
     }
 
@@ -138,9 +144,11 @@ impl Cores {
             let rejection = verdict.as_mut().filter(|verdict| !verdict.accepted);
             let is_rejected = rejection.is_some();
             if let Some(Verdict { max_wcet_ns, min_deadline_ns, .. }) = rejection {
-                waiting.elsewhere.improve(max_wcet_ns, min_deadline_ns);
-                waiting.elsewhere =
-                    CounterOffer { max_wcet: *max_wcet_ns, min_deadline: *min_deadline_ns };
+                waiting.elsewhere = waiting
+                    .elsewhere
+                    .or(CounterOffer { max_wcet: *max_wcet_ns, min_deadline: *min_deadline_ns });
+                (*max_wcet_ns, *min_deadline_ns) =
+                    (waiting.elsewhere.max_wcet, waiting.elsewhere.min_deadline);
             }
             if !(is_rejected && waiting.others != 0 && self.choose(waiting, now(), true)) {
                 return Some((waiting.token, core, verdict));
@@ -163,9 +171,8 @@ impl Cores {
         let handler = self.asked[core].shared.layout.synthetic();
         let passed_over = waiting.others & !(1 << core.index());
         let mut waiting = Waiting { others: hopeful & passed_over, expected, ..waiting };
-        let CounterOffer { max_wcet, min_deadline } = &mut waiting.elsewhere;
         for (_, other) in self.asked.iter_enumerated().filter(|(id, _)| has(passed_over, *id)) {
-            other.counter_offer.improve(max_wcet, min_deadline);
+            waiting.elsewhere = waiting.elsewhere.or(other.counter_offer);
         }
         waiting.question.handler = handler;
         self.add(core, waiting);
@@ -174,14 +181,15 @@ impl Cores {
 }
 
 impl Core {
-    /// Whether it would reject the load, behind those that it has still to decide on, and how good its answer is.
+    /// Whether it would reject the load, behind those that it has still to decide on, and how good its
+    /// answer is.
     fn offer(&mut self, waiting: &Waiting, now: Instant) -> (bool, impl Ord + use<>) {
-        let (mut ask, is_over_share) = (waiting.question.ask, waiting.question.is_over_share);
+        let mut ask = waiting.question.ask;
         let ahead = self.backlog.expected_before(waiting.excess);
         ask.wcet += ahead;
-        self.shared.checkpoints.with(|latest| self.outlook.follow(latest.read()));
-        let quote = self.outlook.quote(ask, Sender { may_fault: false, is_over_share }, now);
-        let offer = CounterOffer::of(&quote);
+        self.shared.copy_scheduler(&mut self.copy, now);
+        let quote = self.copy.quote(ask).admission;
+        let offer = quote.offer();
         let max_wcet = offer.max_wcet.filter(|&wcet| wcet > ahead).map(|wcet| wcet - ahead);
         self.counter_offer = CounterOffer { max_wcet, ..offer };
         (quote.verdict.is_err(), quote.rank())

@@ -7,7 +7,7 @@
 use nix::unistd::Pid;
 use rtsched_core::{Instant, Nanos};
 
-use crate::sys::thread;
+use crate::sys::calls;
 
 pub const PRIORITY: u8 = 1;
 /// It may be busy at that priority for one part in so many, and for so long at once.
@@ -27,10 +27,10 @@ impl Duty {
         if !self.is_ordinary {
             self.full_at = self.full_at.max(from) + (now - from).min(BURST) * PARTS;
         }
-        let is_spent = self.full_at > now + BURST * PARTS * u64::from(!self.is_ordinary);
+        let is_spent = self.full_at > if self.is_ordinary { now } else { now + BURST * PARTS };
         if std::mem::replace(&mut self.is_ordinary, is_spent) != is_spent {
             // Start-up proved the right to this priority.
-            let _ = thread::set_priority(Pid::from_raw(0), (!is_spent).then_some(PRIORITY));
+            let _ = calls::set_priority(Pid::from_raw(0), (!is_spent).then_some(PRIORITY));
         }
     }
 

@@ -2,16 +2,17 @@
 //! connection that wants anything slower to the ordinary threads, until that is done.
 //!
 //! It runs off the real-time cores, and hands parsed alarms to their [deciders](super::decider), or a
-//! reserved one straight to its [guard](super::guard). If several cores leave it no CPU, it does so as an
-//! ordinary thread. With only one CPU it is the decider itself, and the executive says at what priority it runs.
+//! reserved one straight to its [guard](super::guard). If several cores leave it no CPU, it does so as
+//! an ordinary thread. With only one CPU it is the decider itself, and the executive says at what
+//! priority it runs.
 
 mod backlog;
 pub mod connection;
 mod cores;
-pub mod courier;
 pub mod duty;
 mod pool;
 mod share;
+pub mod waker;
 mod wire;
 
 use backlog::Waiting;
@@ -29,10 +30,9 @@ use rtsched_protocol::{ErrorCode, Request, Submit, Verdict};
 use serde::Serialize;
 use share::Shares;
 
-use super::decider::{self, Question};
-use super::linux::{self, Runtime};
+use super::decider::Question;
+use super::linux;
 use crate::sys::monotonic;
-pub use backlog::Lines;
 pub use cores::Ends;
 pub use pool::Listeners;
 
@@ -54,8 +54,6 @@ pub struct Rings {
 }
 
 pub struct Server {
-    /// The first core's.
-    runtime: Runtime,
     all: linux::Cores,
     cores: Cores,
     pool: Pool,
@@ -78,8 +76,6 @@ impl Server {
         is_real_time: bool,
     ) -> nix::Result<Self> {
         Ok(Self {
-            runtime: all.0.raw[0],
-            all,
             cores: Cores::new(ends),
             pool: Pool::new(listeners, &all.first().common.server_notifier)?,
             rings,
@@ -87,23 +83,20 @@ impl Server {
             shares: Shares::new(),
             awaited: 0,
             caught_up_at: Instant::START,
+            all,
         })
     }
 
     /// Serves clients until every core has closed, and then takes leave of them.
     pub fn run(&mut self) {
-        let shared = self.runtime.shared;
+        let shared = std::sync::Arc::clone(self.all.first());
         // A client that comes early must wait until the first jobs are under way.
         self.pool.poll(PollTimeout::NONE);
         shared.clock.sleep_until(Instant::START + shared.layout.plan.machine().margin);
-        let decider = self.cores.is_decider().then(|| &shared.threads[ThreadId::DECIDER]);
-        let decider = decider.map(|handle| (handle, handle.clock.read()));
         let mut slept = shared.clock.now();
         let has_reserved = self.all.iter().any(|core| !core.reservations.is_empty());
         while !self.all.iter().all(|core| core.counters.has_closed()) {
-            decider.inspect(|(handle, _)| handle.end_step());
             self.wait();
-            decider.inspect(|(handle, began)| handle.begin_step(*began));
             let woke = shared.clock.now();
             if has_reserved {
                 self.note_sleep(slept, woke);
@@ -123,7 +116,7 @@ impl Server {
         if self.pool.turns() > 0 {
             return self.pool.poll(PollTimeout::ZERO);
         }
-        let (shared, next_turn) = (self.runtime.shared, self.cores.next_turn(self.rested_at()));
+        let (shared, next_turn) = (self.all.first(), self.cores.next_turn(self.rested_at()));
         let due = [next_turn, self.duty.as_ref().and_then(Duty::restored_at)];
         let timeout = PollTimeout::from(due.into_iter().flatten().min().map(|due| {
             u16::try_from((due - shared.clock.now()).0 / 1_000_000 + 1).unwrap_or(u16::MAX)
@@ -138,14 +131,15 @@ impl Server {
 
     /// After a true sleep nothing has waited longer than the kernel's latency, unless others had the CPU.
     fn note_sleep(&mut self, slept: Instant, woke: Instant) {
-        let shared = self.runtime.shared;
+        let shared = self.all.first();
         let latency = shared.layout.plan.machine().margin / 2;
         let is_prompt = match &self.duty {
             Some(duty) => duty.restored_at().is_none(),
-            None if shared.best_effort => true,
+            None if shared.layout.is_best_effort() => true,
             None => {
                 self.cores.is_decider()
-                    && shared.counters.last_call_on_top.get() == Instant::NEVER.0
+                    && shared.decides_on_top()
+                    && shared.layout.plan.shielded() == 0
             }
         };
         if woke - slept > latency && !self.cores.is_busy() {
@@ -159,10 +153,12 @@ impl Server {
 
     /// Gives everyone who is ready one turn.
     fn work(&mut self) {
+        self.begin_turn();
         if self.hear_from_core() || self.pool.turns() == 0 {
             self.end_turn();
         }
         for _ in 0..self.pool.turns() {
+            self.begin_turn();
             match self.pool.next_turn() {
                 Some(LISTENER) => self.accept(false),
                 Some(MONITORS_LISTENER) => self.accept(true),
@@ -174,16 +170,20 @@ impl Server {
         }
     }
 
+    fn begin_turn(&self) {
+        if self.cores.is_decider() {
+            self.all.first().begin_request(ThreadId::DECIDER);
+        }
+    }
+
     /// On the core, a turn has to be paid for. Off it, the deciders may have a question.
     fn end_turn(&mut self) {
-        let (runtime, clock) = (self.runtime, &self.runtime.shared.clock);
         if self.cores.is_decider() {
-            return decider::call(runtime, ThreadId::DECIDER, |it| {
-                it.end_request(ThreadId::DECIDER)
-            });
+            return self.all.0.raw[0].executive.with(|it| it.end_request(ThreadId::DECIDER));
         }
         let rested = self.rested_at();
         loop {
+            let clock = &self.all.first().clock;
             let now = clock.now();
             if self.cores.hand_out(now, rested) {
                 while !self.cores.has_answer() && clock.now() < now + LONGEST_SPIN {
@@ -199,9 +199,10 @@ impl Server {
     /// Passes on the verdicts that have come, and one completion. Says whether there was any.
     fn hear_from_core(&mut self) -> bool {
         // An alarm's verdict was given before its completion, and so is seen if that is.
-        let (completion, clock) = (self.cores.completion(), &self.runtime.shared.clock);
+        let completion = self.cores.completion();
         let mut any = completion.is_some() || self.cores.has_answer();
-        while let Some((token, core, verdict)) = self.cores.answer(|| clock.now()) {
+        while let Some((token, core, verdict)) = self.cores.answer(|| self.all.first().clock.now())
+        {
             self.report_verdict(token, core, verdict);
             any = true;
         }
@@ -210,8 +211,7 @@ impl Server {
     }
 
     fn accept(&mut self, is_monitor: bool) {
-        if let Some(token) =
-            self.pool.accept(is_monitor, &self.runtime.shared.clock, &mut self.cores)
+        if let Some(token) = self.pool.accept(is_monitor, &self.all.first().clock, &mut self.cores)
         {
             self.shares.open(token);
         }
@@ -221,12 +221,12 @@ impl Server {
         let Some(connection) = self.pool.release(token) else { return };
         let pushed = self.rings.to_responder.push(connection);
         assert!(pushed.is_ok(), "the ring holds every connection");
-        self.runtime.shared.common.writes_notifier.notify();
+        self.all.first().common.writes_notifier.notify();
     }
 
     /// Takes one connection back from the responder.
     fn take_back(&mut self) {
-        self.runtime.shared.common.server_notifier.clear();
+        self.all.first().common.server_notifier.clear();
         if let Ok(connection) = self.rings.from_responder.pop() {
             self.pool.adopt(connection);
         }
@@ -258,13 +258,13 @@ impl Server {
             }
             request = connection.take_plain_request();
         }
-        let now = self.runtime.shared.clock.now();
+        let now = self.all.first().clock.now();
         if request.is_some() {
             connection.standing = (true, now);
         }
         if let Some(Request::Submit { alarm: submit, until_ns }) = &request
             && !connection.is_monitor
-            && let Some(alarm) = resolve(&self.runtime.shared.common.partition, submit)
+            && let Some(alarm) = resolve(&self.all.first().common.partition, submit)
         {
             let until = connection.patience(*until_ns);
             return self.submit(token, (submit, until), alarm, now);
@@ -282,9 +282,8 @@ impl Server {
         now: Instant,
     ) {
         let Some(connection) = self.pool.get(token) else { return };
-        let (core, handler) =
-            home.unwrap_or((CoreId::new(0), self.runtime.shared.layout.synthetic()));
-        let (shared, uid) = (self.all.0[core].shared, connection.uid);
+        let (core, handler) = home.unwrap_or((CoreId::new(0), self.all.first().layout.synthetic()));
+        let (shared, uid) = (&self.all.0[core].shared, connection.uid);
         connection.wait = Wait::Verdict { then_end: submit.wait, until };
         let (data, awaited) = (submit.data, submit.wait);
         let mut question =
@@ -294,15 +293,15 @@ impl Server {
         }
         if let Some(id) = shared.layout.reservation_of(handler) {
             let since = self.caught_up_at.max(now - LONGEST_DOUBT);
-            let verdict = shared.reserve(id, &question.submission(ThreadId::DECIDER), Some(since));
+            let verdict = shared.reserve(id, &question.submission(), Some(since));
             return self.report_verdict(token, core, verdict);
         }
         let excess = self.shares.spend(token, connection.pid, now);
         question.is_over_share = !excess.is_zero();
         if self.cores.is_decider() {
-            let submission = question.submission(ThreadId::DECIDER);
-            let verdict = decider::call(self.runtime, ThreadId::DECIDER, |it| {
-                question.is_in_time().then(|| it.submit(submission))?
+            let submission = question.submission();
+            let verdict = self.all.0[core].decide(ThreadId::DECIDER, |it| {
+                question.is_in_time().then(|| it.submit(ThreadId::DECIDER, &submission))?
             });
             return self.report_verdict(token, core, verdict);
         }
@@ -318,7 +317,7 @@ impl Server {
         let Some(connection) = self.pool.get(token) else { return };
         let awaits_end = matches!(connection.wait, Wait::Verdict { then_end: true, .. });
         let is_late = |wait| matches!(wait, Wait::Verdict { until, .. } if monotonic() > until);
-        self.shares.resume(token, self.runtime.shared.clock.now());
+        self.shares.resume(token, self.all.first().clock.now());
         match verdict.map(|verdict| Verdict { cpu: self.all.0[core].shared.label(), ..verdict }) {
             None if is_late(connection.wait) => {
                 self.reply(token, &wire::refusal(ErrorCode::TooLate, TOO_LATE))

@@ -17,13 +17,13 @@ const MEMORY: u64 = 10;
 
 /// A token bucket.
 #[derive(Clone, Copy, Debug, Default)]
-struct Share {
+struct Quota {
     debt: Nanos,
     /// When it began to earn.
     since: Instant,
 }
 
-impl Share {
+impl Quota {
     /// Returns how far that takes it over a `burst`.
     fn spend(&mut self, burst: u64, now: Instant) -> Nanos {
         let debt = self.debt - (now - self.since) + INTERVAL;
@@ -34,9 +34,9 @@ impl Share {
 
 pub struct Shares {
     /// By token, with the place of the process that its last alarm was held against.
-    connections: Vec<(Share, Option<usize>)>,
+    connections: Vec<(Quota, Option<usize>)>,
     /// Those that submitted last, by id.
-    processes: Vec<(i32, Share)>,
+    processes: Vec<(i32, Quota)>,
 }
 
 impl Shares {
@@ -72,7 +72,7 @@ impl Shares {
         self.processes.iter().position(|&(known, _)| known == pid).unwrap_or_else(|| {
             let place = (0..Self::PROCESSES).min_by_key(|&place| self.processes[place].1.since);
             let place = place.unwrap_or_default();
-            self.processes[place] = (pid, Share::default());
+            self.processes[place] = (pid, Quota::default());
             place
         })
     }

@@ -2,6 +2,7 @@
 
 use std::io::{self, IoSlice, Read};
 use std::os::fd::AsRawFd;
+use std::sync::Arc;
 
 use nix::poll::PollFlags;
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
@@ -15,22 +16,22 @@ use crate::rt::body::{Way, Ways};
 use crate::sys;
 
 /// One producer's buffers, as one command gets them.
-pub(super) struct Share {
-    channel: &'static Channel,
+pub(super) struct Mapping {
+    channel: Arc<Channel>,
     is_own: bool,
     /// Where its own output is, if that is always in one place.
     kept_at: Option<usize>,
 }
 
 /// Those of its inputs, and then of its output.
-pub(super) fn shares(ports: &Ports, ways: &Ways) -> Vec<Share> {
-    let inputs = ports.readers.iter().map(|reader| Share {
-        channel: reader.channel,
+pub(super) fn shares(ports: &Ports, ways: &Ways) -> Vec<Mapping> {
+    let inputs = ports.readers.iter().map(|reader| Mapping {
+        channel: Arc::clone(&reader.channel),
         is_own: false,
         kept_at: None,
     });
-    let output = Share {
-        channel: ports.channel,
+    let output = Mapping {
+        channel: Arc::clone(&ports.channel),
         is_own: true,
         kept_at: ports.keeps_output.then(|| ports.output_offset()),
     };
@@ -41,7 +42,7 @@ pub(super) fn shares(ports: &Ports, ways: &Ways) -> Vec<Share> {
 /// Sends each share, and waits up to `limit` for word that all are mapped.
 pub(super) fn offer(
     process: &mut Process,
-    shares: &[Share],
+    shares: &[Mapping],
     limit: Nanos,
 ) -> Result<(), Diagnostic> {
     let deadline = sys::monotonic() + limit;
@@ -57,7 +58,7 @@ pub(super) fn offer(
     Ok(())
 }
 
-fn send(process: &Process, &Share { channel, is_own, kept_at }: &Share) -> io::Result<()> {
+fn send(process: &Process, &Mapping { ref channel, is_own, kept_at }: &Mapping) -> io::Result<()> {
     let file = channel.memory.open(is_own)?;
     let kept_at = kept_at.map_or(-1, |offset| offset as i64);
     let header = ShareHeader { length: channel.memory.length() as u64, kept_at }.to_bytes();

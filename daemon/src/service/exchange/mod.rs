@@ -112,8 +112,9 @@ impl Exchange {
         self.start_ns = start_ns;
     }
 
-    /// Takes in the writes that have been made and the steps that have ended, and counts those steps that
-    /// found their ring full. With a `share`, it leaves a body's remaining steps once those have taken that long.
+    /// Takes in the writes that have been made and the steps that have ended, and counts those steps
+    /// that found their ring full. With a `share`, it leaves a body's remaining steps once those have
+    /// taken that long.
     pub fn drain(&mut self, share: Option<Nanos>, listener: Listener) {
         self.drain_writes(listener);
         let lost_since =
@@ -250,7 +251,7 @@ mod tests {
         );
         let mut exchange = Exchange { board, written, drains, finite, tape: None, start_ns: 0 };
         let mut after = |steps, share| {
-            (0..steps).for_each(|_| tap.note(Head::default(), &[], &[0; 400]));
+            (0..steps).for_each(|_| tap.note(Head::default(), &[], [0; 400][..].into()));
             exchange.drain(share, &mut |_, _| {});
             (exchange.board.counts[source], exchange.board.overflows)
         };

@@ -4,29 +4,28 @@ mod core;
 
 use std::sync::Arc;
 
-use index_vec::{IndexSlice, IndexVec};
+use index_vec::IndexVec;
 use rtsched_core::partition::Partition;
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::counters::Counters;
-use rtsched_executive::ids::{Address, CoreId, ThreadId};
+use rtsched_executive::ids::{CoreId, ThreadId};
 use rtsched_executive::layout::Layout;
 use rtsched_protocol::MAX_CONNECTIONS;
 
-use self::core::{Core, Parts};
+use self::core::Core;
 use super::grant::Grant;
 use super::recorder::Recorder;
 use super::socket::Sockets;
 use super::threads::Parked;
 use crate::error::Error;
 use crate::rt::body::Body;
+use crate::rt::core::Parts;
 use crate::rt::linux::Cores;
-use crate::rt::relay;
 use crate::rt::server::connection::Connection;
 use crate::rt::server::{Rings, Server, duty};
-use crate::rt::shared::Common;
+use crate::sys;
 use crate::sys::memory::SpareHeap;
 use crate::sys::stack::Thread;
-use crate::sys::{self, Clock, Notifier, SafeNotifier};
 
 pub struct Setting<'a> {
     pub partition: &'a Arc<Partition>,
@@ -52,27 +51,30 @@ pub struct Ends {
     pub recorders: Vec<Recorder>,
 }
 
-/// The `bodies` are in the order of their [places](Address::place).
+/// The `bodies` are in the order of their places.
 pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Ends), Error> {
     let Setting { partition, grant, sockets, .. } = setting;
     let (cores, ends): (Vec<_>, Vec<_>) = prepare_cores(&setting, bodies)?.into_iter().unzip();
-    let all = Cores(IndexSlice::new(&*Vec::from_iter(cores.iter().map(|it| it.runtime)).leak()));
+    let all = Cores(Arc::new(cores.iter().map(|it| it.runtime.clone()).collect()));
 
     let (to_responder, from_server) = rtrb::RingBuffer::new(MAX_CONNECTIONS);
     let (to_server, from_responder) = rtrb::RingBuffer::new(MAX_CONNECTIONS);
     let (ends, recorders): (Vec<_>, _) = ends.into_iter().unzip();
     let listeners = sockets.listeners().map_err(Error::cannot("share the socket"))?;
     let is_real_time = grant.serves_in_real_time();
-    let server =
-        Server::new(listeners, Rings { to_responder, from_responder }, (all, ends), is_real_time);
-    // A real-time thread may not free memory either.
-    let server = Box::leak(Box::new(server.map_err(Error::cannot("watch the socket"))?));
+    let server = Server::new(
+        listeners,
+        Rings { to_responder, from_responder },
+        (all.clone(), ends),
+        is_real_time,
+    );
+    let mut server = server.map_err(Error::cannot("watch the socket"))?;
     let own_thread =
         (!grant.has_one_cpu()).then(|| Parked::spawn("server", None, 0)).transpose()?;
-    own_thread
-        .as_ref()
-        .unwrap_or(&cores[0].threads[ThreadId::DECIDER])
-        .assign(move || server.run());
+    own_thread.as_ref().unwrap_or(&cores[0].threads[ThreadId::DECIDER]).assign(move |ready| {
+        ready();
+        server.run();
+    });
 
     sys::heap::keep();
     drop(setting.spare_heap);
@@ -85,34 +87,10 @@ pub fn launch(setting: Setting, bodies: Vec<Body>) -> Result<(Running, Ends), Er
 
 fn prepare_cores(setting: &Setting, bodies: Vec<Body>) -> Result<Vec<(Core, core::Ends)>, Error> {
     let Setting { partition, layouts, counters, grant, duration, .. } = setting;
-    let (common, relays) = common(partition)
-        .and_then(|common| Ok((common, relay::connect(partition, layouts, counters)?)))
+    let parts = Parts::all(partition, layouts, counters, bodies)
         .map_err(Error::cannot("make an eventfd"))?;
-    let mut shares: IndexVec<CoreId, _> = layouts.iter().map(|_| Vec::new()).collect();
-    for (place, body) in bodies.into_iter().enumerate() {
-        shares[Address::at(partition, place).core].push(body);
-    }
-    let clocks = Clock::for_cores(layouts.len(), layouts[0].plan.machine().clock_slew);
     let end = duration.map_or(Instant::NEVER, |duration| Instant::START + duration);
-    let prepare = |(((id, bodies), (routes, inboxes)), clock)| {
-        let (layout, counters) = (Arc::clone(&layouts[id]), Arc::clone(&counters[id]));
-        Core::prepare(
-            Parts { id, common, layout, counters, clock, routes, inboxes, bodies },
-            grant,
-            end,
-        )
-    };
-    shares.into_iter_enumerated().zip(relays).zip(clocks).map(prepare).collect()
-}
-
-fn common(partition: &Arc<Partition>) -> nix::Result<&'static Common> {
-    Ok(Box::leak(Box::new(Common {
-        partition: Arc::clone(partition),
-        server_notifier: Notifier::new()?,
-        server_wakeup: SafeNotifier::new()?,
-        writes_notifier: Notifier::new()?,
-        responder_notifier: Notifier::new()?,
-    })))
+    parts.into_iter().map(|parts| Core::prepare(parts, grant, end)).collect()
 }
 
 /// Fixes the first release and starts the threads. Returns the server's.
@@ -123,7 +101,7 @@ fn start(cores: Vec<Core>, server: Option<Parked>) -> Result<Thread, Error> {
     let earliest = sys::monotonic() + Nanos::millis(5) + Nanos::micros(200) * threads;
     let epoch = Nanos(earliest.0.next_multiple_of(1_000_000)) + Nanos::micros(250);
     cores.iter().for_each(|core| core.runtime.shared.clock.start_at(epoch));
-    let parked = cores.into_iter().flat_map(|core| core.threads.into_iter().chain(core.courier));
+    let parked = cores.into_iter().flat_map(|core| core.threads.into_iter().chain(core.waker));
     let mut started = Vec::from_iter(parked.map(Parked::start));
     Ok(server.map_or_else(|| started.swap_remove(ThreadId::DECIDER.index()), Parked::start))
 }

@@ -6,12 +6,11 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 use std::time::Duration;
 
-use index_vec::IndexVec;
 use rtsched_core::Instant;
-use rtsched_executive::Ending;
 use rtsched_executive::counters::Counter;
-use rtsched_executive::ids::{BodyId, HandlerId, TaskId};
+use rtsched_executive::ids::{BodyId, HandlerId};
 use rtsched_executive::layout::Layout;
+use rtsched_executive::step::Ending;
 use rtsched_protocol::{MAX_PAYLOAD, Status, TaskStatus};
 
 use crate::rt::body::{Body, Call, Caller, Step};
@@ -60,7 +59,8 @@ impl Tally {
 pub struct Progress {
     pub thread: AtomicI32,
     pub is_stopping: AtomicBool,
-    pub tasks: IndexVec<TaskId, Tally>,
+    /// By rank.
+    pub tasks: Vec<Tally>,
     pub now: Counter,
     /// Odd while a step is under way.
     turn: AtomicU64,
@@ -81,11 +81,11 @@ impl Progress {
     }
 
     pub fn status(&self, layout: &Layout) -> Status {
-        let task = |(id, tally): (TaskId, &Tally)| {
-            let task = &layout.task(id).task;
+        let task = |(rank, tally): (usize, &Tally)| {
+            let task = &layout.plan.tasks()[rank].task;
             TaskStatus {
                 name: task.name.clone(),
-                priority: id.index() + 1,
+                priority: rank + 1,
                 period_ns: task.period,
                 wcet_ns: task.wcet,
                 deadline_ns: task.due(),
@@ -99,7 +99,7 @@ impl Progress {
         Status {
             now_ns: Instant(self.now.get()),
             best_effort: true,
-            tasks: self.tasks.iter_enumerated().map(task).collect(),
+            tasks: self.tasks.iter().enumerate().map(task).collect(),
             ..Status::default()
         }
     }
@@ -143,7 +143,7 @@ impl Bench {
         prepare(body);
         let ending = body.call(&(self.caller as &dyn Caller), call).unwrap_or(Ending::Returned(0));
         progress.turn.fetch_add(1, SeqCst);
-        if let Some(tally) = progress.tasks.raw.get(place) {
+        if let Some(tally) = progress.tasks.get(place) {
             tally.jobs.add(1);
             tally.failures.add((ending != Ending::Returned(0)).into());
             tally.crashes.add((!matches!(ending, Ending::Returned(_))).into());

@@ -21,7 +21,7 @@ use rtsched_executive::ids::Address;
 use rtsched_executive::layout::Layout;
 
 use super::bodies::{Bodies, Home, Stage, Wiring};
-use super::config::{Config, HIGHEST_PRIORITY};
+use super::config::Config;
 use super::private_files::PrivateFiles;
 use super::report::Report;
 use super::signals::Signals;
@@ -53,7 +53,7 @@ where
     W: FnOnce(&mut Bench) -> Result<(), Error> + Send + 'static,
 {
     let Partition { cores, alarms, .. } = &*config.partition;
-    let layout = Arc::new(Layout::new(Arc::clone(&cores[0].plan), alarms, HIGHEST_PRIORITY));
+    let layout = Arc::new(Layout::new(Arc::clone(&cores[0].plan), alarms, None));
     let files = PrivateFiles::start().map_err(Error::cannot("start a thread"))?;
     let (cpus, counters) = (IndexVec::new(), index_vec![Arc::new(Counters::new(&layout))]);
     let (mut bodies, _notices) = Bodies::new(config, Home { cpus, counters, files })?;

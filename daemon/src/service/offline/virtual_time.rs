@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use rtsched_core::scheduler::{Job, MAX_QUEUED};
 use rtsched_core::{Instant, Nanos, printable};
-use rtsched_executive::Ending;
+use rtsched_executive::step::Ending;
 use rtsched_protocol::{Event, EventKind};
 use rtsched_recording::Pace;
 
@@ -43,7 +43,8 @@ pub fn run(setting @ Setting { options, config, .. }: Setting) -> Result<(), Err
         let (absences, exchange) =
             (bodies.iter().map(|_| Default::default()).collect(), Arc::clone(&shared));
         let (waiting, alarms, first_fault) = Default::default();
-        let run = Run { exchange, setpoints, writes, absences, waiting, alarms, first_fault };
+        let run =
+            VirtualRun { exchange, setpoints, writes, absences, waiting, alarms, first_fault };
         Ok(move |bench: &mut Bench| run.go(bench, end))
     });
     let recording = lock(&shared).as_mut().and_then(|exchange| {
@@ -53,7 +54,8 @@ pub fn run(setting @ Setting { options, config, .. }: Setting) -> Result<(), Err
     outcome.and(judge_recording(recording.as_ref()))
 }
 
-/// The writes of `--set` in their order, each with its setpoint. They are tried here, before any body starts.
+/// The writes of `--set` in their order, each with its setpoint. They are tried here, before any body
+/// starts.
 fn script(options: &Options, config: &Config) -> Result<VecDeque<(usize, Write)>, Error> {
     let mut writes = options.set.clone();
     writes.sort_by_key(|write| write.at);
@@ -80,7 +82,7 @@ fn script(options: &Options, config: &Config) -> Result<VecDeque<(usize, Write)>
     writes.into_iter().map(check).collect()
 }
 
-struct Run {
+struct VirtualRun {
     exchange: Shared,
     setpoints: Setpoints,
     writes: VecDeque<(usize, Write)>,
@@ -93,7 +95,7 @@ struct Run {
     first_fault: Option<String>,
 }
 
-impl Run {
+impl VirtualRun {
     fn go(mut self, bench: &mut Bench, end: Instant) -> Result<(), Error> {
         let plan = Arc::clone(&bench.layout.plan);
         let mut releases =
@@ -224,7 +226,7 @@ impl Run {
         match ending {
             Ending::Returned(0) => {}
             _ if bench.is_stopping() => {}
-            Ending::Returned(_) if bench.progress.tasks.raw.get(place).is_some_and(is_waiting) => {}
+            Ending::Returned(_) if bench.progress.tasks.get(place).is_some_and(is_waiting) => {}
             Ending::Returned(code) => {
                 let fault =
                     || format!("\"{name}\" failed in job {number}, at {release}, with code {code}");

@@ -22,7 +22,7 @@ use super::recorder::Recorder;
 use super::session::{Purpose, Session, WayBack};
 use super::{status, trace, turn};
 use crate::rt::linux::Cores;
-use crate::sys::{self, Clock};
+use crate::sys;
 
 /// How often the ring of records is read when no client wants anything, in milliseconds.
 const PAUSE: u8 = 20;
@@ -31,7 +31,8 @@ const WATCHED_PAUSE: u8 = 4;
 /// It rests this many times as long as it has worked, up to the pause, so that a flood of slow
 /// requests leaves the CPU to the server and its clients.
 const REST: u64 = 3;
-/// How long one body's steps may take of a round. Clients hear nothing meanwhile, and would take us for frozen.
+/// How long one body's steps may take of a round. Clients hear nothing meanwhile, and would take us for
+/// frozen.
 const LONGEST_SHARE: Nanos = Nanos::millis(200);
 /// The most clients that may leave a reply unread, and the most bytes in those replies.
 const MAX_SLOW_READERS: usize = 64;
@@ -39,7 +40,6 @@ const MAX_UNREAD: usize = 64 << 20;
 
 pub struct Responder {
     cores: Cores,
-    clock: &'static Clock,
     /// One for each core.
     recorders: Vec<Recorder>,
     exchange: Exchange,
@@ -66,7 +66,6 @@ impl Responder {
         exchange.start(epoch_of_day);
         Self {
             cores,
-            clock,
             recorders,
             exchange,
             drift,
@@ -102,7 +101,7 @@ impl Responder {
     fn work_and_earn_a_rest(&mut self) {
         let start = sys::monotonic();
         turn::begin();
-        self.drift.sample(self.clock);
+        self.drift.sample(&self.cores.first().clock);
         let streaming = self.work(Some(LONGEST_SHARE));
         let end = sys::monotonic();
         self.rests_until =
@@ -121,7 +120,7 @@ impl Responder {
 
     /// The status now, or at the moment that the cores stopped.
     pub fn status(&mut self) -> Status {
-        let now = self.clock.now();
+        let now = self.cores.first().clock.now();
         self.recorders.iter_mut().for_each(|recorder| recorder.look(now));
         // An alarm that is in a checkpoint has its name in the records by now.
         self.read_records();
@@ -134,7 +133,7 @@ impl Responder {
     /// Call once no more steps will end.
     pub fn end_recording(&mut self) -> Option<RecordingStatus> {
         self.work(None);
-        self.exchange.finish(self.clock.now())
+        self.exchange.finish(self.cores.first().clock.now())
     }
 
     fn wait(&mut self, milliseconds: u8) {
@@ -151,15 +150,17 @@ impl Responder {
             } else if let Some((subscription, _)) =
                 session.stream().filter(|_| seen.contains(PollFlags::POLLIN))
             {
-                subscription.end_by(self.clock.now());
+                subscription.end_by(self.cores.first().clock.now());
             }
         }
         notifier.clear();
     }
 
-    /// Returns how long the signals' streams took. They earn no rest, since that would not make them less work.
+    /// Returns how long the signals' streams took. They earn no rest, since that would not make them
+    /// less work.
     fn work(&mut self, share: Option<Nanos>) -> Nanos {
-        let (asking, now) = (Vec::from_iter(self.newcomers.try_iter()), self.clock.now());
+        let (asking, now) =
+            (Vec::from_iter(self.newcomers.try_iter()), self.cores.first().clock.now());
         self.read_records();
         let streaming = self.stream_signals(now, share);
         // However many ask for the status at once, it is worked out once.

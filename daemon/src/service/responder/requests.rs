@@ -38,7 +38,8 @@ impl Responder {
         session
     }
 
-    /// The server could not read this `line`. If we can, and it is no matter for us, it gets the request back.
+    /// The server could not read this `line`. If we can, and it is no matter for us, it gets the request
+    /// back.
     fn read(&mut self, session: &mut Session, line: &[u8], now: Instant) -> Result<(), Failure> {
         match SignalRequest::parse(line) {
             Some(request) => self.answer_on_signals(session, request?, now),
@@ -70,7 +71,7 @@ impl Responder {
         request: &Request,
         status: &mut Option<Line>,
     ) -> Result<(), Failure> {
-        let now = self.clock.now();
+        let now = self.cores.first().clock.now();
         match *request {
             Request::Submit { .. } if session.connection.is_monitor => return Err(read_only()),
             Request::Submit { alarm, until_ns } => {

@@ -41,7 +41,7 @@ impl Responder {
     /// Call once no more steps will end.
     pub fn end_streams(&mut self) {
         self.work(None);
-        let (now, give_up) = (self.clock.now(), sys::monotonic() + LAST_PATIENCE);
+        let (now, give_up) = (self.cores.first().clock.now(), sys::monotonic() + LAST_PATIENCE);
         for (subscription, unsent) in self.sessions.iter_mut().filter_map(Session::stream) {
             subscription.end(&self.exchange.board, now, ErrorCode::Stopping, unsent);
         }
@@ -64,7 +64,7 @@ impl Responder {
         let is_subscribed = self.exchange.is_recording() || self.sessions.iter().any(wants_events);
         let mut dropped = 0;
         let of_cores = self.recorders.iter_mut().map(|recorder| {
-            let (shared, mut events) = (recorder.shared, Vec::new());
+            let (shared, mut events) = (std::sync::Arc::clone(&recorder.shared), Vec::new());
             let excerpts =
                 self.sessions.iter_mut().filter_map(|session| match &mut session.purpose {
                     Purpose::Trace(excerpts) => Some(&mut excerpts[shared.core.index()]),
@@ -74,7 +74,7 @@ impl Responder {
             let lost = recorder.drain(|record| {
                 turn::offer();
                 excerpts.iter_mut().for_each(|excerpt| excerpt.add(record));
-                events.extend(is_subscribed.then(|| events::of(shared, record)).flatten());
+                events.extend(is_subscribed.then(|| events::of(&shared, record)).flatten());
             });
             excerpts.iter_mut().for_each(|excerpt| excerpt.dropped += lost);
             dropped += lost;
@@ -85,20 +85,24 @@ impl Responder {
             [(dropped > 0).then_some(EventKind::Dropped { count: dropped }), self.clock_set()];
         let notices =
             self.notices.try_iter().chain(own.into_iter().flatten().map(|kind| (kind, None)));
-        let notices = notices.map(|(kind, cpu)| Event { at_ns: self.clock.now(), kind, cpu });
+        let notices =
+            notices.map(|(kind, cpu)| Event { at_ns: self.cores.first().clock.now(), kind, cpu });
         for event in events.into_iter().chain(notices) {
             self.exchange.tell(event, &mut show(&mut self.sessions));
         }
     }
 
-    /// The event for a step of the time of day since the last call. A stall between the two clocks looks like
-    /// one, but not twice.
+    /// The event for a step of the time of day since the last call. A stall between the two clocks looks
+    /// like one, but not twice.
     fn clock_set(&mut self) -> Option<EventKind> {
         let is_far = |one: Nanos, other: Nanos| one.0.abs_diff(other.0) >= LEAST_CLOCK_STEP.0;
-        let read =
-            || Some(self.clock.first_epoch_of_day()).filter(|&it| is_far(it, self.epoch_of_day));
+        let read = || {
+            Some(self.cores.first().clock.first_epoch_of_day())
+                .filter(|&it| is_far(it, self.epoch_of_day))
+        };
         let epoch = read().and_then(|_| read())?;
-        let (before, now) = (std::mem::replace(&mut self.epoch_of_day, epoch), self.clock.now());
+        let (before, now) =
+            (std::mem::replace(&mut self.epoch_of_day, epoch), self.cores.first().clock.now());
         let (way, by) =
             if epoch > before { ("forward", epoch - before) } else { ("back", before - epoch) };
         tracing::info!("{now}: the time of day was set {way} by {by}, which moves no release");

@@ -48,7 +48,7 @@ impl Writes {
     }
 
     /// Returns once the responder has been passed every connection. The server must have ended.
-    pub fn end(self, cores: Cores) {
+    pub fn end(self, cores: &Cores) {
         drop(self.ends);
         cores.first().common.writes_notifier.notify();
         let _ = self.thread.join();

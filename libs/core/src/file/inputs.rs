@@ -42,7 +42,7 @@ pub(super) fn connect(
                 }
                 Named::Setpoint(index) => {
                     let size = setpoints[index].fields.size();
-                    task.setpoints.push(SetpointInput { index, place, size });
+                    task.setpoints.push(SetpointInput { index, place, size, periods: 1 });
                 }
                 Named::Task(index) if is_delayed => task.delayed_inputs.push(index),
                 Named::Task(index) => task.inputs.push(index),

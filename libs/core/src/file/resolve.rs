@@ -103,6 +103,7 @@ fn tasks(
         })?;
         group.iter().zip(rounded).for_each(|(&task, period)| tasks[task].period = period);
     }
+    traffic::count_periods(&mut tasks, setpoints.len());
     tasks.iter_mut().zip(list.items()).try_for_each(|(task, at)| deadlines::settle(task, at))?;
     Ok(tasks)
 }

@@ -1,5 +1,7 @@
 //! What the types in a task file show of the data that each job moves.
 
+use std::collections::HashSet;
+
 use crate::model::{Body, Source, Task};
 use crate::signal::{Setpoint, Type};
 
@@ -8,6 +10,17 @@ const SHARED_ABOVE: usize = 2 << 10;
 /// What a command is sent with each input, besides that input's bytes or their offset.
 const INPUT_HEAD: usize = 16;
 const OFFSET: usize = 8;
+
+/// Tells each reader of one of so many `setpoints` how many periods read that.
+pub(super) fn count_periods(tasks: &mut [Task], setpoints: usize) {
+    let mut periods = vec![HashSet::new(); setpoints];
+    for task in tasks.iter() {
+        task.setpoints.iter().for_each(|input| _ = periods[input.index].insert(task.period));
+    }
+    for input in tasks.iter_mut().flat_map(|task| &mut task.setpoints) {
+        input.periods = periods[input.index].len();
+    }
+}
 
 pub(super) fn foresee(tasks: &mut [Task], setpoints: &[Setpoint]) {
     let sizes = Vec::from_iter(tasks.iter().map(|task| task.output.as_ref().map_or(0, Type::size)));

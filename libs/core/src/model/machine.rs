@@ -8,6 +8,9 @@ use crate::time::{MAX_DURATION, Nanos, Share};
 /// The most sets for which the `job-overhead` covers our work.
 pub(crate) const COVERED_SETS: usize = 10;
 
+/// The share of the core that requests can have, unless jobs leave them more.
+pub(crate) const REQUESTS_SHARE: Share = Share::percent(1);
+
 const MEBIBYTE: u128 = 1 << 20;
 
 /// The ways in which a real machine falls short of the paper's.
@@ -83,12 +86,15 @@ impl Machine {
         }
     }
 
-    /// What it costs to hand a job its `inputs`, and to copy an output of `size` bytes for its
-    /// readers, beyond what the overhead of a job covers, or of one that `is_called`.
-    pub(crate) fn hand_over(&self, inputs: usize, size: usize, is_called: bool) -> Nanos {
-        let (free_inputs, free_bytes) = if is_called { (2, 256) } else { (16, 4 << 10) };
-        self.call_overhead() * inputs.saturating_sub(free_inputs) as u64 / 8
-            + self.copying(size.saturating_sub(free_bytes))
+    /// What it costs to hand a job its `inputs`, beyond what the overhead of a job covers, or of one
+    /// that `is_called`.
+    pub(crate) fn hand_over(&self, inputs: usize, is_called: bool) -> Nanos {
+        self.call_overhead() * inputs.saturating_sub(if is_called { 2 } else { 16 }) as u64 / 8
+    }
+
+    /// The same for copying an output of `size` bytes for its readers.
+    pub(crate) fn deliver(&self, size: usize, is_called: bool) -> Nanos {
+        self.copying(size.saturating_sub(if is_called { 256 } else { 4 << 10 }))
     }
 
     /// What it costs to note a step with so many `inputs` for clients and recordings, with its output.
@@ -96,10 +102,12 @@ impl Machine {
         self.call_overhead() * (8 + inputs as u64) / 8 + self.copying(size)
     }
 
-    /// What it costs to find the write of a setpoint that a job reads, and to copy that twice, once
-    /// word by word.
-    pub(crate) fn follow(&self, size: usize) -> Nanos {
-        self.job_overhead / 20 + self.copying(size * 4)
+    /// What it costs to find the write of a setpoint that a job reads, among those that are kept for so
+    /// many `periods`, and to copy that twice, once word by word.
+    pub(crate) fn follow(&self, size: usize, periods: usize) -> Nanos {
+        // A call's worth of instructions covers four periods, and as much again each further 16.
+        let call = self.job_overhead / 20;
+        call + call * periods.saturating_sub(4) as u64 / 16 + self.copying(size * 4)
     }
 
     /// What it costs to pass `size` bytes through a command's socket, beyond the round trip.
@@ -119,8 +127,8 @@ impl Machine {
 
     /// The part of a task's `slack` that can be set aside for the kernel's latency.
     pub(crate) fn set_aside(&self, slack: Nanos) -> Nanos {
-        // The supervisor may look in on a job before that job's budget has paid for the look.
-        let slack = slack - self.switch() * 2;
+        // One check finds the step that a delay has hit unfinished. A wait for the lock can end in another.
+        let slack = slack - self.check() * 2;
         // Where there is slack for two requests, one has it, so that they need not wait.
         slack.min(self.request().max(slack - self.request()))
     }
@@ -151,19 +159,26 @@ impl Machine {
         if body.is_command() { self.command_overhead() } else { Nanos::ZERO }
     }
 
-    /// Passing the core to another thread, or taking the interrupt that leads to it.
+    /// The supervisor wakes, finds nothing to do, and sleeps again. The other half of the `job-overhead`
+    /// is a *dispatch*: a switch to the job's thread, and one away from it.
     #[inline]
-    pub fn switch(&self) -> Nanos {
-        self.job_overhead / 3
-    }
-
-    /// What it takes the supervisor to wake, look without the lock, and sleep again.
-    #[inline]
-    pub fn glance(&self) -> Nanos {
+    pub fn check(&self) -> Nanos {
         self.job_overhead / 2
     }
 
-    /// What it costs to read a client's request, decide on it and answer.
+    /// One of those switches, and so the finest time that can be told from our own work.
+    #[inline]
+    pub fn quantum(&self) -> Nanos {
+        self.job_overhead / 4
+    }
+
+    /// Raising an alarm above the tasks and lowering it again: a dispatch and a check each way, and a
+    /// wait for the lock.
+    pub(crate) fn promotion(&self) -> Nanos {
+        self.job_overhead * 2 + self.lock_wait()
+    }
+
+    /// A client's request: a *decision* of two `job-overhead`s, and as much again to read it and to answer.
     #[inline]
     pub fn request(&self) -> Nanos {
         self.job_overhead * 4

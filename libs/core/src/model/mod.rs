@@ -4,7 +4,7 @@ mod body;
 mod machine;
 
 pub use body::{Body, Needs, Params};
-pub(crate) use machine::{COVERED_SETS, Measured};
+pub(crate) use machine::{COVERED_SETS, Measured, REQUESTS_SHARE};
 pub use machine::{Figures, Machine, MachineFile, Origin};
 use serde::{Deserialize, Serialize};
 
@@ -174,6 +174,8 @@ pub struct SetpointInput {
     pub place: usize,
     /// In bytes.
     pub size: usize,
+    /// How many different periods the setpoint's readers have. It keeps some writes for each.
+    pub periods: usize,
 }
 
 /// What an input reads, as an index among the tasks or the setpoints.

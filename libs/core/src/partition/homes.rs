@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::groups::{Group, Groups, share};
 use crate::model::Alarm;
-use crate::scheduler::{Ask, Scheduler, Sender};
+use crate::scheduler::{Ask, Scheduler};
 use crate::{Diagnostic, Plan, TaskSet};
 
 /// The rows that choosing a core for one alarm may visit on each.
@@ -60,8 +60,7 @@ fn promptest(plans: &[Arc<Plan>], alarm: &Alarm) -> Option<usize> {
         let mut scheduler = Scheduler::new(Arc::clone(plan));
         scheduler.limit_effort(ALARM_EFFORT);
         let wcet = alarm.wcet + plan.machine().round_trip(&alarm.body);
-        let sender = Sender { may_fault: true, is_over_share: false };
-        scheduler.quote(Ask { wcet, deadline: alarm.deadline }, sender).rank()
+        scheduler.quote(Ask { wcet, deadline: alarm.deadline }).admission.rank()
     };
     let merit = |&core: &usize| {
         let (plan, is_overfull) = (&plans[core], !plans[core].can_run());

@@ -44,6 +44,7 @@ impl Plan {
             threads,
             spare_threads: set.spare_threads.0,
             ordering,
+            ids: order.into(),
             reserved,
             ..Self::default()
         };
@@ -70,6 +71,7 @@ impl Plan {
             threads,
             spare_threads,
             ordering,
+            ids: self.ids.clone(),
             traffic: traffic.into(),
             reserved: self.reserved.clone(),
             ..Self::default()
@@ -79,6 +81,8 @@ impl Plan {
 
     /// `ranked` has each task, from the highest priority down.
     fn analysed(mut self, ranked: &[Task], analyst: &mut Analyst) -> Result<Self, Exhausted> {
+        self.ranks = vec![0; ranked.len()];
+        self.ids.iter().enumerate().for_each(|(rank, &id)| self.ranks[id] = rank);
         let punctual = ranked.iter().rposition(|task| task.punctual).map_or(0, |rank| rank + 1);
         let is_alike = |a: &Task, b: &Task| (a.period, a.due()) == (b.period, b.due());
         let shielded = ranked[..punctual].chunk_by(is_alike);

@@ -5,73 +5,114 @@ use crate::model::{Body, Machine, Task, Threads, Traffic};
 use crate::signal::Type;
 use crate::time::Nanos;
 
+/// The parts of a job's budget beside its wcet and the headroom.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Items {
+    /// The way to a command's process and back.
+    pub round_trip: Nanos,
+    /// Handing it its inputs.
+    pub inputs: Nanos,
+    /// Finding and copying its setpoints.
+    pub setpoints: Nanos,
+    /// Copying its output for its consumers.
+    pub output: Nanos,
+    /// Passing data through a command's socket.
+    pub socket: Nanos,
+    /// Noting its result for clients and recordings.
+    pub tap: Nanos,
+    /// Starting it and ending it: a dispatch, or a call.
+    pub start: Nanos,
+    /// Its check, or its share of its run's.
+    pub check: Nanos,
+    /// The spin before its release.
+    pub spin: Nanos,
+    /// What its whole run keeps for one step that is noticed late, and for the move to a spare thread.
+    pub cushion: Nanos,
+}
+
+impl PlannedTask {
+    /// Its wcet, and the work on its data that is watched as part of its step.
+    pub fn work(&self) -> Nanos {
+        let Items { round_trip, inputs, setpoints, output, socket, tap, .. } = self.items;
+        self.task.wcet + round_trip + inputs + setpoints + output + socket + tap
+    }
+}
+
 impl Plan {
     /// Adds `tasks`, which have one period and one deadline, as the set with the lowest priority.
     pub(super) fn push_set(&mut self, tasks: &[Task]) {
         let (machine, first, period) = (self.machine, self.tasks.len(), tasks[0].period);
         let leads = !self.sets.iter().any(|above| period.0.is_multiple_of(above.period.0));
         let shares_a_thread = self.threads == Threads::PerSet;
-        let is_watched = shares_a_thread && tasks.iter().any(|task| task.body != Body::Burn);
-        let Watch { interval, reserve } = if is_watched {
-            Watch::new(&machine, tasks[1..].iter().filter(|task| !task.body.is_command()).count())
-        } else {
-            Watch::default()
-        };
+        let has_code = tasks.iter().any(|task| task.body != Body::Burn);
+        let calls = tasks[1..].iter().filter(|task| !task.body.is_command()).count();
+        let Checks { interval, cushion } =
+            Checks::new(&machine, if shares_a_thread && has_code { calls } else { 0 });
         for (index, task) in tasks.iter().enumerate() {
             let is_called = shares_a_thread && index > 0 && !task.body.is_command();
-            let work = task.wcet + self.around_step(first + index, task, is_called);
-            let overhead = match is_called {
-                true if is_watched => watched_call(&machine, work, interval),
-                true => machine.call_overhead(),
-                false => machine.job_overhead,
-            };
-            let spin = machine.lead_in(period) * u64::from(leads && index == 0);
-            let kept = reserve * u64::from(index + 1 == tasks.len());
-            self.tasks.push(PlannedTask {
+            let mut planned = PlannedTask {
                 task: task.clone(),
                 set: self.sets.len(),
-                budget: machine.pace().stretch(work + overhead + spin + kept),
+                budget: Nanos::ZERO,
                 response: None,
-                work,
-                overhead,
+                items: self.data_items(first + index, task, is_called),
                 is_called,
-                leeway: Nanos::ZERO,
-            });
+            };
+            let (work, items) = (planned.work(), &mut planned.items);
+            (items.start, items.check) = match is_called {
+                true if has_code => {
+                    (machine.call_overhead(), share_of_checks(&machine, work, interval))
+                }
+                true => (machine.call_overhead(), Nanos::ZERO),
+                false => (machine.job_overhead - machine.check(), machine.check()),
+            };
+            if leads && index == 0 {
+                items.spin = machine.lead_in(period);
+            }
+            if index + 1 == tasks.len() {
+                items.cushion = cushion;
+            }
+            let all = work + items.start + items.check + items.spin + items.cushion;
+            self.tasks.push(PlannedTask { budget: machine.pace().stretch(all), ..planned });
         }
-        let mut budget = Nanos::ZERO;
-        for planned in self.tasks[first..].iter_mut().rev() {
-            planned.leeway = interval.min(budget - reserve);
-            budget += planned.budget;
-        }
-        let (wcet, ranks) = (tasks.iter().map(|task| task.wcet).sum(), first..self.tasks.len());
-        let deadline = tasks[0].due();
-        self.sets.push(Set { period, deadline, wcet, budget, ranks, leads, reserve, interval });
+        self.sets.push(Set {
+            period,
+            deadline: tasks[0].due(),
+            wcet: tasks.iter().map(|task| task.wcet).sum(),
+            budget: self.tasks[first..].iter().map(|planned| planned.budget).sum(),
+            ranks: first..self.tasks.len(),
+            leads,
+            has_code,
+            cushion,
+            interval,
+        });
     }
 
     /// What it takes to move the data of `task`, which has this `rank`.
-    fn around_step(&self, rank: usize, task: &Task, is_called: bool) -> Nanos {
+    fn data_items(&self, rank: usize, task: &Task, is_called: bool) -> Items {
         let machine = &self.machine;
         let Traffic { copied, through_socket, tapped } =
             self.traffic.get(rank).copied().unwrap_or(task.traffic);
         let delayed = task.delayed_inputs.len() + task.remote_inputs;
         let inputs = task.inputs.len() + delayed + task.setpoints.len();
         let tapped = tapped.or(task.watched().map(Type::size));
-        machine.round_trip(&task.body)
-            + machine.hand_over(inputs, copied, is_called)
-            + machine.through_socket(through_socket)
-            + tapped.map_or(Nanos::ZERO, |size| machine.tap(inputs, size))
-            + task.setpoints.iter().map(|setpoint| machine.follow(setpoint.size)).sum()
+        Items {
+            round_trip: machine.round_trip(&task.body),
+            inputs: machine.hand_over(inputs, is_called),
+            setpoints: task.setpoints.iter().map(|it| machine.follow(it.size, it.periods)).sum(),
+            output: machine.deliver(copied, is_called),
+            socket: machine.through_socket(through_socket),
+            tap: tapped.map_or(Nanos::ZERO, |size| machine.tap(inputs, size)),
+            ..Items::default()
+        }
     }
 
     /// Whether commands' sockets take more of the core than copying outputs does.
     pub fn sockets_outweigh_copies(&self) -> bool {
-        let (machine, mut excess) = (&self.machine, 0.0);
-        for (planned, traffic) in self.tasks.iter().zip(&self.traffic) {
-            let share = |length: Nanos| length.ratio(planned.task.period);
-            excess += share(machine.through_socket(traffic.through_socket))
-                - share(machine.hand_over(0, traffic.copied, planned.is_called));
-        }
-        excess > 0.0
+        let excess = |PlannedTask { items, task, .. }: &PlannedTask| {
+            items.socket.ratio(task.period) - items.output.ratio(task.period)
+        };
+        self.tasks.iter().map(excess).sum::<f64>() > 0.0
     }
 
     /// How much any one wcet in `set` may grow, if a budget may grow by `room` less the headroom.
@@ -79,10 +120,10 @@ impl Plan {
         match set.interval {
             Nanos::ZERO => room,
             interval => {
-                let glance = self.machine.glance();
+                let check = self.machine.check();
                 let share =
-                    u128::from(room.0) * u128::from(interval.0) / u128::from((interval + glance).0);
-                (room - glance).max(Nanos(share as u64) - Nanos(1))
+                    u128::from(room.0) * u128::from(interval.0) / u128::from((interval + check).0);
+                (room - check).max(Nanos(share as u64) - Nanos(1))
             }
         }
     }
@@ -90,32 +131,34 @@ impl Plan {
 
 /// How the supervisor watches tasks that share a thread.
 ///
-/// A look at the end of each wcet would cost more than short steps do. So it looks at an interval,
-/// and a step can pass its time by that much before it is seen.
-#[derive(Default)]
-struct Watch {
+/// A check at the end of each wcet would cost more than short steps do. So it checks at an interval,
+/// and a step can pass its time by that much before it is noticed.
+struct Checks {
     interval: Nanos,
     /// For one such step in each release: the interval, and moving the rest to another thread.
-    reserve: Nanos,
+    cushion: Nanos,
 }
 
-impl Watch {
+impl Checks {
     /// However few the `calls`, they cost no more than with a thread each.
     fn new(machine: &Machine, calls: usize) -> Self {
-        let saved = (machine.job_overhead - machine.glance()) * calls as u64;
-        let reserve = saved.min(machine.job_overhead * 3);
-        Self { interval: reserve - machine.job_overhead, reserve }
+        // With this interval, checks take a fifth of a run.
+        let (longest, moving) = (machine.job_overhead * 2, machine.job_overhead);
+        let saved = (machine.job_overhead - machine.check()) * calls as u64;
+        let cushion = saved.min(longest + moving);
+        Self { interval: cushion - moving, cushion }
     }
 }
 
-/// A call that takes `work`, with its share of the looks that come at this `interval`.
-fn watched_call(machine: &Machine, work: Nanos, interval: Nanos) -> Nanos {
-    let (call, glance) = (machine.call_overhead(), machine.glance());
+/// What a call that takes `work` pays of the checks that come at this `interval`. With the call itself,
+/// it is at most one check.
+fn share_of_checks(machine: &Machine, work: Nanos, interval: Nanos) -> Nanos {
+    let (call, check) = (machine.call_overhead(), machine.check());
     let share = match work + call {
-        length if length >= interval => glance,
+        length if length >= interval => check,
         length => {
-            Nanos((u128::from(glance.0) * u128::from(length.0) / u128::from(interval.0)) as u64)
+            Nanos((u128::from(check.0) * u128::from(length.0) / u128::from(interval.0)) as u64)
         }
     };
-    (call + share).min(glance.max(call))
+    share.min(check - call)
 }

@@ -9,7 +9,7 @@ use crate::model::MAX_DURATION;
 use crate::time::{Nanos, Share};
 
 /// Kept back from the kernel's budget, for its tick-by-tick accounting and for bursts from above.
-const KERNEL_CUSHION: Nanos = Nanos::millis(10);
+pub(crate) const KERNEL_CUSHION: Nanos = Nanos::millis(10);
 
 /// The most terms that the search for what the wcets could become sums.
 const WCET_TERMS: u64 = 40_000_000;
@@ -34,15 +34,7 @@ impl Plan {
 
     /// The time that alarms and overruns may have in any [`KERNEL_WINDOW`], if the kernel limits it.
     pub fn allowance(&self) -> Option<Nanos> {
-        self.budget_left().map(|left| positive(left) - self.reconsidering())
-    }
-
-    /// While an alarm waits, a job that ends under the lock also asks whether the alarm can move. Its
-    /// budget has no room for that, so the allowance pays, for every such job in a window.
-    fn reconsidering(&self) -> Nanos {
-        let woken = self.tasks.iter().filter(|planned| !planned.is_called);
-        let jobs = woken.map(|planned| KERNEL_WINDOW.0.div_ceil(planned.task.period.0));
-        self.machine.switch() * jobs.sum::<u64>()
+        self.budget_left().map(positive)
     }
 
     /// The longest that the kernel may keep the core from us at a time. It is half of the `margin`,
@@ -72,7 +64,7 @@ impl Plan {
     }
 
     /// The least slack that a job has when no alarm or overrun has taken any: that of a first job.
-    pub(crate) fn least_slack(&self) -> Nanos {
+    fn least_slack(&self) -> Nanos {
         self.slack().length
     }
 

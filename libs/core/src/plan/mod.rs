@@ -13,6 +13,8 @@ mod response;
 mod types;
 mod window;
 
+pub use charges::Items;
+pub(crate) use margins::KERNEL_CUSHION;
 pub use margins::Tightest;
 pub use reserved::Reserved;
 pub use types::{KERNEL_WINDOW, MAX_SETS, Ordering, Plan, PlannedTask, Set};

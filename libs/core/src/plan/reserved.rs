@@ -6,7 +6,7 @@ use crate::model::{Alarm, Machine};
 use crate::time::Nanos;
 
 /// An alarm with a `min-interval`, in its place.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Reserved {
     /// As the task file gives it.
     pub alarm: Alarm,
@@ -16,6 +16,10 @@ pub struct Reserved {
     pub interval: Nanos,
     /// How soon after an arrival its step must end.
     pub deadline: Nanos,
+    /// Its step's own time, with the headroom.
+    pub own: Nanos,
+    /// What it is charged for our own work, without the headroom.
+    pub overhead: Nanos,
     /// From the start of its turn to the end of its step, if nothing comes between.
     pub length: Nanos,
     /// That, and what we do after the step.
@@ -28,9 +32,13 @@ impl Reserved {
     /// Those of these `alarms`, from the highest priority down, yet to be charged.
     pub(super) fn all(alarms: &[Alarm]) -> Vec<Self> {
         let reserve = |(index, alarm): (usize, &Alarm)| {
-            let (interval, (length, budget, response)) = (alarm.min_interval?, Default::default());
-            let deadline = alarm.deadline.unwrap_or(interval);
-            Some(Self { alarm: alarm.clone(), index, interval, deadline, length, budget, response })
+            let deadline = alarm.deadline.unwrap_or(alarm.min_interval?);
+            alarm.min_interval.map(|_| Self {
+                alarm: alarm.clone(),
+                index,
+                deadline,
+                ..Self::default()
+            })
         };
         let mut all: Vec<_> = alarms.iter().enumerate().filter_map(reserve).collect();
         all.sort_by_key(|each| each.deadline);
@@ -41,10 +49,13 @@ impl Reserved {
     /// bring back the job that it preempted. A command's step also waits for the lock.
     fn charge(&mut self, machine: &Machine) {
         let Alarm { wcet, ref body, min_interval, .. } = self.alarm;
-        let lock_wait = machine.lock_wait() * u64::from(body.is_command());
+        let lock_wait = if body.is_command() { machine.lock_wait() } else { Nanos::ZERO };
         let work = wcet + machine.round_trip(body) + lock_wait;
+        self.own = machine.pace().stretch(work);
         self.length = machine.budget(work);
-        self.budget = machine.budget(work + machine.job_overhead * 5 / 2);
+        let after = machine.job_overhead * 5 / 2;
+        (self.overhead, self.budget) =
+            (lock_wait + machine.job_overhead + after, machine.budget(work + after));
         self.interval =
             machine.clock_slew.rest().of(min_interval.unwrap_or_default()).max(Nanos(1));
     }
@@ -71,8 +82,8 @@ impl Reserved {
 
 /// Charges the `reserved` alarms, and finds their responses.
 ///
-/// Each can be held up by a round of the supervisor's that has waited for the lock, by the look that
-/// its own guard then takes, and by the guard of every alarm below it.
+/// Each can be held up by a check of the supervisor's that has waited for the lock, by the check that
+/// its own guard then makes, and by the guard of every alarm below it.
 pub(super) fn analyse(
     reserved: &mut [Reserved],
     machine: &Machine,

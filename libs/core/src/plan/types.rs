@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::OnceLock;
 
+use super::charges::Items;
 use super::reserved::Reserved;
 use crate::demand::{self, Load};
 use crate::model::{Machine, Measured, Task, Threads, Traffic};
@@ -15,7 +16,8 @@ pub const KERNEL_WINDOW: Nanos = Nanos::secs(1);
 /// alarm takes the place of one.
 pub const MAX_SETS: usize = 86;
 
-/// A task set with its priorities. A task's *rank* is its index here, and rank 0 is the highest.
+/// A task set with its priorities. A task's *rank* is its index here, and rank 0 is the highest. Its
+/// *id* is its index in the set, which no change of priorities alters.
 #[derive(Clone, Debug, Default)]
 pub struct Plan {
     /// The machine as the file gives it, and as it is with so many sets.
@@ -28,6 +30,9 @@ pub struct Plan {
     /// By rank. It is empty until the start hooks have run.
     pub(super) traffic: Vec<Traffic>,
     pub(super) tasks: Vec<PlannedTask>,
+    /// By rank, and by id.
+    pub(super) ids: Vec<usize>,
+    pub(super) ranks: Vec<usize>,
     pub(super) sets: Vec<Set>,
     pub(super) reserved: Vec<Reserved>,
     /// How many sets, from the top, admitted alarms stay below.
@@ -62,14 +67,10 @@ pub struct PlannedTask {
     /// The latest that its first job, which is its worst, can end. `None` if that is out of sight.
     /// Within a hair of a full core it may be an upper bound.
     pub response: Option<Nanos>,
-    /// Its wcet, and our work around the step that its overhead does not cover.
-    pub work: Nanos,
-    /// What it takes to start it, watch it and end it.
-    pub overhead: Nanos,
+    /// What else is in its budget.
+    pub items: Items,
     /// Whether it follows the task before it on one thread, as a plain call.
-    pub(crate) is_called: bool,
-    /// How long the supervisor may go without a look while it runs, however soon it is due.
-    pub leeway: Nanos,
+    pub is_called: bool,
 }
 
 impl PlannedTask {
@@ -95,9 +96,11 @@ pub struct Set {
     pub ranks: Range<usize>,
     /// Whether it needs a timer, because it can be released when no set above it is.
     pub leads: bool,
+    /// Whether any of its tasks runs a user's code.
+    pub has_code: bool,
     /// The part of its last task's budget that is for going on without one that is at fault.
-    pub(crate) reserve: Nanos,
-    /// The longest leeway of its tasks.
+    pub(crate) cushion: Nanos,
+    /// How long its run can go without a check.
     pub(crate) interval: Nanos,
 }
 
@@ -136,6 +139,18 @@ impl Plan {
         &self.tasks
     }
 
+    /// The id of the task at `rank`.
+    #[inline]
+    pub fn id_at(&self, rank: usize) -> usize {
+        self.ids[rank]
+    }
+
+    /// The rank of the task with this `id`.
+    #[inline]
+    pub fn rank_of(&self, id: usize) -> usize {
+        self.ranks[id]
+    }
+
     /// The sets, from the highest priority down.
     #[inline]
     pub fn sets(&self) -> &[Set] {
@@ -148,17 +163,21 @@ impl Plan {
         &self.reserved
     }
 
-    /// Whether the task at `rank` is the first of a set that [leads](Set::leads).
-    #[inline]
-    pub fn has_timer(&self, rank: usize) -> bool {
-        let set = &self.sets[self.tasks[rank].set];
-        set.leads && set.ranks.start == rank
-    }
-
     /// How many sets, from the top, admitted alarms stay below: down to the lowest punctual task's.
     #[inline]
     pub fn shielded(&self) -> usize {
         self.shielded
+    }
+
+    /// Whether any step can be at fault.
+    pub(crate) fn has_code(&self) -> bool {
+        self.sets.iter().any(|set| set.has_code) || !self.reserved.is_empty()
+    }
+
+    /// Whether a run can differ from its projection. On the paper's machine only reserved alarms can
+    /// make it so.
+    pub(crate) fn is_uncertain(&self) -> bool {
+        self.machine != Machine::IDEAL || !self.reserved.is_empty()
     }
 
     /// The sets' demand, index for index.
@@ -195,13 +214,13 @@ impl Plan {
 
     /// What can delay a busy period once, besides its jobs: the spins, a lower thread that holds the
     /// lock, and the [`strays`](Self::strays).
-    pub(super) fn blocking(&self) -> Nanos {
+    pub(crate) fn blocking(&self) -> Nanos {
         self.spin() + self.machine.lock_wait() + self.strays()
     }
 
     /// Each guard can wake between two turns, in time that the first has paid for and given back. No slack
-    /// is kept for a punctual task, so a round that moves an alarm can hold that up.
-    pub(crate) fn strays(&self) -> Nanos {
+    /// is kept for a punctual task, so a check that moves an alarm can hold that up.
+    fn strays(&self) -> Nanos {
         self.machine.job_overhead * (self.reserved.len() as u64 + u64::from(self.shielded > 0))
     }
 

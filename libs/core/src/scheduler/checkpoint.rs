@@ -1,147 +1,65 @@
-//! The scheduler's state for those who watch it.
+//! A copy of the scheduler, for those who watch it from another thread.
 //!
-//! A driver saves a checkpoint whenever a step ends or the queue changes. Between two of those the
-//! time simply goes to whoever is entitled to the core, so a watcher can work out the present from
-//! the last checkpoint without asking the driver anything.
+//! A driver saves one whenever a step ends or the queue changes. Between two of those the time just
+//! goes to whoever is entitled to the core, so a watcher can work out the present for itself.
 
-use super::ledger::Ledger;
-use super::sporadic::Sporadic;
-use super::table::Table;
-use super::{Level, MAX_QUEUED, Scheduler, Waiting};
-use crate::plan::Plan;
-use crate::time::{Instant, Nanos};
+use std::sync::Arc;
 
-/// A scheduler's state at one instant, which another thread can read.
-#[derive(Debug)]
-pub struct Checkpoint {
-    pub(super) now: Instant,
-    pub(super) sets: Vec<Progress>,
-    pub(super) sporadic: Vec<Sporadic>,
-    pub(super) queue: Vec<Waiting>,
-    pub(super) level: Level,
-    pub(super) ledger: Ledger,
-}
-
-/// A set's current job.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Progress {
-    pub job: u64,
-    pub rank: usize,
-    /// Of that task's budget.
-    pub used: Nanos,
-}
+use super::queue::Queued;
+use super::{Holder, Scheduler};
+use crate::time::Instant;
 
 /// The clone has room for a full queue too, so that saving to it never allocates.
-impl Clone for Checkpoint {
+impl Clone for Scheduler {
     fn clone(&self) -> Self {
-        let mut queue = Vec::with_capacity(MAX_QUEUED);
-        queue.extend_from_slice(&self.queue);
-        let (sets, sporadic) = (self.sets.clone(), self.sporadic.clone());
-        Self { queue, sets, sporadic, ledger: self.ledger.clone(), ..*self }
-    }
-
-    /// Never allocates, if both are of one plan.
-    fn clone_from(&mut self, other: &Self) {
-        self.sets.clone_from(&other.sets);
-        self.sporadic.clone_from(&other.sporadic);
-        self.queue.clone_from(&other.queue);
-        (self.now, self.level, self.ledger) = (other.now, other.level, other.ledger.clone());
+        let mut clone = Self::with(Arc::clone(&self.plan), self.is_live, Arc::clone(&self.charges));
+        self.save(&mut clone);
+        clone
     }
 }
 
-impl Checkpoint {
-    /// The state at the first release.
-    pub fn new(plan: &Plan) -> Self {
-        let first = |rank| Progress { job: 0, rank, used: Nanos::ZERO };
-        Self {
-            now: Instant::START,
-            sets: plan.sets().iter().map(|set| first(set.ranks.start)).collect(),
-            sporadic: plan.sporadic().iter().copied().map(Sporadic::new).collect(),
-            queue: Vec::with_capacity(MAX_QUEUED),
-            level: Level::Ordinary,
-            ledger: Ledger::new(plan.allowance()),
+impl<T> Scheduler<T> {
+    /// Gives its state to one that has the same plan and is as live.
+    pub fn save(&self, to: &mut Scheduler) {
+        (to.now, to.alarm_level, to.request_level) =
+            (self.now, self.alarm_level, self.request_level);
+        (to.tokens, to.unbilled, to.own_work) = (self.tokens, self.unbilled, self.own_work);
+        to.slots.copy_from_slice(&self.slots);
+        to.cursors.copy_from_slice(&self.cursors);
+        to.table.copy_from(&self.table, self.cursors.len());
+        if to.ledger.version() != self.ledger.version() {
+            to.ledger.clone_from(&self.ledger);
+        }
+        // Alarms join at the back, and only the head uses its budget.
+        let (last, saved) = (self.queue.back(), to.queue.back());
+        let is_same = last.map(|it| it.waiting.promise) == saved.map(|it| it.waiting.promise);
+        let kept = if is_same && self.queue.len() == to.queue.len() { 1 } else { usize::MAX };
+        to.queue.drain(..kept.min(to.queue.len()));
+        for &Queued { waiting, budget, .. } in self.queue.iter().take(kept).rev() {
+            to.queue.push_front(Queued { waiting, budget, cargo: () });
         }
     }
+}
 
-    /// One pass over the sets, and one over the queue if that has changed. Never allocates.
-    #[inline]
-    pub fn save<T>(&mut self, scheduler: &Scheduler<T>) {
-        (self.now, self.level) = (scheduler.now, scheduler.level());
-        let sets = scheduler.table.rows().iter().zip(&scheduler.cursors);
-        for (saved, (row, cursor)) in self.sets.iter_mut().zip(sets) {
-            *saved = Progress { job: row.job, rank: cursor.rank, used: cursor.meter.progress() };
-        }
-        if !self.sporadic.is_empty() {
-            self.sporadic.copy_from_slice(&scheduler.table.sporadic);
-        }
-        self.ledger.follow(&scheduler.ledger);
-        if !self.queue.is_empty() || !scheduler.queue.is_empty() {
-            self.save_queue(scheduler);
-        }
+impl Scheduler {
+    /// Moves a copy on to `now`, as if each step had begun when it might and none had ended.
+    pub fn extrapolate(&mut self, now: Instant) {
+        self.slots.iter_mut().for_each(|slot| slot.budget.began = Instant::START);
+        self.serve_request(Instant::NEVER);
+        self.advance(now);
+        (0..self.cursors.len()).for_each(|set| self.roll_on(set));
+        self.bill();
     }
 
-    /// As [`save`](Self::save), for a `scheduler` that need not be the one that was saved last.
-    pub(super) fn save_afresh<T>(&mut self, scheduler: &Scheduler<T>) {
-        self.queue.clear();
-        self.ledger.clone_from(&scheduler.ledger);
-        self.save(scheduler);
-    }
-
-    /// Alarms join at the back, and only the head uses its budget.
-    fn save_queue<T>(&mut self, scheduler: &Scheduler<T>) {
-        let mut queue = scheduler.queue.iter().map(|alarm| Waiting {
-            id: alarm.promise.id,
-            remaining: alarm.meter.budget() - alarm.meter.progress(),
-            finish_by: alarm.promise.finish_by,
-            steals: alarm.steals,
-            may_fault: alarm.meter.may_fault(),
-        });
-        let last = scheduler.queue.back().map(|alarm| alarm.promise.id);
-        if (self.queue.len(), self.queue.last().map(|alarm| alarm.id)) == (queue.len(), last) {
-            self.queue[0] = queue.next().expect("one of the two is not empty");
-        } else {
-            self.queue.clear();
-            self.queue.extend(queue);
+    /// Tasks that are called follow one another unseen.
+    fn roll_on(&mut self, set: usize) {
+        while let budget = self.slot(Holder::Job(set)).budget
+            && budget.held > budget.limit
+            && self.plan.tasks().get(self.job(set).rank + 1).is_some_and(|next| next.is_called)
+        {
+            self.finish_job(set);
+            self.slot_mut(Holder::Job(set)).budget.held = budget.held - budget.limit;
+            self.book(self.rank(Holder::Job(set)).0);
         }
-    }
-
-    /// Has `table` show the jobs as they stand.
-    pub(super) fn fill(&self, plan: &Plan, table: &mut Table) {
-        table.sporadic.copy_from_slice(&self.sporadic);
-        for (index, (progress, set)) in self.sets.iter().zip(plan.sets()).enumerate() {
-            let tasks = &plan.tasks()[progress.rank..set.ranks.end];
-            let budgets: Nanos = tasks.iter().map(|task| task.budget).sum();
-            table.open(index, progress.job);
-            table.set_left(index, budgets - progress.used.min(tasks[0].budget));
-        }
-    }
-
-    /// Moves on to `now`, as if no step had ended since it was saved.
-    pub fn advance(&mut self, plan: &Plan, now: Instant) {
-        let (mut from, mut end) = (self.now, now.max(self.now));
-        self.now = end;
-        for each in &mut self.sporadic {
-            let used = each.pending.min(end - from);
-            (each.pending, from) = (each.pending - used, from + used);
-        }
-        let above = if self.level == Level::Top { plan.shielded() } else { self.sets.len() };
-        for (progress, set) in self.sets[..above].iter_mut().zip(plan.sets()) {
-            let release = Instant::START + set.period * progress.job;
-            progress.used += end - release.max(from);
-            end = end.min(release);
-            // Tasks that are called follow one another without a checkpoint.
-            while let [this, next, ..] = &plan.tasks()[progress.rank..set.ranks.end]
-                && next.is_called
-                && progress.used > this.budget
-            {
-                (progress.rank, progress.used) = (progress.rank + 1, progress.used - this.budget);
-            }
-        }
-        if let Some(head) = self.queue.first_mut().filter(|_| self.level != Level::Ordinary) {
-            let used = head.remaining.min(end - from);
-            head.remaining -= used;
-            self.ledger.charge(from + used, used);
-        }
-        self.ledger.advance(self.now);
     }
 }

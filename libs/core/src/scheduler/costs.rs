@@ -1,85 +1,106 @@
-//! What our own work and the kernel's latency take, worked out once for a plan.
+//! What our own work and the kernel's latency can take, and so what each taker of slack must leave.
+//!
+//! These are bounds, worked out once for a plan. On the paper's machine all of them are nothing.
 
-use crate::plan::Plan;
+use crate::demand::signed;
+use crate::model::REQUESTS_SHARE;
+use crate::plan::{KERNEL_CUSHION, Plan};
 use crate::time::{Nanos, Share};
 
-/// On the paper's machine all of these are nothing.
+/// The bucket holds two requests, because a client within its share may send two alarms back to back.
+const BURST: u64 = 2;
+
+/// What must be left of each set's slack, in the bucket and of the kernel's budget.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Keep {
+    pub slack: i64,
+    pub tokens: i64,
+    pub allowance: i64,
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Costs {
-    /// The share of the core that goes to load above the tasks, or to a fast time base.
-    pub headroom: Share,
-    /// The longest that the kernel is expected to keep the core at a time: half the margin.
-    pub latency: Nanos,
-    /// As much of that as every task has the slack for.
+    /// The share of the time base that is ours.
+    pub pace: Share,
     pub tolerance: Nanos,
-    /// The spins of `wake-ahead`, which come before the releases that pay for them.
-    pub spin: Nanos,
-    /// One wait for the lock, which the analysis allows each busy period.
     pub lock_wait: Nanos,
-    /// Passing the core to another thread.
-    pub switch: Nanos,
-    /// The most of a step's CPU time, beyond a switch, that is put down to interrupts.
-    pub interrupts: Nanos,
-    /// Raising an alarm above the tasks, and lowering it again.
+    pub quantum: Nanos,
+    pub check: Nanos,
+    /// A check that also cuts a step off or demotes an alarm, and then dispatches what comes next.
+    pub cut: Nanos,
     pub promotion: Nanos,
-    /// What a step at fault leaves of the slack, for the looks at others that are at fault too.
-    pub cuts: Nanos,
-    /// The least slack that is worth a promotion.
-    pub least_loan: Nanos,
-    /// Whether every job has the slack for a request to be served above it.
+    /// The shortest stay on top that is worth a promotion: one that leaves the alarm a `cut`'s worth of it.
+    pub least_stay: Nanos,
+    /// Whether every set below the punctual ones begins with the slack for a request.
     pub serves_requests_on_top: bool,
-    /// What nobody may have of a set's slack: not even a job that lost time to the kernel.
-    pub kept: Nanos,
-    /// What a loan leaves of it: one and a half tolerances, and one request, as well.
-    pub floor: Nanos,
-    /// What alarms leave: the floor, the credit, and the time to lower them.
-    pub reserve: Nanos,
+
+    /// Nobody takes this, so that a delay makes nobody late even after a sleeper has had the reserve.
+    pub floor: Keep,
+    /// What is left of the reserve after one delay.
+    pub drawn: Keep,
+    /// Only a step that is out of time and has not had its CPU time goes below this.
+    pub reserve: Keep,
+    /// What must be there for a request to be let in.
+    pub for_request: Keep,
+    /// The slack that an alarm on top leaves: that, and the cut that ends its stay.
+    pub for_alarm: i64,
+    /// What the bucket holds when it is full, and the least that a promise includes: the reserve, and the
+    /// decision on it.
+    pub bucket: i64,
+    pub least_bucket: i64,
+    /// What a promise includes besides: a spin, and a turn of each reserved alarm, since those may come
+    /// late.
+    pub out_of_step: Nanos,
 }
 
 impl Costs {
     pub fn new(plan: &Plan) -> Self {
-        let (machine, tolerance, spin) = (plan.machine(), plan.latency_tolerance(), plan.spin());
-        let (overhead, request_cost) = (machine.job_overhead, machine.request());
-        let promotion = overhead * 3;
-        let serves_requests_on_top = request_cost + tolerance * 2 <= plan.least_unshielded_slack();
-        let request = request_cost * u64::from(serves_requests_on_top);
-        let kept = machine.lock_wait() + spin + plan.strays();
+        let (machine, tolerance) = (plan.machine(), plan.latency_tolerance());
+        let (check, cut, request) = (machine.check(), machine.job_overhead, machine.request());
+        // Past the kernel's allowance, each taker has a quarter more of the cushion than the last.
+        let keep = |slack, tokens, quarters| Keep {
+            slack: signed(slack),
+            tokens: signed(tokens),
+            allowance: -signed(KERNEL_CUSHION / 4 * quarters),
+        };
+
+        // A delay takes its own length, and the check that finds the step which it hit unfinished.
+        let (delay, longest_delay) = (tolerance + check, machine.margin / 2 + check);
+        // A lower thread that a job finds in the lock may go on to summon a check.
+        let reserve = plan.blocking() + check + tolerance + delay;
+        // The least slack is what is left after the blocking.
+        let serves_requests_on_top = tolerance + delay + request <= plan.least_unshielded_slack();
+        // A request on top takes the place of the lower thread that a job could find in the lock.
+        let with_request = if serves_requests_on_top {
+            reserve + request - machine.lock_wait() - check
+        } else {
+            reserve
+        };
+        // A check that can come a margin late serves several short jobs, and so costs less than they pay.
+        let for_checks = longest_delay + machine.margin;
         Self {
-            headroom: machine.pace().rest(),
-            latency: machine.margin / 2,
+            pace: machine.pace(),
             tolerance,
-            spin,
             lock_wait: machine.lock_wait(),
-            switch: machine.switch(),
-            interrupts: overhead,
-            promotion,
-            cuts: overhead * 3,
-            least_loan: request_cost.max(machine.margin / 8),
+            quantum: machine.quantum(),
+            check,
+            cut,
+            promotion: machine.promotion(),
+            least_stay: (machine.promotion() + cut).max(Nanos(1)),
             serves_requests_on_top,
-            kept,
-            floor: kept + tolerance * 3 / 2 + request,
-            reserve: machine.margin * 5 / 4 + spin + plan.strays() + request + promotion,
+            floor: keep(plan.spin() + tolerance, Nanos::ZERO, 4),
+            drawn: keep(reserve - delay, Nanos::ZERO, 3),
+            reserve: keep(reserve, longest_delay, 2),
+            for_request: keep(with_request, for_checks + request, 1),
+            for_alarm: signed(with_request + cut),
+            bucket: signed(for_checks + request * BURST),
+            least_bucket: signed(longest_delay + request / 2),
+            out_of_step: plan.spin() + plan.sporadic().iter().map(|load| load.work).sum(),
         }
     }
 
-    /// How long `cpu_time` takes beside the load from above.
-    #[inline]
-    pub fn stretch(&self, cpu_time: Nanos) -> Nanos {
-        self.headroom.rest().stretch(cpu_time)
-    }
-
-    /// The most that a step can lose through no fault of its own, beyond the headroom.
-    pub fn excuse(&self) -> Nanos {
-        self.latency + self.lock_wait
-    }
-
-    /// What alarms leave of a set whose first job has this `slack`. It never needs more than that.
-    pub fn reserve_beside(&self, slack: Nanos) -> Nanos {
-        self.reserve.min(slack + self.promotion / 2)
-    }
-
-    /// The slack that a promotion needs, if the core is idle for `gap` anyway.
-    pub fn worth_promoting(&self, gap: Nanos) -> Nanos {
-        (gap + self.least_loan).max(Nanos(1))
+    /// The share of the time that flows into the bucket. Where requests are free, none need.
+    pub fn refill(&self) -> Share {
+        if self.check.is_zero() { Share::NONE } else { REQUESTS_SHARE }
     }
 }

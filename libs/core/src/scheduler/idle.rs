@@ -1,115 +1,112 @@
 //! When work is done that has only the core's idle time.
 //!
-//! That is the end of a busy period, which no order of jobs and alarms can put off. So it bounds
-//! any finish, and needs no projection.
+//! That is the end of a busy period, which no order of jobs and alarms can put off. So it needs no
+//! projection.
 
 use super::ledger::{self, Ledger};
 use super::table::Table;
-use crate::demand::{self, Load};
+use crate::demand::{self, Load, positive, signed};
+use crate::plan::Plan;
 use crate::time::{Instant, Nanos, Share};
 
-/// How often a bound follows the ledger round slot by slot: for about two seconds.
-const TRICKLE_TURNS: usize = 2;
 /// The fewest rounds that the search for an exact finish is given, however small the effort.
 const LEAST_ROUNDS: u64 = 8;
 
 pub(super) struct IdleTime<'a> {
-    pub loads: &'a [Load],
-    pub sporadic: &'a [Load],
-    pub table: &'a Table,
-    pub ledger: &'a Ledger,
-    pub now: Instant,
-    /// What the end of each set's job may cost, for a promotion.
-    pub toll: Nanos,
-    /// What it costs to go on after a wait for the kernel's budget.
-    pub resumption: Nanos,
-    /// The last of the kernel's budget, which is too little to use.
-    pub unusable: Nanos,
+    loads: &'a [Load],
+    table: &'a Table,
+    now: Instant,
+    /// What the end of each set's job may cost.
+    promotion: Nanos,
+    /// Idle time comes at this rate, give or take what all loads release at once.
+    rate: Share,
+    burst: Nanos,
 }
 
-impl IdleTime<'_> {
-    /// An instant by which `work` is sure to be done, if there is one, and whether it may have to
-    /// wait for the kernel's budget. If it need not, and `effort` allows, the instant is exact.
-    pub fn finish_of(&self, work: Nanos, due: Instant, effort: u64) -> (Option<Instant>, bool) {
-        let tolls: f64 = self.loads.iter().map(|load| self.toll.ratio(load.period)).sum();
-        let idle =
-            1.0 - demand::utilization(self.loads) - demand::utilization(self.sporadic) - tolls;
-        let rate = Share::ppm((idle * 1e6 - 1.0) as u32);
-        let allowed = self.ledger.left() - self.unusable;
-        if rate == Share::NONE {
-            return (None, work > allowed);
+impl<'a> IdleTime<'a> {
+    pub fn new(plan: &'a Plan, table: &'a Table, now: Instant, promotion: Nanos) -> Self {
+        let loads = plan.loads().iter().map(|load| Load { work: load.work + promotion, ..*load });
+        let (mut idle, mut burst) = (1.0, Nanos::ZERO);
+        for Load { period, work } in loads.chain(plan.sporadic().iter().copied()) {
+            (idle, burst) = (idle - work.ratio(period), burst + work);
         }
-        // Idle time comes at a steady rate, but up to a lag early or late, since any span releases
-        // at most one job of each set more or less than that rate allows for.
-        let burst: Nanos = self.loads.iter().map(|load| load.work + self.toll * 2).sum();
-        let burst = burst + self.sporadic.iter().map(|load| load.work).sum();
-        let (lag, pending) = (rate.stretch(burst), self.table.pending(self.now));
-        let start = self.now + rate.stretch(pending);
-        let earliest = self.now + Share::ppm((idle * 1e6 + 1.0) as u32).stretch(work - burst);
-        let finish = self.search(work, earliest, effort).unwrap_or_else(|| {
-            let latest = start + rate.stretch(work) + lag;
-            if due < latest && self.busy_until(work, due) <= due { due } else { latest }
-        });
-        let throttled = work + self.tolls(finish) > allowed;
-        let finish = match throttled {
-            false => Some(finish),
-            true if self.ledger.is_frozen() => None,
-            // A late charge is refunded late, so every turn of the ledger adds the lag again.
-            true => self
-                .trickle(start, rate, work)
-                .map(|end| end + lag * (1 + (end - start).0.div_ceil(ledger::MEMORY.0))),
-        };
-        (finish.filter(|&finish| finish < Instant::NEVER), throttled)
+        Self {
+            loads: plan.loads(),
+            table,
+            now,
+            promotion,
+            rate: Share::ppm((idle * 1e6 - 1.0) as u32),
+            burst,
+        }
     }
 
-    /// The response-time iteration, from `x`, which is no later than the answer.
-    fn search(&self, work: Nanos, mut x: Instant, effort: u64) -> Option<Instant> {
+    /// An instant by which `work` is sure to be done, if there is one. If the `effort` allows, it is the
+    /// first.
+    pub fn finish_of(&self, work: Nanos, due: Instant, effort: u64) -> Option<Instant> {
+        let latest = self.at_a_steady_rate(self.now, work + self.pending())?;
+        // The response-time iteration, from an instant that is no later than the answer.
+        let fastest = Share::ppm((self.rate.fraction() * 1e6) as u32 + 3);
+        let mut finish = self.now + fastest.stretch(work - self.burst).max(work);
         for _ in 0..(effort / self.loads.len().max(1) as u64).max(LEAST_ROUNDS) {
-            let next = self.busy_until(work, x.max(self.now + work));
-            if next <= x {
-                return Some(x);
+            let next = self.now + work + self.busy_before(finish);
+            if next <= finish {
+                return Some(finish);
             }
-            x = next;
+            finish = next;
         }
-        None
+        Some(if due < latest && work <= self.before(due) { due } else { latest })
     }
 
-    /// When `work` would be done, along with all the jobs that are released before `x`.
-    fn busy_until(&self, work: Nanos, x: Instant) -> Instant {
-        let jobs = demand::released_before(self.loads, x) - self.table.retired();
-        self.now + work + jobs + self.tolls(x) + self.table.reserved_before(self.now, x)
-    }
-
-    fn tolls(&self, until: Instant) -> Nanos {
-        if self.toll.is_zero() { Nanos::ZERO } else { self.toll * self.table.jobs_before(until) }
-    }
-
-    /// When `work` is done at a steady `rate` from `start`, within the ledger.
+    /// The same for work that must wait for the `ledger`, each time until that has the `least` to resume
+    /// with.
     ///
-    /// No effort bounds this, so it does next to nothing for each slot.
-    fn trickle(&self, start: Instant, rate: Share, mut work: Nanos) -> Option<Instant> {
-        let usable = Some(self.ledger.allowance()? - self.unusable).filter(|it| !it.is_zero())?;
-        let mut ledger = self.ledger.clone();
-        ledger.advance(start);
-        let (mut now, mut end, mut slots) = (start, ledger.next_refund(), ledger.in_turn());
-        let (mut spent, mut present) = (ledger.spent(), std::mem::take(&mut slots[0]));
-        let (mut most, full) = (rate.of(end - start), rate.of(ledger::SLOT));
-        for _ in 0..TRICKLE_TURNS {
-            for slot in &mut slots {
-                spent -= *slot;
-                let served = most.min(usable - spent);
-                if work <= served {
-                    return Some(now + rate.stretch(work));
-                }
-                (*slot, spent) = (served + std::mem::take(&mut present), spent + served);
-                if !served.is_zero() {
-                    work = work - served + self.resumption * u64::from(spent == usable);
-                }
-                (now, end, most) = (end, end + ledger::SLOT, full);
+    /// At worst the work waits for one of the refunds, and then has all the rest to do. What it is
+    /// charged itself comes back in the same pattern, a window later.
+    pub fn finish_within(&self, ledger: &Ledger, work: Nanos, least: Nanos) -> Option<Instant> {
+        let usable = Some(ledger.allowance()? - least).filter(|it| !it.is_zero())?;
+        // Lowering and raising it take a tenth.
+        let work = work + if least > Nanos(1) { work / 10 } else { Nanos::ZERO };
+        let windows = (work - Nanos(1)).0 / usable.0;
+        let work = work - usable * windows;
+        let mut finish = self.at_a_steady_rate(self.now, work + self.pending())?;
+        let mut usable_so_far = ledger.balance() - signed(least);
+        for (at, refund) in ledger.refunds().filter(|(_, refund)| !refund.is_zero()) {
+            if signed(work) > usable_so_far {
+                let rest = work - positive(usable_so_far);
+                finish = finish.max(self.at_a_steady_rate(at, rest + self.burst)?);
             }
+            usable_so_far += signed(refund);
         }
-        // Beyond that, wait for the ledger to clear and then serve one allowance, in turn.
-        let share = Some(usable - self.resumption * ledger::SLOTS).filter(|it| !it.is_zero())?;
-        Some(now + (ledger::MEMORY + rate.stretch(usable)) * work.0.div_ceil(share.0))
+        let finish = finish + (ledger::MEMORY + self.rate.stretch(self.burst * 2)) * windows;
+        Some(finish).filter(|&finish| finish < Instant::NEVER)
+    }
+
+    fn at_a_steady_rate(&self, from: Instant, work: Nanos) -> Option<Instant> {
+        let finish = from + self.rate.stretch(work + self.burst);
+        Some(finish).filter(|&finish| self.rate > Share::NONE && finish < Instant::NEVER)
+    }
+
+    /// What is released and not yet done.
+    fn pending(&self) -> Nanos {
+        self.busy_before(self.now + Nanos(1))
+    }
+
+    /// The idle time that is sure to come before `x`.
+    pub fn before(&self, x: Instant) -> Nanos {
+        x - self.now - self.busy_before(x)
+    }
+
+    /// The work that is left of all that is released before `x`.
+    fn busy_before(&self, x: Instant) -> Nanos {
+        let jobs = demand::released_before(self.loads, x) - self.table.retired();
+        jobs + self.promoting(x) + self.table.reserved_before(self.now, x)
+    }
+
+    pub fn promoting(&self, until: Instant) -> Nanos {
+        if self.promotion.is_zero() {
+            Nanos::ZERO
+        } else {
+            self.promotion * (1 + self.table.jobs_before(until))
+        }
     }
 }

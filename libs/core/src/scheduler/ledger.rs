@@ -1,12 +1,13 @@
-//! What alarms and overruns have taken of the kernel's real-time budget, over a sliding window.
+//! What all but the jobs and turns has taken of the kernel's real-time budget, over a sliding window.
 
+use crate::demand::{positive, signed};
 use crate::plan::KERNEL_WINDOW;
 use crate::time::{Instant, Nanos};
 
 const SLOTS_A_WINDOW: u64 = 64;
-pub(super) const SLOT: Nanos = Nanos(KERNEL_WINDOW.0 / SLOTS_A_WINDOW);
+const SLOT: Nanos = Nanos(KERNEL_WINDOW.0 / SLOTS_A_WINDOW);
 /// One more than a window, so that a charge outlives every window that could contain it.
-pub(super) const SLOTS: u64 = SLOTS_A_WINDOW + 1;
+const SLOTS: u64 = SLOTS_A_WINDOW + 1;
 
 /// The longest that a charge stays in the ledger.
 pub(super) const MEMORY: Nanos = Nanos(SLOT.0 * SLOTS);
@@ -18,14 +19,12 @@ pub(super) struct Ledger {
     slots: [Nanos; SLOTS as usize],
     /// The slot that holds the present, counted from the first release.
     newest: u64,
-    /// Whether nothing comes back.
-    is_frozen: bool,
 }
 
 impl Ledger {
     pub fn new(allowance: Option<Nanos>) -> Self {
         let slots = [Nanos::ZERO; SLOTS as usize];
-        Self { allowance, spent: Nanos::ZERO, slots, newest: 0, is_frozen: false }
+        Self { allowance, spent: Nanos::ZERO, slots, newest: 0 }
     }
 
     pub fn allowance(&self) -> Option<Nanos> {
@@ -33,46 +32,40 @@ impl Ledger {
     }
 
     pub fn left(&self) -> Nanos {
-        self.allowance.map_or(Nanos::MAX, |allowance| allowance - self.spent)
+        positive(self.balance())
     }
 
-    pub fn spent(&self) -> Nanos {
-        self.spent
-    }
-
-    /// The charges in the present slot, and then the others in the order in which they come back.
-    pub fn in_turn(&self) -> [Nanos; SLOTS as usize] {
-        let mut slots = self.slots;
-        slots.rotate_left((self.newest % SLOTS) as usize);
-        slots
-    }
-
-    /// Becomes a later state of itself.
+    /// It is negative if more has been spent than was allowed.
     #[inline]
-    pub fn follow(&mut self, later: &Self) {
-        if (self.spent, self.newest) != (later.spent, later.newest) {
-            self.clone_from(later);
-        }
+    pub fn balance(&self) -> i64 {
+        signed(self.allowance.unwrap_or(Nanos::MAX)) - signed(self.spent)
     }
 
-    pub fn freeze(&mut self) {
-        self.is_frozen = true;
+    /// When each slot's charges come back, in order.
+    pub fn refunds(&self) -> impl Iterator<Item = (Instant, Nanos)> {
+        let slots = self.newest + 1..=self.newest + SLOTS;
+        slots.map(|slot| (Instant::START + SLOT * slot, self.slots[(slot % SLOTS) as usize]))
     }
 
-    pub fn is_frozen(&self) -> bool {
-        self.is_frozen
+    /// When this `length` will be left, if nothing more is charged.
+    pub fn has(&self, length: Nanos) -> Instant {
+        let mut lacking = positive(signed(length) - self.balance());
+        let mut is_enough = |refund| {
+            lacking -= refund;
+            lacking.is_zero()
+        };
+        self.refunds().find(|&(_, refund)| is_enough(refund)).map_or(Instant::NEVER, |(at, _)| at)
     }
 
-    /// When [`left`](Self::left) may next grow.
-    #[inline]
-    pub fn next_refund(&self) -> Instant {
-        Instant::START + SLOT * (self.newest + 1)
+    /// It differs between any two states of one ledger.
+    pub fn version(&self) -> (u64, Nanos) {
+        (self.newest, self.spent)
     }
 
     /// Forgets the charges that no window reaching `now` contains.
     #[inline]
     pub fn advance(&mut self, now: Instant) {
-        if now >= self.next_refund() && !self.is_frozen {
+        if now >= Instant::START + SLOT * (self.newest + 1) {
             self.expire(now.0 / SLOT.0);
         }
     }
@@ -84,9 +77,8 @@ impl Ledger {
         self.newest = newest;
     }
 
-    /// Charges the `length` of time that ends at `now`.
+    /// Charges the `length` of time that ends `now`, to which it must have been advanced.
     pub fn charge(&mut self, now: Instant, length: Nanos) {
-        self.advance(now);
         let (start, mut end) = (now - length, now);
         for slot in (0..=self.newest).rev().take(SLOTS as usize) {
             let from = start.max(Instant::START + SLOT * slot);
@@ -108,6 +100,7 @@ mod tests {
     fn a_charge_comes_back_only_once_no_window_contains_it() {
         let mut ledger = Ledger::new(Some(Nanos::millis(100)));
         let end = Instant::START + Nanos::millis(60);
+        ledger.advance(end);
         ledger.charge(end, Nanos::millis(60));
         ledger.advance(Instant::START + KERNEL_WINDOW);
         assert_eq!(ledger.left(), Nanos::millis(40));

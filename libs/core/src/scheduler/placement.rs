@@ -1,61 +1,14 @@
-//! Where the alarm at the head of the queue runs, and when that must be looked at again.
+//! Where the alarm at the head of the queue runs, and where requests are served.
 
-use super::Scheduler;
+use super::account::Slot;
+use super::{Holder, Scheduler};
+use crate::demand::{positive, signed};
 use crate::time::{Instant, Nanos};
-
-/// Where the alarm at the head of the queue belongs, and for how long.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-pub enum Placement {
-    /// There is no alarm.
-    Empty,
-    /// Above every task, or else just below the lowest punctual one.
-    Top {
-        /// The earliest critical time, or the end of the kernel's budget.
-        until: Instant,
-    },
-    /// Below every task, where it has the idle time, until a job ends.
-    Bottom {
-        /// The set with the least slack.
-        behind: usize,
-    },
-    /// Below every task and not real-time, because the kernel's budget is spent.
-    Throttled {
-        /// When some of it may come back.
-        until: Instant,
-    },
-}
-
-impl Placement {
-    /// When to ask again, if no job or alarm ends first.
-    pub fn expiry(self) -> Instant {
-        match self {
-            Self::Top { until } | Self::Throttled { until } => until,
-            Self::Empty | Self::Bottom { .. } => Instant::NEVER,
-        }
-    }
-
-    /// Whether the alarm is on top.
-    #[inline]
-    pub fn is_top(self) -> bool {
-        matches!(self, Self::Top { .. })
-    }
-
-    /// Where the alarm runs.
-    #[inline]
-    pub fn level(self) -> Level {
-        match self {
-            Self::Top { .. } => Level::Top,
-            Self::Bottom { .. } => Level::Bottom,
-            Self::Empty | Self::Throttled { .. } => Level::Ordinary,
-        }
-    }
-}
 
 /// Where work that is not periodic runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Level {
-    /// Above every task that is not shielded.
+    /// Above every task, or else just below the lowest punctual one.
     Top,
     /// At a real-time priority below every task.
     Bottom,
@@ -63,100 +16,149 @@ pub enum Level {
     Ordinary,
 }
 
+/// Where the alarm at the head of the queue belongs, and for how long.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Placement {
+    /// It is ordinary while the kernel's budget is spent.
+    pub level: Level,
+    /// When to ask again, if it has the core until then.
+    pub until: Instant,
+    /// The set with the least slack.
+    pub behind: usize,
+}
+
 impl<T> Scheduler<T> {
-    /// Where the alarm at the head of the queue belongs now.
-    pub fn placement(&self) -> Placement {
-        let Some(head) = self.queue.front() else { return Placement::Empty };
-        let ((room, behind), allowed) = (self.table.room(self.now), self.ledger.left());
-        let needed = match self.level() {
-            Level::Top => Nanos(1),
+    /// Places the alarm at the head of the queue, if there is one. The driver undertakes to carry that out.
+    pub fn place(&mut self) -> Option<Placement> {
+        self.bill();
+        let steals = self.queue.front()?.waiting.steals;
+        let ((room, behind), allowed) = (self.room(), self.ledger.left());
+        let worth_it = match self.alarm_level {
+            Level::Top => self.costs.quantum + Nanos(1),
             // A promotion would hold up a job that alarms must not. It comes when that has ended.
             _ if self.table.shield_gap(self.now).is_zero() => Nanos::MAX,
-            _ => self.costs.worth_promoting(self.table.gap(self.now)),
+            // It has the idle time anyway.
+            _ => self.table.gap(self.now) + self.costs.least_stay,
         };
-        if allowed <= self.costs.least_loan {
-            Placement::Throttled { until: self.ledger.next_refund() }
-        } else if head.steals && room >= needed {
-            Placement::Top { until: self.on_top_for(self.now, room.min(allowed)) }
+        let needed = if self.alarm_level == Level::Ordinary {
+            self.least_resumption()
         } else {
-            Placement::Bottom { behind }
+            self.costs.quantum + Nanos(1)
+        };
+        let (level, until) = if allowed < needed {
+            (Level::Ordinary, self.resumes_at())
+        } else if steals && room >= worth_it {
+            (Level::Top, self.now + room.min(allowed))
+        } else {
+            (Level::Bottom, self.now + allowed)
+        };
+        // A promise has paid for every promotion but those that jobs have left enough for.
+        let (left_by_jobs, price) =
+            (self.tokens - self.tokens_at_demotion, signed(self.costs.promotion));
+        match (self.alarm_level == Level::Top, level == Level::Top) {
+            (false, true) if left_by_jobs < price => self.tokens += price,
+            (true, false) => self.tokens_at_demotion = self.tokens,
+            _ => {}
         }
+        self.move_alarm(level);
+        debug_assert!(
+            level != Level::Top || !room.is_zero(),
+            "rule 5: an alarm leaves the reserve"
+        );
+        debug_assert!(
+            level == Level::Ordinary || self.ledger.balance() > 0,
+            "rule 9: and the kernel's share"
+        );
+        Some(Placement { level, until, behind })
     }
 
-    /// When the alarm will have been on top for `length` from `now`.
-    pub(super) fn on_top_for(&self, now: Instant, length: Nanos) -> Instant {
-        self.table.beneath_shield(now, length, self.plan.machine().wake_ahead)
-    }
-
-    /// When a set that alarms stay below next has a job.
-    pub(crate) fn next_shielded_release(&self) -> Instant {
-        self.now + self.table.shield_gap(self.now)
-    }
-
-    /// How long it is until the spin or release of a job that alarms stay below.
-    #[inline]
-    pub fn until_shielded_wake(&self) -> Nanos {
-        self.table.shield_gap(self.now) - self.plan.machine().wake_ahead
-    }
-
-    /// The [`placement`](Self::placement), which the driver undertakes to carry out.
-    pub fn place(&mut self) -> Placement {
-        let placement = self.placement();
-        // An alarm's own budget pays for the first place that it is given.
-        if placement.is_top() && self.level() == Level::Bottom {
-            self.ledger.charge(self.now, self.costs.promotion);
-        }
-        // What jobs left while it was throttled was of no use to it.
-        if self.level() == Level::Ordinary {
-            let left_by_jobs = self.left_by_jobs() + self.costs.excuse();
-            if let Some(head) = self.queue.front_mut() {
-                head.left_by_jobs = left_by_jobs - head.meter.excused().max(self.costs.excuse());
-            }
-        }
-        self.placed = placement;
-        placement
-    }
-
-    /// Whether the head of the queue goes on top when there is slack.
-    #[inline]
-    pub fn is_stealing(&self) -> bool {
-        self.queue.front().is_some_and(|head| head.steals)
+    pub(super) fn move_alarm(&mut self, level: Level) {
+        let slot = std::mem::replace(self.slot_mut(Holder::Alarm), Slot::empty(Holder::Alarm));
+        self.alarm_level = level;
+        let has_claim = level != Level::Ordinary && !self.queue.is_empty();
+        let since = if has_claim { Instant::START } else { Instant::NEVER };
+        *self.slot_mut(Holder::Alarm) = Slot { since, ..slot };
     }
 
     /// Where the head of the queue was last placed.
-    #[inline]
-    pub fn level(&self) -> Level {
-        self.placed.level()
+    pub fn alarm_level(&self) -> Level {
+        self.alarm_level
     }
 
-    /// When the driver must next place the alarm or the server, if no job or alarm ends first.
-    ///
-    /// That costs time above every task. A promotion has paid for its end, but nobody has paid for
-    /// the rest, so it is done in time that is free, or else when a job ends.
-    pub fn next_move(&self) -> Instant {
-        let refill = Some(self.requests.ready_at()).filter(|&at| at > self.now);
-        let refill = refill.unwrap_or(Instant::NEVER);
-        let (paid, unpaid) = match self.placed {
-            Placement::Top { until } => (until, refill),
-            Placement::Throttled { until } => (Instant::NEVER, refill.min(until)),
-            _ => (Instant::NEVER, refill.min(self.bottom_expiry())),
+    /// How long an alarm can be on top, and the set that allows it no longer.
+    pub(super) fn room(&self) -> (Nanos, usize) {
+        self.table.room(self.now, self.costs.for_alarm)
+    }
+
+    /// An alarm that has spent the kernel's budget waits until so much has come back that lowering and
+    /// raising it take a tenth.
+    pub(super) fn least_resumption(&self) -> Nanos {
+        (self.costs.promotion * 10).max(Nanos(1))
+    }
+
+    pub(super) fn resumes_at(&self) -> Instant {
+        self.ledger.has(self.least_resumption()).max(self.now)
+    }
+
+    /// Says where the next request is served, which the driver undertakes to carry out.
+    pub fn place_requests(&mut self) -> Level {
+        let keep = self.costs.for_request;
+        let has_slack = || self.table.least_slack(self.plan.shielded(), self.now).0 >= keep.slack;
+        let level = if self.tokens < keep.tokens || self.ledger.balance() < keep.allowance {
+            Level::Ordinary
+        } else if self.costs.serves_requests_on_top && has_slack() {
+            Level::Top
+        } else {
+            Level::Bottom
         };
-        if unpaid == Instant::NEVER {
-            return paid;
+        debug_assert!(
+            level == Level::Ordinary
+                || self.tokens >= self.costs.reserve.tokens + signed(self.plan.machine().request()),
+            "rule 7: the bucket holds all that a request can take"
+        );
+        if level != self.request_level {
+            let since =
+                std::mem::replace(&mut self.slot_mut(Holder::Request).since, Instant::NEVER);
+            self.request_level = level;
+            self.serve_request(since);
         }
-        let free = self.table.room(self.now).0.max(self.table.gap(self.now));
-        let free = free.min(self.until_shielded_wake() - self.plan.machine().switch());
-        let unpaid = unpaid.max(self.now + self.table.reserved_before(self.now, self.now));
-        if unpaid <= self.now + free { paid.min(unpaid) } else { paid }
+        level
     }
 
-    /// When an alarm that has the idle time may have spent its own budget, or the kernel's.
-    pub(crate) fn bottom_expiry(&self) -> Instant {
-        match (self.level(), self.front()) {
-            (Level::Bottom, None) => {
-                self.now.max(self.excused_until) + self.alarm_time_left().min(self.ledger.left())
-            }
-            _ => Instant::NEVER,
+    /// Says that a request has been under way `since` an instant, or with never that none is.
+    pub fn serve_request(&mut self, since: Instant) {
+        if self.request_level != Level::Ordinary {
+            self.slot_mut(Holder::Request).since = since;
+        }
+    }
+
+    /// Whether an alarm or requests are waiting for the time that jobs leave.
+    pub fn is_slack_awaited(&self) -> bool {
+        let best = if self.costs.serves_requests_on_top { Level::Top } else { Level::Bottom };
+        !self.queue.is_empty() || self.request_level != best
+    }
+
+    /// Whether every job and reserved alarm has the slack to wait for a whole request.
+    pub fn has_time_for_a_request(&self) -> bool {
+        let request = self.plan.machine().request();
+        self.table.least_slack(0, self.now).0 >= self.costs.reserve.slack + signed(request)
+            && self
+                .plan
+                .reserved()
+                .iter()
+                .all(|each| each.slack() >= self.costs.tolerance + request)
+    }
+
+    /// When the bucket will be full, or sooner if jobs end early.
+    pub fn bucket_full_at(&self) -> Instant {
+        self.bucket_has(self.costs.bucket)
+    }
+
+    pub(super) fn bucket_has(&self, tokens: i64) -> Instant {
+        match positive(tokens - self.tokens) {
+            Nanos::ZERO => self.now,
+            lacking => self.now + self.costs.refill().stretch(lacking),
         }
     }
 }

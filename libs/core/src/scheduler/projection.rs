@@ -1,172 +1,87 @@
-//! When alarm work would finish if every job needed its whole budget, and reserved alarms came as
-//! often as they may.
-
-use std::sync::Arc;
+//! When work that steals slack would finish, if every job needed its whole budget and reserved alarms
+//! came as often as they may.
 
 use super::costs::Costs;
-use super::idle::IdleTime;
-use super::ledger::Ledger;
 use super::table::Table;
-use crate::model::Machine;
-use crate::plan::Plan;
 use crate::time::{Instant, Nanos};
 
-/// A scratch copy of the scheduler's state, to be run forward.
-#[derive(Clone, Debug)]
+/// A scratch copy of the table, to be run forward.
+#[derive(Debug)]
 pub(super) struct Projection {
-    plan: Arc<Plan>,
+    pub table: Table,
+    pub now: Instant,
     costs: Costs,
     /// Whether the finish must hold however the run differs: see [`Table::run`].
-    pub cautious: bool,
-    table: Table,
-    ledger: Ledger,
-    now: Instant,
-    /// Whether the work goes on top when there is slack, or has only the idle time.
-    pub steals: bool,
-    on_top: bool,
-    is_throttled: bool,
-    steps_left: u64,
-    /// The work that was still to do when the steps ran out.
-    unserved: Nanos,
-    due: Instant,
-    /// The work done by `due`.
+    pub is_cautious: bool,
+    is_on_top: bool,
+    /// What promotions have cost, and the work that was done by the instant that was asked about.
+    pub promoting: Nanos,
     pub served_in_time: Nanos,
-    /// When the work first had to wait for the kernel's budget.
-    pub throttled_at: Instant,
 }
 
 impl Projection {
-    pub fn new(plan: &Arc<Plan>, table: &Table, ledger: &Ledger, costs: Costs) -> Self {
-        Self {
-            plan: Arc::clone(plan),
-            costs,
-            cautious: *plan.machine() != Machine::IDEAL || !plan.sporadic().is_empty(),
-            table: table.clone(),
-            ledger: ledger.clone(),
-            now: Instant::START,
-            steals: true,
-            on_top: false,
-            is_throttled: false,
-            steps_left: 0,
-            unserved: Nanos::ZERO,
-            due: Instant::NEVER,
-            served_in_time: Nanos::ZERO,
-            throttled_at: Instant::NEVER,
-        }
+    pub fn new(table: &Table) -> Self {
+        let (now, costs, is_cautious, is_on_top, promoting, served_in_time) = Default::default();
+        Self { table: table.clone(), now, costs, is_cautious, is_on_top, promoting, served_in_time }
     }
 
-    /// Starts again from the first `sets` rows of `table`. Never allocates.
-    pub fn restart(&mut self, table: &Table, sets: usize, ledger: &Ledger, now: Instant) {
+    /// Starts again from the first `sets` rows of `table`.
+    pub fn restart(&mut self, table: &Table, sets: usize, now: Instant, costs: Costs) {
         self.table.copy_from(table, sets);
         self.table.sporadic.iter_mut().for_each(|each| each.next = each.next.max(now));
-        self.ledger.clone_from(ledger);
-        (self.now, self.throttled_at) = (now, Instant::NEVER);
-        (self.on_top, self.is_throttled) = (false, false);
-        (self.unserved, self.served_in_time) = (Nanos::ZERO, Nanos::ZERO);
+        (self.now, self.costs, self.is_on_top) = (now, costs, false);
+        (self.promoting, self.served_in_time) = (Nanos::ZERO, Nanos::ZERO);
     }
 
-    /// Sets the instant that is asked about, and about how many rows may be visited.
-    pub fn aim(&mut self, due: Instant, effort: u64) {
-        (self.due, self.steps_left) = (due, 1 + effort / self.table.rows().len().max(1) as u64);
-    }
-
-    /// Makes the work fit what is left of the kernel's budget now.
-    ///
-    /// Work that steals must. If jobs end early it gets ahead of the refunds and is throttled, and a
-    /// handler that goes to sleep then is woken only in idle time, by `ktimers`.
-    pub fn forgo_refunds(&mut self) {
-        self.ledger.freeze();
-    }
-
-    /// When `work` is done, after all that was served before: exactly as far as the effort reaches,
-    /// and safely beyond. `None` if it may never be.
-    pub fn finish_of(&mut self, work: Nanos, effort: u64) -> Option<Instant> {
-        self.serve(work).or_else(|| {
-            let idle = IdleTime {
-                loads: self.plan.loads(),
-                sporadic: self.plan.sporadic(),
-                table: &self.table,
-                ledger: &self.ledger,
-                now: self.now,
-                toll: self.costs.promotion * u64::from(self.steals),
-                resumption: self.costs.promotion,
-                unusable: self.costs.least_loan,
-            };
-            let (finish, throttled) = idle.finish_of(self.unserved, self.due, effort);
-            self.throttled_at =
-                self.throttled_at.min(if throttled { self.now } else { Instant::NEVER });
-            finish
-        })
-    }
-
-    /// Serves `work`, and returns when it is done unless the effort runs out first.
-    pub fn serve(&mut self, work: Nanos) -> Option<Instant> {
-        self.unserved += work;
-        while !self.unserved.is_zero() {
-            self.steps_left = self.steps_left.checked_sub(1)?;
-            self.step();
+    /// Serves `work`, visiting about as many rows as the `effort` says. Returns what is left of it.
+    pub fn serve(&mut self, mut work: Nanos, due: Instant, effort: u64) -> Nanos {
+        for _ in 0..=effort / self.table.rows().len().max(1) as u64 {
+            if work.is_zero() {
+                break;
+            }
+            work -= self.step(work, due);
         }
-        Some(self.now)
+        work
     }
 
-    fn step(&mut self) {
+    /// Goes to the next event, and returns how much of `work` that has served.
+    fn step(&mut self, work: Nanos, due: Instant) -> Nanos {
         self.table.unbind(self.now);
-        let (mut reserved, mut turn) = (Nanos::ZERO, Instant::NEVER);
+        let (mut reserved, mut next_turn) = (Nanos::ZERO, Instant::NEVER);
         for each in &mut self.table.sporadic {
             reserved += each.arrive(self.now);
-            turn = turn.min(each.next);
+            next_turn = next_turn.min(each.next);
         }
         if !reserved.is_zero() {
             self.now = self.now + reserved;
-            return;
+            return Nanos::ZERO;
         }
-        self.ledger.advance(self.now);
-        let allowed = self.ledger.left() - self.costs.least_loan;
-        if allowed.is_zero() {
-            (self.on_top, self.is_throttled) = (false, true);
-            self.throttled_at = self.throttled_at.min(self.now);
-            if self.ledger.is_frozen() {
-                self.steps_left = 0;
-                return;
-            }
-            self.now = self.table.run(self.now, turn.min(self.ledger.next_refund()), self.cautious);
-            return;
-        }
-        // Taking real-time priority away and giving it back cost what a promotion does.
-        let resumption = self.costs.promotion * u64::from(std::mem::take(&mut self.is_throttled));
-        self.unserved += resumption;
-        self.served_in_time -= resumption * u64::from(self.now < self.due);
-        let stretch = self.available().min(self.unserved).min(allowed).min(turn - self.now);
-        if stretch.is_zero() {
-            self.now = self.table.run(self.now, turn.max(self.now), self.cautious);
-            return;
-        }
-        self.served_in_time += stretch.min(self.due - self.now);
-        self.unserved -= stretch;
-        self.pass(stretch);
+        let served = self.available().min(work).min(next_turn - self.now);
+        self.served_in_time += served.min(due - self.now);
+        self.now = if served.is_zero() {
+            let kept = self.is_cautious.then_some(self.costs.for_alarm);
+            self.table.run(self.now, next_turn.max(self.now), kept)
+        } else {
+            self.now + served
+        };
+        served
     }
 
     /// How long the work can run from now, once any promotion has been paid for.
     fn available(&mut self) -> Nanos {
-        let gap = self.table.gap(self.now);
-        let clear = if self.steals { self.table.shield_gap(self.now) } else { Nanos::ZERO };
-        if clear.is_zero() {
-            return gap;
+        let (gap, unshielded) = (self.table.gap(self.now), self.table.shield_gap(self.now));
+        if unshielded.is_zero() {
+            return Nanos::ZERO;
         }
-        let room = self.table.room(self.now).0;
-        if self.on_top && !room.is_zero() {
-            return room.min(clear);
+        let room = self.table.room(self.now, self.costs.for_alarm).0;
+        if self.is_on_top && !room.is_zero() {
+            return room.min(unshielded);
         }
+        let Costs { promotion, least_stay, .. } = self.costs;
+        self.is_on_top = room >= gap + least_stay;
         // What early jobs leave may bring on a promotion without being enough to pay for it.
-        let worth = self.costs.worth_promoting(gap);
-        let toll = self.costs.promotion * u64::from(room + self.costs.promotion > worth);
-        self.on_top = room >= worth;
-        self.pass(toll);
-        if self.on_top { room.min(clear) - toll } else { gap - toll }
-    }
-
-    fn pass(&mut self, length: Nanos) {
-        self.now = self.now + length;
-        self.ledger.charge(self.now, length);
+        let price = if room + promotion > gap + least_stay { promotion } else { Nanos::ZERO };
+        (self.now, self.promoting) = (self.now + price, self.promoting + price);
+        (if self.is_on_top { room.min(unshielded) } else { gap }) - price
     }
 }

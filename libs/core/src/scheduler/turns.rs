@@ -1,6 +1,7 @@
-//! When a reserved alarm's arrivals have their turns, which are at least its interval apart.
+//! Reserved alarms: when their arrivals have their turns, and those turns in the account.
 
-use super::{Reason, Rejection};
+use super::account::Slot;
+use super::{CounterOffer, Holder, Reason, Rejection, Scheduler};
 use crate::plan::{Plan, Reserved};
 use crate::time::{Instant, Nanos};
 
@@ -14,9 +15,9 @@ pub struct Turns {
     latency: Nanos,
     tolerance: Nanos,
     /// The earliest turn that has not been given.
-    next: Instant,
+    pub next: Instant,
     /// When a sender that keeps its distance could next have sent one.
-    in_order_from: Instant,
+    pub in_order_from: Instant,
 }
 
 /// One arrival's.
@@ -56,7 +57,10 @@ impl Turns {
             _ if self.in_order_from.max(since) <= now => return Ok(()),
             _ => Reason::TooSoon,
         };
-        Err(Rejection { min_deadline: Some(needed), ..reason.into() })
+        Err(Rejection {
+            reason,
+            offer: CounterOffer { max_wcet: None, min_deadline: Some(needed) },
+        })
     }
 
     /// Gives that arrival the next turn.
@@ -72,12 +76,33 @@ impl Turns {
     /// that need not wait.
     fn needed(&self, now: Instant) -> Nanos {
         let wait = self.next - now;
-        wait + self.response + self.tolerance * u64::from(!wait.is_zero())
+        if wait.is_zero() { self.response } else { wait + self.response + self.tolerance }
     }
 
     /// A turn has been held up, and begins only `at` this instant. Returns when the next may.
     pub fn put_off(&mut self, at: Instant) -> Instant {
         self.next = self.next.max(at + self.interval);
         at + self.interval
+    }
+}
+
+/// Each of these takes a reserved alarm by its place in [`Plan::reserved`].
+impl<T> Scheduler<T> {
+    /// Opens a turn that was due `at` an instant.
+    pub fn begin_turn(&mut self, place: usize, at: Instant) {
+        let Reserved { interval, own, budget: charge, .. } = self.plan.reserved()[place];
+        let budget = self.budget(own, charge, true);
+        self.slots[place] = Slot { holder: Holder::Turn(place), since: at, budget, charge };
+        let row = &mut self.table.sporadic[place];
+        (row.next, row.pending) = (at + interval, charge);
+    }
+
+    /// Ends the turn, because its step has ended or is cut off.
+    pub fn end_turn(&mut self, place: usize) {
+        self.set_charge(place, Nanos::ZERO);
+        self.slots[place] = Slot::empty(Holder::Turn(place));
+        if !matches!(self.entitled(), Some(Holder::Turn(_))) {
+            self.given_to_turns = Nanos::ZERO;
+        }
     }
 }

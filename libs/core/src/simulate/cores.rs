@@ -7,7 +7,7 @@ use super::record::{Arrival, Runner, Simulation};
 use super::simulator::Simulator;
 use crate::partition::{self, Partition};
 use crate::plan::Plan;
-use crate::scheduler::{CounterOffer, Rejection, Sender};
+use crate::scheduler::Rejection;
 use crate::time::{Instant, Nanos};
 
 /// Without an end given, a run stops at most this long after its last alarm.
@@ -63,15 +63,13 @@ fn run<F: FnMut(Runner, Nanos) -> Nanos>(
         if !all[cores.clone()].iter_mut().all(|core| core.run_to(arrival.at)) {
             break;
         }
-        let quote = |core: usize| (all[core].scheduler.quote(arrival.ask, Sender::default()), core);
+        let quote = |core: usize| (all[core].scheduler.quote(arrival.ask).admission, core);
         let quotes = Vec::from_iter(cores.clone().filter(|_| cores.len() > 1).map(quote));
         let best = quotes.iter().min_by_key(|it| it.0.rank()).map_or(cores.start, |it| it.1);
         match &mut all[best].admit(arrival, named, order, last_id + 1).verdict {
             Ok(_) => last_id += 1,
-            Err(Rejection { max_wcet, min_deadline, .. }) => {
-                quotes
-                    .iter()
-                    .for_each(|it| CounterOffer::of(&it.0).improve(max_wcet, min_deadline));
+            Err(Rejection { offer, .. }) => {
+                *offer = quotes.iter().fold(*offer, |best, (quote, _)| best.or(quote.offer()));
             }
         }
         last_arrival = arrival.at;

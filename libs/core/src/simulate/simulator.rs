@@ -6,14 +6,13 @@ use std::sync::Arc;
 use super::record::{AlarmRun, Arrival, Move, Runner, Simulation, Slice};
 use super::work::{Accepted, Reservation, Work};
 use crate::plan::{Plan, Reserved};
-use crate::scheduler::{
-    Admission, Ask, Job, Level, Placement, Promise, Scheduler, Sender, Snapshot,
-};
+use crate::scheduler::{Admission, Ask, Holder, Job, Level, Promise, Scheduler};
 use crate::time::{Instant, Nanos};
 
 /// The most slices that a run records. It goes on beyond them only for its alarms.
 const MAX_SLICES: usize = 200_000;
-/// Each costs a few passes over the sets, so with very many there are fewer: this is the most of their product.
+/// Each costs a few passes over the sets, so with very many there are fewer: this is the most of their
+/// product.
 const MAX_SLICES_BY_SETS: usize = 40_000_000;
 /// The most events that a run handles.
 const MAX_EVENTS: u64 = 50_000_000;
@@ -22,7 +21,8 @@ const MAX_EVENTS: u64 = 50_000_000;
 pub(super) struct Simulator<'a, F> {
     pub plan: &'a Arc<Plan>,
     pub scheduler: Scheduler,
-    snapshot: Option<Snapshot>,
+    /// The critical times at the first release, once they are needed.
+    critical_offsets: Option<Vec<Option<Instant>>>,
     needs: F,
     most_slices: usize,
     events_left: u64,
@@ -43,7 +43,7 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
         Self {
             plan,
             scheduler: Scheduler::new(Arc::clone(plan)),
-            snapshot: None,
+            critical_offsets: None,
             needs,
             most_slices: MAX_SLICES.min(MAX_SLICES_BY_SETS / plan.sets().len().max(1)) / cores,
             events_left: MAX_EVENTS / cores as u64,
@@ -107,12 +107,14 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
         }
     }
 
+    /// Drops the releases whose periods have passed, of each set that is not part-way through one.
     fn skip_lost(&mut self) {
         for (set, planned) in self.plan.sets().iter().enumerate() {
-            if self.jobs[set].is_none()
-                && let Some(lost) = self.scheduler.skip_lost(set)
-            {
-                self.result.deadline_misses += (lost.end - lost.start) * planned.ranks.len() as u64;
+            let (job, latest) =
+                (self.scheduler.job(set), self.scheduler.now().0 / planned.period.0);
+            if self.jobs[set].is_none() && job.rank == planned.ranks.start && job.number < latest {
+                self.scheduler.move_to(set, latest, job.rank);
+                self.result.deadline_misses += (latest - job.number) * planned.ranks.len() as u64;
             }
         }
     }
@@ -125,9 +127,8 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
         order: usize,
         id: u64,
     ) -> &mut Admission {
-        let snapshot = self.snapshot.get_or_insert_with(|| Snapshot::new(self.plan));
-        snapshot.take(&self.scheduler);
-        let sets = snapshot.sets();
+        let at_the_start = || Scheduler::new(Arc::clone(self.plan)).critical_times();
+        let sets = self.scheduler.sets(self.critical_offsets.get_or_insert_with(at_the_start));
         let admission = match self.plan.reserved().iter().position(|it| Some(it.index) == named) {
             Some(place) => self.reserve(place, arrival.ask, id),
             None => self.enqueue(arrival.ask, id),
@@ -138,10 +139,8 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
     }
 
     fn enqueue(&mut self, ask: Ask, id: u64) -> Admission {
-        let mut admission = self.scheduler.admit(ask, Sender::default(), ());
-        if let Ok(promise) = &mut admission.verdict {
-            promise.id = id;
-            self.scheduler.renumber(promise.id);
+        let admission = self.scheduler.submit(ask, id);
+        if let Ok(promise) = admission.verdict {
             let budget = self.plan.machine().alarm_budget(ask.wcet);
             let work = self.begin(Runner::Alarm(promise.id), budget);
             self.queue.push_back((promise.id, self.result.alarms.len(), work));
@@ -185,37 +184,35 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
 
     /// Runs whoever should until the next event.
     fn step(&mut self, end: Instant) {
-        let limit = end.min(self.next_turn());
-        if let Some(place) = self.scheduler.front_turn() {
+        let mut limit = end.min(self.next_turn());
+        if let Some(Holder::Turn(place)) = self.scheduler.entitled() {
             return self.run_turn(place, limit);
         }
-        let placement = self.place();
-        let limit = limit.min(placement.expiry());
-        if placement.is_top() && self.scheduler.entitled_set().is_none() {
-            return self.run_alarm(limit.min(self.scheduler.next_shielded_release()));
+        let alarms_until = self.place();
+        let entitled = self.scheduler.entitled();
+        if entitled == Some(Holder::Alarm) || self.scheduler.alarm_level() == Level::Ordinary {
+            limit = limit.min(alarms_until);
         }
-        let limit = limit.min(self.scheduler.next_preemption());
-        match self.scheduler.front() {
-            Some(set) => self.run_job(set, limit),
-            None if placement.level() == Level::Bottom => {
-                self.run_alarm(limit.min(self.scheduler.bottom_expiry()));
-            }
-            None => self.pass(None, limit),
+        limit = limit.min(self.scheduler.next_preemption());
+        match entitled {
+            Some(Holder::Job(set)) => self.run_job(set, limit),
+            Some(Holder::Alarm) => self.run_alarm(limit),
+            _ => self.pass(None, limit),
         }
     }
 
-    fn place(&mut self) -> Placement {
-        let to = self.scheduler.place();
-        let placed = self.queue.front().map(|&(id, ..)| (id, to.is_top()));
-        if let (Some((before, was_top)), Some((id, is_top))) = (self.placed, placed)
-            && before == id
-            && was_top != is_top
-            && !self.is_full()
-        {
+    /// Returns when the alarm must be placed again, if it has the core or is throttled.
+    fn place(&mut self) -> Instant {
+        let (placement, before) = (self.scheduler.place(), self.placed.take());
+        let Some((to, &(id, ..))) = placement.zip(self.queue.front()) else {
+            return Instant::NEVER;
+        };
+        let is_top = to.level == Level::Top;
+        if before == Some((id, !is_top)) && !self.is_full() {
             self.result.moves.push(Move { at: self.scheduler.now(), id, to });
         }
-        self.placed = placed;
-        to
+        self.placed = Some((id, is_top));
+        to.until
     }
 
     /// Its step ends before its budget does: the rest is our own work after it.
@@ -233,18 +230,17 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
         if work.done == work.need {
             reservation.accepted.pop_front();
             reservation.has_begun = false;
-            self.scheduler.drop_turn(place);
+            self.scheduler.end_turn(place);
         }
     }
 
     fn run_alarm(&mut self, limit: Instant) {
         let Some((id, index, mut work)) = self.queue.pop_front() else { return };
-        let length = self.work(Runner::Alarm(id), &mut work, limit);
-        self.scheduler.spend_alarm(length);
+        self.work(Runner::Alarm(id), &mut work, limit);
         if work.done < work.need {
             return self.queue.push_front((id, index, work));
         }
-        self.scheduler.remove_alarm(id);
+        self.scheduler.finish_alarm();
         self.result.alarms[index].finish = Some(self.scheduler.now());
     }
 
@@ -252,8 +248,7 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
         let job = self.scheduler.job(set);
         let (runner, budget) = (Runner::Task(job.rank), self.plan.tasks()[job.rank].budget);
         let mut work = self.jobs[set].take().unwrap_or_else(|| self.begin(runner, budget));
-        let length = self.work(runner, &mut work, limit);
-        self.scheduler.spend_job(set, length);
+        self.work(runner, &mut work, limit);
         if work.done < work.need {
             self.jobs[set] = Some(work);
             return;
@@ -264,14 +259,13 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
         }
     }
 
-    /// Does `work` until it is done or `limit` comes. Returns how long that took.
-    fn work(&mut self, runner: Runner, work: &mut Work, limit: Instant) -> Nanos {
+    /// Does `work` until it is done or `limit` comes.
+    fn work(&mut self, runner: Runner, work: &mut Work, limit: Instant) {
         let now = self.scheduler.now();
         let length = (work.need - work.done).min(limit - now);
         self.pass(Some(runner), now + length);
         work.done += length;
         self.running = self.running.filter(|_| work.done < work.need);
-        length
     }
 
     fn pass(&mut self, runner: Option<Runner>, end: Instant) {

@@ -1,6 +1,6 @@
 //! Alarms in a simulation of several cores.
 
-use rtsched_core::scheduler::Ask;
+use rtsched_core::scheduler::{Ask, Rejection};
 use rtsched_core::simulate::{AlarmRun, Arrival, Simulation, simulate_cores, simulate_plan};
 use rtsched_core::{Instant, Nanos, Plan};
 
@@ -50,11 +50,11 @@ fn each_load_goes_where_it_is_promised_first_and_every_promise_is_kept() {
                 assert!(ours.rank() <= theirs.rank(), "seed {seed}: {ours:?}, {theirs:?}");
                 let is_taker = core == home && ours.verdict.is_ok();
                 assert!(!is_taker || ours.rank() == theirs.rank(), "seed {seed}");
-                rejections.extend(theirs.verdict.err());
+                rejections.extend(theirs.verdict.err().map(|it| it.offer));
             }
             let promise = match run.admission.verdict {
                 Ok(promise) => promise,
-                Err(ours) => {
+                Err(Rejection { offer: ours, .. }) => {
                     assert_eq!(ours.max_wcet, rejections.iter().filter_map(|it| it.max_wcet).max());
                     let shortest = rejections.iter().filter_map(|it| it.min_deadline).min();
                     assert_eq!(ours.min_deadline, shortest, "seed {seed}");

@@ -3,8 +3,8 @@
 mod advice;
 mod alarms;
 mod generator;
-mod outlook;
 mod placement;
+mod quotes;
 
 use rtsched_core::partition::Partition;
 use rtsched_core::{Diagnostic, Plan, TaskSet, file};

@@ -1,4 +1,4 @@
-//! What the analysis adds to a wcet, as the table in docs/task-file.md gives it.
+//! What the analysis adds to a wcet.
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -74,6 +74,17 @@ fn every_sixteen_sets_past_the_tenth_cost_another_overhead_and_only_once() {
 }
 
 #[test]
+fn a_setpoint_costs_more_the_more_periods_read_it() {
+    let charge = |periods: u64| {
+        let task = |ms| format!("- {{name: t{ms}, period: {ms}ms, wcet: 1us, inputs: [s]}}\n");
+        let tasks: String = (100..100 + periods).map(task).collect();
+        let text = format!("setpoints: [{{name: s, fields: {{v: u8}}}}]\ntasks:\n{tasks}");
+        plan(&file::parse(text.as_bytes()).unwrap()).tasks()[0].items.setpoints
+    };
+    assert!(charge(1) == charge(4) && charge(8) > charge(4) + US / 2);
+}
+
+#[test]
 fn a_command_also_pays_for_the_round_trip_and_all_that_passes_through_its_socket() {
     assert_eq!(charge(command(), 1, 0, 2 * KIB), OVERHEAD * 7 / 2);
     assert_eq!(charge(command(), 2, 0, 8 * KIB), OVERHEAD * 11 / 2);
@@ -87,7 +98,7 @@ fn on_one_thread_each_task_after_the_first_is_a_call_unless_it_is_a_command() {
 }
 
 #[test]
-fn a_set_with_code_also_pays_a_share_of_the_looks_and_keeps_a_reserve_behind_its_last_task() {
+fn a_set_with_code_also_pays_a_share_of_the_checks_and_keeps_a_cushion_behind_its_last_task() {
     let wcets = [US, OVERHEAD / 2 - CALL, MS / 2].into_iter().chain([OVERHEAD / 2 - CALL; 7]);
     let charges = charges(one_thread(wcets.map(|wcet| (library(), wcet))));
     let short = CALL + OVERHEAD / 8;
@@ -157,16 +168,4 @@ proptest! {
             }
         }
     }
-}
-
-#[test]
-fn alarms_leave_the_kernels_budget_a_switch_for_each_job_that_is_woken() {
-    let allowance = |wcet: Nanos, job_overhead: Nanos| {
-        let mut set = task_set(&[(1, 1, &[][..]); 2], MS, Machine::default());
-        set.machine.job_overhead = job_overhead;
-        set.tasks.iter_mut().for_each(|task| task.wcet = wcet);
-        plan(&set).allowance().unwrap()
-    };
-    let (cheap, dear) = (allowance(US * 170, US * 30), allowance(US * 140, US * 60));
-    assert_eq!(cheap - dear, US * 10 * 2_000);
 }

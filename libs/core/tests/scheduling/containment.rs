@@ -1,37 +1,46 @@
 //! When a job or alarm that loops or blocks is cut off.
 
 use rtsched_core::model::Body;
-use rtsched_core::scheduler::{Ask, Holder, Reason, Scheduler};
+use rtsched_core::scheduler::{Ask, Holder, Level, Rank, Reason, Scheduler};
 use rtsched_core::{Instant, Machine, Nanos};
 
 use crate::{PAPER, Spec, plan, task_set};
 
 const MS: Nanos = Nanos::millis(1);
 
-fn scheduler() -> Scheduler {
-    scheduler_of(PAPER)
-}
-
-/// With users' bodies, and a margin of 4 ms, of which the kernel may take 2.
-fn scheduler_of(specs: &[Spec]) -> Scheduler {
-    let mut set = task_set(specs, MS, Machine::IDEAL);
-    set.machine.margin = MS * 4;
+fn scheduler_on(specs: &[Spec], machine: Machine) -> Scheduler {
+    let mut set = task_set(specs, MS, machine);
     set.tasks.iter_mut().for_each(|task| task.body = Body::Library("body.so".into()));
-    Scheduler::new(plan(&set))
+    Scheduler::live(plan(&set))
 }
 
-/// Inspects whenever asked to, while whoever holds the core loops or else blocks.
-fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Holder, u64) {
-    for _ in 0..100 {
-        let placement = scheduler.place();
-        let (then, now) = (scheduler.now(), scheduler.next_inspection().min(placement.expiry()));
-        scheduler.advance(now);
-        match (loops, placement.is_top()) {
-            (true, true) => scheduler.charge_alarm(now - then),
-            (true, false) => scheduler.charge_job(scheduler.front().unwrap(), now - then),
-            (false, _) => {}
+/// With a margin of 4 ms, of which the kernel may take 2.
+fn scheduler_of(specs: &[Spec]) -> Scheduler {
+    let mut machine = Machine::IDEAL;
+    machine.margin = MS * 4;
+    scheduler_on(specs, machine)
+}
+
+/// Who must be cut off now, if each step has had this much `cpu_time`.
+fn police(scheduler: &mut Scheduler, cpu_time: Nanos) -> Option<Holder> {
+    let mut below = Rank::LOWEST;
+    while let Some(holder) = scheduler.next_suspect(&mut below) {
+        if scheduler.police(holder, cpu_time, Nanos::ZERO) {
+            return Some(holder);
         }
-        if let Some(holder) = scheduler.out_of_time() {
+    }
+    None
+}
+
+/// Checks whenever asked to, while whoever is entitled loops or else blocks. Returns the millisecond.
+fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Holder, u64) {
+    let _anywhere = scheduler.place();
+    let began = scheduler.now();
+    scheduler.begin(scheduler.entitled().unwrap(), began);
+    for _ in 0..100 {
+        let now = scheduler.next_check(Nanos::ZERO, Instant::NEVER);
+        scheduler.advance(now);
+        if let Some(holder) = police(scheduler, if loops { now - began } else { Nanos::ZERO }) {
             return (holder, now.0 / MS.0);
         }
     }
@@ -39,106 +48,132 @@ fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Holder, u64) {
 }
 
 fn submit(scheduler: &mut Scheduler, wcet: Nanos) {
-    scheduler.submit(Ask { wcet, deadline: None }).verdict.unwrap();
+    let quote = scheduler.quote(Ask { wcet, deadline: Some(Nanos::secs(1)) });
+    scheduler.accept(&quote, true, false, ());
 }
 
 #[test]
-fn a_job_that_loops_or_blocks_keeps_the_core_until_only_the_margin_is_left() {
-    // Its own 10, then 25 of slack less the margin, then the grace.
-    assert_eq!(first_cut(&mut scheduler(), true), (Holder::Job(0), 32));
-    assert_eq!(first_cut(&mut scheduler(), false), (Holder::Job(0), 32));
+fn a_job_that_loops_or_blocks_keeps_the_core_until_only_the_reserve_is_left() {
+    // Its own 10, then 25 of slack less the margin.
+    assert_eq!(first_cut(&mut scheduler_of(PAPER), true), (Holder::Job(0), 31));
+    assert_eq!(first_cut(&mut scheduler_of(PAPER), false), (Holder::Job(0), 31));
 }
 
 #[test]
 fn slack_is_kept_back_only_for_other_jobs() {
     let cut_at = |specs: &[Spec]| first_cut(&mut scheduler_of(specs), true).1;
     assert_eq!(cut_at(&[(10, 50, &[])]), 50);
-    assert_eq!(cut_at(&[(10, 50, &[]), (5, 50, &[])]), 50 - 5 - 3);
+    assert_eq!(cut_at(&[(10, 50, &[]), (5, 50, &[])]), 50 - 5 - 4);
     assert_eq!(cut_at(&[(10, 50, &[]), (5, 200, &[])]), 50);
-    assert_eq!(cut_at(&[(10, 50, &[]), (70, 100, &[])]), 10 + 10 - 3);
+    assert_eq!(cut_at(&[(10, 50, &[]), (70, 100, &[])]), 10 + 10 - 4);
 }
 
 #[test]
 fn a_job_gets_only_its_budget_while_an_alarm_waits() {
-    let mut scheduler = scheduler();
+    let mut scheduler = scheduler_of(PAPER);
     submit(&mut scheduler, MS * 30);
-    let critical_time = scheduler.place().expiry();
+    let critical_time = scheduler.place().unwrap().until;
+    scheduler.begin(Holder::Alarm, Instant::START);
     scheduler.advance(critical_time);
-    assert!(!scheduler.place().is_top());
-    assert_eq!(first_cut(&mut scheduler, true), (Holder::Job(0), 21 + 10 + 1));
+    assert_eq!(first_cut(&mut scheduler, true), (Holder::Job(0), 21 + 10));
 }
 
 #[test]
 fn a_job_that_has_held_the_core_past_its_deadline_is_out_of_time_though_it_never_ran() {
-    let mut scheduler = scheduler();
+    let mut scheduler = scheduler_of(PAPER);
+    scheduler.begin(Holder::Job(0), Instant::START);
     scheduler.advance(Instant::START + MS * 80);
-    assert_eq!(scheduler.out_of_time(), Some(Holder::Job(0)));
+    assert_eq!(police(&mut scheduler, Nanos::ZERO), Some(Holder::Job(0)));
+}
+
+#[test]
+fn a_job_that_has_not_begun_holds_no_time() {
+    let mut scheduler = scheduler_of(PAPER);
+    scheduler.advance(Instant::START + MS * 80);
+    assert_eq!(police(&mut scheduler, Nanos::ZERO), None);
 }
 
 #[test]
 fn an_alarm_is_cut_off_sooner_when_another_waits_behind_it() {
-    let (mut alone, mut followed) = (scheduler(), scheduler());
+    let (mut alone, mut followed) = (scheduler_of(PAPER), scheduler_of(PAPER));
     submit(&mut alone, MS * 2);
     (0..2).for_each(|_| submit(&mut followed, MS * 2));
     assert_eq!(first_cut(&mut alone, true), (Holder::Alarm, 8));
-    assert_eq!(first_cut(&mut followed, false), (Holder::Alarm, 4));
+    assert_eq!(first_cut(&mut followed, false), (Holder::Alarm, 6));
 }
 
 #[test]
 fn an_overrun_is_cut_off_at_its_deadline_even_if_a_job_above_has_the_core() {
     let mut scheduler = scheduler_of(&[(2, 50, &[]), (5, 100, &[])]);
     scheduler.finish_job(0);
+    scheduler.begin(Holder::Job(1), Instant::START);
     scheduler.advance(Instant::START + MS * 50);
     scheduler.finish_job(0);
     scheduler.advance(Instant::START + MS * 100);
-    scheduler.charge_job(1, MS * 100);
-    assert_eq!(scheduler.front(), Some(0));
-    assert_eq!(scheduler.out_of_time(), Some(Holder::Job(1)));
+    assert_eq!(scheduler.entitled(), Some(Holder::Job(0)));
+    assert_eq!(police(&mut scheduler, MS * 100), Some(Holder::Job(1)));
 }
 
 #[test]
 fn a_long_sleep_comes_out_of_the_kernels_budget_even_if_nobody_looked() {
-    let mut set = task_set(&[(10, 1_000, &[])], MS, Machine::default());
-    set.tasks[0].body = Body::Library("body.so".into());
     let verdict_after = |sleep| {
-        let mut scheduler = Scheduler::new(plan(&set));
+        let mut scheduler = scheduler_on(&[(10, 1_000, &[])], Machine::default());
+        scheduler.begin(Holder::Job(0), Instant::START);
         scheduler.advance(Instant::START + sleep);
         scheduler.finish_job(0);
-        let verdict = scheduler.submit(Ask { wcet: MS * 650, deadline: Some(MS * 700) }).verdict;
-        verdict.err().map(|rejection| rejection.reason)
+        let quote = scheduler.quote(Ask { wcet: MS * 650, deadline: Some(MS * 700) });
+        quote.admission.verdict.err().map(|rejection| rejection.reason)
     };
     assert_eq!([MS * 10, MS * 300].map(verdict_after), [None, Some(Reason::KernelBudget)]);
 }
 
-/// One task of 10 ms in 50 above another, with users' bodies on the default machine.
-fn real_scheduler() -> Scheduler {
-    let mut set = task_set(&[(10, 50, &[]), (10, 50, &[])], MS, Machine::default());
-    set.tasks.iter_mut().for_each(|task| task.body = Body::Library("body.so".into()));
-    Scheduler::new(plan(&set))
+#[test]
+fn no_alarm_is_promised_the_kernels_budget_while_one_before_it_waits_for_that() {
+    let mut scheduler = scheduler_on(&[(10, 1_000, &[])], Machine::default());
+    scheduler.finish_job(0);
+    let allowance = scheduler.allowance_left().unwrap();
+    // The first slot to come back has too little to resume with.
+    let start = Instant::START + Nanos::secs(1) / 64 - MS * 3 / 2;
+    scheduler.advance(start);
+    submit(&mut scheduler, MS * 300);
+    assert_eq!(scheduler.place().unwrap().level, Level::Top);
+    scheduler.begin(Holder::Alarm, start);
+    scheduler.advance(start + allowance);
+    assert_eq!(scheduler.place().unwrap().level, Level::Ordinary);
+    scheduler.advance(Instant::START + Nanos::secs(1) * 65 / 64);
+    scheduler.finish_job(0);
+    assert_eq!(scheduler.place().unwrap().level, Level::Ordinary);
+    assert!(scheduler.allowance_left() > Some(MS));
+    let quote = scheduler.quote(Ask { wcet: Nanos::micros(100), deadline: Some(MS * 3) });
+    assert_eq!(quote.admission.verdict.map_err(|it| it.reason), Err(Reason::KernelBudget));
 }
 
 #[test]
-fn interrupts_at_the_end_of_a_step_do_not_get_it_cut_off_when_nothing_is_spare() {
-    let job_after = |excess| {
-        let mut scheduler = real_scheduler();
-        scheduler.submit(Ask { wcet: MS * 40, deadline: Some(MS * 900) }).verdict.unwrap();
-        // The alarm takes all that it may, and a request takes what was left for one.
-        let critical_time = scheduler.place().expiry();
-        scheduler.advance_excusing(critical_time + Nanos::micros(400), Nanos::micros(400));
-        assert!(!scheduler.place().is_top());
-        scheduler.advance(scheduler.now() + MS * 10 + excess);
-        scheduler.charge_job(0, MS * 10 + excess);
-        scheduler.out_of_time()
+fn when_an_alarm_has_had_all_the_slack_a_job_still_bears_the_tolerance() {
+    let cut_after = |delay, cpu_time| {
+        let mut scheduler = scheduler_on(&[(10, 50, &[]), (10, 50, &[])], Machine::default());
+        submit(&mut scheduler, MS * 40);
+        let critical_time = scheduler.place().unwrap().until;
+        scheduler.begin(Holder::Alarm, Instant::START);
+        scheduler.advance(critical_time);
+        assert_eq!(scheduler.place().unwrap().level, Level::Bottom);
+        scheduler.begin(Holder::Job(0), critical_time);
+        scheduler
+            .advance(critical_time + Machine::default().headroom.rest().stretch(MS * 10) + delay);
+        police(&mut scheduler, cpu_time)
     };
-    let alarm_after = |excess| {
-        let mut scheduler = real_scheduler();
-        (0..2).for_each(|_| submit(&mut scheduler, MS));
-        assert!(scheduler.place().is_top());
-        scheduler.advance(Instant::START + MS + excess);
-        scheduler.charge_alarm(MS + excess);
-        scheduler.out_of_time()
-    };
-    let excesses = [30, 90].map(Nanos::micros);
-    assert_eq!(excesses.map(job_after), [None, Some(Holder::Job(0))]);
-    assert_eq!(excesses.map(alarm_after), [None, Some(Holder::Alarm)]);
+    let delay = Nanos::micros(200);
+    assert_eq!(cut_after(delay, MS * 10 - Nanos::micros(20)), None);
+    assert_eq!(cut_after(delay, MS * 10 + delay), Some(Holder::Job(0)));
+    assert_eq!(cut_after(delay * 2, MS * 9), Some(Holder::Job(0)));
+}
+
+#[test]
+fn a_light_set_under_a_fast_task_is_checked_once_in_several_of_its_periods() {
+    let mut set =
+        task_set(&[(15, 250, &[]), (500, 100_000, &[])], Nanos::micros(1), Machine::default());
+    set.machine.job_overhead = Nanos::micros(20);
+    set.tasks.iter_mut().for_each(|task| task.body = Body::Library("body.so".into()));
+    let first = Scheduler::<()>::live(plan(&set)).next_check(Nanos::ZERO, Instant::NEVER);
+    assert!((MS..MS * 3).contains(&first.since_start()), "{first}");
 }

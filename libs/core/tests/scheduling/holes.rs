@@ -54,18 +54,6 @@ fn a_deadline_lets_an_alarm_cross_the_end_of_the_hyperperiod() {
 }
 
 #[test]
-fn the_gate_stays_shut_while_a_producer_is_unfinished() {
-    let mut scheduler = Scheduler::new(ideal(&[(1, 10, &[]), (1, 10, &[]), (1, 20, &[0])]));
-    scheduler.advance(Instant(5));
-    assert!(scheduler.may_start(0) && !scheduler.may_start(1));
-    scheduler.finish_job(0);
-    assert!(scheduler.may_start(1));
-    scheduler.finish_job(0);
-    scheduler.advance(Instant(12));
-    assert!(scheduler.may_start(1), "the producer's second job was released after the consumer's");
-}
-
-#[test]
 fn a_hyperperiod_past_64_bits_still_admits_alarms() {
     let periods = [2_500_000, 333_333_333, 142_857_143, 90_909_091];
     let plan = ideal(&periods.map(|period| -> Spec { (100_000, period, &[]) }));
@@ -83,17 +71,9 @@ fn an_alarm_weeks_away_meets_the_state_that_a_whole_run_would_reach() {
 }
 
 #[test]
-fn lost_releases_are_skipped_and_the_phase_is_kept() {
-    let mut scheduler = Scheduler::new(ideal(PAPER));
-    scheduler.advance(Instant(470));
-    assert_eq!([0, 1, 2].map(|set| scheduler.skip_lost(set)), [Some(0..9), Some(0..4), Some(0..2)]);
-    assert_eq!((scheduler.job(0).release, scheduler.skip_lost(0)), (Instant(450), None));
-}
-
-#[test]
 fn a_full_queue_refuses_more() {
     let mut scheduler = Scheduler::new(ideal(PAPER));
-    let mut submit = || scheduler.submit(Ask { wcet: Nanos(1), deadline: Some(Nanos::secs(1)) });
+    let mut submit = || scheduler.submit(Ask { wcet: Nanos(1), deadline: Some(Nanos::secs(1)) }, 1);
     assert!((0..MAX_QUEUED).all(|_| submit().verdict.is_ok()));
     assert_eq!(submit().verdict.unwrap_err().reason, Reason::QueueFull);
 }

@@ -1,6 +1,6 @@
 //! Every figure of the example in Kim and Park (2012).
 
-use rtsched_core::scheduler::{Reason, Snapshot};
+use rtsched_core::scheduler::{Level, Reason, Rejection, Scheduler};
 use rtsched_core::simulate::Runner;
 use rtsched_core::{Instant, Nanos};
 
@@ -17,9 +17,8 @@ fn priorities_hyperperiod_and_utilization_are_the_papers() {
 
 #[test]
 fn critical_offsets_are_25_55_and_110() {
-    let sets = Snapshot::new(&ideal(PAPER)).sets();
-    let offsets: Vec<_> = sets.iter().map(|set| set.critical_offset_ns.unwrap().0).collect();
-    assert_eq!(offsets, [25, 55, 110]);
+    let offsets = Scheduler::new(ideal(PAPER)).critical_times();
+    assert_eq!(offsets, [25, 55, 110].map(|offset| Some(Instant(offset))));
 }
 
 #[test]
@@ -38,7 +37,8 @@ fn an_alarm_of_30_at_110_runs_as_in_figure_7() {
     assert_eq!(slices_of(&simulation, Runner::Alarm(1)), [(110, 135), (150, 155)]);
     assert!(slices_of(&simulation, Runner::Task(1)).contains(&(135, 145)));
     assert!(slices_of(&simulation, Runner::Task(2)).contains(&(145, 150)));
-    let moves: Vec<_> = simulation.moves.iter().map(|m| (m.at.0, m.to.is_top())).collect();
+    let moves: Vec<_> =
+        simulation.moves.iter().map(|m| (m.at.0, m.to.level == Level::Top)).collect();
     assert_eq!(moves, [(135, false), (150, true)]);
     assert_eq!((simulation.deadline_misses, simulation.end), (0, Instant(200)));
 }
@@ -46,9 +46,9 @@ fn an_alarm_of_30_at_110_runs_as_in_figure_7() {
 #[test]
 fn an_alarm_of_31_at_110_is_rejected_and_told_what_would_fit() {
     let simulation = simulate(&ideal(PAPER), &[alarm(110, 31, None)], None);
-    let rejection = simulation.alarms[0].admission.verdict.unwrap_err();
-    assert_eq!(rejection.reason, Reason::ResidualTime);
-    assert_eq!((rejection.max_wcet, rejection.min_deadline), (Some(Nanos(30)), Some(Nanos(91))));
+    let Rejection { reason, offer } = simulation.alarms[0].admission.verdict.unwrap_err();
+    assert_eq!(reason, Reason::ResidualTime);
+    assert_eq!((offer.max_wcet, offer.min_deadline), (Some(Nanos(30)), Some(Nanos(91))));
 }
 
 #[test]

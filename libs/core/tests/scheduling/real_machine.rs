@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 use rtsched_core::plan::KERNEL_WINDOW;
-use rtsched_core::scheduler::{Ask, DEFAULT_EFFORT, Reason, Scheduler};
+use rtsched_core::scheduler::{Ask, DEFAULT_EFFORT, Holder, Reason, Rejection, Scheduler};
 use rtsched_core::simulate::{Arrival, Simulation, simulate_plan};
 use rtsched_core::{Instant, Machine, Nanos, Plan, Share};
 
@@ -27,14 +27,13 @@ fn run_until(scheduler: &mut Scheduler, plan: &Plan, end: Instant) {
     let mut done = vec![Nanos::ZERO; plan.sets().len()];
     while scheduler.now() < end {
         let (now, until) = (scheduler.now(), end.min(scheduler.next_preemption()));
-        let Some(set) = scheduler.front() else {
+        let Some(Holder::Job(set)) = scheduler.entitled() else {
             scheduler.advance(until);
             continue;
         };
         let budget = plan.tasks()[scheduler.job(set).rank].budget;
         let length = (budget - done[set]).min(until - now);
         scheduler.advance(now + length);
-        scheduler.charge_job(set, plan.machine().headroom.rest().of(length + Nanos(1)) + Nanos(1));
         done[set] += length;
         if done[set] == budget {
             done[set] = Nanos::ZERO;
@@ -80,7 +79,7 @@ proptest! {
         set in task_sets(MS, Machine::default()),
         wcet in 1..2_000 * MS.0,
         effort in 0..200_u64,
-        (at, spent) in (0..1_000 * MS.0, 0..300 * MS.0),
+        at in 0..1_000 * MS.0,
     ) {
         let plan = plan(&set);
         prop_assume!(plan.verdict().is_ok());
@@ -89,14 +88,13 @@ proptest! {
             let mut scheduler = Scheduler::new(plan.clone());
             scheduler.limit_effort(effort);
             scheduler.advance(Instant(at));
-            scheduler.charge_job(0, Nanos(spent));
-            for set in 0..plan.sets().len() {
-                scheduler.skip_lost(set);
+            for (index, set) in plan.sets().iter().enumerate() {
+                scheduler.move_to(index, at / set.period.0, set.ranks.start);
             }
-            scheduler.submit(Ask { wcet: Nanos(wcet), deadline: Some(deadline) }).verdict
+            scheduler.submit(Ask { wcet: Nanos(wcet), deadline: Some(deadline) }, 1).verdict
         };
         if let Ok(promise) = verdict(effort, Nanos::secs(3_600)) {
-            let exact = verdict(DEFAULT_EFFORT, Nanos(1)).unwrap_err().min_deadline.unwrap();
+            let exact = verdict(DEFAULT_EFFORT, Nanos(1)).unwrap_err().offer.min_deadline.unwrap();
             prop_assert!(promise.finish_by >= Instant(at) + exact, "{promise:?}, not {}", Instant(at) + exact);
         }
     }
@@ -110,8 +108,9 @@ proptest! {
         set.machine.kernel_budget = Share::ALL;
         let (plan, machine, at) = (plan(&set), set.machine, Instant(at));
         prop_assume!(plan.verdict().is_ok());
-        // Its budget, the decision on it, and the kernel's latency.
-        let needed = machine.alarm_budget(Nanos(wcet)) + machine.job_overhead * 2 + machine.margin / 2;
+        // Its budget and the least bucket, and the hundredth of that time which refills the bucket.
+        let bucket = machine.margin / 2 + machine.check() + machine.request() / 2;
+        let needed = Share::percent(99).stretch(machine.alarm_budget(Nanos(wcet)) + bucket);
         let undisturbed = simulate(&plan, &[], Some(at + Nanos::secs(2)));
         let mut end = at + needed;
         for slice in undisturbed.slices.iter().filter(|slice| slice.end > at) {
@@ -122,7 +121,7 @@ proptest! {
         let mut scheduler = Scheduler::new(plan.clone());
         scheduler.limit_effort(effort);
         run_until(&mut scheduler, &plan, at);
-        let verdict = scheduler.submit(Ask { wcet: Nanos(wcet), deadline: Some(end - at) }).verdict;
+        let verdict = scheduler.submit(Ask { wcet: Nanos(wcet), deadline: Some(end - at) }, 1).verdict;
         prop_assert!(verdict.is_ok(), "{verdict:?} within {}", end - at);
     }
 
@@ -134,12 +133,31 @@ proptest! {
     ) {
         let plan = plan(&set);
         prop_assume!(plan.verdict().is_ok());
-        let verdict = |wcet, deadline| Scheduler::new(plan.clone()).submit(Ask { wcet, deadline }).verdict;
-        if let Err(offer) = verdict(Nanos(wcet), deadline) {
+        let verdict = |wcet, deadline| Scheduler::new(plan.clone()).submit(Ask { wcet, deadline }, 1).verdict;
+        if let Err(Rejection { offer, .. }) = verdict(Nanos(wcet), deadline) {
             let shorter = offer.max_wcet.map(|wcet| verdict(wcet, deadline));
             prop_assert!(shorter.is_none_or(|it| it.is_ok()), "{offer:?}, and then {shorter:?}");
             prop_assert!(offer.min_deadline.is_none_or(|due| verdict(Nanos(wcet), Some(due)).is_ok()));
         }
+    }
+}
+
+proptest! {
+    #![proptest_config(config(2_000))]
+
+    #[test]
+    fn a_set_that_leaves_15_percent_of_the_core_accepts_50_us_within_a_second(
+        set in (1..17_u64).prop_flat_map(|unit| task_sets(MS * unit / 8, Machine::default())),
+        at in 0..300 * MS.0,
+    ) {
+        let plan = plan(&set);
+        prop_assume!(plan.verdict().is_ok() && plan.budgeted_utilization() <= 0.85);
+        let mut scheduler = Scheduler::new(plan.clone());
+        // What a decision in a hurry has time for in the lab.
+        scheduler.limit_effort(25);
+        run_until(&mut scheduler, &plan, Instant(at));
+        let ask = Ask { wcet: Nanos::micros(50), deadline: Some(Nanos::secs(1)) };
+        prop_assert_eq!(scheduler.submit(ask, 1).verdict.err(), None);
     }
 }
 

@@ -197,7 +197,7 @@ mod tests {
             &late_by(100),
             "latency",
             Level::Failure,
-            "until every task has 240 us of slack",
+            "until every task has 260 us of slack",
         );
         assert!(!late_by(100)[0].fix.as_ref().unwrap().contains("margin"));
         assert_finds(&late_by(400), "latency", Level::Failure, "`margin: 800 us` and make room");

@@ -21,7 +21,7 @@ use serde::Serialize;
 use triple_buffer::TripleBuffer;
 use watch::Watch;
 
-use super::sharing::Share;
+use super::sharing::Mapping;
 use super::spec::{Declared, Spec, Types};
 use super::stamps::Expected;
 use crate::rt::body::Arrivals;
@@ -53,7 +53,7 @@ pub(super) struct Monitor {
     /// How the first start went. One that uses shared memory then waits for its `shares`, and reports
     /// again once it has mapped them.
     pub reports: Receiver<Result<Declared, Diagnostic>>,
-    pub shares: Sender<Vec<Share>>,
+    pub shares: Sender<Vec<Mapping>>,
     pub links: Arrivals,
 }
 

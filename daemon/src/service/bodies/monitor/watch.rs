@@ -12,17 +12,17 @@ use nix::sys::signal::Signal;
 use nix::sys::wait::WaitStatus;
 use rtsched_core::model::Needs;
 use rtsched_core::signal::Stamp;
-use rtsched_core::{Diagnostic, Nanos};
+use rtsched_core::{Diagnostic, Instant, Nanos};
 use rtsched_executive::ids::Address;
 use rtsched_protocol::EventKind;
 use rtsched_sdk::{Failure, wire};
 
 use super::common::{Common, Turn};
-use crate::rt::body::{Link, News};
+use crate::rt::body::{Link, Presence};
 use crate::rt::linux;
 use crate::service::bodies::output::Output;
 use crate::service::bodies::process::{End, Process, Wake, describe};
-use crate::service::bodies::sharing::{self, Share};
+use crate::service::bodies::sharing::{self, Mapping};
 use crate::service::bodies::spec::{Declared, never_ready, overtime};
 use crate::service::bodies::stamps::{self, Expected};
 use crate::service::bodies::{trampoline, unread};
@@ -47,7 +47,7 @@ impl BackOff {
 
     /// The next, after a `life` of this length.
     pub fn after(&mut self, life: Nanos) -> Nanos {
-        let doubled = self.0 * 2 * u64::from(life <= Self::LONGEST * 2);
+        let doubled = if life <= Self::LONGEST * 2 { self.0 * 2 } else { Nanos::ZERO };
         self.0 = doubled.clamp(Self::FIRST, Self::LONGEST);
         self.0
     }
@@ -62,12 +62,12 @@ pub struct Watch {
     pub needs: Needs,
     pub types: Expected,
     pub greeting: Line,
-    pub links: triple_buffer::Input<News>,
+    pub links: triple_buffer::Input<Presence>,
     pub first: Sender<Result<Declared, Diagnostic>>,
     /// What the first process declared, and every later one must.
     pub declared: Option<Declared>,
-    pub coming_shares: Receiver<Vec<Share>>,
-    pub shares: Option<Vec<Share>>,
+    pub coming_shares: Receiver<Vec<Mapping>>,
+    pub shares: Option<Vec<Mapping>>,
 }
 
 /// How a process's life ended.
@@ -131,12 +131,13 @@ impl Watch {
             Err(wake) => (wake, None),
         };
         let was_ready = self.common.counters(self.id).pid.swap(0, Relaxed) != 0;
-        self.links.write(News::Gone);
+        self.links.write(Presence::Gone);
         if wake == Wake::Interrupted {
             return Fate::Stopped(self.stop(process));
         }
         // One that was ready and has timed out has had its `stop-timeout`.
-        let limit = self.needs.stop_timeout() * u64::from(!(was_ready && wake == Wake::TimedOut));
+        let has_had_it = was_ready && wake == Wake::TimedOut;
+        let limit = if has_had_it { Nanos::ZERO } else { self.needs.stop_timeout() };
         let exit = process.end(TERM_AFTER, limit).unaided.map(describe);
         Fate::Died(flaw.unwrap_or_else(|| {
             Diagnostic::new(match exit {
@@ -148,9 +149,10 @@ impl Watch {
         }))
     }
 
-    /// Waits until a process that is ready ends, has its turn to stop, or has been cut off for its `stop-timeout`.
+    /// Waits until a process that is ready ends, has its turn to stop, or has been cut off for its
+    /// `stop-timeout`.
     fn attend(&self, process: &mut Process) -> (Wake, Option<Diagnostic>) {
-        let (limit, mut seen, mut since) = (self.needs.stop_timeout(), 0, Nanos::ZERO);
+        let (limit, mut seen, mut since) = (self.needs.stop_timeout(), Instant::NEVER, Nanos::ZERO);
         loop {
             let stop = Some(self.turn.has_come.as_fd());
             match process.wait(Some(PollFlags::empty()), stop, sys::monotonic() + LOOK) {
@@ -160,7 +162,7 @@ impl Watch {
             let cut_off_at = self.common.counters(self.id).cut_off_at.get();
             if std::mem::replace(&mut seen, cut_off_at) != cut_off_at {
                 since = sys::monotonic();
-            } else if cut_off_at > 0
+            } else if cut_off_at != Instant::NEVER
                 && sys::monotonic() >= since + limit
                 && !self.turn.is_near.load(SeqCst)
             {
@@ -232,7 +234,7 @@ impl Watch {
         }
         let link = link(process, self.common.cpu(self.id), self.declared.is_some())
             .map_err(|error| Diagnostic::new(format!("cannot be moved to its core: {error}")))?;
-        self.links.write(News::Ready(link));
+        self.links.write(Presence::Ready(link));
         let (counters, worker) = (self.common.counters(self.id), process.worker());
         counters.early_page_faults.set(sys::process::page_faults(worker).unwrap_or(0));
         counters.pid.store(worker.as_raw(), Relaxed);

@@ -1,7 +1,7 @@
 //! Comparing a step with what was recorded of it.
 
 use rtsched_core::signal::{Effects, Field, Type};
-use rtsched_executive::Ending;
+use rtsched_executive::step::Ending;
 use rtsched_recording::Source;
 
 pub struct Comparison {
@@ -37,7 +37,8 @@ impl Comparison {
         }
     }
 
-    /// How a step with this `ending` and `output` differs from one that returned `code` and the `recorded` output.
+    /// How a step with this `ending` and `output` differs from one that returned `code` and the
+    /// `recorded` output.
     pub fn difference(
         &self,
         (ending, output): (Ending, &[u8]),
@@ -73,7 +74,8 @@ impl Comparison {
     }
 }
 
-/// How what a step has done `now` differs from what it did `before`. Each has the names of the alarms that it raised.
+/// How what a step has done `now` differs from what it did `before`. Each has the names of the alarms
+/// that it raised.
 pub fn difference_in_effects(
     (now, mut raised): (Effects, Vec<&str>),
     (before, mut recorded): (Effects, Vec<&str>),

@@ -15,7 +15,7 @@ use rtsched_core::file::{composed, suggestion};
 use rtsched_core::model::Body;
 use rtsched_core::scheduler::Job;
 use rtsched_core::{Diagnostic, Instant, printable};
-use rtsched_executive::Ending;
+use rtsched_executive::step::Ending;
 use rtsched_recording::{Recording, Source};
 use script::{Role, Script};
 

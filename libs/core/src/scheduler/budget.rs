@@ -1,0 +1,110 @@
+//! What the account knows of one step. A job, a reserved turn and an admitted alarm are all alike.
+
+use std::ops::Range;
+
+use super::costs::Costs;
+use crate::time::{Instant, Nanos};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Budget {
+    /// How long it may hold the core. That begins as its `own` time, and a doubt can raise it.
+    pub limit: Nanos,
+    /// How long it has been entitled to the core since it began, outside our own work.
+    pub held: Nanos,
+    /// Its CPU time, and how long it had held the core when that was read.
+    pub cpu_time: (Nanos, Nanos),
+
+    /// Its wcet and the moving of its data, with the headroom.
+    pub own: Nanos,
+    /// The rest of its charge, which is for our own work.
+    overhead: Nanos,
+    /// Whether it runs a user's code. Our own neither sleeps nor overruns.
+    pub may_fault: bool,
+    /// Never, if it has yet to.
+    pub began: Instant,
+    is_renewed: bool,
+}
+
+impl Budget {
+    pub fn new(own: Nanos, charge: Nanos, may_fault: bool) -> Self {
+        let (overhead, began) = (charge - own, Instant::NEVER);
+        Self { limit: own, own, overhead, may_fault, began, ..Self::default() }
+    }
+
+    /// One that is all its step's, and counts from the moment that it is entitled.
+    pub fn plain(charge: Nanos) -> Self {
+        Self { began: Instant::START, ..Self::new(charge, charge, false) }
+    }
+
+    #[inline]
+    pub fn has_begun(&self) -> bool {
+        self.began != Instant::NEVER
+    }
+
+    /// Counts a span in which it was entitled to the core, and returns how much of that it held.
+    #[inline]
+    pub fn hold(&mut self, Range { start, end }: Range<Instant>) -> Nanos {
+        self.held += end - start.max(self.began);
+        end - start.max(self.began)
+    }
+
+    #[inline]
+    pub fn is_spent(&self) -> bool {
+        self.held >= self.limit
+    }
+
+    /// Whether what it has left is not worth a check of its own.
+    #[inline]
+    pub fn is_nearly_spent(&self, costs: &Costs) -> bool {
+        self.time_left() <= costs.check
+    }
+
+    #[inline]
+    pub fn time_left(&self) -> Nanos {
+        self.limit - self.held
+    }
+
+    /// What the account sets aside for it. Time past its limit takes nothing off this, and so costs slack.
+    #[inline]
+    pub fn charge(&self) -> Nanos {
+        self.time_left() + self.overhead
+    }
+
+    /// How long it has held the core beyond its own time.
+    pub fn excess(&self) -> Nanos {
+        self.held - self.own
+    }
+
+    /// Whether it has held the core since its CPU time was last noted.
+    #[inline]
+    pub fn has_news(&self) -> bool {
+        self.held > self.cpu_time.1
+    }
+
+    pub fn note_cpu_time(&mut self, cpu_time: Nanos) {
+        self.cpu_time = (cpu_time, self.held);
+    }
+
+    /// The limit that it needs, if it is healthy and the kernel has had the time in which it did not run.
+    ///
+    /// The kernel can have had the headroom of those who preempted it. It can have had the tolerance
+    /// too, but that is of no account until its time is [up](Self::is_nearly_spent).
+    #[inline]
+    pub fn needed(&self, now: Instant, costs: &Costs) -> Nanos {
+        let not_run = self.held - costs.pace.stretch(self.cpu_time.0);
+        let headroom = costs.pace.rest().of(now - self.began - self.held);
+        let delay = if self.is_nearly_spent(costs) {
+            costs.tolerance + costs.lock_wait
+        } else {
+            Nanos::ZERO
+        };
+        self.own + not_run.min(headroom + delay)
+    }
+
+    /// Starts afresh after a stall, but only once.
+    pub fn renew(&mut self) {
+        if !std::mem::replace(&mut self.is_renewed, true) {
+            (self.limit, self.held, self.cpu_time.1) = (self.own, Nanos::ZERO, Nanos::ZERO);
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! When the supervisor must next wake.
+//!
+//! A timer that was once safe stays so until somebody takes slack: jobs that end only put off the
+//! instant at which a hang could hurt. So a job's end need never wake the supervisor, however early it
+//! comes.
+
+use super::account::Slot;
+use super::{Holder, Level, Scheduler};
+use crate::demand::{positive, signed};
+use crate::model::OnOverrun;
+use crate::time::{Instant, Nanos};
+
+/// How long a hang that hurts nobody else may go unnoticed, unless its period is longer.
+const PATIENCE: Nanos = Nanos::millis(2);
+
+/// That of one set, and the least of the sets below it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Slack {
+    pub own: i64,
+    pub below: i64,
+}
+
+/// When one step can be checked.
+struct Due {
+    /// The check that its budget pays for comes then, if nothing preempts it.
+    paid: Instant,
+    /// A hang hurts nobody for this much longer.
+    loan: Nanos,
+    /// Whether there is slack for a check that finds nothing.
+    can_buy: bool,
+}
+
+impl<T> Scheduler<T> {
+    /// The first instant at which a step may have to be cut off, or the alarm demoted. Steps have this
+    /// `grace`, and the supervisor will wake for an earlier timer at the `stray` instant, whatever is
+    /// said now.
+    ///
+    /// Those below the one that is entitled need no timer, since until its check they can have only its
+    /// time.
+    pub fn next_check(&mut self, grace: Nanos, stray: Instant) -> Instant {
+        if !self.plan.has_code() && self.queue.is_empty() {
+            return Instant::NEVER;
+        }
+        self.survey();
+        let [mut preemption, mut preemptors_check, mut earliest] = [Instant::NEVER; 3];
+        for slot in &self.slots {
+            if slot.since == Instant::NEVER || slot.holder == Holder::Request {
+                continue;
+            }
+            let (Due { paid, loan, can_buy }, is_entitled) =
+                (self.due(slot, grace, stray), slot.since <= self.now);
+            let may_fault =
+                matches!(slot.holder, Holder::Job(set) if self.plan.sets()[set].has_code);
+            if paid > preemption && !can_buy {
+                earliest = earliest.min(preemptors_check);
+            } else if (is_entitled || may_fault) && paid < earliest {
+                earliest = earliest.min(self.clear_of_releases(paid + loan).max(paid));
+            }
+            if is_entitled {
+                break;
+            }
+            // A check that would still be under way at a release counts as coming after it.
+            preemption = preemption.min(slot.since - self.costs.check);
+            preemptors_check = preemptors_check.min(paid);
+        }
+        earliest
+    }
+
+    /// By when the step that is entitled should have ended, with the call that follows it.
+    pub fn next_end(&self) -> Instant {
+        let entitled = self.slots.iter().find(|slot| slot.since <= self.now);
+        entitled.map_or(Instant::NEVER, |slot| self.now + slot.budget.charge() + self.costs.cut)
+    }
+
+    fn survey(&mut self) {
+        self.slacks.clear();
+        self.slacks.extend(self.table.slacks(self.now).map(|own| Slack { own, below: 0 }));
+        let mut below = signed(Nanos::MAX);
+        for slack in self.slacks.iter_mut().rev() {
+            (slack.below, below) = (below, below.min(slack.own));
+        }
+    }
+
+    /// A check comes a quantum after the limit, so that a step which keeps to that has been booked by
+    /// then. A step that has yet to be released takes another quantum to begin.
+    fn due(&self, slot: &Slot, grace: Nanos, stray: Instant) -> Due {
+        let &Slot { holder, since, ref budget, .. } = slot;
+        let (quantum, from) = (self.costs.quantum, self.now.max(self.own_work.1));
+        let mut left = budget.limit + grace - budget.held + quantum;
+        // A stray waking that comes when the check is nearly due is that check.
+        let is_interrupted =
+            (self.now.max(since)..from.max(since) + left - self.costs.check).contains(&stray);
+        let interruption = if is_interrupted { self.costs.check } else { Nanos::ZERO };
+        left += interruption;
+        match holder {
+            Holder::Job(set) => {
+                let release = self.table.rows()[set].release;
+                let start = if budget.has_begun() { from } else { from.max(release + quantum) };
+                let (Slack { own, below }, wait) =
+                    (self.slacks[set], signed(from.max(since) - self.now + interruption));
+                let slack = Slack { own: own - wait, below: below - wait };
+                let interval = self.charges[self.cursors[set].rank].interval;
+                let least = slack.own.min(slack.below);
+                let spare = self.lendable(least, self.costs.reserve);
+                let mut loan = self.loan_to_job(set, slack, true).max(self.patience(set, slack));
+                // A check that meets a job on its way out costs three. Once the reserve has been drawn
+                // on, there would soon be nothing left if each did.
+                if spare < 0 {
+                    let rest = positive(self.lendable(least, self.costs.drawn));
+                    loan = loan.max(rest.min(self.costs.cut));
+                }
+                // What is lent is counted from the limit, and takes in any of the interval.
+                let loan = loan - (interval - left);
+                debug_assert!(
+                    loan.is_zero() || slack.below - signed(loan) >= self.costs.floor.slack,
+                    "rules 3 and 6: a check comes before a hang could hurt a set below"
+                );
+                let can_buy = spare >= signed(self.costs.check);
+                Due { paid: start + left.max(interval), loan, can_buy }
+            }
+            Holder::Alarm => {
+                let stay = if self.alarm_level == Level::Top { self.room().0 } else { Nanos::MAX };
+                let moves = (self.now + stay.min(self.ledger.left())).max(from + quantum);
+                let paid = if budget.may_fault { moves.min(from + left) } else { moves };
+                let can_buy = self.alarm_level == Level::Bottom
+                    && self.spare_tokens(self.costs.reserve) >= signed(self.costs.check);
+                Due { paid, loan: self.loan_to_alarm().min(moves - paid), can_buy }
+            }
+            Holder::Turn(_) | Holder::Request => {
+                Due { paid: from + left, loan: Nanos::ZERO, can_buy: false }
+            }
+        }
+    }
+
+    /// Nobody guards the deadlines of a task that is alone in its set and skips what it misses: its hang
+    /// costs only itself. The wait is a whole number of periods, which keeps the check away from the
+    /// task's releases.
+    fn patience(&self, set: usize, slack: Slack) -> Nanos {
+        let (set, tasks) = (&self.plan.sets()[set], self.plan.tasks());
+        if set.period >= PATIENCE
+            || set.ranks.len() > 1
+            || tasks[set.ranks.start].task.on_overrun != OnOverrun::Skip
+        {
+            return Nanos::ZERO;
+        }
+        let spare = positive(self.lendable(slack.below, self.costs.reserve));
+        Nanos(PATIENCE.0.next_multiple_of(set.period.0)).min(spare)
+    }
+
+    /// `at`, or a moment sooner if a check then would hold up the start of the first set's job.
+    fn clear_of_releases(&self, at: Instant) -> Instant {
+        let Some(first) = self.plan.sets().first().filter(|_| at != Instant::NEVER) else {
+            return at;
+        };
+        let release = Instant((at - self.costs.quantum).0.next_multiple_of(first.period.0));
+        at.min(release - self.plan.machine().wake_ahead - self.costs.cut)
+    }
+
+    /// When the alarm or requests can have a real-time priority again, if no job ends first.
+    ///
+    /// Nobody has paid for that check. So there is none unless it falls in idle time, or every set can
+    /// spare it.
+    pub fn next_move(&self) -> Instant {
+        let is_filling = !self.has_promise() || self.entitled() == Some(Holder::Alarm);
+        let mut at = Instant::NEVER;
+        if self.tokens < self.costs.for_request.tokens && is_filling {
+            at = self.bucket_has(self.costs.for_request.tokens + signed(self.costs.cut));
+        }
+        if self.alarm_level == Level::Ordinary {
+            at = at.min(self.resumes_at());
+        }
+        if at == Instant::NEVER {
+            return at;
+        }
+        let spare = positive(self.table.least_slack(0, self.now).0 - self.costs.for_alarm);
+        let free =
+            spare.max(self.table.gap(self.now) - self.plan.machine().wake_ahead - self.costs.cut);
+        if at <= self.now + free { at } else { Instant::NEVER }
+    }
+}

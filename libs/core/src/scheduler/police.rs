@@ -1,0 +1,166 @@
+//! Who is given more time, and who is cut off.
+
+use super::account::Slot;
+use super::checks::Slack;
+use super::costs::{Costs, Keep};
+use super::{Holder, Rank, Scheduler};
+use crate::demand::{positive, signed};
+use crate::time::Nanos;
+
+/// An alarm with none queued behind it delays nobody, and is given up only after this many limits.
+const LONE_ALARM_LIMITS: u64 = 4;
+
+/// How a step has used the core.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    /// As it was last read.
+    pub cpu_time: Nanos,
+    /// How long it has held it, whether it ran or slept.
+    pub held: Nanos,
+    /// How much of that is past its own time, and cannot be the headroom of those who preempted it.
+    pub excess: Nanos,
+}
+
+impl<T> Scheduler<T> {
+    /// The next step above the rank `below` that is out of time, or may be owed more.
+    ///
+    /// They come from the bottom up, so that a preempted step's loan is called in before a step
+    /// above it needs the slack.
+    pub fn next_suspect(&self, below: &mut Rank) -> Option<Holder> {
+        let is_suspect = |Slot { budget, .. }: &Slot| {
+            let is_owed =
+                || budget.has_news() && budget.needed(self.now, &self.costs) > budget.limit;
+            !budget.held.is_zero() && (budget.is_spent() || is_owed())
+        };
+        *below = Rank(self.slots[..below.0.min(self.slots.len())].iter().rposition(is_suspect)?);
+        Some(self.slots[below.0].holder)
+    }
+
+    /// Gives a suspect that has had this `cpu_time` the benefit of any doubt, and says whether it
+    /// must be cut off even so.
+    ///
+    /// With a `grace`, each step has that much more, which voids the guarantee. It is for a driver
+    /// that cannot make sure that the entitled thread runs.
+    pub fn police(&mut self, holder: Holder, cpu_time: Nanos, grace: Nanos) -> bool {
+        self.slot_mut(holder).budget.note_cpu_time(cpu_time);
+        self.give_benefit_of_doubt(self.rank(holder).0);
+        let budget = &self.slot(holder).budget;
+        let is_past_limit = budget.may_fault && budget.held >= budget.limit + grace;
+        let is_cut_off = is_past_limit && self.loan(holder) <= self.costs.quantum;
+        debug_assert!(
+            !is_cut_off || budget.held >= budget.own,
+            "rule 4: only a step past its own time is cut off"
+        );
+        is_cut_off
+    }
+
+    /// No clock tells a step that slept from one that the kernel delayed. So one that has not had its
+    /// CPU time has its limit raised, as far as there is slack. Only one that would be cut off has the
+    /// reserve for that.
+    fn give_benefit_of_doubt(&mut self, index: usize) {
+        let Slot { holder, budget, .. } = self.slots[index];
+        let had = budget.limit.max(budget.held);
+        let wanted = budget.needed(self.now, &self.costs) - had;
+        if wanted.is_zero() {
+            return;
+        }
+        let keep =
+            if budget.is_nearly_spent(&self.costs) { self.costs.floor } else { self.costs.reserve };
+        let first_delayed = match holder {
+            Holder::Turn(_) => 0,
+            Holder::Job(set) => set,
+            // It delays no set, since its stay on top has an end of its own.
+            Holder::Alarm | Holder::Request => self.cursors.len(),
+        };
+        // Beside reserved alarms, slack is understated until it is looked for again.
+        if self.spare(first_delayed, keep) < signed(wanted) {
+            self.table.sharpen(first_delayed, self.now);
+        }
+        let mut spare =
+            positive(self.spare(first_delayed, keep).min(self.tokens_for(holder, keep.tokens)));
+        if let Holder::Turn(_) = holder {
+            // The reserved alarms below it have the tolerance for all the delays in their busy period.
+            spare = spare.min(self.costs.tolerance - self.given_to_turns);
+        }
+        // A part that is less than a quantum is not worth another check.
+        if spare < wanted.min(self.costs.quantum) {
+            return;
+        }
+        let given = wanted.min(spare);
+        if let Holder::Turn(_) = holder {
+            self.given_to_turns += given;
+        }
+        self.slots[index].budget.limit = had + given;
+        self.book(index);
+        debug_assert!(
+            self.spare(first_delayed, self.costs.floor) >= 0,
+            "rule 5: nobody takes the floor"
+        );
+    }
+
+    /// An alarm that is out of time has a promise again once its limit is raised.
+    fn tokens_for(&self, holder: Holder, kept: i64) -> i64 {
+        if holder == Holder::Alarm && self.tokens >= 0 {
+            self.tokens - kept
+        } else {
+            signed(Nanos::MAX)
+        }
+    }
+
+    /// How much longer `holder` can have the core, once it is past its limit, before that could hurt
+    /// anybody else.
+    fn loan(&self, holder: Holder) -> Nanos {
+        match holder {
+            Holder::Job(set) => {
+                let own = self.table.slacks(self.now).nth(set).expect("each set has a row");
+                let slack = Slack { own, below: self.table.least_slack(set + 1, self.now).0 };
+                self.loan_to_job(set, slack, self.entitled() == Some(holder))
+            }
+            Holder::Alarm => self.loan_to_alarm(),
+            Holder::Turn(_) | Holder::Request => Nanos::ZERO,
+        }
+    }
+
+    /// The last step of a set can delay no other job of that release. So while it `is_entitled`, it may
+    /// have its own set's slack up to the deadline, but for the check that cuts it off before the next
+    /// spin.
+    pub(super) fn loan_to_job(&self, set: usize, slack: Slack, is_entitled: bool) -> Nanos {
+        let Costs { reserve, cut, .. } = self.costs;
+        let is_last = self.charges[self.cursors[set].rank].behind.is_zero();
+        let kept =
+            if is_last && is_entitled { signed(self.plan.spin() + cut) } else { reserve.slack };
+        positive(self.lendable(slack.below, reserve).min(slack.own - kept))
+    }
+
+    pub(super) fn loan_to_alarm(&self) -> Nanos {
+        let budget = &self.slot(Holder::Alarm).budget;
+        if self.queue.len() == 1 {
+            (budget.limit + self.costs.cut * 2) * LONE_ALARM_LIMITS - budget.held.max(budget.limit)
+        } else {
+            positive(self.spare_tokens(self.costs.reserve))
+        }
+    }
+
+    /// What can be lent beside sets that have this `slack`, with so much to `keep`. It is negative if
+    /// there is not even that.
+    pub(super) fn lendable(&self, slack: i64, keep: Keep) -> i64 {
+        // A promise has set the whole bucket aside in the kernel's budget too.
+        let unpromised = match self.has_promise() {
+            true => self.spare_tokens(keep),
+            false => self.ledger.balance() - keep.allowance,
+        };
+        (slack - keep.slack).min(unpromised)
+    }
+
+    /// How the step of `holder`, which has had at least this `cpu_time`, has used the core.
+    pub fn usage(&mut self, holder: Holder, cpu_time: Nanos) -> Usage {
+        let (now, headroom) = (self.now, self.costs.pace.rest());
+        let budget = &mut self.slot_mut(holder).budget;
+        budget.note_cpu_time(cpu_time.max(budget.cpu_time.0));
+        let excess = match budget.excess() {
+            Nanos::ZERO => Nanos::ZERO,
+            excess => excess - headroom.of(now - budget.began - budget.held),
+        };
+        Usage { cpu_time: budget.cpu_time.0, held: budget.held, excess }
+    }
+}

@@ -1,0 +1,116 @@
+//! Deciding on an alarm that is not reserved.
+
+use rtsched_core::Instant;
+use rtsched_core::model::Body;
+use rtsched_core::scheduler::{Ask, Quote, Rank, Reason};
+use rtsched_protocol::Verdict;
+
+use super::Executive;
+use super::ids::{BodyId, ThreadId};
+use super::kernel::Kernel;
+use super::record::Fact;
+use super::review::Rearm;
+use super::step::Submission;
+
+impl<K: Kernel> Executive<K> {
+    /// Whether `caller` may [submit](Self::submit) an alarm now. If not, it is woken when it may.
+    ///
+    /// A decision holds the lock for long. One that began whenever a step above its caller slept
+    /// would hold up each such step in turn.
+    pub fn may_decide(&mut self, caller: ThreadId) -> bool {
+        self.catch_up();
+        let may = self.is_foremost(caller) || self.halt.is_some() || self.layout.is_best_effort();
+        if !may && !self.deferred.contains(&caller) {
+            self.deferred.push(caller);
+        }
+        if !may && caller == ThreadId::DECIDER {
+            self.counters.request_since.set(Instant::NEVER);
+        }
+        may
+    }
+
+    fn is_foremost(&self, thread: ThreadId) -> bool {
+        self.scheduler.entitled().is_none_or(|it| self.rank_of(thread) <= self.scheduler.rank(it))
+    }
+
+    /// Wakes one that may now decide. Its own review wakes the next.
+    pub(super) fn admit_deferred(&mut self) {
+        if let Some(place) = self.deferred.iter().position(|&thread| self.is_foremost(thread)) {
+            let thread = self.deferred.remove(place);
+            self.kernel.wake(thread);
+        }
+    }
+
+    /// Decides on an alarm, and has it run if it is accepted. `None` if the executive has stopped.
+    ///
+    /// A decider must go on to [end the request](Self::end_request). For a step, all of this is
+    /// part of its own time.
+    pub fn submit(&mut self, caller: ThreadId, submission: &Submission) -> Option<Verdict> {
+        let is_step = self.threads[caller].step.is_some();
+        self.caller = Some(caller);
+        let mut quote = self.quote(submission);
+        // Only the first two in the queue matter to the timer.
+        let is_news = self.scheduler.alarms().len() < 2;
+        if is_news && quote.is_some_and(|it| it.admission.verdict.is_ok()) {
+            // The supervisor will see to that. It waits for the lock, and so lends the caller its
+            // priority. A caller that was preempted before then has a quote that is too old.
+            self.set_timer(
+                Instant::START,
+                if is_step { Rank::LOWEST } else { self.rank_of(caller) },
+            );
+            if self.kernel.now() - self.now() > self.layout.plan.machine().request() {
+                self.catch_up();
+                quote = self.quote(submission);
+            }
+        }
+        let verdict = quote.map(|mut quote| {
+            if let Ok(promise) = &mut quote.admission.verdict {
+                promise.id = self.counters.next_id();
+                let may_fault = *self.layout.code(BodyId::Alarm(submission.handler)) != Body::Burn;
+                let ticket = self.payloads.ticket(submission, self.now());
+                self.scheduler.accept(&quote, may_fault, submission.is_over_share, ticket);
+                self.outputs.publish(&self.scheduler);
+            }
+            self.outputs.recorder.report_verdict(submission, quote.admission, self.scheduler.now())
+        });
+        if is_step && self.counters.timer.due() != Instant::START {
+            self.review(Rank::LOWEST, Rearm::Later);
+        }
+        self.leave();
+        verdict
+    }
+
+    fn quote(&mut self, &Submission { handler, ask, .. }: &Submission) -> Option<Quote> {
+        self.police();
+        if self.halt.is_some() {
+            return None;
+        }
+        let (body, residual) = (BodyId::Alarm(handler), self.scheduler.residual());
+        let is_down = self.counters.is_down(&self.layout, handler);
+        if is_down || self.threads[self.layout.thread_of(body)].is_cut_off {
+            return Some(Quote::refusal(residual, Reason::HandlerUnavailable));
+        }
+        // One that cannot fit is projected only for the advice in its rejection.
+        let is_hopeless = ask.deadline.is_none() && ask.wcet > residual;
+        let is_hurried = is_hopeless || !self.scheduler.has_time_for_a_request();
+        self.scheduler.limit_effort(self.kernel.effort(is_hurried));
+        let wcet = ask.wcet + self.layout.plan.machine().round_trip(self.layout.code(body));
+        Some(self.scheduler.quote(Ask { wcet, ..ask }))
+    }
+
+    /// For a `decider`, after each request.
+    pub fn end_request(&mut self, decider: ThreadId) {
+        let (now, rank) = (self.kernel.now(), self.enter(decider));
+        self.advance(now);
+        if decider == ThreadId::DECIDER {
+            self.counters.request_since.set(Instant::NEVER);
+            self.scheduler.serve_request(Instant::NEVER);
+        }
+        self.review(rank, if rank == Rank::LOWEST { Rearm::Later } else { Rearm::Afresh });
+    }
+
+    /// Records that a step has raised an `alarm` of another core, which was never told of it.
+    pub fn note_unsent(&mut self, alarm: usize, by: BodyId, reason: Reason) {
+        self.outputs.recorder.record(self.kernel.now(), Fact::Unsent { alarm, by, reason });
+    }
+}

@@ -1,0 +1,201 @@
+//! What every call ends in: making the threads as the scheduler wants them.
+
+use rtsched_core::scheduler::{Holder, Level, Rank};
+use rtsched_core::{Instant, Nanos};
+
+use super::ids::{BodyId, ReservedId, ThreadId};
+use super::kernel::{Kernel, Priority};
+use super::layout::Role;
+use super::record::Runner;
+use super::{Executive, Halt};
+
+/// The least time between two checks, so that the threads below get something done even if the
+/// `job-overhead` is far too small.
+const SHORTEST_PAUSE: Nanos = Nanos::micros(20);
+
+/// What a review does to the supervisor's timer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Rearm {
+    /// It is only put off. That is enough unless somebody has taken slack or been promised some.
+    Later,
+    /// It is worked out afresh, and the supervisor is woken if that is sooner.
+    Afresh,
+    /// The supervisor must check at once.
+    Now,
+}
+
+impl<K: Kernel> Executive<K> {
+    /// For the supervisor or a guard, which was `due` at an instant and has woken so `late`.
+    ///
+    /// If it `has_waited` for the lock, whoever had that has still to switch away too.
+    pub fn check(&mut self, caller: ThreadId, due: Instant, late: Nanos, has_waited: bool) {
+        if self.counters.has_closed() {
+            return;
+        }
+        self.note_delay(due, late);
+        let (now, rank) = (self.kernel.now(), self.enter(caller));
+        let rank = self.summoner.take().filter(|_| due > now).unwrap_or(rank);
+        if due > now {
+            self.scheduler.work(rank, now);
+        }
+        self.advance(now);
+        if now >= self.end {
+            self.stop(Halt::Asked);
+        }
+        if has_waited {
+            let machine = self.layout.plan.machine();
+            self.scheduler.work(rank, now + machine.check() + machine.quantum());
+        }
+        self.review(rank, Rearm::Afresh);
+    }
+
+    /// Returns where the `caller` is among those who can be entitled to the core.
+    pub(super) fn enter(&mut self, caller: ThreadId) -> Rank {
+        self.caller = Some(caller);
+        self.book();
+        self.rank_of(caller)
+    }
+
+    pub(super) fn leave(&mut self) {
+        if let Some((caller, priority)) = self.caller.take().zip(self.lowering.take()) {
+            self.set_priority(caller, priority);
+        }
+    }
+
+    /// Cuts steps off, wakes whoever is next, places the alarm, moves the supervisor's timer and
+    /// leaves. The call has been our own work at this `rank`.
+    pub(super) fn review(&mut self, rank: Rank, mut rearm: Rearm) {
+        self.police();
+        self.dispatch();
+        if self.halt.is_none() {
+            let requests = self.scheduler.place_requests();
+            self.set_level(ThreadId::DECIDER, requests);
+            rearm = self.place_alarm().unwrap_or(rearm);
+        }
+        self.admit_deferred();
+        self.note_runner();
+
+        // An alarm that is to be raised holds no time until it has been.
+        let rank =
+            if rearm == Rearm::Now { rank.min(self.scheduler.rank(Holder::Alarm)) } else { rank };
+        let (now, grace, armed) =
+            (self.note_work(rank), self.layout.grace, self.counters.timer.armed());
+        if rearm != Rearm::Later {
+            self.next_check = self.scheduler.next_check(grace, armed);
+        } else if self.next_check <= self.scheduler.next_end() {
+            self.next_check = self.scheduler.next_check(grace, armed).max(self.next_check);
+        }
+        let end = if self.halt.is_none() { self.end } else { Instant::NEVER };
+        let due = self.next_check.min(self.scheduler.next_move()).max(now + SHORTEST_PAUSE);
+        let due = due.min(self.orphaned_release());
+        self.set_timer(if rearm == Rearm::Now { now } else { due.min(end) }, rank);
+        self.leave();
+    }
+
+    /// Wakes the supervisor if that is sooner than it thinks, which is our own work at this `rank`.
+    pub(super) fn set_timer(&mut self, due: Instant, rank: Rank) {
+        if self.counters.timer.move_to(due) && self.caller != Some(ThreadId::SUPERVISOR) {
+            self.summoner = Some(rank);
+            self.scheduler.work(rank, self.now() + self.layout.plan.machine().check());
+            self.kernel.wake(ThreadId::SUPERVISOR);
+            self.note_work(rank);
+        }
+    }
+
+    /// The caller keeps the core until it has switched away. Returns the present.
+    fn note_work(&mut self, rank: Rank) -> Instant {
+        let (now, caller) =
+            (self.kernel.now(), &self.threads[self.caller.expect("one has entered")]);
+        let switch =
+            if caller.step.is_some() { Nanos::ZERO } else { self.layout.plan.machine().quantum() };
+        if caller.priority != Priority::Ordinary {
+            self.scheduler.work(rank, now + switch);
+        }
+        now
+    }
+
+    /// The caller's step has ended, and it has been at our own work at this `rank` since, until `now`.
+    pub(super) fn note_end(&mut self, rank: Rank, now: Instant) {
+        if rank != Rank::LOWEST {
+            self.scheduler.work(rank, now);
+        }
+    }
+
+    /// Cuts off all who have had what they may. One that is not in its step is not at fault.
+    pub(super) fn police(&mut self) {
+        self.scheduler.bill();
+        let mut below = Rank::LOWEST;
+        while let Some(holder) = self.scheduler.next_suspect(&mut below) {
+            let step = self.step_of(holder);
+            let Some(cpu_time) = step.and_then(|(_, it)| self.kernel.step_time(it)) else {
+                continue;
+            };
+            match self.scheduler.police(holder, cpu_time, self.layout.grace).then_some(holder) {
+                Some(Holder::Turn(place)) => self.cut_turn(ReservedId::new(place)),
+                Some(Holder::Job(set)) => self.cut_job(self.lane_of_set(set)),
+                Some(Holder::Alarm) => self.cut_alarm(),
+                Some(Holder::Request) | None => {}
+            }
+        }
+    }
+
+    /// Takes real-time priority from the step of `thread`.
+    pub(super) fn cut_off(&mut self, thread: ThreadId) {
+        let body = self.threads[thread].step.expect("it is in a step");
+        self.threads[thread].is_cut_off = true;
+        self.counters.process(body).cut_off_at.set(self.now());
+        self.set_level(thread, Level::Ordinary);
+    }
+
+    /// Notes that `thread` has returned from its step, and says whether that was cut off.
+    pub(super) fn end_step(&mut self, thread: ThreadId) -> bool {
+        let body = self.threads[thread].step.take().expect("it is in a step");
+        if let BodyId::Alarm(handler) = body {
+            self.counters.progress.handlers[handler].set(Instant::NEVER);
+        }
+        self.counters.process(body).cut_off_at.set(Instant::NEVER);
+        std::mem::take(&mut self.threads[thread].is_cut_off)
+    }
+
+    pub(super) fn rank_of(&self, thread: ThreadId) -> Rank {
+        self.scheduler.rank(match &self.layout.roles[self.threads[thread].post] {
+            Role::Supervisor | Role::Guard(_) => return Rank::HIGHEST,
+            Role::IdleDecider | Role::Spare => return Rank::LOWEST,
+            _ if self.threads[thread].level == Level::Ordinary => return Rank::LOWEST,
+            Role::Decider => Holder::Request,
+            Role::Worker(tasks) => Holder::Job(self.layout.plan.tasks()[tasks.start].set),
+            &Role::Handler(handler) => match self.layout.reservation_of(handler) {
+                Some(id) => Holder::Turn(id.index()),
+                None => Holder::Alarm,
+            },
+        })
+    }
+
+    /// The step that `holder` is in, and its thread.
+    fn step_of(&self, holder: Holder) -> Option<(Runner, ThreadId)> {
+        let (id, handler) = match holder {
+            Holder::Turn(place) => (self.turns[place], self.layout.handler_of(place.into()).0),
+            Holder::Alarm => self.scheduler.head().map(|(it, ticket)| (it.id, ticket.handler))?,
+            Holder::Job(set) => {
+                let lane = &self.lanes[self.lane_of_set(set)];
+                return Some((Runner::Task(self.id(&lane.job)), lane.place.running()?));
+            }
+            Holder::Request => return None,
+        };
+        let thread = self.layout.thread_of(BodyId::Alarm(handler));
+        self.threads[thread].step.and(Some((Runner::Alarm { id, handler }, thread)))
+    }
+
+    /// Notes who has the core now, and tells those outside. That is done whether anyone watches or
+    /// not, so that watching costs the core nothing.
+    pub(super) fn note_runner(&mut self) {
+        let next = self.scheduler.claimants(self.now()).find_map(|holder| self.step_of(holder));
+        if self.runner != next.map(|(runner, _)| runner) {
+            self.note_switch(self.now(), next.map(|(runner, _)| runner));
+            next.into_iter().for_each(|(_, thread)| self.kernel.prefer(thread));
+        }
+        if self.halt.is_none() {
+            self.outputs.publish(&self.scheduler);
+        }
+    }
+}

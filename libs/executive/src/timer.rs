@@ -1,0 +1,87 @@
+//! What the supervisor and the guards do without the lock.
+//!
+//! Nobody can move the timer of a thread that sleeps. So whoever has the lock only says when the
+//! next check is due. If the supervisor wakes to find that put off, it goes back to sleep.
+
+use std::ops::Range;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+
+use rtsched_core::{Instant, Nanos};
+
+use super::counters::Stamp;
+
+/// Between two bookings the supervisor wakes a few times at most, and each of 16 guards three times.
+const SPANS: usize = 64;
+
+#[derive(Debug, Default)]
+pub struct Timer {
+    due: AtomicU64,
+    /// What the supervisor sleeps for.
+    armed: AtomicU64,
+    /// The latest spans in which the supervisor or a guard had the core, and how many there have
+    /// been. One that is under way never ends.
+    spans: Spans,
+    count: AtomicU64,
+}
+
+#[derive(Debug)]
+struct Spans([Range<Stamp>; SPANS]);
+
+impl Default for Spans {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Range::default()))
+    }
+}
+
+impl Timer {
+    /// Says whether the supervisor must be woken to hear of that.
+    #[inline]
+    pub(super) fn move_to(&self, due: Instant) -> bool {
+        self.due.store(due.0, SeqCst);
+        due.0 < self.armed.load(SeqCst)
+    }
+
+    pub fn due(&self) -> Instant {
+        Instant(self.due.load(SeqCst))
+    }
+
+    pub(super) fn armed(&self) -> Instant {
+        Instant(self.armed.load(SeqCst))
+    }
+
+    /// For the supervisor: the instant to sleep for.
+    pub fn arm(&self) -> Instant {
+        self.armed.store(self.due().0, SeqCst);
+        self.due()
+    }
+
+    /// Has the supervisor or a guard do an `action`, with the core from `start` until the instant
+    /// that it returns. They have one priority, so it is told since when it may have been waiting.
+    pub fn work(&self, start: Instant, action: impl FnOnce(Instant) -> Instant) {
+        let (number, last) = (self.count.load(Acquire), self.last_span());
+        let since = if start <= last.end { start.min(last.start) } else { start };
+        let span = &self.spans.0[number as usize % SPANS];
+        span.start.set(since);
+        span.end.set(Instant::NEVER);
+        self.count.store(number + 1, Release);
+        span.end.set(action(since));
+    }
+
+    /// The span with this `number`, if there has been one.
+    #[inline]
+    pub(super) fn span(&self, number: u64) -> Option<Range<Instant>> {
+        let span = &self.spans.0[number as usize % SPANS];
+        (number < self.count.load(Acquire)).then(|| span.start.get()..span.end.get())
+    }
+
+    pub(super) fn last_span(&self) -> Range<Instant> {
+        self.span(self.count.load(Acquire).wrapping_sub(1)).unwrap_or_default()
+    }
+
+    /// How much of a `wait` that has just ended was not for them.
+    pub(super) fn less_own_work(&self, wait: Range<Instant>) -> Nanos {
+        let ours = self.last_span();
+        wait.end - wait.start - (ours.end.min(wait.end) - ours.start.max(wait.start))
+    }
+}
