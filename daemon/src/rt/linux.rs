@@ -156,13 +156,9 @@ impl Kernel for Linux {
         self.shared.clock.now()
     }
 
-    #[inline]
-    fn is_in_step(&self, thread: ThreadId) -> bool {
-        self.shared.threads[thread].is_in_step()
-    }
-
     fn step_time(&mut self, thread: ThreadId) -> Option<Nanos> {
-        self.is_in_step(thread)
+        self.shared.threads[thread]
+            .is_in_step()
             .then(|| self.shared.threads[thread].step_time() + self.process_time(thread))
     }
 

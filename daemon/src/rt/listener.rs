@@ -6,7 +6,6 @@ use std::os::fd::AsFd;
 use nix::poll::{PollFd, PollFlags, PollTimeout};
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::gate::{Duty, Gate};
-use rtsched_executive::record::Trouble;
 
 use super::relay::Inbox;
 use crate::sys::calls::poll;
@@ -16,6 +15,23 @@ use crate::sys::{Clock, Foreign, Notifier};
 const RECHECK: u8 = 100;
 /// The peer of a socket will write no more. `nix` has no name for that.
 const HALF_CLOSED: PollFlags = PollFlags::from_bits_retain(libc::POLLRDHUP);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Trouble {
+    HangUp,
+    Error,
+    Closed,
+}
+
+impl Trouble {
+    fn describe(self) -> &'static str {
+        match self {
+            Self::HangUp => "it hung up",
+            Self::Error => "it reported an error",
+            Self::Closed => "its descriptor was closed",
+        }
+    }
+}
 
 /// What a wait has shown of the device.
 #[derive(Default)]
@@ -50,7 +66,9 @@ impl<'a> Listener<'a> {
 
     /// Gives the `gate` whatever has come, and returns the guard's duty.
     pub fn tell(&mut self, gate: &mut Gate, news: Readiness, now: Instant) -> Duty {
-        news.change.into_iter().for_each(|trouble| gate.report_device(trouble, now));
+        news.change
+            .into_iter()
+            .for_each(|trouble| gate.report_device(trouble.map(Trouble::describe), now));
         while gate.is_vacant()
             && let Some(raised) = self.inbox.as_deref_mut().and_then(Inbox::pop)
         {

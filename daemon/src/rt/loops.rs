@@ -20,7 +20,7 @@ pub fn supervise(Runtime { shared, executive }: &Runtime) {
         shared.threads[ThreadId::SUPERVISOR].wakeup.wait_until(&shared.clock, armed);
         let woke = shared.clock.now();
         let check = |late| {
-            if timer.due() <= woke || late > shared.layout.shortest_stall() {
+            if timer.due() <= woke.max(armed + quantum) || late > shared.layout.shortest_stall() {
                 executive.with_contention(|it, waited| {
                     it.check(ThreadId::SUPERVISOR, armed, late, waited)
                 });
@@ -46,7 +46,7 @@ pub fn work(
     stepper: &mut Stepper,
 ) {
     let (mut action, mut now) =
-        (executive.with(|executive| executive.first_job(thread)), Instant::START);
+        (executive.with(|executive| executive.rest(thread)), Instant::START);
     while !shared.counters.has_closed() {
         let ran = match action {
             // SAFETY: it has just been given that run.

@@ -36,7 +36,6 @@ pub struct Outbox {
     sender: PiMutex<(rtrb::Producer<Raised>, Option<Turns>)>,
     notified_at: Arc<Counter>,
     handler: HandlerId,
-    reserved: Option<ReservedId>,
     /// These two are of the alarm's core.
     counters: Arc<Counters>,
     notifier: Arc<Notifier>,
@@ -120,14 +119,7 @@ impl Inboxes {
         inbox.rings.push((read, Arc::clone(&notified_at)));
         let turns = reserved.map(|id| Turns::new(&layout.plan, layout.terms(id)));
         let (sender, counters) = (PiMutex::new((ring, turns)), Arc::clone(counters));
-        Ok(Outbox {
-            sender,
-            notified_at,
-            handler,
-            reserved,
-            counters,
-            notifier: Arc::clone(&inbox.notifier),
-        })
+        Ok(Outbox { sender, notified_at, handler, counters, notifier: Arc::clone(&inbox.notifier) })
     }
 }
 
@@ -136,8 +128,8 @@ impl Outbox {
     pub fn send(&self, by: Address, payload: &[u8], clock: &Clock) -> Result<(), Reason> {
         self.sender.with(|(ring, turns)| {
             let (at, source, size) = (clock.now(), Source::Remote(by.place), payload.len());
-            if let Some((turns, id)) = turns.as_mut().zip(self.reserved) {
-                let given = &self.counters.reserved[id];
+            if let Some(turns) = turns {
+                let given = &self.counters.alarms[self.handler];
                 turns.next = turns.next.max(Instant(given.next_turn.get()));
                 turns.in_order_from = turns.in_order_from.max(Instant(given.in_order_from.get()));
                 turns.judge((at, at), None).map_err(|it| it.reason)?;
@@ -155,10 +147,7 @@ impl Outbox {
 
     /// Counts, on the alarm's core, one that was not sent.
     pub fn count_rejection(&self) {
-        self.counters.rejected.add_shared(1);
-        self.reserved
-            .into_iter()
-            .for_each(|id| _ = self.counters.reserved[id].rejected.add_shared(1));
+        self.counters.alarms[self.handler].rejected.add(1);
     }
 }
 

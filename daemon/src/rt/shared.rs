@@ -7,7 +7,7 @@ use index_vec::IndexVec;
 use nix::unistd::Pid;
 use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::{Level, Scheduler};
-use rtsched_core::{Instant, Nanos};
+use rtsched_core::{Instant, Nanos, Plan};
 use rtsched_executive::counters::Counters;
 use rtsched_executive::gate::Gate;
 use rtsched_executive::ids::{Address, BodyId, CoreId, ReservedId, ThreadId};
@@ -69,6 +69,16 @@ impl Shared {
     /// How many sets the cores before it have. Clients count the sets of all cores together.
     pub fn first_set(&self) -> usize {
         self.common.partition.first_set(self.core.index())
+    }
+
+    /// Its plan as `check` shows it. Under best effort the scheduler's has more sets.
+    pub fn shown_plan(&self) -> &Plan {
+        &self.common.partition.cores[self.core.index()].plan
+    }
+
+    /// The number by which clients know the scheduler's `set`.
+    pub fn shown_set(&self, set: usize) -> usize {
+        self.first_set() + self.shown_plan().tasks()[self.layout.plan.sets()[set].ranks.start].set
     }
 
     /// The name of a body that has raised an alarm.

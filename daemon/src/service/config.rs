@@ -144,20 +144,26 @@ impl Config {
             );
             return Err(Error::Host(self.render(&Diagnostic::new(cause).help(help))));
         }
-        let layout = Layout::new(
-            Arc::clone(&core.plan),
-            &self.partition.alarms_of(core),
-            ceiling.map(|_| top),
-        );
+        let plan = match ceiling {
+            Some(_) => Arc::clone(&core.plan),
+            None => core.plan.apart().map_err(|flaw| Error::Input(self.render(&flaw)))?.into(),
+        };
+        let layout = Layout::new(plan, &self.partition.alarms_of(core), ceiling.map(|_| top));
         if layout.mode != self.set.threads {
             tracing::info!("{tasks} tasks outnumber the priority levels: using a thread a set");
         }
         Ok(layout)
     }
 
-    /// The plan of a `core` once it is known how much data the `bodies` of all move, proved again to fit.
-    pub fn plan_with_outputs(&self, core: CoreId, bodies: &[Body]) -> Result<Arc<Plan>, Error> {
-        let Core { plan: first, tasks, .. } = &self.partition.cores[core.index()];
+    /// The `first` plan of a `core` once it is known how much data the `bodies` of all move, proved again
+    /// to fit.
+    pub fn plan_with_outputs(
+        &self,
+        core: CoreId,
+        first: &Plan,
+        bodies: &[Body],
+    ) -> Result<Arc<Plan>, Error> {
+        let tasks = &self.partition.cores[core.index()].tasks;
         let traffic: Vec<_> = bodies[tasks.clone()].iter().map(Body::traffic).collect();
         let plan = first.with_traffic(&traffic).map_err(|flaw| Error::Input(self.render(&flaw)))?;
         let untapped = Vec::from_iter(traffic.iter().map(|&it| Traffic { tapped: None, ..it }));

@@ -42,7 +42,7 @@ pub fn of(shared: &Shared, record: &Record) -> Option<Event> {
             }
         }
         Fact::Demotion { id, set } => {
-            EventKind::Demotion { id, set: set.map(|it| shared.first_set() + it) }
+            EventKind::Demotion { id, set: set.map(|it| shared.shown_set(it)) }
         }
         Fact::Promotion { id } => EventKind::Promotion { id },
         Fact::Completion(Completion { id, handler, outcome, response, late, .. }) => {
@@ -57,7 +57,7 @@ pub fn of(shared: &Shared, record: &Record) -> Option<Event> {
         Fact::Device { handler, trouble } => {
             let name = shared.layout.name(BodyId::Alarm(handler)).to_owned();
             match trouble {
-                Some(trouble) => EventKind::DeviceDown { name, cause: trouble.describe().into() },
+                Some(trouble) => EventKind::DeviceDown { name, cause: trouble.into() },
                 None => EventKind::DeviceUp { name },
             }
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::ids::{BodyId, HandlerId};
-use rtsched_executive::record::{Completion, Fact, Record, Source, Trouble};
+use rtsched_executive::record::{Completion, Fact, Record, Source};
 use rtsched_protocol::{Outcome, on_cpu};
 
 use super::log::Limiter;
@@ -97,16 +97,16 @@ impl Journal {
                 let (name, cause, fork) = (name(task), word(cause), fork(task));
                 tracing::warn!("{at}: \"{name}\" job {job} missed its deadline: {cause}{fork}");
             }
-            Fact::NoSpare(set) if self.faults.allows() => {
-                let first = name(shared.layout.plan.sets()[set].ranks.start.into());
+            Fact::NoSpare(task) if self.faults.allows() => {
+                let task = name(task);
                 tracing::warn!(
-                    "{at}: no spare thread is left for the set of \"{first}\", so its tasks are skipped \
+                    "{at}: no spare thread is left for the set of \"{task}\", so its tasks are skipped \
                      until a step that was cut off returns; `spare-threads` gives more"
                 );
             }
             Fact::Device { handler, trouble } if self.faults.allows() => {
                 let name = shared.layout.name(BodyId::Alarm(handler));
-                match trouble.map(Trouble::describe) {
+                match trouble {
                     Some(trouble) => tracing::warn!(
                         "{at}: the device of \"{name}\" is down: {trouble}; its step runs once for that"
                     ),

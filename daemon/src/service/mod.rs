@@ -135,7 +135,7 @@ fn run_live(
     let (setpoints, written) = Setpoints::connect(config, &mut started);
     let mut exchange = Exchange::new(config, &mut started, written, sink.is_some())?;
     for (core, layout) in layouts.iter_mut_enumerated() {
-        layout.plan = config.plan_with_outputs(core, &started)?;
+        layout.plan = config.plan_with_outputs(core, &layout.plan, &started)?;
     }
     sink.map_or(Ok(()), |sink| exchange.record(sink, Pace::Live))?;
     let (writes, newcomers) = Writes::start(setpoints).map_err(Error::cannot("start a thread"))?;

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nix::unistd::Pid;
 use rtsched_core::Nanos;
-use rtsched_core::scheduler::Level;
-use rtsched_executive::counters::Counter;
+use rtsched_core::scheduler::{Level, SetStatus};
+use rtsched_executive::counters::{AlarmCounters, Counter};
 use rtsched_executive::ids::{BodyId, ReservedId, TaskId};
 use rtsched_protocol::{
     AlarmCounts, CoreStatus, Latency, MissCounts, QueuedAlarm, ReservedStatus, Status, TaskStatus,
@@ -38,10 +38,7 @@ pub fn gather(recorders: &[Recorder], drift: &Drift) -> Status {
         hyperperiod_ns,
         residual_ns,
         kernel_budget_ns,
-        sets: recorders
-            .iter()
-            .flat_map(|core| core.scheduler.sets(&core.critical_offsets))
-            .collect(),
+        sets: recorders.iter().flat_map(sets).collect(),
         tasks: tasks.map(|(core, id)| task_status(core, id)).collect(),
         alarms: cores.iter().map(|core| core.alarms).fold(AlarmCounts::default(), add),
         queue: recorders.iter().flat_map(queue).collect(),
@@ -59,6 +56,26 @@ pub fn gather(recorders: &[Recorder], drift: &Drift) -> Status {
     }
 }
 
+/// The paper's table. Under best effort the scheduler has a row for each thread of a set.
+fn sets(Recorder { shared, scheduler, critical_offsets, .. }: &Recorder) -> Vec<SetStatus> {
+    let mut sets: Vec<SetStatus> = Vec::new();
+    for (index, mut row) in scheduler.sets(critical_offsets).into_iter().enumerate() {
+        if let Some(above) =
+            sets.pop_if(|_| index > 0 && shared.shown_set(index) == shared.shown_set(index - 1))
+        {
+            // Those that are ahead of the slowest have done all of its job.
+            let done = |it: &SetStatus, other: &SetStatus| {
+                if it.jobs_left < other.jobs_left { it.wcet_ns } else { it.progress_ns }
+            };
+            row.progress_ns = done(&above, &row) + done(&row, &above);
+            (row.wcet_ns, row.jobs_left) =
+                (above.wcet_ns + row.wcet_ns, above.jobs_left.max(row.jobs_left));
+        }
+        sets.push(row);
+    }
+    sets
+}
+
 fn core_status(Recorder { shared, scheduler, .. }: &Recorder) -> CoreStatus {
     let (plan, counters) = (&shared.layout.plan, &shared.counters);
     CoreStatus {
@@ -67,17 +84,21 @@ fn core_status(Recorder { shared, scheduler, .. }: &Recorder) -> CoreStatus {
         hyperperiod_ns: plan.hyperperiod(),
         residual_ns: scheduler.residual(),
         kernel_budget_ns: scheduler.allowance_left(),
-        sets: (shared.first_set()..).take(plan.sets().len()).collect(),
-        alarms: AlarmCounts {
-            accepted: counters.accepted.get(),
-            rejected: counters.rejected.get(),
-            completed: counters.completed.get(),
-            late: counters.late.get(),
-            aborted: counters.aborted.get(),
-        },
+        sets: (shared.first_set()..).take(shared.shown_plan().sets().len()).collect(),
+        alarms: counters.alarms.iter().map(counts).fold(AlarmCounts::default(), add),
         queue: scheduler.alarms().map(|(alarm, ())| alarm.promise.id).collect(),
         stalls: counters.stalls.get(),
         longest_stall_ns: Nanos(counters.longest_stall.get()),
+    }
+}
+
+fn counts(counters: &AlarmCounters) -> AlarmCounts {
+    AlarmCounts {
+        accepted: counters.accepted.get(),
+        rejected: counters.rejected.get(),
+        completed: counters.completed.get(),
+        late: counters.late.get(),
+        aborted: counters.aborted.get(),
     }
 }
 
@@ -104,7 +125,8 @@ fn queue(
 }
 
 fn reserved_status(shared: &Shared, id: ReservedId) -> ReservedStatus {
-    let (terms, counters) = (shared.layout.terms(id), &shared.counters.reserved[id]);
+    let (terms, counters) =
+        (shared.layout.terms(id), &shared.counters.alarms[shared.layout.handler_of(id).0]);
     let has_device = shared.reservations[id].device.is_some();
     ReservedStatus {
         name: terms.alarm.name.clone(),

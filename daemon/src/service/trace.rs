@@ -62,7 +62,7 @@ impl Excerpt {
 
     fn lanes(&self) -> impl Iterator<Item = Lane> {
         let (first_set, cpu) = (self.shared.first_set(), self.shared.label());
-        self.shared.layout.plan.tasks().iter().map(move |task| Lane::new(task, first_set, cpu))
+        self.shared.shown_plan().tasks().iter().map(move |task| Lane::new(task, first_set, cpu))
     }
 
     fn slices(&self, end: Instant) -> Vec<Slice> {

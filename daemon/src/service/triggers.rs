@@ -35,10 +35,11 @@ impl TriggerWatch {
             return;
         }
         self.due = sys::monotonic() + INTERVAL;
-        let alarms = self
-            .cores
-            .iter()
-            .flat_map(|core| core.reservations.iter().zip(&core.counters.reserved));
+        let alarms = self.cores.iter().flat_map(|core| {
+            core.reservations
+                .iter_enumerated()
+                .map(move |(id, it)| (it, &core.counters.alarms[core.layout.handler_of(id).0]))
+        });
         for ((reservation, counters), seen) in alarms.zip(&mut self.seen) {
             let Some((fd, guard)) = reservation.device.zip(reservation.notifier.as_ref()) else {
                 continue;

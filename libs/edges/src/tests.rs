@@ -34,7 +34,7 @@ fn ends<const N: usize>(periods: [u64; N], size: usize, overwrites_output: bool)
 impl End {
     fn job(&self, number: u64) -> Job {
         let release = Instant::START + self.period * number;
-        Job { rank: 0, number, release, deadline: Instant::NEVER }
+        Job { rank: 0, set: 0, number, release, deadline: Instant::NEVER }
     }
 
     fn produce(&mut self, numbers: impl IntoIterator<Item = u64>) {

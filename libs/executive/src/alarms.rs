@@ -26,7 +26,7 @@ impl<K: Kernel> Executive<K> {
             if !self.end_step(thread) && self.halt.is_none() {
                 self.finish_head(result.ending.outcome(), result.end);
             }
-            self.note_end(rank, now);
+            self.scheduler.work(rank, now);
         }
         self.advance(now);
         let head = self.head().filter(|&(_, its_thread)| its_thread == thread);
@@ -45,8 +45,7 @@ impl<K: Kernel> Executive<K> {
 
     /// Gives up on the alarm at the head of the queue, and on those that wait for the same handler.
     pub(super) fn cut_alarm(&mut self) {
-        let ((_, ticket), thread) = self.head().expect("it is in its step");
-        self.cut_off(thread);
+        let ((_, ticket), _) = self.head().expect("it is in its step");
         self.finish_head((Outcome::Overrun, None), self.now());
         self.cancel_alarms(|handler| handler == ticket.handler);
     }

@@ -7,37 +7,30 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 use index_vec::{IndexSlice, IndexVec};
 use rtsched_core::{Instant, Nanos};
 
-use super::ids::{BodyId, CoreId, HandlerId, ReservedId, TaskId};
+use super::ids::{BodyId, CoreId, HandlerId, TaskId};
 use super::layout::Layout;
 use super::progress::Progress;
 use super::timer::Timer;
 
-/// A number that one thread at a time writes: the holder of the executive's lock, or a monitor.
+/// A number that orders nothing.
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
 
 impl Counter {
-    #[inline]
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
 
-    #[inline]
     pub fn set(&self, value: u64) {
         self.0.store(value, Relaxed);
     }
 
-    #[inline]
-    pub fn add(&self, count: u64) {
-        self.set(self.get() + count);
-    }
-
-    /// For one that several threads write at once. Returns the sum.
-    pub fn add_shared(&self, count: u64) -> u64 {
+    /// Returns the sum.
+    pub fn add(&self, count: u64) -> u64 {
         self.0.fetch_add(count, Relaxed) + count
     }
 
-    #[inline]
+    /// For one that a single thread at a time writes.
     pub fn raise_to(&self, value: u64) {
         self.set(self.get().max(value));
     }
@@ -54,12 +47,10 @@ impl Default for Stamp {
 }
 
 impl Stamp {
-    #[inline]
     pub fn get(&self) -> Instant {
         Instant(self.0.get())
     }
 
-    #[inline]
     pub fn set(&self, at: Instant) {
         self.0.set(at.0);
     }
@@ -70,16 +61,9 @@ pub struct Counters {
     pub tasks: IndexVec<TaskId, TaskCounters>,
     pub progress: Progress,
     pub timer: Timer,
-    handlers: IndexVec<HandlerId, ProcessCounters>,
-    pub reserved: IndexVec<ReservedId, TurnCounters>,
+    pub alarms: IndexVec<HandlerId, AlarmCounters>,
     /// The latest alarm's id. It is all that the cores' counters share.
     last_id: Arc<Counter>,
-    /// Whoever raises a reserved alarm writes these two as well, and so do steps on other cores.
-    pub accepted: Counter,
-    pub rejected: Counter,
-    pub completed: Counter,
-    pub late: Counter,
-    pub aborted: Counter,
     pub stalls: Counter,
     pub longest_stall: Counter,
     pub dropped_records: Counter,
@@ -89,6 +73,8 @@ pub struct Counters {
     pub request_since: Stamp,
     /// When the bucket for requests will be full.
     pub bucket_full_at: Counter,
+    /// Whether an alarm or a request is waiting for the time that a step leaves of its wcet.
+    pub is_slack_awaited: AtomicBool,
     /// Set for good when nothing more will begin but reserved alarms, and then when not even those will.
     pub stopped: AtomicBool,
     pub closed: AtomicBool,
@@ -99,8 +85,7 @@ impl Counters {
         Self {
             tasks: layout.tasks().map(|_| TaskCounters::default()).collect(),
             progress: Progress::new(layout),
-            handlers: (0..=layout.alarms.len()).map(|_| ProcessCounters::default()).collect(),
-            reserved: layout.reserved().map(|_| TurnCounters::default()).collect(),
+            alarms: (0..=layout.alarms.len()).map(|_| AlarmCounters::default()).collect(),
             ..Self::default()
         }
     }
@@ -113,24 +98,22 @@ impl Counters {
     }
 
     pub(super) fn next_id(&self) -> u64 {
-        self.last_id.add_shared(1)
+        self.last_id.add(1)
     }
 
-    #[inline]
     pub fn process(&self, body: BodyId) -> &ProcessCounters {
         match body {
             BodyId::Task(task) => &self.tasks[task].process,
-            BodyId::Alarm(handler) => &self.handlers[handler],
+            BodyId::Alarm(handler) => &self.alarms[handler].process,
         }
     }
 
     /// Whether `handler` is a command that has no process.
     pub(super) fn is_down(&self, layout: &Layout, handler: HandlerId) -> bool {
         let is_command = layout.code(BodyId::Alarm(handler)).is_command();
-        is_command && self.handlers[handler].pid.load(Relaxed) == 0
+        is_command && self.alarms[handler].process.pid.load(Relaxed) == 0
     }
 
-    #[inline]
     pub fn has_stopped(&self) -> bool {
         self.stopped.load(Acquire)
     }
@@ -163,7 +146,6 @@ pub struct TaskCounters {
 }
 
 impl TaskCounters {
-    #[inline]
     pub(super) fn note_blocked(&self, blocked: Nanos) {
         self.last_blocked.set(blocked.0);
         self.max_blocked.raise_to(blocked.0);
@@ -192,20 +174,23 @@ impl Codes {
     }
 }
 
-/// A reserved alarm's.
 #[derive(Debug, Default)]
-pub struct TurnCounters {
-    /// The alarm whose turn began last, and when. Its guard writes the id last.
+pub struct AlarmCounters {
+    pub accepted: Counter,
+    pub rejected: Counter,
+    pub completed: Counter,
+    pub late: Counter,
+    pub aborted: Counter,
+    pub max_response: Counter,
+    /// When its step began, while it is in one.
+    pub began: Stamp,
+    pub process: ProcessCounters,
+    /// The rest are a reserved alarm's. Its guard writes when the last turn began, and then whose that is.
     pub(super) turn_of: AtomicU64,
     pub(super) turn_at: Stamp,
     /// Those of its `Turns`, by which other cores hold back what would be too soon.
     pub next_turn: Counter,
     pub in_order_from: Counter,
-    pub accepted: Counter,
-    pub rejected: Counter,
-    pub late: Counter,
-    pub aborted: Counter,
-    pub max_response: Counter,
     pub device_faults: Counter,
     pub is_device_down: AtomicBool,
 }

@@ -6,12 +6,12 @@ use rtsched_core::Nanos;
 use rtsched_core::model::OnOverrun;
 use rtsched_core::scheduler::{Holder, Job, Level};
 
-use super::ids::{LaneId, ThreadId};
+use super::Executive;
+use super::ids::ThreadId;
 use super::kernel::Kernel;
 use super::progress::Run;
 use super::record::Fact;
 use super::step::{Ending, StepResult};
-use super::{Executive, Thread};
 
 /// The most releases that `catch-up` runs after one overrun.
 const MAX_CATCH_UP: u64 = 8;
@@ -29,32 +29,25 @@ pub(super) struct Cut {
 }
 
 impl<K: Kernel> Executive<K> {
-    /// Where the task of `job` is among those that are cut off, or else where it would be.
-    pub(super) fn cut_of(&self, job: &Job) -> Result<usize, usize> {
-        self.cuts.binary_search_by_key(&job.rank, |cut| cut.job.rank)
+    /// Where the task of `job` is among those that are cut off.
+    pub(super) fn cut_of(&self, job: &Job) -> Option<usize> {
+        self.cuts.iter().position(|cut| cut.job.rank == job.rank)
     }
 
-    /// Takes the job of `lane` out of the schedule. Its consumers see stale input.
-    pub(super) fn cut_job(&mut self, lane: LaneId) {
-        let (job, set) = (self.lanes[lane].job, self.layout.lanes[lane].set);
-        let thread = self.lanes[lane].place.running().expect("it is in its step");
-        if !self.close_run(lane) {
-            return;
-        }
-        let (first, Ok(place) | Err(place)) = (job.number, self.cut_of(&job));
-        let cut = Cut { thread, job, first, last_owed: first, is_miss_counted: false };
-        self.cuts.insert(place, cut);
-        self.cut_off(thread);
-        let used = self.scheduler.usage(Holder::Job(set), Nanos::ZERO);
-        self.scheduler.cover_overshoot(set, true);
-        self.finish_job(lane);
+    /// Takes the job of `set`, whose step `thread` is in, out of the schedule. Its consumers see stale input.
+    pub(super) fn cut_job(&mut self, set: usize, thread: ThreadId) {
+        let (job, used) =
+            (self.scheduler.job(set), self.scheduler.usage(Holder::Job(set), Nanos::ZERO));
+        let first = job.number;
+        self.cuts.push(Cut { thread, job, first, last_owed: first, is_miss_counted: false });
+        self.scheduler.end_job(set, true);
         self.count_overrun(&job, (used.cpu_time, used.held - used.cpu_time), true);
     }
 
     /// Books the release of `job`, whose thread is still in the cut at this `place`.
     pub(super) fn pass_over(&mut self, place: usize, job: &Job) {
         let cut = self.cuts[place];
-        if !cut.is_miss_counted && self.kernel.is_in_step(cut.thread) {
+        if !cut.is_miss_counted && self.kernel.step_time(cut.thread).is_some() {
             self.cuts[place].is_miss_counted =
                 self.count_miss(&cut.job, self.now() + Nanos(1), true);
         }
@@ -84,14 +77,14 @@ impl<K: Kernel> Executive<K> {
             }
         }
         if job.number == last_owed {
-            self.cuts.remove(place);
+            self.cuts.swap_remove(place);
             self.end_step(thread);
             self.lacks_a_spare = false;
             return None;
         }
         let job = Job::new(&self.layout.plan, job.rank, job.number + 1);
         self.cuts[place] = Cut { job, is_miss_counted: false, ..self.cuts[place] };
-        Some(Run { job, end: job.rank + 1, lane: self.layout.lane_of(job.rank), is_awaited: false })
+        Some(Run { job, end: job.rank + 1 })
     }
 
     /// The thread that does the task at `rank`, unless that is cut off.
@@ -99,42 +92,46 @@ impl<K: Kernel> Executive<K> {
         self.threads[self.layout.worker_at(rank)].acting
     }
 
-    /// Finds another thread for the tasks of `stuck`, which is cut off. If there is none it says
-    /// so, once until a thread comes back.
-    pub(super) fn relieve(&mut self, stuck: ThreadId, lane: LaneId) -> bool {
-        let worker = self.threads[stuck].post;
-        let is_free =
-            |&id: &ThreadId| self.threads[id].lane.is_none() && !self.threads[id].is_cut_off;
-        let Some(relief) = [worker].into_iter().chain(self.layout.spares()).find(is_free) else {
-            if !std::mem::replace(&mut self.lacks_a_spare, true) {
-                self.record(Fact::NoSpare(self.layout.lanes[lane].set));
-            }
-            return false;
-        };
-        self.hand_over(stuck, relief);
-        true
+    /// The set in which `thread` does tasks, if it does any.
+    pub(super) fn set_of(&self, thread: ThreadId) -> Option<usize> {
+        let worker = self.threads[thread].post;
+        let rank = self
+            .layout
+            .ranks_of(worker)
+            .next()
+            .filter(|_| self.threads[worker].acting == thread)?;
+        Some(self.layout.plan.tasks()[rank].set)
+    }
+
+    /// Finds another thread for `job` than `stuck`, which is cut off. If there is none it says so, once
+    /// until a thread comes back.
+    pub(super) fn relieve(&mut self, stuck: ThreadId, job: &Job) -> bool {
+        let is_free = |&id: &ThreadId| self.set_of(id).is_none() && !self.threads[id].is_cut_off;
+        let relief =
+            [self.threads[stuck].post].into_iter().chain(self.layout.spares()).find(is_free);
+        match relief {
+            Some(relief) => self.hand_over(stuck, relief),
+            None if std::mem::replace(&mut self.lacks_a_spare, true) => {}
+            None => self.record(Fact::NoSpare(self.id(job))),
+        }
+        relief.is_some()
     }
 
     /// Gives a `thread` that was cut off its priority back. A worker then has its tasks back,
     /// unless a spare is in one of their steps.
     pub(super) fn rejoin(&mut self, thread: ThreadId) {
-        let Thread { lane, acting, .. } = self.threads[thread];
-        if lane.is_some() || acting != thread {
-            self.set_level(thread, Level::Top);
-        }
-        if let Some(lane) = self.threads[acting].lane.filter(|_| acting != thread)
-            && self.lanes[lane].place.running().is_none()
-            && self.close_run(lane)
-        {
+        let acting = self.threads[thread].acting;
+        let Some(set) = self.set_of(acting) else { return };
+        self.set_level(thread, Level::Top);
+        if acting != thread && self.places[set].running().is_none() && self.close_run(set) {
             self.hand_over(acting, thread);
             self.kernel.wake(acting);
         }
     }
 
     fn hand_over(&mut self, from: ThreadId, to: ThreadId) {
-        let (worker, lane) = (self.threads[from].post, self.threads[from].lane.take());
-        (self.threads[to].post, self.threads[to].lane) = (worker, lane);
-        self.threads[worker].acting = to;
+        let worker = self.threads[from].post;
+        (self.threads[to].post, self.threads[worker].acting) = (worker, to);
         self.set_level(to, Level::Top);
         self.set_level(from, Level::Ordinary);
     }

@@ -18,15 +18,17 @@ impl<K: Kernel> Executive<K> {
     /// A decision holds the lock for long. One that began whenever a step above its caller slept
     /// would hold up each such step in turn.
     pub fn may_decide(&mut self, caller: ThreadId) -> bool {
+        self.caller = Some(caller);
         self.catch_up();
-        let may = self.is_foremost(caller) || self.halt.is_some() || self.layout.is_best_effort();
-        if !may && !self.deferred.contains(&caller) {
+        self.police();
+        if self.is_foremost(caller) || self.halt.is_some() || self.layout.is_best_effort() {
+            return true;
+        }
+        if !self.deferred.contains(&caller) {
             self.deferred.push(caller);
         }
-        if !may && caller == ThreadId::DECIDER {
-            self.counters.request_since.set(Instant::NEVER);
-        }
-        may
+        self.end_request(caller);
+        false
     }
 
     fn is_foremost(&self, thread: ThreadId) -> bool {
@@ -47,7 +49,6 @@ impl<K: Kernel> Executive<K> {
     /// part of its own time.
     pub fn submit(&mut self, caller: ThreadId, submission: &Submission) -> Option<Verdict> {
         let is_step = self.threads[caller].step.is_some();
-        self.caller = Some(caller);
         let mut quote = self.quote(submission);
         // Only the first two in the queue matter to the timer.
         let is_news = self.scheduler.alarms().len() < 2;
@@ -60,6 +61,7 @@ impl<K: Kernel> Executive<K> {
             );
             if self.kernel.now() - self.now() > self.layout.plan.machine().request() {
                 self.catch_up();
+                self.police();
                 quote = self.quote(submission);
             }
         }
@@ -81,7 +83,6 @@ impl<K: Kernel> Executive<K> {
     }
 
     fn quote(&mut self, &Submission { handler, ask, .. }: &Submission) -> Option<Quote> {
-        self.police();
         if self.halt.is_some() {
             return None;
         }

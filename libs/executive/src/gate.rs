@@ -12,10 +12,10 @@ use rtsched_core::scheduler::{Admission, Promise, Reason, Turns};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MAX_PAYLOAD, Verdict};
 
-use super::counters::TurnCounters;
+use super::counters::AlarmCounters;
 use super::ids::{HandlerId, ReservedId};
 use super::layout::Layout;
-use super::record::{Fact, Recorder, Source, Trouble};
+use super::record::{Fact, Recorder, Source};
 use super::step::{AlarmStep, Payloads, Submission};
 
 /// The most arrivals that can wait. Only a stall, or a long deadline from a client, makes it more than two.
@@ -109,13 +109,12 @@ impl Gate {
             self.own().in_order_from.set(self.turns.in_order_from.0);
             promise
         });
-        if verdict.is_ok() { &self.own().accepted } else { &self.own().rejected }.add_shared(1);
         let admission = Admission { residual: Nanos::ZERO, verdict };
         Some(self.recorder.report_verdict(submission, admission, now))
     }
 
     /// For the guard, whose device has this `trouble` or is over it.
-    pub fn report_device(&mut self, trouble: Option<Trouble>, now: Instant) {
+    pub fn report_device(&mut self, trouble: Option<&'static str>, now: Instant) {
         self.own().device_faults.add(trouble.is_some().into());
         self.own().is_device_down.store(trouble.is_some(), Relaxed);
         self.recorder.record(now, Fact::Device { handler: self.handler(), trouble });
@@ -209,7 +208,7 @@ impl Gate {
         self.layout.handler_of(self.id).0
     }
 
-    fn own(&self) -> &TurnCounters {
-        &self.recorder.counters.reserved[self.id]
+    fn own(&self) -> &AlarmCounters {
+        &self.recorder.counters.alarms[self.handler()]
     }
 }

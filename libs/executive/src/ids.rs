@@ -14,11 +14,6 @@ define_index_type! {
 }
 
 define_index_type! {
-    /// Tasks that run one after another: a set, or where priorities decide nothing the tasks of one thread.
-    pub struct LaneId = usize;
-}
-
-define_index_type! {
     /// A named alarm, in the order of the task file. One more handles synthetic loads.
     pub struct HandlerId = usize;
 }

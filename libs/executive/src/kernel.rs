@@ -15,10 +15,7 @@ pub enum Priority {
 pub trait Kernel {
     fn now(&mut self) -> Instant;
 
-    /// Whether `thread` is inside a body's step. It costs next to nothing.
-    fn is_in_step(&self, thread: ThreadId) -> bool;
-
-    /// The CPU time of that step so far.
+    /// The CPU time so far of the step that `thread` is inside, if it is in one.
     fn step_time(&mut self, thread: ThreadId) -> Option<Nanos>;
 
     /// How many rows a decision has the time to visit. One that `is_hurried` must be no longer than a

@@ -5,19 +5,17 @@ use std::sync::Arc;
 
 use index_vec::IndexVec;
 use rtsched_core::model::{Alarm, Body, Needs, Threads};
-use rtsched_core::plan::{PlannedTask, Reserved};
+use rtsched_core::plan::{PlannedTask, Reserved, Set};
 use rtsched_core::scheduler::{Ask, Level};
 use rtsched_core::{Nanos, Plan};
 
-use super::ids::{BodyId, HandlerId, LaneId, ReservedId, TaskId, ThreadId};
+use super::ids::{BodyId, HandlerId, ReservedId, TaskId, ThreadId};
 use super::kernel::Priority;
 use super::record::Source;
 use super::step::Submission;
 
 /// The levels that no task or reserved alarm has: the supervisor's, the decider's and the alarms' top.
 const OWN_LEVELS: u8 = 3;
-/// The most jobs in a run. Booking them holds the lock, for less than a job may have to wait for it.
-const LONGEST_RUN: usize = 64;
 /// Where an alarm waits. The kernel's timer threads are here too.
 const BOTTOM: u8 = 1;
 /// The workers follow the supervisor and the deciders. A core may have none.
@@ -46,38 +44,16 @@ pub enum Role {
     Guard(ReservedId),
 }
 
-/// Where a task runs.
-#[derive(Clone, Debug)]
-pub(super) struct Seat {
-    thread: ThreadId,
-    lane: LaneId,
-    /// The rank before which a run that begins with it must end.
-    pub reach: usize,
-    /// The last of its producers in each other lane.
-    pub waits_for: Vec<usize>,
-}
-
-#[derive(Clone, Debug)]
-pub struct Lane {
-    pub tasks: Range<usize>,
-    pub set: usize,
-    /// Whether its first thread sleeps for its releases.
-    pub(super) has_timer: bool,
-    /// Whether any of its tasks waits for another lane.
-    pub(super) has_producers: bool,
-}
-
 #[derive(Clone, Debug, Default)]
 pub struct Layout {
     pub plan: Arc<Plan>,
     pub alarms: IndexVec<HandlerId, Alarm>,
     pub mode: Threads,
     pub roles: IndexVec<ThreadId, Role>,
-    pub lanes: IndexVec<LaneId, Lane>,
     /// How far a step may pass its limit. It is nothing if priorities are enforced.
     pub grace: Nanos,
-    /// By rank.
-    pub(super) seats: Vec<Seat>,
+    /// For each set, the rank of the last of its producers in each other set.
+    pub(super) producers: Vec<Vec<usize>>,
     /// The spares follow the workers, and the handlers follow them.
     spares: Range<usize>,
     /// How many workers the decider and admitted alarms stay below.
@@ -92,7 +68,7 @@ impl Layout {
     }
 
     /// Uses priorities up to `ceiling`, and a thread a set if there are too few for one a task.
-    /// With none it is best effort.
+    /// With none it is best effort, and its plan should be [apart](Plan::apart).
     pub fn new(plan: Arc<Plan>, alarms: &[Alarm], ceiling: Option<u8>) -> Self {
         let grace = if ceiling.is_some() { Nanos::ZERO } else { BEST_EFFORT_GRACE };
         let ceiling = ceiling.unwrap_or(USUAL_CEILING);
@@ -102,11 +78,25 @@ impl Layout {
         layout.alarms = alarms.to_vec().into();
         layout.roles.extend([Role::Supervisor, Role::Decider, Role::IdleDecider]);
         let mut spares = 0;
-        for (set, ranks) in plan.sets().iter().map(|set| set.ranks.clone()).enumerate() {
-            let size = if mode == Threads::PerSet { ranks.len() } else { 1 };
-            ranks
-                .step_by(size)
-                .for_each(|first| spares += layout.add_worker(set, first..first + size));
+        for (index, Set { ranks, .. }) in plan.sets().iter().enumerate() {
+            let (tasks, size) = (
+                &plan.tasks()[ranks.clone()],
+                if mode == Threads::PerSet { ranks.len() } else { 1 },
+            );
+            layout
+                .roles
+                .extend(ranks.clone().step_by(size).map(|first| Role::Worker(first..first + size)));
+            // So many can be cut off while another of the same thread goes on.
+            spares += tasks.iter().filter(|it| it.task.body != Body::Burn).count().min(size - 1);
+            if index < plan.shielded() {
+                layout.shielded = layout.roles.len() - FIRST_WORKER;
+            }
+            let producers =
+                tasks.iter().flat_map(|it| &it.task.inputs).filter(|&&it| it < ranks.start);
+            let mut producers = Vec::from_iter(producers.copied());
+            producers.sort_unstable_by(|a, b| b.cmp(a));
+            producers.dedup_by_key(|rank| plan.tasks()[*rank].set);
+            layout.producers.push(producers);
         }
         layout.spares = layout.roles.len()..layout.roles.len() + spares.min(plan.spare_threads());
         layout.roles.extend(layout.spares().map(|_| Role::Spare));
@@ -115,34 +105,6 @@ impl Layout {
         layout
     }
 
-    /// Returns how many of its tasks can be cut off while another of them goes on.
-    fn add_worker(&mut self, set: usize, ranks: Range<usize>) -> usize {
-        let own = &self.plan.tasks()[ranks.clone()];
-        if self.is_best_effort() || self.lanes.last().is_none_or(|last| last.set != set) {
-            let has_timer = self.plan.sets()[set].leads || self.is_best_effort();
-            self.lanes.push(Lane { tasks: ranks.clone(), set, has_timer, has_producers: false });
-        }
-        let (lane, thread) = (self.lanes.last_idx(), self.roles.push(Role::Worker(ranks.clone())));
-        self.lanes[lane].tasks.end = ranks.end;
-        self.shielded += usize::from(set < self.plan.shielded());
-        // A command is a run by itself.
-        let calls =
-            own.chunk_by(|one, next| !one.task.body.is_command() && !next.task.body.is_command());
-        for run in calls.flat_map(|calls| calls.chunks(LONGEST_RUN)) {
-            let reach = self.seats.len() + run.len();
-            for planned in run {
-                let mut waits_for = planned.task.inputs.clone();
-                waits_for.retain(|&producer| self.lane_of(producer) != lane);
-                waits_for.sort_unstable_by(|a, b| b.cmp(a));
-                waits_for.dedup_by_key(|producer| self.lane_of(*producer));
-                self.lanes[lane].has_producers |= !waits_for.is_empty();
-                self.seats.push(Seat { thread, lane, reach, waits_for });
-            }
-        }
-        own.iter().filter(|each| each.task.body != Body::Burn).count().min(own.len() - 1)
-    }
-
-    #[inline]
     pub fn is_best_effort(&self) -> bool {
         !self.grace.is_zero()
     }
@@ -153,57 +115,55 @@ impl Layout {
 
     /// The bodies whose steps `thread` may have to run.
     pub fn bodies_of(&self, thread: ThreadId) -> impl Iterator<Item = BodyId> {
-        let own = &self.roles[thread];
-        let ranks = self.roles.iter().filter_map(move |role| {
-            let Role::Worker(ranks) = role else { return None };
-            (role == own || *own == Role::Spare && ranks.len() > 1).then_some(ranks.clone())
-        });
-        let alarm = if let &Role::Handler(id) = own { Some(BodyId::Alarm(id)) } else { None };
-        ranks.flatten().map(|rank| BodyId::Task(self.id_at(rank))).chain(alarm)
+        let role = &self.roles[thread];
+        let shared = self
+            .roles
+            .indices()
+            .map(|it| self.ranks_of(it))
+            .filter(|ranks| *role == Role::Spare && ranks.len() > 1);
+        let alarm = if let &Role::Handler(id) = role { Some(BodyId::Alarm(id)) } else { None };
+        self.ranks_of(thread)
+            .chain(shared.flatten())
+            .map(|rank| BodyId::Task(self.id_at(rank)))
+            .chain(alarm)
     }
 
     pub fn libraries_of(&self, thread: ThreadId) -> impl Iterator<Item = BodyId> {
         self.bodies_of(thread).filter(|&body| matches!(self.code(body), Body::Library(_)))
     }
 
-    #[inline]
     pub fn task(&self, task: TaskId) -> &PlannedTask {
         &self.plan.tasks()[self.plan.rank_of(task.index())]
     }
 
     /// How long a step of `task` may take by our clock, which also counts the call.
-    #[inline]
     pub fn allowed(&self, task: TaskId) -> Nanos {
         self.task(task).task.wcet + self.plan.machine().call_overhead()
     }
 
     /// How long it may take before that counts as an overrun. A wcet of a few microseconds can have no
     /// room for two interrupts.
-    #[inline]
     pub fn tolerated(&self, task: TaskId) -> Nanos {
         self.allowed(task).max(self.interrupt() * 2)
     }
 
     /// What the kernel books to a step for an interrupt that falls in it.
-    #[inline]
     pub(super) fn interrupt(&self) -> Nanos {
         self.plan.machine().job_overhead / 3
     }
 
-    #[inline]
     pub fn shortest_stall(&self) -> Nanos {
         self.plan.machine().margin.max(self.plan.machine().request()).max(SHORTEST_STALL)
     }
 
-    #[inline]
-    pub(super) fn lane_of(&self, rank: usize) -> LaneId {
-        self.seats[rank].lane
+    /// Only a worker has any.
+    pub(super) fn ranks_of(&self, thread: ThreadId) -> Range<usize> {
+        if let Role::Worker(ranks) = &self.roles[thread] { ranks.clone() } else { 0..0 }
     }
 
-    #[inline]
-    pub(super) fn lanes_of(&self, set: usize) -> impl Iterator<Item = LaneId> + use<> {
-        let Range { start, end } = self.plan.sets()[set].ranks;
-        (self.seats[start].lane.index()..self.seats[end - 1].lane.index() + 1).map(LaneId::new)
+    /// Whether the first thread of `set` sleeps for its releases.
+    pub(super) fn has_timer(&self, set: usize) -> bool {
+        self.plan.sets()[set].leads || self.is_best_effort()
     }
 
     /// A named alarm that a step or a device has raised.
@@ -217,14 +177,13 @@ impl Layout {
         (0..self.plan.tasks().len()).map(|rank| self.id_at(rank))
     }
 
-    #[inline]
     pub fn id_at(&self, rank: usize) -> TaskId {
         TaskId::new(self.plan.id_at(rank))
     }
 
-    #[inline]
     pub(super) fn worker_at(&self, rank: usize) -> ThreadId {
-        self.seats[rank].thread
+        let place = if self.mode == Threads::PerSet { self.plan.tasks()[rank].set } else { rank };
+        ThreadId::new(FIRST_WORKER + place)
     }
 
     /// The handler of synthetic loads.
@@ -232,12 +191,10 @@ impl Layout {
         self.alarms.next_idx()
     }
 
-    #[inline]
     pub fn reserved(&self) -> impl Iterator<Item = ReservedId> + use<> {
         (0..self.plan.reserved().len()).map(ReservedId::new)
     }
 
-    #[inline]
     pub fn reservation_of(&self, handler: HandlerId) -> Option<ReservedId> {
         self.reserved().find(|&id| handler == self.terms(id).index)
     }
@@ -255,7 +212,6 @@ impl Layout {
         self.thread_of(BodyId::Alarm(self.synthetic())) + 1 + id.index()
     }
 
-    #[inline]
     pub fn thread_of(&self, body: BodyId) -> ThreadId {
         match body {
             BodyId::Task(task) => self.worker_at(self.plan.rank_of(task.index())),

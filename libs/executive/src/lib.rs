@@ -29,11 +29,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 
 use counters::Counters;
-use ids::{BodyId, LaneId, ReservedId, TaskId, ThreadId};
+use ids::{BodyId, ReservedId, TaskId, ThreadId};
 use index_vec::{IndexVec, index_vec};
 pub use jobs::Action;
 use kernel::{Kernel, Priority};
 use layout::{Layout, Role};
+use progress::Place;
 use record::{Fact, Outputs, Runner};
 use rtsched_core::scheduler::{Level, MAX_QUEUED, Rank, Scheduler};
 use rtsched_core::{Instant, Nanos};
@@ -54,8 +55,6 @@ struct Thread {
     level: Level,
     /// The priority that the kernel has for it.
     priority: Priority,
-    /// The lane in which it does tasks, if it does any.
-    lane: Option<LaneId>,
     /// The thread whose priority it has: itself, or for a spare the worker that it stands in for.
     post: ThreadId,
     /// For a worker, the thread that does its tasks: itself, or a spare.
@@ -76,8 +75,9 @@ pub struct Executive<K> {
     scheduler: Scheduler<Ticket>,
     payloads: Payloads,
     threads: IndexVec<ThreadId, Thread>,
-    lanes: IndexVec<LaneId, jobs::Lane>,
-    /// The tasks that are cut off, in order.
+    /// Each set's word, as last booked.
+    places: Vec<Place>,
+    /// The tasks that are cut off.
     cuts: Vec<cuts::Cut>,
     /// The alarm of each reserved alarm's latest turn.
     turns: IndexVec<ReservedId, u64>,
@@ -113,10 +113,8 @@ impl<K: Kernel> Executive<K> {
                 Role::IdleDecider | Role::Spare => Level::Ordinary,
                 _ => Level::Top,
             };
-            let lane =
-                if let Role::Worker(it) = role { Some(layout.lane_of(it.start)) } else { None };
             let priority = layout.priority(id, level);
-            Thread { level, priority, lane, post: id, acting: id, step: None, is_cut_off: false }
+            Thread { level, priority, post: id, acting: id, step: None, is_cut_off: false }
         };
         let threads: IndexVec<_, _> = layout.roles.iter_enumerated().map(thread).collect();
         let counters = Arc::clone(&outputs.recorder.counters);
@@ -129,7 +127,7 @@ impl<K: Kernel> Executive<K> {
             outputs,
             scheduler,
             payloads: Payloads::new(MAX_QUEUED),
-            lanes: layout.lanes.iter().map(|it| jobs::Lane::new(&layout, it.tasks.start)).collect(),
+            places: vec![Place::CLOSED; layout.plan.sets().len()],
             cuts: Vec::with_capacity(threads.len()),
             turns: index_vec![0; layout.plan.reserved().len()],
             deferred: Vec::with_capacity(threads.len()),
@@ -164,7 +162,7 @@ impl<K: Kernel> Executive<K> {
         self.outputs.publish(&self.scheduler);
         self.halt = Some(why);
         self.counters.stopped.store(true, Release);
-        self.lanes.indices().for_each(|lane| self.deactivate(lane));
+        (0..self.places.len()).for_each(|set| self.deactivate(set));
         for thread in self.threads.indices() {
             match self.layout.roles[thread] {
                 Role::Supervisor | Role::Guard(_) => {}
@@ -183,8 +181,6 @@ impl<K: Kernel> Executive<K> {
             self.abort_turns(id, gate::Gate::close, Outcome::Cancelled);
             self.set_level(self.layout.handler_of(id).1, Level::Ordinary);
         }
-        self.catch_up();
-        self.layout.reserved().for_each(|id| self.scheduler.end_turn(id.index()));
         self.counters.closed.store(true, Release);
     }
 

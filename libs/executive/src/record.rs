@@ -1,12 +1,13 @@
 //! What the executive tells the rest of the daemon, through wait-free rings.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rtsched_core::scheduler::{Admission, Promise, Reason, Scheduler};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MissCause, Outcome, Verdict};
 
-use super::counters::Counters;
+use super::counters::{AlarmCounters, Counters};
 use super::ids::{BodyId, HandlerId, TaskId};
 use super::step::{AlarmStep, Submission, Ticket};
 
@@ -24,7 +25,7 @@ impl Recorder {
             matches!(fact, Fact::Verdict { verdict: Err(_), .. } | Fact::Unsent { .. });
         let is_crowded = is_refusal && self.ring.slots() < self.ring.buffer().capacity() / 2;
         if is_crowded || self.ring.push(Record { at, fact }).is_err() {
-            self.counters.dropped_records.add_shared(1);
+            self.counters.dropped_records.add(1);
         }
     }
 
@@ -37,8 +38,8 @@ impl Recorder {
     ) -> Verdict {
         let &Submission { handler, ask, source, .. } = of;
         let verdict = it.verdict.map_err(|rejection| rejection.reason);
-        let Counters { accepted, rejected, .. } = &*self.counters;
-        if verdict.is_ok() { accepted } else { rejected }.add_shared(1);
+        let AlarmCounters { accepted, rejected, .. } = &self.counters.alarms[handler];
+        if verdict.is_ok() { accepted } else { rejected }.add(1);
         self.record(at, Fact::Verdict { handler, wcet: ask.wcet, verdict, source });
         Verdict::of(&it, at)
     }
@@ -53,11 +54,11 @@ pub struct Outputs {
 }
 
 impl Outputs {
-    #[inline]
     pub(super) fn publish(&mut self, scheduler: &Scheduler<Ticket>) {
         scheduler.save(self.checkpoints.input_buffer_mut());
         self.checkpoints.publish();
         self.recorder.counters.bucket_full_at.set(scheduler.bucket_full_at().0);
+        self.recorder.counters.is_slack_awaited.store(scheduler.is_slack_awaited(), Relaxed);
     }
 
     /// Reports the end of an alarm, which has a code if its handler returned. Says whether a client
@@ -68,11 +69,18 @@ impl Outputs {
         (outcome, code): (Outcome, Option<i32>),
         end: Instant,
     ) -> bool {
-        let (counters, late) = (&self.recorder.counters, code.is_some() && end > finish_by);
-        if code.is_some() { &counters.completed } else { &counters.aborted }.add(1);
-        counters.late.add(late.into());
-        let completion = Completion { id, handler, outcome, code, response: end - arrival, late };
-        self.recorder.record(end, Fact::Completion(completion));
+        let (counters, response) = (&self.recorder.counters.alarms[handler], end - arrival);
+        let late = code.is_some() && end > finish_by;
+        if code.is_some() {
+            counters.completed.add(1);
+            counters.late.add(late.into());
+            counters.max_response.raise_to(response.0);
+        } else {
+            counters.aborted.add(1);
+        }
+        let completion = Completion { id, handler, outcome, code, response, late };
+        // One that came through the socket a moment ago may be later than the last booking.
+        self.recorder.record(arrival + response, Fact::Completion(completion));
         awaited && self.completions.push(completion).is_ok()
     }
 }
@@ -85,7 +93,7 @@ pub struct Record {
 }
 
 /// `Unsent` is an alarm of another core that was rejected on this one, by its place in the task
-/// file. `NoSpare` is a set whose thread is cut off while every spare is taken. A `Device` has this
+/// file. `NoSpare` is a task whose thread is cut off while every spare is taken. A `Device` has this
 /// trouble, or no longer has any.
 #[derive(Clone, Copy, Debug)]
 pub enum Fact {
@@ -100,8 +108,8 @@ pub enum Fact {
     Miss { task: TaskId, job: u64, cause: MissCause },
     Skip { task: TaskId, job: u64, count: u64 },
     Stall(Nanos),
-    NoSpare(usize),
-    Device { handler: HandlerId, trouble: Option<Trouble> },
+    NoSpare(TaskId),
+    Device { handler: HandlerId, trouble: Option<&'static str> },
 }
 
 /// Who has the core.
@@ -122,23 +130,6 @@ pub enum Source {
     Remote(usize),
     /// The descriptor that its library named.
     Device,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trouble {
-    HangUp,
-    Error,
-    Closed,
-}
-
-impl Trouble {
-    pub fn describe(self) -> &'static str {
-        match self {
-            Self::HangUp => "it hung up",
-            Self::Error => "it reported an error",
-            Self::Closed => "its descriptor was closed",
-        }
-    }
 }
 
 /// The end of an alarm.

@@ -2,9 +2,11 @@
 
 use rtsched_core::scheduler::{Holder, Level, Rank};
 use rtsched_core::{Instant, Nanos};
+use rtsched_protocol::Outcome;
 
-use super::ids::{BodyId, ReservedId, ThreadId};
-use super::kernel::{Kernel, Priority};
+use super::gate::Gate;
+use super::ids::{BodyId, ThreadId};
+use super::kernel::Kernel;
 use super::layout::Role;
 use super::record::Runner;
 use super::{Executive, Halt};
@@ -66,7 +68,7 @@ impl<K: Kernel> Executive<K> {
     /// leaves. The call has been our own work at this `rank`.
     pub(super) fn review(&mut self, rank: Rank, mut rearm: Rearm) {
         self.police();
-        self.dispatch();
+        let orphaned_release = self.dispatch();
         if self.halt.is_none() {
             let requests = self.scheduler.place_requests();
             self.set_level(ThreadId::DECIDER, requests);
@@ -87,7 +89,7 @@ impl<K: Kernel> Executive<K> {
         }
         let end = if self.halt.is_none() { self.end } else { Instant::NEVER };
         let due = self.next_check.min(self.scheduler.next_move()).max(now + SHORTEST_PAUSE);
-        let due = due.min(self.orphaned_release());
+        let due = due.min(orphaned_release);
         self.set_timer(if rearm == Rearm::Now { now } else { due.min(end) }, rank);
         self.leave();
     }
@@ -104,21 +106,10 @@ impl<K: Kernel> Executive<K> {
 
     /// The caller keeps the core until it has switched away. Returns the present.
     fn note_work(&mut self, rank: Rank) -> Instant {
-        let (now, caller) =
-            (self.kernel.now(), &self.threads[self.caller.expect("one has entered")]);
-        let switch =
-            if caller.step.is_some() { Nanos::ZERO } else { self.layout.plan.machine().quantum() };
-        if caller.priority != Priority::Ordinary {
-            self.scheduler.work(rank, now + switch);
-        }
+        let (now, quantum) = (self.kernel.now(), self.layout.plan.machine().quantum());
+        let goes_on = self.caller.is_some_and(|it| self.threads[it].step.is_some());
+        self.scheduler.work(rank, if goes_on { now } else { now + quantum });
         now
-    }
-
-    /// The caller's step has ended, and it has been at our own work at this `rank` since, until `now`.
-    pub(super) fn note_end(&mut self, rank: Rank, now: Instant) {
-        if rank != Rank::LOWEST {
-            self.scheduler.work(rank, now);
-        }
     }
 
     /// Cuts off all who have had what they may. One that is not in its step is not at fault.
@@ -126,32 +117,36 @@ impl<K: Kernel> Executive<K> {
         self.scheduler.bill();
         let mut below = Rank::LOWEST;
         while let Some(holder) = self.scheduler.next_suspect(&mut below) {
-            let step = self.step_of(holder);
-            let Some(cpu_time) = step.and_then(|(_, it)| self.kernel.step_time(it)) else {
-                continue;
-            };
-            match self.scheduler.police(holder, cpu_time, self.layout.grace).then_some(holder) {
-                Some(Holder::Turn(place)) => self.cut_turn(ReservedId::new(place)),
-                Some(Holder::Job(set)) => self.cut_job(self.lane_of_set(set)),
-                Some(Holder::Alarm) => self.cut_alarm(),
-                Some(Holder::Request) | None => {}
+            if let Some((_, thread)) = self.step_of(holder)
+                && let Some(cpu_time) = self.kernel.step_time(thread)
+                && self.scheduler.police(holder, cpu_time, self.layout.grace)
+            {
+                self.cut_off(holder, thread);
             }
         }
     }
 
-    /// Takes real-time priority from the step of `thread`.
-    pub(super) fn cut_off(&mut self, thread: ThreadId) {
+    /// Takes real-time priority from the step of `holder`, which `thread` is in, and goes on without it.
+    fn cut_off(&mut self, holder: Holder, thread: ThreadId) {
+        if matches!(holder, Holder::Job(set) if !self.close_run(set)) {
+            return;
+        }
         let body = self.threads[thread].step.expect("it is in a step");
         self.threads[thread].is_cut_off = true;
         self.counters.process(body).cut_off_at.set(self.now());
         self.set_level(thread, Level::Ordinary);
+        match holder {
+            Holder::Job(set) => self.cut_job(set, thread),
+            Holder::Turn(place) => self.abort_turns(place.into(), Gate::cut, Outcome::Overrun),
+            Holder::Alarm | Holder::Request => self.cut_alarm(),
+        }
     }
 
     /// Notes that `thread` has returned from its step, and says whether that was cut off.
     pub(super) fn end_step(&mut self, thread: ThreadId) -> bool {
         let body = self.threads[thread].step.take().expect("it is in a step");
         if let BodyId::Alarm(handler) = body {
-            self.counters.progress.handlers[handler].set(Instant::NEVER);
+            self.counters.alarms[handler].began.set(Instant::NEVER);
         }
         self.counters.process(body).cut_off_at.set(Instant::NEVER);
         std::mem::take(&mut self.threads[thread].is_cut_off)
@@ -177,8 +172,8 @@ impl<K: Kernel> Executive<K> {
             Holder::Turn(place) => (self.turns[place], self.layout.handler_of(place.into()).0),
             Holder::Alarm => self.scheduler.head().map(|(it, ticket)| (it.id, ticket.handler))?,
             Holder::Job(set) => {
-                let lane = &self.lanes[self.lane_of_set(set)];
-                return Some((Runner::Task(self.id(&lane.job)), lane.place.running()?));
+                let thread = self.places[set].running()?;
+                return Some((Runner::Task(self.id(&self.scheduler.job(set))), thread));
             }
             Holder::Request => return None,
         };

@@ -104,7 +104,6 @@ pub struct StepResult {
 
 impl StepResult {
     /// Of a step that had the core throughout.
-    #[inline]
     pub fn plain(ending: Ending, start: Instant, end: Instant) -> Self {
         let (around, copying, lead_in, process_time) = Default::default();
         Self { ending, start, end, cpu_time: end - start, around, copying, lead_in, process_time }

@@ -36,7 +36,6 @@ impl Default for Spans {
 
 impl Timer {
     /// Says whether the supervisor must be woken to hear of that.
-    #[inline]
     pub(super) fn move_to(&self, due: Instant) -> bool {
         self.due.store(due.0, SeqCst);
         due.0 < self.armed.load(SeqCst)
@@ -69,7 +68,6 @@ impl Timer {
     }
 
     /// The span with this `number`, if there has been one.
-    #[inline]
     pub(super) fn span(&self, number: u64) -> Option<Range<Instant>> {
         let span = &self.spans.0[number as usize % SPANS];
         (number < self.count.load(Acquire)).then(|| span.start.get()..span.end.get())

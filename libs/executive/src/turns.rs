@@ -27,7 +27,7 @@ impl<K: Kernel> Executive<K> {
         }
         if !was_cut_off {
             self.scheduler.end_turn(id.index());
-            self.report_turn(id, alarm, result.ending.outcome(), result.end);
+            self.report_turn(alarm, result.ending.outcome(), result.end);
         }
         self.set_level(thread, Level::Top);
         if guard_waits {
@@ -36,38 +36,24 @@ impl<K: Kernel> Executive<K> {
         self.review(rank, Rearm::Later);
     }
 
-    pub(super) fn cut_turn(&mut self, id: ReservedId) {
-        self.cut_off(self.layout.handler_of(id).1);
-        self.scheduler.end_turn(id.index());
-        self.abort_turns(id, Gate::cut, Outcome::Overrun);
-    }
-
     /// Ends the alarm that `shut` gives up with this `outcome`, and cancels those that wait.
     pub(super) fn abort_turns(&mut self, id: ReservedId, shut: Shut, outcome: Outcome) {
         let current = self.kernel.with_gate(id, shut);
-        self.report_turn(id, current, (outcome, None), self.now());
+        self.book_turn(id);
+        self.scheduler.end_turn(id.index());
+        self.report_turn(current, (outcome, None), self.now());
         while let waiting @ Some(_) = self.kernel.with_gate(id, Gate::cancel) {
-            self.report_turn(id, waiting, (Outcome::Cancelled, None), self.now());
+            self.report_turn(waiting, (Outcome::Cancelled, None), self.now());
         }
     }
 
     fn report_turn(
         &mut self,
-        id: ReservedId,
         alarm: Option<AlarmStep>,
         outcome: (Outcome, Option<i32>),
         end: Instant,
     ) {
-        let Some((promise, ticket)) = alarm else { return };
-        // One that came through the socket a moment ago may be later than the last booking.
-        let (end, counters) = (end.max(ticket.arrival), &self.counters.reserved[id]);
-        if outcome.1.is_some() {
-            counters.late.add((end > promise.finish_by).into());
-            counters.max_response.raise_to((end - ticket.arrival).0);
-        } else {
-            counters.aborted.add(1);
-        }
-        if self.outputs.report_end((promise, ticket), outcome, end) {
+        if alarm.is_some_and(|alarm| self.outputs.report_end(alarm, outcome, end)) {
             self.kernel.notify_server();
         }
     }

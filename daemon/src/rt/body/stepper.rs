@@ -91,7 +91,8 @@ impl<'a> Stepper<'a> {
     /// The same for the run that it was last offered, if the offer stands when `wait` returns the present.
     #[inline]
     pub fn take(&mut self, tasks: &Tasks, wait: impl FnOnce(&mut CpuTime) -> Instant) -> Ran {
-        let Some(run) = self.shared.counters.progress.last_offer(&self.shared.layout, self.thread)
+        let Some(run) =
+            self.shared.counters.progress.last_offer(&self.shared.layout.plan, self.thread)
         else {
             return Err(wait(&mut self.cpu_time));
         };
@@ -125,10 +126,10 @@ impl<'a> Stepper<'a> {
         let Job { number, release, deadline, .. } = run.job;
         let epoch = self.shared.clock.first_epoch();
         let call = Call { number, release, deadline, epoch, payload: &[] };
-        let place = self.shared.counters.progress.cursor(self.thread, run);
+        let place = self.shared.counters.progress.cursor(self.thread, &run.job);
         let tasks = tasks.of(run);
         let (first, last) = (tasks.as_ptr(), tasks.last().expect("a run has a job"));
-        let (start, brief) = (Instant::START, self.brief(run));
+        let (start, brief) = (Instant::START, self.brief());
         let mut pass = Pass {
             run: *run,
             call,
@@ -212,7 +213,7 @@ impl<'a> Stepper<'a> {
         body.begin_alarm(call);
         let start = self.cpu_time.read(self.shared.clock.now());
         let allowed = wcet + self.shared.layout.plan.machine().call_overhead();
-        self.shared.counters.progress.handlers[handler].set(start);
+        self.shared.counters.alarms[handler].began.set(start);
         self.handle.begin_step(self.cpu_time.at(start));
         let ending = self.step(body, call, &start, allowed);
         let (result, _) =
@@ -222,10 +223,15 @@ impl<'a> Stepper<'a> {
     }
 
     #[inline]
-    fn brief(&self, run: &Run) -> Nanos {
+    fn brief(&self) -> Nanos {
         let longest =
             self.page_faults.brief().min(self.cpu_time.brief()).min(self.cycles.longest());
-        if run.is_awaited { Nanos::ZERO } else { longest }
+        if self.is_slack_awaited() { Nanos::ZERO } else { longest }
+    }
+
+    #[inline]
+    fn is_slack_awaited(&self) -> bool {
+        self.shared.counters.is_slack_awaited.load(Relaxed)
     }
 
     #[inline]
@@ -285,8 +291,10 @@ impl<'a> Stepper<'a> {
         let (left, copying) = (task.allowed - result.cpu_time, result.end - end);
         let has_next = !std::ptr::eq(task, pass.last);
         result.copying = copying;
-        let goes_on =
-            has_next && end <= due && is_in_order && !(run.is_awaited && left > self.lock_room);
+        let goes_on = has_next
+            && end <= due
+            && is_in_order
+            && !(self.is_slack_awaited() && left > self.lock_room);
         if !goes_on {
             self.page_faults.after_run(result.end, is_careful, has_next, counters);
         } else if is_careful && left > self.call_room {
@@ -294,7 +302,7 @@ impl<'a> Stepper<'a> {
             result.end = clock.now();
         }
         if goes_on && !self.cpu_time.has_switched(Nanos::ZERO) {
-            (pass.due, pass.brief) = (due + copying, self.brief(run));
+            (pass.due, pass.brief) = (due + copying, self.brief());
             Continue(result.end)
         } else {
             Break(result)

@@ -112,10 +112,8 @@ impl VirtualRun {
                     .for_each(|raise| self.run_alarm(bench, raise, now));
             }
             let set = &plan.sets()[index];
-            let (number, deadline) = (now.0 / set.period.0, now + set.deadline);
-            set.ranks
-                .clone()
-                .for_each(|rank| self.run_job(bench, Job { rank, number, release: now, deadline }));
+            let number = now.0 / set.period.0;
+            set.ranks.clone().for_each(|rank| self.run_job(bench, Job::new(&plan, rank, number)));
             releases.push(Reverse((now + set.period, index)));
         }
         if !bench.is_stopping() {
@@ -161,9 +159,10 @@ impl VirtualRun {
     }
 
     fn run_job(&mut self, bench: &mut Bench, job: Job) {
-        let Job { rank, number, release, deadline } = job;
+        let Job { rank, number, release, deadline, .. } = job;
         if release < self.absences[rank].1 || bench.is_stopping() {
-            return bench.progress.tasks[rank].skipped.add(1);
+            bench.progress.tasks[rank].skipped.add(1);
+            return;
         }
         let call = Call { number, release, deadline, epoch: Nanos::ZERO, payload: &[] };
         // A process that has ended between two jobs is away for no time.

@@ -56,6 +56,12 @@ impl Plan {
         self.again(self.given, self.threads, traffic, &mut Analyst::new()).map_err(too_hard)
     }
 
+    /// The same priorities and budgets, with a set for each thread. That is for a machine on which
+    /// priorities decide nothing, so that no task need wait there for any but its producers.
+    pub fn apart(&self) -> Result<Self, Diagnostic> {
+        Self { is_apart: true, ..self.clone() }.with_traffic(&self.traffic)
+    }
+
     pub(super) fn again(
         &self,
         machine: Machine,
@@ -64,13 +70,14 @@ impl Plan {
         analyst: &mut Analyst,
     ) -> Result<Self, Exhausted> {
         let ranked: Vec<_> = self.tasks.iter().map(|each| each.task.clone()).collect();
-        let Self { measured, spare_threads, ordering, .. } = *self;
+        let Self { measured, spare_threads, ordering, is_apart, .. } = *self;
         let outline = Self {
             given: machine,
             measured,
             threads,
             spare_threads,
             ordering,
+            is_apart,
             ids: self.ids.clone(),
             traffic: traffic.into(),
             reserved: self.reserved.clone(),
@@ -85,13 +92,14 @@ impl Plan {
         self.ids.iter().enumerate().for_each(|(rank, &id)| self.ranks[id] = rank);
         let punctual = ranked.iter().rposition(|task| task.punctual).map_or(0, |rank| rank + 1);
         let is_alike = |a: &Task, b: &Task| (a.period, a.due()) == (b.period, b.due());
-        let shielded = ranked[..punctual].chunk_by(is_alike);
-        let sets = shielded.clone().chain(ranked[punctual..].chunk_by(is_alike));
+        let sets =
+            ranked[..punctual].chunk_by(is_alike).chain(ranked[punctual..].chunk_by(is_alike));
         // With more than the daemon runs, their number is the problem to report.
         self.machine =
             self.given.with_sets(sets.clone().count().min(MAX_SETS), self.reserved.len());
-        self.shielded = shielded.count();
-        sets.for_each(|tasks| self.push_set(tasks));
+        let most = if self.is_apart && self.threads == Threads::PerTask { 1 } else { usize::MAX };
+        sets.flat_map(|tasks| tasks.chunks(most)).for_each(|tasks| self.push_set(tasks));
+        self.shielded = self.sets.partition_point(|set| set.ranks.start < punctual);
         reserved::analyse(&mut self.reserved, &self.machine, analyst)?;
         let of_sets = self.sets.iter().map(|set| Load { period: set.period, work: set.budget });
         self.demand = self.reserved.iter().map(Reserved::load).chain(of_sets).collect();

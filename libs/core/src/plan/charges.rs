@@ -54,6 +54,7 @@ impl Plan {
                 task: task.clone(),
                 set: self.sets.len(),
                 budget: Nanos::ZERO,
+                own: Nanos::ZERO,
                 response: None,
                 items: self.data_items(first + index, task, is_called),
                 is_called,
@@ -73,8 +74,10 @@ impl Plan {
                 items.cushion = cushion;
             }
             let all = work + items.start + items.check + items.spin + items.cushion;
-            self.tasks.push(PlannedTask { budget: machine.pace().stretch(all), ..planned });
+            let [budget, own] = [all, work].map(|length| machine.pace().stretch(length));
+            self.tasks.push(PlannedTask { budget, own, ..planned });
         }
+        debug_assert!(interval <= cushion, "rule 10: a run pays for its interval");
         self.sets.push(Set {
             period,
             deadline: tasks[0].due(),

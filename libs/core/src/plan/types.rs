@@ -27,6 +27,8 @@ pub struct Plan {
     pub(super) threads: Threads,
     pub(super) spare_threads: usize,
     pub(super) ordering: Ordering,
+    /// Whether each thread's tasks are a set by themselves.
+    pub(super) is_apart: bool,
     /// By rank. It is empty until the start hooks have run.
     pub(super) traffic: Vec<Traffic>,
     pub(super) tasks: Vec<PlannedTask>,
@@ -64,6 +66,8 @@ pub struct PlannedTask {
     pub set: usize,
     /// The time set aside for each job: its wcet, overhead, headroom, and any spin or reserve.
     pub budget: Nanos,
+    /// The part of that which is its step's own.
+    pub(crate) own: Nanos,
     /// The latest that its first job, which is its worst, can end. `None` if that is out of sight.
     /// Within a hair of a full core it may be an upper bound.
     pub response: Option<Nanos>,

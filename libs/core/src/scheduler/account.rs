@@ -41,13 +41,15 @@ pub(super) struct Slot {
     /// When it has a claim to the core from. Never, if the slot is empty.
     pub since: Instant,
     pub budget: Budget,
-    /// What is set aside for it, with the later jobs of its set.
-    pub charge: Nanos,
+    /// Our own work keeps the core from this slot and those below it until then.
+    own_work: Instant,
 }
 
 impl Slot {
     /// Requests and the alarm each have two: one on top, and one at the bottom.
     pub fn all(plan: &Plan) -> Vec<Self> {
+        let (since, budget, own_work) =
+            (Instant::NEVER, Budget::new(Nanos::ZERO, Nanos::ZERO, false), Instant::START);
         let unplanned = [Holder::Request, Holder::Alarm];
         let holders = (0..plan.reserved().len())
             .map(Holder::Turn)
@@ -55,12 +57,7 @@ impl Slot {
             .chain(unplanned)
             .chain((plan.shielded()..plan.sets().len()).map(Holder::Job))
             .chain(unplanned);
-        holders.map(Self::empty).collect()
-    }
-
-    pub fn empty(holder: Holder) -> Self {
-        let budget = Budget::new(Nanos::ZERO, Nanos::ZERO, false);
-        Self { holder, since: Instant::NEVER, budget, charge: Nanos::ZERO }
+        holders.map(|holder| Self { holder, since, budget, own_work }).collect()
     }
 }
 
@@ -88,6 +85,12 @@ impl<T> Scheduler<T> {
         &mut self.slots[index]
     }
 
+    /// Gives `holder` a `budget`, and a claim `since` an instant.
+    pub(super) fn fill(&mut self, holder: Holder, since: Instant, budget: Budget) {
+        let slot = self.slot_mut(holder);
+        (slot.since, slot.budget) = (since, budget);
+    }
+
     /// All who have a claim to the core `at` an instant, from the highest priority down.
     pub fn claimants(&self, at: Instant) -> impl Iterator<Item = Holder> {
         self.slots.iter().filter(move |slot| slot.since <= at).map(|slot| slot.holder)
@@ -111,38 +114,32 @@ impl<T> Scheduler<T> {
         if now <= self.now {
             return;
         }
-        let (from, is_promised) = (std::mem::replace(&mut self.now, now), self.has_promise());
-        let (mut end, mut of_requests, mut of_alarm) = (now, Nanos::ZERO, Nanos::ZERO);
-        let mut held_in_all = Nanos::ZERO;
+        let from = std::mem::replace(&mut self.now, now);
+        let (mut end, mut own_work) = (now, from);
+        let (mut held, mut of_requests) = (Nanos::ZERO, Nanos::ZERO);
         for index in 0..self.slots.len() {
             let slot = &mut self.slots[index];
-            let start = slot.since.max(from);
+            let (holder, start) = (slot.holder, slot.since.max(from));
+            own_work = own_work.max(slot.own_work);
             if start >= end {
                 continue;
             }
-            let (rank, until) = self.own_work;
-            let held = if Rank(index) >= rank { start.max(until) } else { start }..end;
-            match slot.holder {
-                Holder::Request => of_requests = end - start,
-                Holder::Alarm => of_alarm = end - held.start,
-                Holder::Turn(_) | Holder::Job(_) => {}
+            held += slot.budget.hold(start.max(own_work)..end);
+            if holder == Holder::Request {
+                of_requests = end - start;
             }
-            held_in_all += slot.budget.hold(held);
-            self.book(index);
+            self.book(holder);
             end = start;
-            if end == from {
-                break;
-            }
         }
-        debug_assert!(held_in_all <= now - from, "rule 1: one step at a time holds the core");
+        debug_assert!(held <= now - from, "rule 1: one step at a time holds the core");
         // The core was busy from the first claim on, and with any work of ours before that.
-        let busy = signed((now - end) + (end.min(self.own_work.1) - from));
+        let busy = signed((now - end) + (end.min(self.own_work) - from));
         self.unbilled += busy;
-        if is_promised {
-            self.tokens += signed(self.costs.refill().of(of_alarm)) - busy;
+        if self.has_promise() {
+            self.tokens -= busy;
         } else {
             // With no promise to keep, the bucket only limits requests.
-            let refilled = self.tokens + signed(self.costs.refill().of(now - from));
+            let refilled = self.tokens + signed(self.costs.refill.of(now - from));
             let left = refilled.min(self.costs.bucket) - signed(of_requests);
             self.tokens = left.max(self.costs.reserve.tokens);
         }
@@ -150,8 +147,10 @@ impl<T> Scheduler<T> {
 
     /// Says that our own work keeps the core from this `rank` down, from now `until` an instant. No step
     /// holds that time. It has been paid for at its bound: by a job, a turn or an alarm, or from slack.
-    pub fn work(&mut self, rank: Rank, until: Instant) {
-        self.own_work = (rank, until.max(self.own_work.1));
+    pub fn work(&mut self, Rank(index): Rank, until: Instant) {
+        if let Some(slot) = self.slots.get_mut(index) {
+            (slot.own_work, self.own_work) = (slot.own_work.max(until), self.own_work.max(until));
+        }
     }
 
     /// Says that the step of `holder` has begun `at` an instant, which may be later than now.
@@ -159,39 +158,37 @@ impl<T> Scheduler<T> {
         self.slot_mut(holder).budget.began = at;
     }
 
-    /// Brings the charge of the slot at this `index` up to date with its budget.
-    pub(super) fn book(&mut self, index: usize) {
-        let Slot { holder, budget, .. } = &self.slots[index];
-        let behind = if let Holder::Job(set) = *holder { self.behind(set) } else { Nanos::ZERO };
-        self.set_charge(index, budget.charge() + behind);
+    /// Brings the charge of `holder` up to date with its budget.
+    pub(super) fn book(&mut self, holder: Holder) {
+        let (behind, drawn) = match holder {
+            Holder::Job(set) => (self.cursors[set].behind, self.cursors[set].drawn),
+            _ => (Nanos::ZERO, Nanos::ZERO),
+        };
+        self.set_charge(holder, self.slot(holder).budget.charge() + behind - drawn);
     }
 
     /// The one place where charges are retired.
-    pub(super) fn set_charge(&mut self, index: usize, charge: Nanos) {
-        let slot = &mut self.slots[index];
-        let retired = signed(std::mem::replace(&mut slot.charge, charge)) - signed(charge);
-        match slot.holder {
-            Holder::Turn(place) => self.table.sporadic[place].pending = charge,
-            Holder::Job(set) => self.table.set_left(set, charge),
-            Holder::Alarm => self.queue[0].waiting.remaining = charge,
+    pub(super) fn set_charge(&mut self, holder: Holder, charge: Nanos) {
+        let before = match holder {
+            Holder::Turn(place) => &mut self.table.sporadic[place].pending,
+            Holder::Job(set) => &mut self.table.rows[set].left,
+            Holder::Alarm => &mut self.queue[0].waiting.remaining,
             Holder::Request => return,
-        }
-        if slot.holder != Holder::Alarm {
+        };
+        let before = std::mem::replace(before, charge);
+        let retired = signed(before) - signed(charge);
+        if holder == Holder::Alarm {
+            self.tokens += signed(self.costs.refill.of(before - charge));
+        } else {
             self.unbilled -= retired;
         }
-        if !self.queue.is_empty() {
+        if self.has_promise() {
             self.tokens += retired;
         }
     }
 
-    /// Whether an alarm is queued that can still end by its promise. One that is alone and out of time
-    /// cannot.
     pub(super) fn has_promise(&self) -> bool {
-        match self.queue.len() {
-            0 => false,
-            1 => !self.slot(Holder::Alarm).budget.is_spent(),
-            _ => true,
-        }
+        !self.queue.is_empty()
     }
 
     /// What there is in the bucket beyond what must be kept, as far as any promise depends on that.
@@ -227,9 +224,9 @@ impl<T> Scheduler<T> {
     /// is nobody's debt.
     pub fn forgive_stall(&mut self) {
         for index in 0..self.slots.len() {
-            if self.slots[index].budget.has_begun() {
+            if !self.slots[index].budget.held.is_zero() {
                 self.slots[index].budget.renew();
-                self.book(index);
+                self.book(self.slots[index].holder);
             }
         }
         (self.tokens, self.unbilled) = (self.costs.bucket, 0);

@@ -3,6 +3,7 @@
 //! All that a promise allows for counts as work ahead of the alarm. As time added to the finish it would
 //! be no use, since work that slips past a critical time ends a whole job later.
 
+use super::budget::Budget;
 use super::idle::IdleTime;
 use super::queue::Queued;
 use super::{Admission, Ask, CounterOffer, Level, MAX_QUEUED, Promise, Quote, Reason, Rejection};
@@ -63,13 +64,21 @@ impl<T> Scheduler<T> {
             self.tokens_at_demotion = self.tokens;
         }
         let remaining = self.plan.machine().alarm_budget(wcet);
-        let budget = self.budget(self.costs.pace.stretch(wcet), remaining, may_fault);
+        let budget =
+            self.as_driven(Budget::new(self.costs.pace.stretch(wcet), remaining, may_fault));
         let promise = admission.verdict.expect("it has a promise");
         debug_assert!(
             promise.finish_by >= self.now + self.backlog() + remaining + positive(self.tokens),
             "rule 8: a promise includes the queue and the whole bucket"
         );
-        self.enqueue(Queued { waiting: Waiting { promise, remaining, steals }, budget, cargo });
+        self.queue.push_back(Queued {
+            waiting: Waiting { promise, remaining, steals },
+            budget,
+            cargo,
+        });
+        if self.queue.len() == 1 {
+            self.load_head();
+        }
     }
 
     /// The longest wcet that would be accepted now without a deadline.
@@ -99,7 +108,7 @@ impl<T> Scheduler<T> {
         let budget = self.plan.machine().alarm_budget(ask.wcet);
         let ahead = self.backlog() + positive(tokens) + self.costs.out_of_step;
         // The bucket is refilled out of the alarms' time.
-        let alarms_share = self.costs.refill().rest();
+        let alarms_share = self.costs.refill.rest();
         let work = alarms_share.stretch(ahead + budget);
 
         let may_steal = self.queue.back().is_none_or(|last| last.waiting.steals);

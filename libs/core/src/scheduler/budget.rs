@@ -16,13 +16,14 @@ pub(super) struct Budget {
 
     /// Its wcet and the moving of its data, with the headroom.
     pub own: Nanos,
-    /// The rest of its charge, which is for our own work.
-    overhead: Nanos,
+    /// The rest of its charge, which is for our own work, and the part of that for a spin before it.
+    pub overhead: Nanos,
+    pub spin: Nanos,
     /// Whether it runs a user's code. Our own neither sleeps nor overruns.
     pub may_fault: bool,
     /// Never, if it has yet to.
     pub began: Instant,
-    is_renewed: bool,
+    pub is_renewed: bool,
 }
 
 impl Budget {
@@ -31,43 +32,32 @@ impl Budget {
         Self { limit: own, own, overhead, may_fault, began, ..Self::default() }
     }
 
-    /// One that is all its step's, and counts from the moment that it is entitled.
-    pub fn plain(charge: Nanos) -> Self {
-        Self { began: Instant::START, ..Self::new(charge, charge, false) }
-    }
-
-    #[inline]
     pub fn has_begun(&self) -> bool {
         self.began != Instant::NEVER
     }
 
     /// Counts a span in which it was entitled to the core, and returns how much of that it held.
-    #[inline]
     pub fn hold(&mut self, Range { start, end }: Range<Instant>) -> Nanos {
         self.held += end - start.max(self.began);
         end - start.max(self.began)
     }
 
-    #[inline]
     pub fn is_spent(&self) -> bool {
         self.held >= self.limit
     }
 
     /// Whether what it has left is not worth a check of its own.
-    #[inline]
     pub fn is_nearly_spent(&self, costs: &Costs) -> bool {
         self.time_left() <= costs.check
     }
 
-    #[inline]
     pub fn time_left(&self) -> Nanos {
         self.limit - self.held
     }
 
     /// What the account sets aside for it. Time past its limit takes nothing off this, and so costs slack.
-    #[inline]
     pub fn charge(&self) -> Nanos {
-        self.time_left() + self.overhead
+        self.time_left() + self.overhead - if self.has_begun() { self.spin } else { Nanos::ZERO }
     }
 
     /// How long it has held the core beyond its own time.
@@ -76,7 +66,6 @@ impl Budget {
     }
 
     /// Whether it has held the core since its CPU time was last noted.
-    #[inline]
     pub fn has_news(&self) -> bool {
         self.held > self.cpu_time.1
     }
@@ -89,7 +78,6 @@ impl Budget {
     ///
     /// The kernel can have had the headroom of those who preempted it. It can have had the tolerance
     /// too, but that is of no account until its time is [up](Self::is_nearly_spent).
-    #[inline]
     pub fn needed(&self, now: Instant, costs: &Costs) -> Nanos {
         let not_run = self.held - costs.pace.stretch(self.cpu_time.0);
         let headroom = costs.pace.rest().of(now - self.began - self.held);

@@ -12,7 +12,7 @@ use crate::time::Instant;
 /// The clone has room for a full queue too, so that saving to it never allocates.
 impl Clone for Scheduler {
     fn clone(&self) -> Self {
-        let mut clone = Self::with(Arc::clone(&self.plan), self.is_live, Arc::clone(&self.charges));
+        let mut clone = Self::with(Arc::clone(&self.plan), self.is_live);
         self.save(&mut clone);
         clone
     }
@@ -59,7 +59,7 @@ impl Scheduler {
         {
             self.finish_job(set);
             self.slot_mut(Holder::Job(set)).budget.held = budget.held - budget.limit;
-            self.book(self.rank(Holder::Job(set)).0);
+            self.book(Holder::Job(set));
         }
     }
 }

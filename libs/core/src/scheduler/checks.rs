@@ -8,6 +8,7 @@ use super::account::Slot;
 use super::{Holder, Level, Scheduler};
 use crate::demand::{positive, signed};
 use crate::model::OnOverrun;
+use crate::plan::Set;
 use crate::time::{Instant, Nanos};
 
 /// How long a hang that hurts nobody else may go unnoticed, unless its period is longer.
@@ -85,21 +86,21 @@ impl<T> Scheduler<T> {
     /// then. A step that has yet to be released takes another quantum to begin.
     fn due(&self, slot: &Slot, grace: Nanos, stray: Instant) -> Due {
         let &Slot { holder, since, ref budget, .. } = slot;
-        let (quantum, from) = (self.costs.quantum, self.now.max(self.own_work.1));
+        let (quantum, from) = (self.costs.quantum, self.now.max(self.own_work));
         let mut left = budget.limit + grace - budget.held + quantum;
-        // A stray waking that comes when the check is nearly due is that check.
+        // A stray waking that comes after the limit is the check.
         let is_interrupted =
-            (self.now.max(since)..from.max(since) + left - self.costs.check).contains(&stray);
+            (self.now.max(since)..from.max(since) + left - quantum).contains(&stray);
         let interruption = if is_interrupted { self.costs.check } else { Nanos::ZERO };
         left += interruption;
         match holder {
             Holder::Job(set) => {
-                let release = self.table.rows()[set].release;
+                let release = self.table.rows[set].release;
                 let start = if budget.has_begun() { from } else { from.max(release + quantum) };
                 let (Slack { own, below }, wait) =
                     (self.slacks[set], signed(from.max(since) - self.now + interruption));
                 let slack = Slack { own: own - wait, below: below - wait };
-                let interval = self.charges[self.cursors[set].rank].interval;
+                let interval = self.interval(set);
                 let least = slack.own.min(slack.below);
                 let spare = self.lendable(least, self.costs.reserve);
                 let mut loan = self.loan_to_job(set, slack, true).max(self.patience(set, slack));
@@ -122,14 +123,23 @@ impl<T> Scheduler<T> {
                 let stay = if self.alarm_level == Level::Top { self.room().0 } else { Nanos::MAX };
                 let moves = (self.now + stay.min(self.ledger.left())).max(from + quantum);
                 let paid = if budget.may_fault { moves.min(from + left) } else { moves };
-                let can_buy = self.alarm_level == Level::Bottom
-                    && self.spare_tokens(self.costs.reserve) >= signed(self.costs.check);
-                Due { paid, loan: self.loan_to_alarm().min(moves - paid), can_buy }
+                let spare = positive(self.spare_tokens(self.costs.reserve));
+                let can_buy = self.alarm_level == Level::Bottom && spare >= self.costs.check;
+                Due { paid, loan: spare.min(moves - paid), can_buy }
             }
             Holder::Turn(_) | Holder::Request => {
                 Due { paid: from + left, loan: Nanos::ZERO, can_buy: false }
             }
         }
+    }
+
+    /// How long the run of `set` can go without a check, however soon its step is out of time. No check is
+    /// put off past its end, and one with no code needs none before that.
+    fn interval(&self, set: usize) -> Nanos {
+        let Set { has_code, interval, cushion, .. } = self.plan.sets()[set];
+        let (own, behind) = (self.slot(Holder::Job(set)).budget.own, self.cursors[set].behind);
+        let run = if behind.is_zero() { Nanos::ZERO } else { own + behind - cushion };
+        if has_code { interval.min(run) } else { run }
     }
 
     /// Nobody guards the deadlines of a task that is alone in its set and skips what it misses: its hang

@@ -22,6 +22,8 @@ pub(super) struct Keep {
 pub(super) struct Costs {
     /// The share of the time base that is ours.
     pub pace: Share,
+    /// The share of the time that flows into the bucket. Where requests are free, none need.
+    pub refill: Share,
     pub tolerance: Nanos,
     pub lock_wait: Nanos,
     pub quantum: Nanos,
@@ -80,6 +82,7 @@ impl Costs {
         let for_checks = longest_delay + machine.margin;
         Self {
             pace: machine.pace(),
+            refill: if check.is_zero() { Share::NONE } else { REQUESTS_SHARE },
             tolerance,
             lock_wait: machine.lock_wait(),
             quantum: machine.quantum(),
@@ -97,10 +100,5 @@ impl Costs {
             least_bucket: signed(longest_delay + request / 2),
             out_of_step: plan.spin() + plan.sporadic().iter().map(|load| load.work).sum(),
         }
-    }
-
-    /// The share of the time that flows into the bucket. Where requests are free, none need.
-    pub fn refill(&self) -> Share {
-        if self.check.is_zero() { Share::NONE } else { REQUESTS_SHARE }
     }
 }

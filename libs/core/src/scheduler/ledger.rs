@@ -36,7 +36,6 @@ impl Ledger {
     }
 
     /// It is negative if more has been spent than was allowed.
-    #[inline]
     pub fn balance(&self) -> i64 {
         signed(self.allowance.unwrap_or(Nanos::MAX)) - signed(self.spent)
     }
@@ -63,7 +62,6 @@ impl Ledger {
     }
 
     /// Forgets the charges that no window reaching `now` contains.
-    #[inline]
     pub fn advance(&mut self, now: Instant) {
         if now >= Instant::START + SLOT * (self.newest + 1) {
             self.expire(now.0 / SLOT.0);

@@ -30,8 +30,8 @@ use account::Slot;
 pub use account::{Holder, Rank};
 use budget::Budget;
 use costs::Costs;
+use jobs::Cursor;
 pub use jobs::Job;
-use jobs::{Charge, Cursor};
 use ledger::Ledger;
 pub use paper::SetStatus;
 pub use placement::{Level, Placement};
@@ -58,14 +58,12 @@ pub struct Scheduler<T = ()> {
     /// Whether steps are told apart from our own work around them. In a simulation they are not.
     is_live: bool,
     effort: u64,
-    /// By rank.
-    charges: Arc<[Charge]>,
 
     now: Instant,
     /// All who can be entitled to the core, from the highest priority down.
     slots: Vec<Slot>,
-    /// Our own work keeps the core from this rank and those below it, until this instant.
-    own_work: (Rank, Instant),
+    /// When the last of our own work ends.
+    own_work: Instant,
     table: Table,
     /// By set.
     cursors: Vec<Cursor>,
@@ -90,27 +88,26 @@ pub struct Scheduler<T = ()> {
 impl Scheduler {
     /// The state at the first release, for a driver in which a job is plain work as long as its budget.
     pub fn new(plan: Arc<Plan>) -> Self {
-        Self::with(Arc::clone(&plan), false, Charge::all(&plan, false))
+        Self::with(plan, false)
     }
 }
 
 impl<T> Scheduler<T> {
     /// The same for one that runs real steps, says when each begins, and cuts off those that it is told to.
     pub fn live(plan: Arc<Plan>) -> Self {
-        Self::with(Arc::clone(&plan), true, Charge::all(&plan, true))
+        Self::with(plan, true)
     }
 
-    fn with(plan: Arc<Plan>, is_live: bool, charges: Arc<[Charge]>) -> Self {
+    fn with(plan: Arc<Plan>, is_live: bool) -> Self {
         let (costs, table) = (Costs::new(&plan), Table::new(&plan));
         let mut scheduler = Self {
             costs,
             hyperperiod: plan.hyperperiod(),
             is_live,
             effort: DEFAULT_EFFORT,
-            charges,
             now: Instant::START,
             slots: Slot::all(&plan),
-            own_work: (Rank::HIGHEST, Instant::START),
+            own_work: Instant::START,
             cursors: vec![Cursor::default(); plan.sets().len()],
             given_to_turns: Nanos::ZERO,
             queue: VecDeque::with_capacity(MAX_QUEUED),
@@ -146,8 +143,9 @@ impl<T> Scheduler<T> {
         self.ledger.allowance().map(|_| self.ledger.left())
     }
 
-    /// The budget of work that is charged this much in `all`, of which so much is its step's `own`.
-    fn budget(&self, own: Nanos, all: Nanos, may_fault: bool) -> Budget {
-        if self.is_live { Budget::new(own, all, may_fault) } else { Budget::plain(all) }
+    /// In a simulation all of a `budget` is its step's, and counts from the moment that it is entitled.
+    fn as_driven(&self, budget: Budget) -> Budget {
+        let plain = || Budget::new(budget.charge(), budget.charge(), false);
+        if self.is_live { budget } else { Budget { began: Instant::START, ..plain() } }
     }
 }

@@ -1,6 +1,6 @@
 //! Where the alarm at the head of the queue runs, and where requests are served.
 
-use super::account::Slot;
+use super::budget::Budget;
 use super::{Holder, Scheduler};
 use crate::demand::{positive, signed};
 use crate::time::{Instant, Nanos};
@@ -53,11 +53,13 @@ impl<T> Scheduler<T> {
         } else {
             (Level::Bottom, self.now + allowed)
         };
-        // A promise has paid for every promotion but those that jobs have left enough for.
+        // A promise has paid for every promotion within the alarm's limit, but for those that jobs have
+        // left enough for.
+        let is_promised = !self.slot(Holder::Alarm).budget.is_spent();
         let (left_by_jobs, price) =
             (self.tokens - self.tokens_at_demotion, signed(self.costs.promotion));
         match (self.alarm_level == Level::Top, level == Level::Top) {
-            (false, true) if left_by_jobs < price => self.tokens += price,
+            (false, true) if is_promised && left_by_jobs < price => self.tokens += price,
             (true, false) => self.tokens_at_demotion = self.tokens,
             _ => {}
         }
@@ -74,11 +76,11 @@ impl<T> Scheduler<T> {
     }
 
     pub(super) fn move_alarm(&mut self, level: Level) {
-        let slot = std::mem::replace(self.slot_mut(Holder::Alarm), Slot::empty(Holder::Alarm));
+        let budget = self.slot(Holder::Alarm).budget;
+        self.fill(Holder::Alarm, Instant::NEVER, Budget::default());
         self.alarm_level = level;
-        let has_claim = level != Level::Ordinary && !self.queue.is_empty();
-        let since = if has_claim { Instant::START } else { Instant::NEVER };
-        *self.slot_mut(Holder::Alarm) = Slot { since, ..slot };
+        let has_claim = level != Level::Ordinary && self.has_promise();
+        self.fill(Holder::Alarm, if has_claim { Instant::START } else { Instant::NEVER }, budget);
     }
 
     /// Where the head of the queue was last placed.
@@ -158,7 +160,7 @@ impl<T> Scheduler<T> {
     pub(super) fn bucket_has(&self, tokens: i64) -> Instant {
         match positive(tokens - self.tokens) {
             Nanos::ZERO => self.now,
-            lacking => self.now + self.costs.refill().stretch(lacking),
+            lacking => self.now + self.costs.refill.stretch(lacking),
         }
     }
 }

@@ -7,9 +7,6 @@ use super::{Holder, Rank, Scheduler};
 use crate::demand::{positive, signed};
 use crate::time::Nanos;
 
-/// An alarm with none queued behind it delays nobody, and is given up only after this many limits.
-const LONE_ALARM_LIMITS: u64 = 4;
-
 /// How a step has used the core.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Usage {
@@ -43,7 +40,7 @@ impl<T> Scheduler<T> {
     /// that cannot make sure that the entitled thread runs.
     pub fn police(&mut self, holder: Holder, cpu_time: Nanos, grace: Nanos) -> bool {
         self.slot_mut(holder).budget.note_cpu_time(cpu_time);
-        self.give_benefit_of_doubt(self.rank(holder).0);
+        self.give_benefit_of_doubt(holder);
         let budget = &self.slot(holder).budget;
         let is_past_limit = budget.may_fault && budget.held >= budget.limit + grace;
         let is_cut_off = is_past_limit && self.loan(holder) <= self.costs.quantum;
@@ -57,8 +54,8 @@ impl<T> Scheduler<T> {
     /// No clock tells a step that slept from one that the kernel delayed. So one that has not had its
     /// CPU time has its limit raised, as far as there is slack. Only one that would be cut off has the
     /// reserve for that.
-    fn give_benefit_of_doubt(&mut self, index: usize) {
-        let Slot { holder, budget, .. } = self.slots[index];
+    fn give_benefit_of_doubt(&mut self, holder: Holder) {
+        let budget = self.slot(holder).budget;
         let had = budget.limit.max(budget.held);
         let wanted = budget.needed(self.now, &self.costs) - had;
         if wanted.is_zero() {
@@ -76,8 +73,7 @@ impl<T> Scheduler<T> {
         if self.spare(first_delayed, keep) < signed(wanted) {
             self.table.sharpen(first_delayed, self.now);
         }
-        let mut spare =
-            positive(self.spare(first_delayed, keep).min(self.tokens_for(holder, keep.tokens)));
+        let mut spare = positive(self.spare(first_delayed, keep));
         if let Holder::Turn(_) = holder {
             // The reserved alarms below it have the tolerance for all the delays in their busy period.
             spare = spare.min(self.costs.tolerance - self.given_to_turns);
@@ -90,21 +86,12 @@ impl<T> Scheduler<T> {
         if let Holder::Turn(_) = holder {
             self.given_to_turns += given;
         }
-        self.slots[index].budget.limit = had + given;
-        self.book(index);
+        self.slot_mut(holder).budget.limit = had + given;
+        self.book(holder);
         debug_assert!(
             self.spare(first_delayed, self.costs.floor) >= 0,
             "rule 5: nobody takes the floor"
         );
-    }
-
-    /// An alarm that is out of time has a promise again once its limit is raised.
-    fn tokens_for(&self, holder: Holder, kept: i64) -> i64 {
-        if holder == Holder::Alarm && self.tokens >= 0 {
-            self.tokens - kept
-        } else {
-            signed(Nanos::MAX)
-        }
     }
 
     /// How much longer `holder` can have the core, once it is past its limit, before that could hurt
@@ -116,7 +103,7 @@ impl<T> Scheduler<T> {
                 let slack = Slack { own, below: self.table.least_slack(set + 1, self.now).0 };
                 self.loan_to_job(set, slack, self.entitled() == Some(holder))
             }
-            Holder::Alarm => self.loan_to_alarm(),
+            Holder::Alarm => positive(self.spare_tokens(self.costs.reserve)),
             Holder::Turn(_) | Holder::Request => Nanos::ZERO,
         }
     }
@@ -126,19 +113,10 @@ impl<T> Scheduler<T> {
     /// spin.
     pub(super) fn loan_to_job(&self, set: usize, slack: Slack, is_entitled: bool) -> Nanos {
         let Costs { reserve, cut, .. } = self.costs;
-        let is_last = self.charges[self.cursors[set].rank].behind.is_zero();
+        let is_last = self.cursors[set].behind.is_zero();
         let kept =
             if is_last && is_entitled { signed(self.plan.spin() + cut) } else { reserve.slack };
         positive(self.lendable(slack.below, reserve).min(slack.own - kept))
-    }
-
-    pub(super) fn loan_to_alarm(&self) -> Nanos {
-        let budget = &self.slot(Holder::Alarm).budget;
-        if self.queue.len() == 1 {
-            (budget.limit + self.costs.cut * 2) * LONE_ALARM_LIMITS - budget.held.max(budget.limit)
-        } else {
-            positive(self.spare_tokens(self.costs.reserve))
-        }
     }
 
     /// What can be lent beside sets that have this `slack`, with so much to `keep`. It is negative if

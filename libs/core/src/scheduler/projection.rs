@@ -35,7 +35,7 @@ impl Projection {
 
     /// Serves `work`, visiting about as many rows as the `effort` says. Returns what is left of it.
     pub fn serve(&mut self, mut work: Nanos, due: Instant, effort: u64) -> Nanos {
-        for _ in 0..=effort / self.table.rows().len().max(1) as u64 {
+        for _ in 0..=effort / self.table.rows.len().max(1) as u64 {
             if work.is_zero() {
                 break;
             }

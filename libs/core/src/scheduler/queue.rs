@@ -1,6 +1,5 @@
 //! The accepted alarms, which run first come, first served.
 
-use super::account::Slot;
 use super::budget::Budget;
 use super::{Holder, Level, Promise, Scheduler};
 use crate::time::Nanos;
@@ -38,16 +37,9 @@ impl<T> Scheduler<T> {
         self.queue.front().map(|alarm| (alarm.waiting.promise, &alarm.cargo))
     }
 
-    pub(super) fn enqueue(&mut self, alarm: Queued<T>) {
-        self.queue.push_back(alarm);
-        if self.queue.len() == 1 {
-            self.load_head();
-        }
-    }
-
     /// Takes the head off the queue, because it has ended or is cut off. What it left goes into the bucket.
     pub fn finish_alarm(&mut self) {
-        self.set_charge(self.rank(Holder::Alarm).0, Nanos::ZERO);
+        self.set_charge(Holder::Alarm, Nanos::ZERO);
         self.queue.pop_front();
         self.load_head();
     }
@@ -63,11 +55,8 @@ impl<T> Scheduler<T> {
 
     /// Only the head has a slot. It takes over the place of the one before it.
     pub(super) fn load_head(&mut self) {
-        let mut slot = Slot::empty(Holder::Alarm);
-        if let Some(head) = self.queue.front() {
-            (slot.budget, slot.charge) = (head.budget, head.waiting.remaining);
-        }
-        *self.slot_mut(Holder::Alarm) = slot;
+        self.slot_mut(Holder::Alarm).budget =
+            self.queue.front().map(|it| it.budget).unwrap_or_default();
         self.move_alarm(if self.queue.is_empty() { Level::Bottom } else { self.alarm_level });
     }
 

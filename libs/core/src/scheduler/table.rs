@@ -23,7 +23,7 @@ pub(super) struct Row {
     pub release: Instant,
     pub deadline: Instant,
     /// What is left of the budgets of the job's tasks.
-    left: Nanos,
+    pub left: Nanos,
     /// The work of the set that is released before `deadline`.
     due: Nanos,
     /// Both leave out what reserved alarms take.
@@ -51,7 +51,6 @@ pub(super) struct Sporadic {
 impl Sporadic {
     /// The most that it can take from `now` with turns that begin before `x`, and when the last of those
     /// would.
-    #[inline]
     fn before(&self, now: Instant, x: Instant) -> (Nanos, Instant) {
         let (first, Load { period, work }) = (self.next.max(now), self.load);
         match (x - first).0.div_ceil(period.0) {
@@ -73,7 +72,7 @@ pub(super) struct Table {
     loads: Vec<Load>,
     /// How many sets alarms stay below.
     shielded: usize,
-    rows: Vec<Row>,
+    pub rows: Vec<Row>,
     pub sporadic: Vec<Sporadic>,
 }
 
@@ -138,13 +137,7 @@ impl Table {
         self.sporadic.copy_from_slice(&source.sporadic);
     }
 
-    #[inline]
-    pub fn rows(&self) -> &[Row] {
-        &self.rows
-    }
-
     /// Retires all of `set`'s work before `job`, and none of that job's.
-    #[inline]
     pub fn open(&mut self, set: usize, job: u64) {
         let (Load { period, work }, row) = (self.loads[set], &mut self.rows[set]);
         let (jobs, release) = (job.wrapping_sub(row.job) as i64, Instant::START + period * job);
@@ -179,24 +172,17 @@ impl Table {
         }
     }
 
-    #[inline]
-    pub fn set_left(&mut self, set: usize, left: Nanos) {
-        self.rows[set].left = left;
-    }
-
     /// The work that all sets have retired since the start.
     pub fn retired(&self) -> Nanos {
         self.rows.iter().map(|row| row.due - row.left).sum()
     }
 
     /// The most that reserved alarms can take from `now`, with their arrivals before `x`.
-    #[inline]
     pub fn reserved_before(&self, now: Instant, x: Instant) -> Nanos {
         self.sporadic.iter().map(|each| each.before(now, x).0).sum()
     }
 
     /// Each set's slack, from the highest priority down. Negative if a deadline may be lost.
-    #[inline]
     pub fn slacks(&self, now: Instant) -> impl Iterator<Item = i64> {
         self.rows.iter().scan(-signed(now.since_start()), move |lead, row| {
             *lead += signed(row.due) - signed(row.left);
@@ -206,7 +192,6 @@ impl Table {
 
     /// The greatest surplus that `row` can still count on. Only a fault or a stall leaves a job
     /// unfinished past its peak.
-    #[inline]
     fn best(&self, row: &Row, now: Instant) -> i64 {
         let end = Peak { surplus: row.surplus_at_deadline, at: row.deadline };
         let peak = if now < row.peak.at { row.peak } else { end };
@@ -235,7 +220,6 @@ impl Table {
     }
 
     /// The least slack of the sets `from` one down, and the first set that has it.
-    #[inline]
     pub fn least_slack(&self, from: usize, now: Instant) -> (i64, usize) {
         let none = (signed(Nanos::MAX), self.rows.len().saturating_sub(1));
         self.slacks(now).zip(0..).skip(from).min().unwrap_or(none)
@@ -243,14 +227,12 @@ impl Table {
 
     /// How long an alarm can be on top from `now` if it leaves so much slack `kept`, and the set that
     /// allows it no longer.
-    #[inline]
     pub fn room(&self, now: Instant, kept: i64) -> (Nanos, usize) {
         let (slack, set) = self.least_slack(self.shielded, now);
         (positive(slack - kept), set)
     }
 
     /// How long it is from `now` until a set that alarms stay below has a job.
-    #[inline]
     pub fn shield_gap(&self, now: Instant) -> Nanos {
         self.rows
             .iter()
@@ -260,7 +242,6 @@ impl Table {
     }
 
     /// How long the core is idle from `now`.
-    #[inline]
     pub fn gap(&self, now: Instant) -> Nanos {
         self.rows.iter().map(|row| row.release).fold(Instant::NEVER, Instant::min) - now
     }
@@ -272,7 +253,6 @@ impl Table {
     }
 
     /// The active set with the highest priority, and when a set above it is next released.
-    #[inline]
     fn front(&self, now: Instant) -> (Option<usize>, Instant) {
         let mut preemption = Instant::NEVER;
         for (set, row) in self.rows.iter().enumerate() {

@@ -1,6 +1,6 @@
 //! Reserved alarms: when their arrivals have their turns, and those turns in the account.
 
-use super::account::Slot;
+use super::budget::Budget;
 use super::{CounterOffer, Holder, Reason, Rejection, Scheduler};
 use crate::plan::{Plan, Reserved};
 use crate::time::{Instant, Nanos};
@@ -91,16 +91,15 @@ impl<T> Scheduler<T> {
     /// Opens a turn that was due `at` an instant.
     pub fn begin_turn(&mut self, place: usize, at: Instant) {
         let Reserved { interval, own, budget: charge, .. } = self.plan.reserved()[place];
-        let budget = self.budget(own, charge, true);
-        self.slots[place] = Slot { holder: Holder::Turn(place), since: at, budget, charge };
+        self.fill(Holder::Turn(place), at, self.as_driven(Budget::new(own, charge, true)));
         let row = &mut self.table.sporadic[place];
         (row.next, row.pending) = (at + interval, charge);
     }
 
     /// Ends the turn, because its step has ended or is cut off.
     pub fn end_turn(&mut self, place: usize) {
-        self.set_charge(place, Nanos::ZERO);
-        self.slots[place] = Slot::empty(Holder::Turn(place));
+        self.set_charge(Holder::Turn(place), Nanos::ZERO);
+        self.fill(Holder::Turn(place), Instant::NEVER, Budget::default());
         if !matches!(self.entitled(), Some(Holder::Turn(_))) {
             self.given_to_turns = Nanos::ZERO;
         }

@@ -168,7 +168,7 @@ impl Play {
             return None;
         };
         if ending == Ending::Returned(0) {
-            body.ports.publish(&Job { rank, number: step.job, release, deadline });
+            body.ports.publish(&Job::new(&bench.layout.plan, rank, step.job));
         }
         player
             .comparison
