@@ -13,7 +13,7 @@ use rtsched_edges::{Output, Ports};
 use rtsched_executive::Executive;
 use rtsched_executive::counters::Counters;
 use rtsched_executive::gate::Gate;
-use rtsched_executive::ids::{Address, BodyId, CoreId, HandlerId, ReservedId, ThreadId};
+use rtsched_executive::ids::{Address, BodyId, CoreId, HandlerId, ThreadId};
 use rtsched_executive::layout::{Layout, Role};
 use rtsched_executive::record::{Completion, Outputs, Record, Recorder};
 use rtsched_protocol::MAX_CONNECTIONS;
@@ -22,7 +22,7 @@ use super::body::{Body, OnCore, Step, Stepper, Tasks};
 use super::decider::{self, Decider, Line};
 use super::linux::{Linux, Runtime};
 use super::relay::{self, Inbox, Inboxes, Route};
-use super::shared::{Common, Handle, Reservation, Shared};
+use super::shared::{Common, Entrance, Handle, Shared};
 use super::{guard, loops};
 use crate::sys::{Clock, Notifier, PiMutex};
 
@@ -107,13 +107,13 @@ enum Duty {
     Supervise,
     Decide(Decider),
     Work(Arc<Tasks>),
-    Guard(ReservedId, Option<Inbox>),
+    Guard(HandlerId, Option<Inbox>),
     Handle(HandlerId, Box<Body>),
 }
 
 impl Core {
     pub fn new(parts: Parts, Terms { cpu, threads, effort, end }: Terms) -> std::io::Result<Self> {
-        let (reservations, of_gates) = reserve(&parts)?;
+        let (entrances, of_gates) = entrances(&parts)?;
         let Parts { id, common, layout, counters, clock, routes, inboxes, mut bodies } = parts;
         let (checkpoints, saved) =
             triple_buffer::triple_buffer(&Scheduler::live(Arc::clone(&layout.plan)));
@@ -125,7 +125,7 @@ impl Core {
             clock,
             counters: Arc::clone(&counters),
             threads,
-            reservations,
+            entrances,
             routes,
             checkpoints: PiMutex::new(saved),
             preferred: usize::MAX.into(),
@@ -175,8 +175,7 @@ impl Work {
     /// neither, and works until the core has closed.
     pub fn run(&mut self, ready: impl FnOnce()) {
         let Self { runtime, thread, duty } = self;
-        let (thread, layout, caller) =
-            (*thread, &runtime.shared.layout, OnCore::new(runtime, *thread));
+        let (thread, caller) = (*thread, OnCore::new(runtime, *thread));
         let stepper = || Stepper::new(&runtime.shared, thread, &caller);
         match duty {
             Duty::Supervise => {
@@ -189,7 +188,7 @@ impl Work {
             }
             Duty::Guard(id, inbox) => {
                 ready();
-                guard::guard(runtime, *id, inbox.as_mut());
+                guard::guard(runtime, (thread, *id), inbox.as_mut());
             }
             Duty::Work(tasks) => {
                 let mut stepper = stepper();
@@ -199,33 +198,33 @@ impl Work {
             Duty::Handle(id, body) => {
                 let mut stepper = stepper();
                 ready();
-                match layout.reservation_of(*id) {
-                    Some(id) => guard::handle(runtime, id, body, &mut stepper),
-                    None => loops::handle(runtime, thread, body, &mut stepper),
-                }
+                loops::handle(runtime, (thread, *id), body, &mut stepper);
             }
         }
     }
 }
 
-type Reservations = IndexVec<ReservedId, Reservation>;
+type Entrances = IndexVec<HandlerId, Entrance>;
 
-/// Also returns the other end of each gate's ring, which holds about a second of verdicts.
-fn reserve(parts: &Parts) -> nix::Result<(Reservations, Vec<rtrb::Consumer<Record>>)> {
+/// Also returns the other end of each gate's ring, which holds about a second of a reserved alarm's verdicts.
+fn entrances(parts: &Parts) -> nix::Result<(Entrances, Vec<rtrb::Consumer<Record>>)> {
     let Parts { layout, counters, inboxes, bodies, .. } = parts;
-    let reserve = |id| {
-        let rate = Nanos::secs(1).ratio(layout.terms(id).interval);
-        let (ring, read) = rtrb::RingBuffer::new((rate as usize * 2).clamp(1 << 10, 16 << 10));
-        let body = BodyId::Alarm(layout.handler_of(id).0);
-        let device = bodies.iter().find(|each| each.id == body).and_then(Body::device);
-        let of_inbox = inboxes.of_guards[id].as_ref().map(|inbox| Ok(Arc::clone(&inbox.notifier)));
+    let entrance = |id| {
+        let rate =
+            |place: usize| Nanos::secs(1).ratio(layout.plan.reserved()[place].interval) as usize;
+        let size =
+            layout.place_of(id).map_or(0, |place| (rate(place) * 2).clamp(1 << 10, 16 << 10));
+        let (ring, read) = rtrb::RingBuffer::new(size);
+        let device = bodies.iter().find(|each| each.id == BodyId::Alarm(id)).and_then(Body::device);
+        let inbox = inboxes.of_guards.get(id).and_then(Option::as_ref);
+        let of_inbox = inbox.map(|inbox| Ok(Arc::clone(&inbox.notifier)));
         let notifier =
             of_inbox.or_else(|| device.map(|_| Notifier::new().map(Arc::new))).transpose()?;
         let gate =
             PiMutex::new(Gate::new(layout, id, Recorder { counters: Arc::clone(counters), ring }));
-        Ok((Reservation { gate, device, notifier }, read))
+        Ok((Entrance { gate, device, notifier }, read))
     };
-    layout.reserved().map(reserve).collect()
+    counters.alarms.indices().map(entrance).collect()
 }
 
 /// Holds about a second of records: on a single core the responder may have to wait that long.

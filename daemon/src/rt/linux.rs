@@ -9,7 +9,7 @@ use rtsched_core::{Instant, Nanos};
 use rtsched_executive::Executive;
 use rtsched_executive::counters::ProcessCounters;
 use rtsched_executive::gate::Gate;
-use rtsched_executive::ids::{Address, CoreId, ReservedId, ThreadId};
+use rtsched_executive::ids::{Address, CoreId, HandlerId, ThreadId};
 use rtsched_executive::kernel::{Kernel, Priority};
 use rtsched_executive::step::StepResult;
 
@@ -48,7 +48,7 @@ impl Runtime {
     pub fn close(&self) {
         self.executive.with(Executive::close);
         self.shared.threads.iter().for_each(|thread| thread.wakeup.wake());
-        self.shared.reservations.iter().flat_map(|it| &it.notifier).for_each(|it| it.notify());
+        self.shared.entrances.iter().flat_map(|it| &it.notifier).for_each(|it| it.notify());
     }
 }
 
@@ -111,7 +111,7 @@ impl Linux {
     /// Fails if the process has died, which its step finds out from the socket.
     fn set_process_priority(&self, thread: ThreadId, priority: Priority) {
         if let Some((process, _)) =
-            self.attached[thread].filter(|_| !self.shared.layout.is_best_effort())
+            self.attached[thread].filter(|_| !self.shared.layout.plan.is_best_effort())
         {
             let _ = calls::set_priority(process.pid, fifo(priority));
         }
@@ -172,7 +172,7 @@ impl Kernel for Linux {
     /// A thread that lowers itself can lose the core there and then, so its process comes first.
     fn set_priority(&mut self, thread: ThreadId, priority: Priority) {
         self.set_process_priority(thread, priority);
-        if !self.shared.layout.is_best_effort() {
+        if !self.shared.layout.plan.is_best_effort() {
             let handle = &self.shared.threads[thread];
             handle.note_priority(fifo(priority));
             // Start-up proved the right to this priority, and the thread lives as long as we do.
@@ -186,8 +186,8 @@ impl Kernel for Linux {
         self.shared.threads[thread].wakeup.wake();
     }
 
-    fn with_gate<T>(&mut self, id: ReservedId, action: impl FnOnce(&mut Gate) -> T) -> T {
-        self.shared.reservations[id].gate.with(action)
+    fn with_gate<T>(&mut self, id: HandlerId, action: impl FnOnce(&mut Gate) -> T) -> T {
+        self.shared.entrances[id].gate.with(action)
     }
 
     fn notify_server(&mut self) {
@@ -200,7 +200,7 @@ impl Kernel for Linux {
 
     #[inline]
     fn prefer(&mut self, thread: ThreadId) {
-        if self.shared.layout.is_best_effort() {
+        if self.shared.layout.plan.is_best_effort() {
             self.shared.preferred.store(thread.index(), Relaxed);
             self.wake(thread);
         }

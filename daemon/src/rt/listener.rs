@@ -72,7 +72,7 @@ impl<'a> Listener<'a> {
         while gate.is_vacant()
             && let Some(raised) = self.inbox.as_deref_mut().and_then(Inbox::pop)
         {
-            gate.relay(raised.source, raised.payload(), (raised.notified_at, now));
+            gate.trigger(raised.source, raised.payload(), (raised.notified_at, now));
         }
         let duty = gate.duty(now, news.is_triggered);
         // Once the gate's lock is let go, a notification may be for an alarm that it has accepted.

@@ -3,9 +3,8 @@
 
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::Action;
-use rtsched_executive::ids::ThreadId;
+use rtsched_executive::ids::{HandlerId, ThreadId};
 use rtsched_executive::layout::Role;
-use rtsched_executive::step::StepResult;
 
 use super::body::{Body, Payload, Ran, Stepper, Tasks};
 use super::linux::{Attach, Runtime};
@@ -108,25 +107,31 @@ fn sleep(
     })
 }
 
-/// The thread of one named alarm that is not reserved, or of all synthetic loads. Each has its own, so
-/// that one that never returns holds up no other.
+/// The thread of one named alarm, or of all synthetic loads. Each has its own, so that one that never
+/// returns holds up no other.
 pub fn handle(
     Runtime { shared, executive }: &Runtime,
-    thread: ThreadId,
+    (thread, id): (ThreadId, HandlerId),
     body: &mut Body,
     stepper: &mut Stepper,
 ) {
-    let (mut payload, mut result) = (Payload::default(), None::<StepResult>);
-    while result.is_some() || !shared.counters.has_closed() {
-        if result.is_none() {
-            shared.threads[thread].wakeup.wait();
+    let mut buffer = Payload::default();
+    let needs_lock =
+        shared.layout.plan.is_best_effort() || shared.layout.code(body.id).is_command();
+    while !shared.counters.has_closed() {
+        shared.threads[thread].wakeup.wait();
+        let alarm = shared.entrances[id].gate.with(|gate| gate.take(&mut buffer.0));
+        let Some((ticket, payload)) = alarm else { continue };
+        if needs_lock {
+            executive.with(|executive| {
+                executive.catch_up();
+                executive.attach(thread, body.process());
+            });
         }
-        let alarm = executive.with(|executive| {
-            result.iter_mut().for_each(|result| executive.detach(thread, result));
-            let alarm = executive.next_alarm(thread, result.as_ref(), &mut payload.0);
-            executive.attach(thread, alarm.and_then(|_| body.process()));
-            alarm
+        let mut result = stepper.handle(body, &ticket, payload);
+        executive.with(|executive| {
+            executive.detach(thread, &mut result);
+            executive.end_alarm(id, &result);
         });
-        result = alarm.map(|alarm| stepper.handle(body, &alarm, &payload));
     }
 }

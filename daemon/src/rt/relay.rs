@@ -13,7 +13,7 @@ use rtsched_core::model::Body;
 use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::{Reason, Turns};
 use rtsched_executive::counters::{Counter, Counters};
-use rtsched_executive::ids::{Address, BodyId, CoreId, HandlerId, ReservedId};
+use rtsched_executive::ids::{Address, BodyId, CoreId, HandlerId};
 use rtsched_executive::layout::Layout;
 use rtsched_executive::record::Source;
 use rtsched_executive::step::Submission;
@@ -63,7 +63,7 @@ pub struct Raised {
 /// One core's inboxes. There is none where nothing can come from another core.
 pub struct Inboxes {
     pub of_decider: Option<Inbox>,
-    pub of_guards: IndexVec<ReservedId, Option<Inbox>>,
+    pub of_guards: IndexVec<HandlerId, Option<Inbox>>,
 }
 
 /// Each core's routes, in the order of the task file's alarms, and its inboxes. A core that runs no
@@ -76,7 +76,7 @@ pub fn connect(
     let unconnected = |layout: &Arc<Layout>| {
         (
             Vec::new(),
-            Inboxes { of_decider: None, of_guards: layout.reserved().map(|_| None).collect() },
+            Inboxes { of_decider: None, of_guards: layout.alarms.iter().map(|_| None).collect() },
         )
     };
     let mut ends: IndexVec<CoreId, _> = layouts.iter().map(unconnected).collect();
@@ -110,14 +110,14 @@ impl Inboxes {
         counters: &Arc<Counters>,
         handler: HandlerId,
     ) -> nix::Result<Outbox> {
-        let reserved = layout.reservation_of(handler);
-        let inbox = match reserved.map_or(&mut self.of_decider, |id| &mut self.of_guards[id]) {
+        let reserved = layout.place_of(handler);
+        let inbox = match reserved.map_or(&mut self.of_decider, |_| &mut self.of_guards[handler]) {
             Some(inbox) => inbox,
             none => none.insert(Inbox { rings: Vec::new(), notifier: Notifier::new()?.into() }),
         };
         let ((ring, read), notified_at) = (rtrb::RingBuffer::new(CAPACITY), Arc::default());
         inbox.rings.push((read, Arc::clone(&notified_at)));
-        let turns = reserved.map(|id| Turns::new(&layout.plan, layout.terms(id)));
+        let turns = reserved.map(|place| Turns::new(&layout.plan, &layout.plan.reserved()[place]));
         let (sender, counters) = (PiMutex::new((ring, turns)), Arc::clone(counters));
         Ok(Outbox { sender, notified_at, handler, counters, notifier: Arc::clone(&inbox.notifier) })
     }

@@ -10,7 +10,7 @@ use rtsched_core::scheduler::{Level, Scheduler};
 use rtsched_core::{Instant, Nanos, Plan};
 use rtsched_executive::counters::Counters;
 use rtsched_executive::gate::Gate;
-use rtsched_executive::ids::{Address, BodyId, CoreId, ReservedId, ThreadId};
+use rtsched_executive::ids::{Address, BodyId, CoreId, HandlerId, ThreadId};
 use rtsched_executive::kernel::Priority;
 use rtsched_executive::layout::Layout;
 use rtsched_executive::record::Source;
@@ -51,7 +51,7 @@ pub struct Shared {
     pub clock: Clock,
     pub counters: Arc<Counters>,
     pub threads: IndexVec<ThreadId, Handle>,
-    pub reservations: IndexVec<ReservedId, Reservation>,
+    pub entrances: IndexVec<HandlerId, Entrance>,
     /// The way from this core's steps to each named alarm, in the order of the task file.
     pub routes: Vec<Route>,
     /// Only the server and the responder take this lock, and never a thread of the core.
@@ -98,18 +98,14 @@ impl Shared {
         Address::of(&self.common.partition, self.core, body)
     }
 
-    /// Submits reserved alarm `id`, which was sent no earlier than `since`, or else is now.
-    pub fn reserve(
-        &self,
-        id: ReservedId,
-        submission: &Submission,
-        since: Option<Instant>,
-    ) -> Option<Verdict> {
-        let Reservation { gate, notifier, .. } = &self.reservations[id];
+    /// Submits a reserved alarm, which was sent no earlier than `since`, or else is now.
+    pub fn reserve(&self, submission: &Submission, since: Option<Instant>) -> Option<Verdict> {
+        let Entrance { gate, notifier, .. } = &self.entrances[submission.handler];
+        let guard = self.layout.guard_of(submission.handler).expect("it is reserved");
         let wake_guard = || {
             match notifier {
                 Some(notifier) => notifier.notify(),
-                None => self.threads[self.layout.guard_of(id)].wakeup.wake(),
+                None => self.threads[guard].wakeup.wake(),
             }
             self.clock.now()
         };
@@ -138,15 +134,15 @@ impl Shared {
     /// Whether the decider is above the tasks that can wait for it.
     pub fn decides_on_top(&self) -> bool {
         let top = self.layout.priority(ThreadId::DECIDER, Level::Top);
-        self.layout.is_best_effort()
+        self.layout.plan.is_best_effort()
             || Priority::Fifo(self.threads[ThreadId::DECIDER].priority()) == top
     }
 }
 
-/// The way to a reserved alarm.
-pub struct Reservation {
+/// The way to a handler.
+pub struct Entrance {
     pub gate: PiMutex<Gate>,
-    /// The descriptor that its library named.
+    /// The descriptor that a reserved alarm's library named.
     pub device: Option<Foreign>,
     /// What wakes a guard that waits for that too, or for other cores.
     pub notifier: Option<Arc<Notifier>>,

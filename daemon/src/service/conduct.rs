@@ -206,7 +206,7 @@ impl<'a> ConductWatch<'a> {
 
     fn check_priorities(&mut self) {
         for &(core, id, body) in
-            self.library_threads.iter().filter(|_| !self.cores.first().layout.is_best_effort())
+            self.library_threads.iter().filter(|_| !self.cores.first().layout.plan.is_best_effort())
         {
             let Runtime { shared, executive } = &self.cores.0[core].clone();
             let is_foreign = || shared.threads[id].has_foreign_priority();

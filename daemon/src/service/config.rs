@@ -146,9 +146,11 @@ impl Config {
         }
         let plan = match ceiling {
             Some(_) => Arc::clone(&core.plan),
-            None => core.plan.apart().map_err(|flaw| Error::Input(self.render(&flaw)))?.into(),
+            None => {
+                core.plan.best_effort().map_err(|flaw| Error::Input(self.render(&flaw)))?.into()
+            }
         };
-        let layout = Layout::new(plan, &self.partition.alarms_of(core), ceiling.map(|_| top));
+        let layout = Layout::new(plan, &self.partition.alarms_of(core), top);
         if layout.mode != self.set.threads {
             tracing::info!("{tasks} tasks outnumber the priority levels: using a thread a set");
         }

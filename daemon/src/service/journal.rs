@@ -113,7 +113,7 @@ impl Journal {
                     None => tracing::info!("{at}: the device of \"{name}\" is back"),
                 }
             }
-            Fact::Stall(length) if !shared.layout.is_best_effort() && self.stalls.allows() => {
+            Fact::Stall(length) if !shared.layout.plan.is_best_effort() && self.stalls.allows() => {
                 let fork = recent_fork(shared, length, at).unwrap_or_default();
                 let core = shared.label().map_or("the core".into(), |cpu| format!("CPU {cpu}"));
                 tracing::warn!(

@@ -1,13 +1,12 @@
 //! Reads what one core's threads recorded, into histograms, the history and the log.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use hdrhistogram::Histogram;
 use index_vec::{IndexVec, index_vec};
 use rtsched_core::Instant;
 use rtsched_core::scheduler::Scheduler;
-use rtsched_executive::ids::{HandlerId, TaskId};
+use rtsched_executive::ids::TaskId;
 use rtsched_executive::record::{Fact, Record};
 
 use super::blame::Blame;
@@ -48,8 +47,6 @@ pub struct Recorder {
     pub blame: Blame,
     pub history: History,
     pub latencies: IndexVec<TaskId, Histogram<u64>>,
-    /// The handler of each alarm that is queued.
-    pub handlers: HashMap<u64, HandlerId>,
     dropped: u64,
     journal: Journal,
 }
@@ -68,7 +65,6 @@ impl Recorder {
             blame: Blame::new(&shared.layout.plan),
             history: History::new(shared),
             latencies: index_vec![histogram; shared.layout.plan.tasks().len()],
-            handlers: HashMap::new(),
             dropped: 0,
             journal: Journal::new(shared),
         }
@@ -89,13 +85,6 @@ impl Recorder {
                 continue;
             }
             self.blame.revise(&self.shared.layout.plan, &mut record);
-            match record.fact {
-                Fact::Verdict { handler, verdict: Ok(promise), .. } => {
-                    self.handlers.insert(promise.id, handler);
-                }
-                Fact::Completion(it) => _ = self.handlers.remove(&it.id),
-                _ => {}
-            }
             self.journal.note(&record);
             self.history.add(&record);
             watcher(&record);

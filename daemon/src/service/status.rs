@@ -4,9 +4,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use nix::unistd::Pid;
 use rtsched_core::Nanos;
+use rtsched_core::plan::Reserved;
 use rtsched_core::scheduler::{Level, SetStatus};
 use rtsched_executive::counters::{AlarmCounters, Counter};
-use rtsched_executive::ids::{BodyId, ReservedId, TaskId};
+use rtsched_executive::ids::{BodyId, TaskId};
 use rtsched_protocol::{
     AlarmCounts, CoreStatus, Latency, MissCounts, QueuedAlarm, ReservedStatus, Status, TaskStatus,
 };
@@ -26,14 +27,16 @@ pub fn gather(recorders: &[Recorder], drift: &Drift) -> Status {
     let tasks =
         recorders.iter().flat_map(|core| core.shared.layout.tasks().map(move |id| (core, id)));
     let reserved = |Recorder { shared, .. }: &Recorder| {
-        Vec::from_iter(shared.layout.reserved().map(|id| reserved_status(shared, id)))
+        Vec::from_iter(
+            shared.layout.plan.reserved().iter().map(|terms| reserved_status(shared, terms)),
+        )
     };
     Status {
         now_ns: recorders.iter().map(|core| core.scheduler.now()).max().unwrap_or_default(),
         epoch_ns: shared.clock.first_epoch().0,
         pid: std::process::id(),
         cpu,
-        best_effort: shared.layout.is_best_effort(),
+        best_effort: shared.layout.plan.is_best_effort(),
         threads,
         hyperperiod_ns,
         residual_ns,
@@ -86,7 +89,7 @@ fn core_status(Recorder { shared, scheduler, .. }: &Recorder) -> CoreStatus {
         kernel_budget_ns: scheduler.allowance_left(),
         sets: (shared.first_set()..).take(shared.shown_plan().sets().len()).collect(),
         alarms: counters.alarms.iter().map(counts).fold(AlarmCounts::default(), add),
-        queue: scheduler.alarms().map(|(alarm, ())| alarm.promise.id).collect(),
+        queue: scheduler.alarms().iter().map(|alarm| alarm.promise.id).collect(),
         stalls: counters.stalls.get(),
         longest_stall_ns: Nanos(counters.longest_stall.get()),
     }
@@ -112,22 +115,19 @@ fn add(one: AlarmCounts, other: AlarmCounts) -> AlarmCounts {
     }
 }
 
-fn queue(
-    Recorder { shared, scheduler, handlers, .. }: &Recorder,
-) -> impl Iterator<Item = QueuedAlarm> {
-    scheduler.alarms().enumerate().map(|(place, (alarm, ()))| QueuedAlarm {
+fn queue(Recorder { shared, scheduler, .. }: &Recorder) -> impl Iterator<Item = QueuedAlarm> {
+    scheduler.alarms().iter().enumerate().map(|(place, alarm)| QueuedAlarm {
         id: alarm.promise.id,
-        name: handlers.get(&alarm.promise.id).and_then(|&handler| alarm_name(shared, handler)),
+        name: alarm_name(shared, alarm.handler.into()),
         remaining_ns: alarm.remaining,
         finish_by_ns: alarm.promise.finish_by,
         on_top: place == 0 && scheduler.alarm_level() == Level::Top,
     })
 }
 
-fn reserved_status(shared: &Shared, id: ReservedId) -> ReservedStatus {
-    let (terms, counters) =
-        (shared.layout.terms(id), &shared.counters.alarms[shared.layout.handler_of(id).0]);
-    let has_device = shared.reservations[id].device.is_some();
+fn reserved_status(shared: &Shared, terms: &Reserved) -> ReservedStatus {
+    let counters = &shared.counters.alarms[terms.index];
+    let has_device = shared.entrances[terms.index].device.is_some();
     ReservedStatus {
         name: terms.alarm.name.clone(),
         wcet_ns: terms.alarm.wcet,

@@ -20,7 +20,7 @@ pub struct TriggerWatch {
 impl TriggerWatch {
     pub fn new(cores: Cores) -> Self {
         let files =
-            cores.iter().flat_map(|core| &core.reservations).map(|each| each.device?.identity());
+            cores.iter().flat_map(|core| &core.entrances).map(|each| each.device?.identity());
         Self {
             seen: files.map(|file| (file, 0)).collect(),
             cores,
@@ -35,13 +35,10 @@ impl TriggerWatch {
             return;
         }
         self.due = sys::monotonic() + INTERVAL;
-        let alarms = self.cores.iter().flat_map(|core| {
-            core.reservations
-                .iter_enumerated()
-                .map(move |(id, it)| (it, &core.counters.alarms[core.layout.handler_of(id).0]))
-        });
-        for ((reservation, counters), seen) in alarms.zip(&mut self.seen) {
-            let Some((fd, guard)) = reservation.device.zip(reservation.notifier.as_ref()) else {
+        let alarms =
+            self.cores.iter().flat_map(|core| core.entrances.iter().zip(&core.counters.alarms));
+        for ((entrance, counters), seen) in alarms.zip(&mut self.seen) {
+            let Some((fd, guard)) = entrance.device.zip(entrance.notifier.as_ref()) else {
                 continue;
             };
             let before = std::mem::replace(seen, (fd.identity(), counters.accepted.get()));

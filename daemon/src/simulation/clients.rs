@@ -229,10 +229,9 @@ impl Server {
     fn reserve(&self, core: CoreId, question: &Question, asked: Nanos) -> Option<Option<Verdict>> {
         let shared = &self.cores.0[core].shared;
         let since: Instant = shared.clock.instant(asked);
-        Some(shared.reserve(
-            shared.layout.reservation_of(question.handler)?,
-            &question.submission(),
-            Some(since),
-        ))
+        shared
+            .layout
+            .place_of(question.handler)
+            .map(|_| shared.reserve(&question.submission(), Some(since)))
     }
 }

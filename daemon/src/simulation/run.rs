@@ -72,7 +72,7 @@ impl Bench<'_> {
     fn launch(&mut self, rig: &Rig) -> (Cores, Vec<Recorder>, Rc<Socket>) {
         let partition = Arc::clone(&self.partition);
         let layout = |core: &rtsched_core::partition::Core| {
-            Layout::new(Arc::clone(&core.plan), &partition.alarms_of(core), Some(HIGHEST_PRIORITY))
+            Layout::new(Arc::clone(&core.plan), &partition.alarms_of(core), HIGHEST_PRIORITY)
         };
         let mut layouts: IndexVec<CoreId, _> = partition.cores.iter().map(layout).collect();
         let counters = Counters::for_cores(&layouts);

@@ -1,79 +1,98 @@
-//! An accepted alarm's way from the queue to its end.
+//! An accepted alarm's way from its [gate](super::gate) to its end.
 
 use rtsched_core::Instant;
 use rtsched_core::scheduler::Level;
-use rtsched_protocol::{MAX_PAYLOAD, Outcome};
+use rtsched_protocol::Outcome;
 
 use super::Executive;
-use super::ids::{BodyId, HandlerId, ThreadId};
+use super::gate::{Gate, State};
+use super::ids::{BodyId, HandlerId};
 use super::kernel::Kernel;
-use super::record::Fact;
+use super::record::{Completion, Fact, Runner};
 use super::review::Rearm;
-use super::step::{AlarmStep, StepResult};
+use super::step::{Ending, StepResult, Ticket};
 
 impl<K: Kernel> Executive<K> {
-    /// Books the end of the step that the handler `thread` was in, if there is a `result`. Then
-    /// gives it the alarm at the head of the queue if that is its own, and copies out its payload.
-    pub fn next_alarm(
-        &mut self,
-        thread: ThreadId,
-        result: Option<&StepResult>,
-        payload: &mut [u8; MAX_PAYLOAD],
-    ) -> Option<AlarmStep> {
+    /// Books the end of the step of `handler`.
+    pub fn end_alarm(&mut self, handler: HandlerId, result: &StepResult) {
+        let (thread, guard) =
+            (self.layout.thread_of(BodyId::Alarm(handler)), self.layout.guard_of(handler));
         let (now, rank) = (self.kernel.now(), self.enter(thread));
-        if let Some(result) = result {
-            self.advance(result.end);
-            if !self.end_step(thread) && self.halt.is_none() {
-                self.finish_head(result.ending.outcome(), result.end);
-            }
-            self.scheduler.work(rank, now);
-        }
+        self.advance(result.end);
+        self.end_step(thread);
+        self.counters.alarms[handler].began.set(Instant::NEVER);
+        let (ticket, guard_waits) = self.kernel.with_gate(handler, |gate| gate.end(result.end));
+        let outcome = match result.ending {
+            Ending::Returned(0) => (Outcome::Completed, Some(0)),
+            Ending::Returned(code) => (Outcome::Failed, Some(code)),
+            Ending::Crashed | Ending::Absent => (Outcome::Crashed, None),
+        };
+        ticket.into_iter().for_each(|ticket| self.finish(ticket, outcome, result.end));
+        self.scheduler.work(rank, now);
         self.advance(now);
-        let head = self.head().filter(|&(_, its_thread)| its_thread == thread);
-        if let Some(((_, ticket), _)) = &head {
-            self.threads[thread].step = Some(BodyId::Alarm(ticket.handler));
-            self.payloads.copy(ticket, payload);
+        if guard.is_some() && !self.counters.has_closed() {
+            self.set_level(thread, Level::Top);
         }
-        if result.is_some() {
-            self.review(rank, Rearm::Afresh);
-        } else {
-            self.note_runner();
-            self.leave();
-        }
-        head.map(|(alarm, _)| alarm)
+        guard.filter(|_| guard_waits).into_iter().for_each(|guard| self.kernel.wake(guard));
+        self.review(rank, if guard.is_some() { Rearm::Later } else { Rearm::Afresh });
     }
 
-    /// Gives up on the alarm at the head of the queue, and on those that wait for the same handler.
-    pub(super) fn cut_alarm(&mut self) {
-        let ((_, ticket), _) = self.head().expect("it is in its step");
-        self.finish_head((Outcome::Overrun, None), self.now());
-        self.cancel_alarms(|handler| handler == ticket.handler);
-    }
-
-    pub(super) fn cancel_alarms(&mut self, of: impl Fn(HandlerId) -> bool) {
-        let (now, mut is_awaited) = (self.now(), false);
-        self.scheduler.remove_alarms(|promise, &ticket| {
-            if of(ticket.handler) {
-                is_awaited |=
-                    self.outputs.report_end((promise, ticket), (Outcome::Cancelled, None), now);
-                self.payloads.free(&ticket);
-            }
-            of(ticket.handler)
+    /// Leaves the gate of `handler` in this `state`, gives up on the alarm that it runs, and cancels those
+    /// that wait.
+    pub(super) fn abort_alarms(&mut self, handler: HandlerId, state: State) {
+        let current = self.kernel.with_gate(handler, |gate| {
+            gate.state = state;
+            gate.current.take()
         });
-        if is_awaited {
-            self.kernel.notify_server();
+        self.book();
+        let thread = &mut self.threads[self.layout.thread_of(BodyId::Alarm(handler))];
+        match current {
+            Some(ticket) if state == State::Stuck => {
+                self.finish(ticket, (Outcome::Overrun, None), self.now())
+            }
+            Some(ticket) => self.finish(ticket, (Outcome::Cancelled, None), self.now()),
+            // If it has been woken, it will find nothing.
+            None => thread.step = thread.step.filter(|_| thread.is_cut_off),
+        }
+        self.scheduler.cancel_alarms(handler.index());
+        while let Some(ticket) = self.kernel.with_gate(handler, Gate::pop) {
+            self.report_end(ticket, (Outcome::Cancelled, None), self.now());
         }
     }
 
-    fn finish_head(&mut self, outcome: (Outcome, Option<i32>), end: Instant) {
-        let (alarm, _) = self.head().expect("it is in its step");
-        self.scheduler.finish_alarm();
-        self.payloads.free(&alarm.1);
-        if alarm.1.awaited {
-            // Its client may ask for the status at once.
-            self.outputs.publish(&self.scheduler);
+    fn finish(&mut self, ticket: Ticket, outcome: (Outcome, Option<i32>), end: Instant) {
+        match self.layout.place_of(ticket.handler) {
+            Some(place) => self.scheduler.end_turn(place),
+            None => self.scheduler.finish_alarm(),
         }
-        if self.outputs.report_end(alarm, outcome, end) {
+        if ticket.awaited && self.halt.is_none() {
+            // Its client may ask for the status at once.
+            self.publish();
+        }
+        self.report_end(ticket, outcome, end);
+    }
+
+    /// An alarm has a code if its handler returned.
+    fn report_end(
+        &mut self,
+        ticket: Ticket,
+        (outcome, code): (Outcome, Option<i32>),
+        end: Instant,
+    ) {
+        let Ticket { promise, handler, arrival, awaited, .. } = ticket;
+        let (counters, response) = (&self.counters.alarms[handler], end - arrival);
+        let late = code.is_some() && end > promise.finish_by;
+        if code.is_some() {
+            counters.completed.add(1);
+            counters.late.add(late.into());
+            counters.max_response.raise_to(response.0);
+        } else {
+            counters.aborted.add(1);
+        }
+        let completion = Completion { id: promise.id, handler, outcome, code, response, late };
+        // One that came through the socket a moment ago may be later than the last booking.
+        self.outputs.recorder.record(arrival + response, Fact::Completion(completion));
+        if awaited && self.outputs.completions.push(completion).is_ok() {
             self.kernel.notify_server();
         }
     }
@@ -83,8 +102,10 @@ impl<K: Kernel> Executive<K> {
     /// the lock, so that is left to the supervisor.
     pub(super) fn place_alarm(&mut self) -> Option<Rearm> {
         let (before, placement) = (self.scheduler.alarm_level(), self.scheduler.place()?);
-        let ((promise, _), thread) = self.head()?;
-        let (id, has_begun) = (promise.id, self.threads[thread].step.is_some());
+        let (id, handler) =
+            self.scheduler.alarms().front().map(|it| (it.promise.id, it.handler.into()))?;
+        let thread = self.layout.thread_of(BodyId::Alarm(handler));
+        let has_begun = self.counters.alarms[handler].began.get() != Instant::NEVER;
         if has_begun && (placement.level == Level::Top) != (before == Level::Top) {
             self.record(match placement.level {
                 Level::Top => Fact::Promotion { id },
@@ -93,7 +114,7 @@ impl<K: Kernel> Executive<K> {
             });
         }
         let level = if cfg!(feature = "no-demotion") { Level::Top } else { placement.level };
-        let is_asleep = !has_begun && self.woken != id;
+        let is_asleep = self.threads[thread].step.is_none();
         let is_below =
             |it| level == Level::Top && self.priority(it) < self.layout.priority(thread, level);
         if (is_asleep || self.threads[thread].level != level) && self.caller.is_some_and(is_below) {
@@ -101,15 +122,10 @@ impl<K: Kernel> Executive<K> {
         }
         self.set_level(thread, level);
         if is_asleep {
-            self.woken = id;
+            self.threads[thread].step = Some(Runner::Alarm { id, handler });
+            self.kernel.with_gate(handler, |gate| gate.state = State::Open(Instant::NEVER));
             self.kernel.wake(thread);
         }
         (placement.level != before).then_some(Rearm::Afresh)
-    }
-
-    /// The alarm at the head of the queue, and its thread.
-    fn head(&self) -> Option<(AlarmStep, ThreadId)> {
-        let (promise, &ticket) = self.scheduler.head()?;
-        Some(((promise, ticket), self.layout.thread_of(BodyId::Alarm(ticket.handler))))
     }
 }

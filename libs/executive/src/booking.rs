@@ -6,7 +6,7 @@ use rtsched_core::scheduler::{Holder, Job, Rank};
 use rtsched_core::{Instant, Nanos};
 
 use super::Executive;
-use super::ids::{BodyId, ReservedId};
+use super::ids::{BodyId, HandlerId};
 use super::kernel::Kernel;
 use super::record::{Fact, Runner};
 
@@ -21,9 +21,9 @@ impl<K: Kernel> Executive<K> {
     /// Books the turns, steps and requests that have begun. Each has its own stamp, and none can have
     /// ended. The clock must be read first.
     pub(super) fn book(&mut self) {
-        self.layout.reserved().for_each(|id| self.book_turn(id));
-        if let Some((_, ticket)) = self.scheduler.head() {
-            self.scheduler.begin(Holder::Alarm, self.counters.alarms[ticket.handler].began.get());
+        (0..self.layout.plan.reserved().len()).for_each(|place| self.book_turn(place));
+        if let Some(head) = self.scheduler.alarms().front() {
+            self.scheduler.begin(Holder::Alarm, self.counters.alarms[head.handler].began.get());
         }
         self.scheduler.serve_request(self.counters.request_since.get());
         (0..self.places.len()).for_each(|set| self.book_run(set));
@@ -46,15 +46,17 @@ impl<K: Kernel> Executive<K> {
         }
     }
 
-    pub(super) fn book_turn(&mut self, id: ReservedId) {
-        let ((handler, thread), holder) = (self.layout.handler_of(id), Holder::Turn(id.index()));
-        let given = &self.counters.alarms[handler];
-        let (alarm, at) = (given.turn_of.load(Acquire), given.turn_at.get());
-        if std::mem::replace(&mut self.turns[id], alarm) != alarm {
-            self.scheduler.begin_turn(id.index(), at);
-            self.threads[thread].step = Some(BodyId::Alarm(handler));
+    fn book_turn(&mut self, place: usize) {
+        let (handler, holder) =
+            (HandlerId::new(self.layout.plan.reserved()[place].index), Holder::Turn(place));
+        let (given, thread) =
+            (&self.counters.alarms[handler], self.layout.thread_of(BodyId::Alarm(handler)));
+        if let id @ 1.. = given.turn_of.swap(0, Acquire) {
+            let (at, step) = (given.turn_at.get(), Some(Runner::Alarm { id, handler }));
+            self.scheduler.begin_turn(place, at);
+            self.threads[thread].step = step;
             if self.scheduler.claimants(at).next() == Some(holder) {
-                self.note_switch(at, Some(Runner::Alarm { id: alarm, handler }));
+                self.note_switch(at, step);
                 self.kernel.prefer(thread);
             }
         }
@@ -79,7 +81,7 @@ impl<K: Kernel> Executive<K> {
             job.rank += 1;
             self.note_switch(self.began(&job), Some(Runner::Task(self.id(&job))));
         }
-        self.threads[thread].step = Some(BodyId::Task(self.id(&job)));
+        self.threads[thread].step = Some(Runner::Task(self.id(&job)));
         self.scheduler.move_to(set, job.number, job.rank);
         self.scheduler.begin(Holder::Job(set), self.began(&job));
     }

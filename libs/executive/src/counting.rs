@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use rtsched_core::model::{Body, OnOverrun};
-use rtsched_core::scheduler::{Job, Usage};
+use rtsched_core::scheduler::Job;
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::MissCause;
 
@@ -16,16 +16,22 @@ use super::{Executive, Halt};
 type Times = (Nanos, Nanos);
 
 impl<K: Kernel> Executive<K> {
-    /// Counts a job that has ended in the schedule, and says whether it has overrun.
-    pub(super) fn count_job(&mut self, job: &Job, result: &StepResult, usage: Usage) -> bool {
+    /// Counts a job that has ended in the schedule, and says whether it has overrun. It has `held` the core,
+    /// with this `excess`.
+    pub(super) fn count_job(
+        &mut self,
+        job: &Job,
+        result: &StepResult,
+        (held, excess): Times,
+    ) -> bool {
         if result.ending == Ending::Absent {
             self.count_skips(job, 1);
             return false;
         }
         let length = result.end - result.start;
         let has_overrun = length > self.layout.allowed(self.id(job))
-            && (self.has_run_over(job, result) || self.has_blocked(job, result, usage));
-        let times = (result.cpu_time, usage.held.min(length) - result.cpu_time - result.copying);
+            && (self.has_run_over(job, result) || self.has_blocked(job, result, excess));
+        let times = (result.cpu_time, held.min(length) - result.cpu_time - result.copying);
         self.count_step(job, result.called()..result.end, times);
         self.count_miss(job, result.end, has_overrun && self.last_stall < Some(job.release));
         if has_overrun {
@@ -55,10 +61,10 @@ impl<K: Kernel> Executive<K> {
     }
 
     /// A wait can be the kernel's doing up to the margin, or if it costs a deadline, the tolerance.
-    fn has_blocked(&self, job: &Job, result: &StepResult, usage: Usage) -> bool {
+    fn has_blocked(&self, job: &Job, result: &StepResult, excess: Nanos) -> bool {
         let (plan, is_late) = (&self.layout.plan, result.end > job.deadline);
         let excuse = if is_late { plan.latency_tolerance() } else { plan.machine().margin };
-        usage.excess > excuse + self.layout.grace && self.is_to_blame(job, result)
+        excess > excuse && self.is_to_blame(job, result)
     }
 
     /// The body's own code ran for this `span`.

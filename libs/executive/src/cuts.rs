@@ -4,7 +4,7 @@
 
 use rtsched_core::Nanos;
 use rtsched_core::model::OnOverrun;
-use rtsched_core::scheduler::{Holder, Job, Level};
+use rtsched_core::scheduler::{Job, Level};
 
 use super::Executive;
 use super::ids::ThreadId;
@@ -35,13 +35,11 @@ impl<K: Kernel> Executive<K> {
     }
 
     /// Takes the job of `set`, whose step `thread` is in, out of the schedule. Its consumers see stale input.
-    pub(super) fn cut_job(&mut self, set: usize, thread: ThreadId) {
-        let (job, used) =
-            (self.scheduler.job(set), self.scheduler.usage(Holder::Job(set), Nanos::ZERO));
-        let first = job.number;
+    pub(super) fn cut_job(&mut self, set: usize, thread: ThreadId, cpu_time: Nanos) {
+        let job @ Job { number: first, .. } = self.scheduler.job(set);
         self.cuts.push(Cut { thread, job, first, last_owed: first, is_miss_counted: false });
-        self.scheduler.end_job(set, true);
-        self.count_overrun(&job, (used.cpu_time, used.held - used.cpu_time), true);
+        let (held, _) = self.scheduler.end_job(set, cpu_time, true);
+        self.count_overrun(&job, (cpu_time, held - cpu_time), true);
     }
 
     /// Books the release of `job`, whose thread is still in the cut at this `place`.

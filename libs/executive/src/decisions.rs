@@ -21,7 +21,7 @@ impl<K: Kernel> Executive<K> {
         self.caller = Some(caller);
         self.catch_up();
         self.police();
-        if self.is_foremost(caller) || self.halt.is_some() || self.layout.is_best_effort() {
+        if self.is_foremost(caller) || self.halt.is_some() || self.layout.plan.is_best_effort() {
             return true;
         }
         if !self.deferred.contains(&caller) {
@@ -48,7 +48,7 @@ impl<K: Kernel> Executive<K> {
     /// A decider must go on to [end the request](Self::end_request). For a step, all of this is
     /// part of its own time.
     pub fn submit(&mut self, caller: ThreadId, submission: &Submission) -> Option<Verdict> {
-        let is_step = self.threads[caller].step.is_some();
+        let (is_step, handler) = (self.threads[caller].step.is_some(), submission.handler);
         let mut quote = self.quote(submission);
         // Only the first two in the queue matter to the timer.
         let is_news = self.scheduler.alarms().len() < 2;
@@ -68,10 +68,11 @@ impl<K: Kernel> Executive<K> {
         let verdict = quote.map(|mut quote| {
             if let Ok(promise) = &mut quote.admission.verdict {
                 promise.id = self.counters.next_id();
-                let may_fault = *self.layout.code(BodyId::Alarm(submission.handler)) != Body::Burn;
-                let ticket = self.payloads.ticket(submission, self.now());
-                self.scheduler.accept(&quote, may_fault, submission.is_over_share, ticket);
-                self.outputs.publish(&self.scheduler);
+                let may_fault = *self.layout.code(BodyId::Alarm(handler)) != Body::Burn;
+                let (promise, now) = (*promise, self.now());
+                self.kernel.with_gate(handler, |gate| gate.push(submission, promise, now, now));
+                self.scheduler.accept(&quote, handler.index(), may_fault, submission.is_over_share);
+                self.publish();
             }
             self.outputs.recorder.report_verdict(submission, quote.admission, self.scheduler.now())
         });
@@ -94,7 +95,7 @@ impl<K: Kernel> Executive<K> {
         // One that cannot fit is projected only for the advice in its rejection.
         let is_hopeless = ask.deadline.is_none() && ask.wcet > residual;
         let is_hurried = is_hopeless || !self.scheduler.has_time_for_a_request();
-        self.scheduler.limit_effort(self.kernel.effort(is_hurried));
+        self.scheduler.effort = self.kernel.effort(is_hurried);
         let wcet = ask.wcet + self.layout.plan.machine().round_trip(self.layout.code(body));
         Some(self.scheduler.quote(Ask { wcet, ..ask }))
     }

@@ -19,11 +19,6 @@ define_index_type! {
 }
 
 define_index_type! {
-    /// A reserved alarm: 0 has the highest priority.
-    pub struct ReservedId = usize;
-}
-
-define_index_type! {
     /// A thread on the real-time core.
     pub struct ThreadId = usize;
 }

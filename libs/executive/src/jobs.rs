@@ -1,7 +1,7 @@
 //! Beginning and ending jobs, and waking the worker whose turn it is.
 
 use rtsched_core::model::OnOverrun;
-use rtsched_core::scheduler::{Holder, Job};
+use rtsched_core::scheduler::Job;
 use rtsched_core::time::MAX_DURATION;
 use rtsched_core::{Instant, Task};
 
@@ -76,8 +76,7 @@ impl<K: Kernel> Executive<K> {
         self.end_step(thread);
         let job = self.job_of(thread).filter(|_| self.halt.is_none())?;
         self.close_run(job.set);
-        let usage = self.scheduler.usage(Holder::Job(job.set), result.cpu_time);
-        self.scheduler.end_job(job.set, false);
+        let usage = self.scheduler.end_job(job.set, result.cpu_time, false);
         // One that hurts nobody else is not checked in time for its own next release.
         if self.count_job(&job, result, usage)
             && self.task(&job).on_overrun == OnOverrun::Skip
@@ -161,7 +160,7 @@ impl<K: Kernel> Executive<K> {
                 self.offer(thread, set);
                 self.kernel.wake(thread);
             }
-            if self.is_released(set) && !self.layout.is_best_effort() {
+            if self.is_released(set) && !self.layout.plan.is_best_effort() {
                 break;
             }
             if !self.cuts.is_empty() && !self.is_released(set) && self.layout.has_timer(set) {
@@ -192,7 +191,7 @@ impl<K: Kernel> Executive<K> {
             let thread = self.acting_for(job.rank);
             match self.cut_of(&job) {
                 Some(place) => self.pass_over(place, &job),
-                _ if self.scheduler.must_skip(set) && !self.layout.is_best_effort() => {
+                _ if self.scheduler.must_skip(set) && !self.layout.plan.is_best_effort() => {
                     self.count_skips(&job, 1)
                 }
                 _ if !self.threads[thread].is_cut_off => return Some(thread),
@@ -215,7 +214,7 @@ impl<K: Kernel> Executive<K> {
     /// needs the lock, and so does every step where priorities decide nothing.
     fn offer(&mut self, thread: ThreadId, set: usize) {
         let run = self.run_from(set);
-        if !self.task(&run.job).body.is_command() && !self.layout.is_best_effort() {
+        if !self.task(&run.job).body.is_command() && !self.layout.plan.is_best_effort() {
             self.places[set] = self.counters.progress.offer(thread, run);
         }
     }

@@ -3,7 +3,7 @@
 use rtsched_core::{Instant, Nanos};
 
 use super::gate::Gate;
-use super::ids::{ReservedId, ThreadId};
+use super::ids::{HandlerId, ThreadId};
 
 /// A thread's scheduling policy and priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,8 +27,8 @@ pub trait Kernel {
     /// Ends the wait that `thread` is in, or else its next.
     fn wake(&mut self, thread: ThreadId);
 
-    /// Runs `action` under the lock of a reserved alarm's gate.
-    fn with_gate<T>(&mut self, id: ReservedId, action: impl FnOnce(&mut Gate) -> T) -> T;
+    /// Runs `action` under the lock of a handler's gate.
+    fn with_gate<T>(&mut self, id: HandlerId, action: impl FnOnce(&mut Gate) -> T) -> T;
 
     /// Tells whoever answers clients that an alarm which one waits for has ended.
     fn notify_server(&mut self);

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use index_vec::IndexVec;
 use rtsched_core::model::{Alarm, Body, Needs, Threads};
-use rtsched_core::plan::{PlannedTask, Reserved, Set};
+use rtsched_core::plan::{PlannedTask, Set};
 use rtsched_core::scheduler::{Ask, Level};
 use rtsched_core::{Nanos, Plan};
 
-use super::ids::{BodyId, HandlerId, ReservedId, TaskId, ThreadId};
+use super::ids::{BodyId, HandlerId, TaskId, ThreadId};
 use super::kernel::Priority;
 use super::record::Source;
 use super::step::Submission;
@@ -20,10 +20,6 @@ const OWN_LEVELS: u8 = 3;
 const BOTTOM: u8 = 1;
 /// The workers follow the supervisor and the deciders. A core may have none.
 const FIRST_WORKER: usize = 3;
-/// The priorities that are worked with where none are granted.
-const USUAL_CEILING: u8 = 90;
-/// Without priorities, the thread that is entitled to the core may be kept from it for this long.
-const BEST_EFFORT_GRACE: Nanos = Nanos::millis(100);
 /// No smaller delay counts as a stall, however small the margin.
 const SHORTEST_STALL: Nanos = Nanos::micros(100);
 
@@ -41,7 +37,7 @@ pub enum Role {
     Spare,
     Handler(HandlerId),
     /// Waits for a reserved alarm, has its handler run it, and sees that its step ends.
-    Guard(ReservedId),
+    Guard(HandlerId),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -50,8 +46,6 @@ pub struct Layout {
     pub alarms: IndexVec<HandlerId, Alarm>,
     pub mode: Threads,
     pub roles: IndexVec<ThreadId, Role>,
-    /// How far a step may pass its limit. It is nothing if priorities are enforced.
-    pub grace: Nanos,
     /// For each set, the rank of the last of its producers in each other set.
     pub(super) producers: Vec<Vec<usize>>,
     /// The spares follow the workers, and the handlers follow them.
@@ -68,13 +62,10 @@ impl Layout {
     }
 
     /// Uses priorities up to `ceiling`, and a thread a set if there are too few for one a task.
-    /// With none it is best effort, and its plan should be [apart](Plan::apart).
-    pub fn new(plan: Arc<Plan>, alarms: &[Alarm], ceiling: Option<u8>) -> Self {
-        let grace = if ceiling.is_some() { Nanos::ZERO } else { BEST_EFFORT_GRACE };
-        let ceiling = ceiling.unwrap_or(USUAL_CEILING);
+    pub fn new(plan: Arc<Plan>, alarms: &[Alarm], ceiling: u8) -> Self {
         let needed = Self::ceiling_for(plan.tasks().len() + plan.reserved().len());
         let mode = if needed <= usize::from(ceiling) { plan.threads() } else { Threads::PerSet };
-        let mut layout = Self { plan: Arc::clone(&plan), mode, grace, ceiling, ..Self::default() };
+        let mut layout = Self { plan: Arc::clone(&plan), mode, ceiling, ..Self::default() };
         layout.alarms = alarms.to_vec().into();
         layout.roles.extend([Role::Supervisor, Role::Decider, Role::IdleDecider]);
         let mut spares = 0;
@@ -101,12 +92,8 @@ impl Layout {
         layout.spares = layout.roles.len()..layout.roles.len() + spares.min(plan.spare_threads());
         layout.roles.extend(layout.spares().map(|_| Role::Spare));
         layout.roles.extend((0..=alarms.len()).map(|id| Role::Handler(id.into())));
-        layout.roles.extend(layout.reserved().map(Role::Guard));
+        layout.roles.extend(plan.reserved().iter().map(|it| Role::Guard(it.index.into())));
         layout
-    }
-
-    pub fn is_best_effort(&self) -> bool {
-        !self.grace.is_zero()
     }
 
     pub fn spares(&self) -> impl Iterator<Item = ThreadId> + use<> {
@@ -163,7 +150,7 @@ impl Layout {
 
     /// Whether the first thread of `set` sleeps for its releases.
     pub(super) fn has_timer(&self, set: usize) -> bool {
-        self.plan.sets()[set].leads || self.is_best_effort()
+        self.plan.sets()[set].leads || self.plan.is_best_effort()
     }
 
     /// A named alarm that a step or a device has raised.
@@ -191,25 +178,18 @@ impl Layout {
         self.alarms.next_idx()
     }
 
-    pub fn reserved(&self) -> impl Iterator<Item = ReservedId> + use<> {
-        (0..self.plan.reserved().len()).map(ReservedId::new)
+    /// The reserved alarms, from the highest priority down.
+    pub fn reserved(&self) -> impl Iterator<Item = HandlerId> {
+        self.plan.reserved().iter().map(|it| HandlerId::new(it.index))
     }
 
-    pub fn reservation_of(&self, handler: HandlerId) -> Option<ReservedId> {
-        self.reserved().find(|&id| handler == self.terms(id).index)
+    /// Where `handler` is among those, if it is one.
+    pub fn place_of(&self, handler: HandlerId) -> Option<usize> {
+        self.reserved().position(|it| it == handler)
     }
 
-    pub fn terms(&self, id: ReservedId) -> &Reserved {
-        &self.plan.reserved()[id.index()]
-    }
-
-    pub fn handler_of(&self, id: ReservedId) -> (HandlerId, ThreadId) {
-        let handler = HandlerId::new(self.terms(id).index);
-        (handler, self.thread_of(BodyId::Alarm(handler)))
-    }
-
-    pub fn guard_of(&self, id: ReservedId) -> ThreadId {
-        self.thread_of(BodyId::Alarm(self.synthetic())) + 1 + id.index()
+    pub fn guard_of(&self, handler: HandlerId) -> Option<ThreadId> {
+        Some(self.thread_of(BodyId::Alarm(self.synthetic())) + 1 + self.place_of(handler)?)
     }
 
     pub fn thread_of(&self, body: BodyId) -> ThreadId {
@@ -253,8 +233,8 @@ impl Layout {
             (Role::Supervisor | Role::Guard(_), _) => self.ceiling,
             (Role::Worker(_), _) => of_worker(thread.index() - FIRST_WORKER),
             (Role::Decider, Level::Top) => below(first_task + self.shielded),
-            (&Role::Handler(id), Level::Top) => match self.reservation_of(id) {
-                Some(reserved) => below(1 + reserved.index()),
+            (&Role::Handler(id), Level::Top) => match self.place_of(id) {
+                Some(place) => below(1 + place),
                 None => below(first_task + self.shielded + 1),
             },
             // Above a waiting alarm, if the tasks leave a level for that.

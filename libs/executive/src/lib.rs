@@ -23,23 +23,21 @@ pub mod record;
 mod review;
 pub mod step;
 pub mod timer;
-mod turns;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Release;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use counters::Counters;
-use ids::{BodyId, ReservedId, TaskId, ThreadId};
-use index_vec::{IndexVec, index_vec};
+use gate::State;
+use ids::{BodyId, TaskId, ThreadId};
+use index_vec::IndexVec;
 pub use jobs::Action;
 use kernel::{Kernel, Priority};
 use layout::{Layout, Role};
 use progress::Place;
 use record::{Fact, Outputs, Runner};
-use rtsched_core::scheduler::{Level, MAX_QUEUED, Rank, Scheduler};
+use rtsched_core::scheduler::{Level, Rank, Scheduler};
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::Outcome;
-use step::{Payloads, Ticket};
 
 /// Why the executive stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,8 +57,8 @@ struct Thread {
     post: ThreadId,
     /// For a worker, the thread that does its tasks: itself, or a spare.
     acting: ThreadId,
-    /// The body whose step it is in.
-    step: Option<BodyId>,
+    /// The step that it is in, or has been woken for.
+    step: Option<Runner>,
     /// Whether that step is cut off, and goes on as an ordinary thread outside the schedule.
     is_cut_off: bool,
 }
@@ -72,19 +70,14 @@ pub struct Executive<K> {
     end: Instant,
     counters: Arc<Counters>,
     outputs: Outputs,
-    scheduler: Scheduler<Ticket>,
-    payloads: Payloads,
+    scheduler: Scheduler,
     threads: IndexVec<ThreadId, Thread>,
     /// Each set's word, as last booked.
     places: Vec<Place>,
     /// The tasks that are cut off.
     cuts: Vec<cuts::Cut>,
-    /// The alarm of each reserved alarm's latest turn.
-    turns: IndexVec<ReservedId, u64>,
     /// The threads that wait for their turn to decide on an alarm.
     deferred: Vec<ThreadId>,
-    /// The alarm whose handler was last woken.
-    woken: u64,
     /// The thread that has the lock, and the priority that it is to leave with if that is lower.
     caller: Option<ThreadId>,
     lowering: Option<Priority>,
@@ -118,7 +111,7 @@ impl<K: Kernel> Executive<K> {
         };
         let threads: IndexVec<_, _> = layout.roles.iter_enumerated().map(thread).collect();
         let counters = Arc::clone(&outputs.recorder.counters);
-        let next_check = scheduler.next_check(layout.grace, Instant::NEVER);
+        let next_check = scheduler.next_check(Instant::NEVER);
         counters.timer.move_to(next_check.min(end));
         Self {
             kernel,
@@ -126,13 +119,10 @@ impl<K: Kernel> Executive<K> {
             counters,
             outputs,
             scheduler,
-            payloads: Payloads::new(MAX_QUEUED),
             places: vec![Place::CLOSED; layout.plan.sets().len()],
             cuts: Vec::with_capacity(threads.len()),
-            turns: index_vec![0; layout.plan.reserved().len()],
             deferred: Vec::with_capacity(threads.len()),
             threads,
-            woken: 0,
             caller: None,
             lowering: None,
             next_check,
@@ -158,18 +148,11 @@ impl<K: Kernel> Executive<K> {
             return earlier;
         }
         self.catch_up();
-        self.cancel_alarms(|_| true);
-        self.outputs.publish(&self.scheduler);
         self.halt = Some(why);
         self.counters.stopped.store(true, Release);
+        self.shut(false);
+        self.publish();
         (0..self.places.len()).for_each(|set| self.deactivate(set));
-        for thread in self.threads.indices() {
-            match self.layout.roles[thread] {
-                Role::Supervisor | Role::Guard(_) => {}
-                Role::Handler(handler) if self.layout.reservation_of(handler).is_some() => {}
-                _ => self.set_level(thread, Level::Ordinary),
-            }
-        }
         self.deferred.drain(..).for_each(|thread| self.kernel.wake(thread));
         self.kernel.notify_stop();
         why
@@ -177,16 +160,25 @@ impl<K: Kernel> Executive<K> {
 
     /// Does the same to the reserved alarms, once it has [stopped](Self::stop).
     pub fn close(&mut self) {
-        for id in self.layout.reserved() {
-            self.abort_turns(id, gate::Gate::close, Outcome::Cancelled);
-            self.set_level(self.layout.handler_of(id).1, Level::Ordinary);
-        }
+        self.shut(true);
         self.counters.closed.store(true, Release);
+    }
+
+    fn shut(&mut self, of_reserved: bool) {
+        for thread in self.threads.indices() {
+            match self.layout.roles[thread] {
+                Role::Supervisor | Role::Guard(_) => continue,
+                Role::Handler(id) if self.layout.place_of(id).is_some() != of_reserved => continue,
+                Role::Handler(id) => self.abort_alarms(id, State::Closed),
+                _ => {}
+            }
+            self.set_level(thread, Level::Ordinary);
+        }
     }
 
     /// The bodies that are in a step, and their threads.
     pub fn in_step(&self) -> impl Iterator<Item = (BodyId, ThreadId)> {
-        self.threads.iter_enumerated().filter_map(|(id, thread)| Some((thread.step?, id)))
+        self.threads.iter_enumerated().filter_map(|(id, thread)| Some((thread.step?.body(), id)))
     }
 
     fn now(&self) -> Instant {
@@ -211,6 +203,13 @@ impl<K: Kernel> Executive<K> {
     fn set_priority(&mut self, thread: ThreadId, priority: Priority) {
         self.threads[thread].priority = priority;
         self.kernel.set_priority(thread, priority);
+    }
+
+    fn publish(&mut self) {
+        self.scheduler.save(self.outputs.checkpoints.input_buffer_mut());
+        self.outputs.checkpoints.publish();
+        self.counters.bucket_full_at.set(self.scheduler.bucket_full_at().0);
+        self.counters.is_slack_awaited.store(self.scheduler.is_slack_awaited(), Relaxed);
     }
 
     fn record(&mut self, fact: Fact) {

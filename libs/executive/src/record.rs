@@ -1,7 +1,6 @@
 //! What the executive tells the rest of the daemon, through wait-free rings.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use rtsched_core::scheduler::{Admission, Promise, Reason, Scheduler};
 use rtsched_core::{Instant, Nanos};
@@ -9,7 +8,7 @@ use rtsched_protocol::{MissCause, Outcome, Verdict};
 
 use super::counters::{AlarmCounters, Counters};
 use super::ids::{BodyId, HandlerId, TaskId};
-use super::step::{AlarmStep, Submission, Ticket};
+use super::step::Submission;
 
 /// One ring of records. The executive has one, and so has each gate.
 pub struct Recorder {
@@ -53,38 +52,6 @@ pub struct Outputs {
     pub checkpoints: triple_buffer::Input<Scheduler>,
 }
 
-impl Outputs {
-    pub(super) fn publish(&mut self, scheduler: &Scheduler<Ticket>) {
-        scheduler.save(self.checkpoints.input_buffer_mut());
-        self.checkpoints.publish();
-        self.recorder.counters.bucket_full_at.set(scheduler.bucket_full_at().0);
-        self.recorder.counters.is_slack_awaited.store(scheduler.is_slack_awaited(), Relaxed);
-    }
-
-    /// Reports the end of an alarm, which has a code if its handler returned. Says whether a client
-    /// waits for that.
-    pub(super) fn report_end(
-        &mut self,
-        (Promise { id, finish_by }, Ticket { handler, arrival, awaited, .. }): AlarmStep,
-        (outcome, code): (Outcome, Option<i32>),
-        end: Instant,
-    ) -> bool {
-        let (counters, response) = (&self.recorder.counters.alarms[handler], end - arrival);
-        let late = code.is_some() && end > finish_by;
-        if code.is_some() {
-            counters.completed.add(1);
-            counters.late.add(late.into());
-            counters.max_response.raise_to(response.0);
-        } else {
-            counters.aborted.add(1);
-        }
-        let completion = Completion { id, handler, outcome, code, response, late };
-        // One that came through the socket a moment ago may be later than the last booking.
-        self.recorder.record(arrival + response, Fact::Completion(completion));
-        awaited && self.completions.push(completion).is_ok()
-    }
-}
-
 /// Something that happened, and when.
 #[derive(Clone, Copy, Debug)]
 pub struct Record {
@@ -112,11 +79,20 @@ pub enum Fact {
     Device { handler: HandlerId, trouble: Option<&'static str> },
 }
 
-/// Who has the core.
+/// A step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Runner {
     Task(TaskId),
     Alarm { id: u64, handler: HandlerId },
+}
+
+impl Runner {
+    pub fn body(self) -> BodyId {
+        match self {
+            Self::Task(task) => BodyId::Task(task),
+            Self::Alarm { handler, .. } => BodyId::Alarm(handler),
+        }
+    }
 }
 
 /// Where an alarm came from.

@@ -2,9 +2,8 @@
 
 use rtsched_core::scheduler::{Holder, Level, Rank};
 use rtsched_core::{Instant, Nanos};
-use rtsched_protocol::Outcome;
 
-use super::gate::Gate;
+use super::gate::State;
 use super::ids::{BodyId, ThreadId};
 use super::kernel::Kernel;
 use super::layout::Role;
@@ -80,12 +79,11 @@ impl<K: Kernel> Executive<K> {
         // An alarm that is to be raised holds no time until it has been.
         let rank =
             if rearm == Rearm::Now { rank.min(self.scheduler.rank(Holder::Alarm)) } else { rank };
-        let (now, grace, armed) =
-            (self.note_work(rank), self.layout.grace, self.counters.timer.armed());
+        let (now, armed) = (self.note_work(rank), self.counters.timer.armed());
         if rearm != Rearm::Later {
-            self.next_check = self.scheduler.next_check(grace, armed);
+            self.next_check = self.scheduler.next_check(armed);
         } else if self.next_check <= self.scheduler.next_end() {
-            self.next_check = self.scheduler.next_check(grace, armed).max(self.next_check);
+            self.next_check = self.scheduler.next_check(armed).max(self.next_check);
         }
         let end = if self.halt.is_none() { self.end } else { Instant::NEVER };
         let due = self.next_check.min(self.scheduler.next_move()).max(now + SHORTEST_PAUSE);
@@ -117,39 +115,33 @@ impl<K: Kernel> Executive<K> {
         self.scheduler.bill();
         let mut below = Rank::LOWEST;
         while let Some(holder) = self.scheduler.next_suspect(&mut below) {
-            if let Some((_, thread)) = self.step_of(holder)
+            if let Some((step, thread)) = self.step_of(holder)
                 && let Some(cpu_time) = self.kernel.step_time(thread)
-                && self.scheduler.police(holder, cpu_time, self.layout.grace)
+                && self.scheduler.police(holder, cpu_time)
+                && !matches!(holder, Holder::Job(set) if !self.close_run(set))
             {
-                self.cut_off(holder, thread);
+                self.cut_off(step.body(), thread, cpu_time);
             }
         }
     }
 
-    /// Takes real-time priority from the step of `holder`, which `thread` is in, and goes on without it.
-    fn cut_off(&mut self, holder: Holder, thread: ThreadId) {
-        if matches!(holder, Holder::Job(set) if !self.close_run(set)) {
-            return;
-        }
-        let body = self.threads[thread].step.expect("it is in a step");
+    /// Takes real-time priority from `thread`, and goes on without its step.
+    fn cut_off(&mut self, body: BodyId, thread: ThreadId, cpu_time: Nanos) {
         self.threads[thread].is_cut_off = true;
         self.counters.process(body).cut_off_at.set(self.now());
         self.set_level(thread, Level::Ordinary);
-        match holder {
-            Holder::Job(set) => self.cut_job(set, thread),
-            Holder::Turn(place) => self.abort_turns(place.into(), Gate::cut, Outcome::Overrun),
-            Holder::Alarm | Holder::Request => self.cut_alarm(),
+        match body {
+            BodyId::Task(task) => self.cut_job(self.layout.task(task).set, thread, cpu_time),
+            BodyId::Alarm(handler) => self.abort_alarms(handler, State::Stuck),
         }
     }
 
-    /// Notes that `thread` has returned from its step, and says whether that was cut off.
-    pub(super) fn end_step(&mut self, thread: ThreadId) -> bool {
-        let body = self.threads[thread].step.take().expect("it is in a step");
-        if let BodyId::Alarm(handler) = body {
-            self.counters.alarms[handler].began.set(Instant::NEVER);
+    /// Notes that `thread` has returned from its step.
+    pub(super) fn end_step(&mut self, thread: ThreadId) {
+        let step = self.threads[thread].step.take().expect("it is in a step");
+        if std::mem::take(&mut self.threads[thread].is_cut_off) {
+            self.counters.process(step.body()).cut_off_at.set(Instant::NEVER);
         }
-        self.counters.process(body).cut_off_at.set(Instant::NEVER);
-        std::mem::take(&mut self.threads[thread].is_cut_off)
     }
 
     pub(super) fn rank_of(&self, thread: ThreadId) -> Rank {
@@ -159,26 +151,20 @@ impl<K: Kernel> Executive<K> {
             _ if self.threads[thread].level == Level::Ordinary => return Rank::LOWEST,
             Role::Decider => Holder::Request,
             Role::Worker(tasks) => Holder::Job(self.layout.plan.tasks()[tasks.start].set),
-            &Role::Handler(handler) => match self.layout.reservation_of(handler) {
-                Some(id) => Holder::Turn(id.index()),
-                None => Holder::Alarm,
-            },
+            &Role::Handler(id) => self.layout.place_of(id).map_or(Holder::Alarm, Holder::Turn),
         })
     }
 
     /// The step that `holder` is in, and its thread.
     fn step_of(&self, holder: Holder) -> Option<(Runner, ThreadId)> {
-        let (id, handler) = match holder {
-            Holder::Turn(place) => (self.turns[place], self.layout.handler_of(place.into()).0),
-            Holder::Alarm => self.scheduler.head().map(|(it, ticket)| (it.id, ticket.handler))?,
-            Holder::Job(set) => {
-                let thread = self.places[set].running()?;
-                return Some((Runner::Task(self.id(&self.scheduler.job(set))), thread));
-            }
+        let of_alarm = |handler: usize| self.layout.thread_of(BodyId::Alarm(handler.into()));
+        let thread = match holder {
+            Holder::Turn(place) => of_alarm(self.layout.plan.reserved()[place].index),
+            Holder::Alarm => of_alarm(self.scheduler.alarms().front()?.handler),
+            Holder::Job(set) => self.places[set].running()?,
             Holder::Request => return None,
         };
-        let thread = self.layout.thread_of(BodyId::Alarm(handler));
-        self.threads[thread].step.and(Some((Runner::Alarm { id, handler }, thread)))
+        Some((self.threads[thread].step?, thread))
     }
 
     /// Notes who has the core now, and tells those outside. That is done whether anyone watches or
@@ -190,7 +176,7 @@ impl<K: Kernel> Executive<K> {
             next.into_iter().for_each(|(_, thread)| self.kernel.prefer(thread));
         }
         if self.halt.is_none() {
-            self.outputs.publish(&self.scheduler);
+            self.publish();
         }
     }
 }

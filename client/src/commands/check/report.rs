@@ -231,9 +231,9 @@ fn set_reports(Core { cpu, plan, .. }: &Core, fits: bool) -> Vec<SetReport> {
 
 /// The search is exact as far as it sees. One rejection, with all the effort, sees much further.
 fn longest_alarm(scheduler: &mut Scheduler) -> Option<Nanos> {
-    scheduler.limit_effort(EFFORT / SEARCH_ADMISSIONS);
+    scheduler.effort = EFFORT / SEARCH_ADMISSIONS;
     let found = scheduler.longest_alarm();
-    scheduler.limit_effort(EFFORT);
+    scheduler.effort = EFFORT;
     let wcet = scheduler.residual().min(MAX_DURATION);
     match scheduler.quote(Ask { wcet, deadline: None }).admission.verdict {
         Ok(_) => Some(wcet).filter(|wcet| !wcet.is_zero()),
@@ -247,7 +247,7 @@ fn alarm_reports<'a>(
     Core { cpu, plan, alarms, .. }: &Core,
     mut scheduler: Option<Scheduler>,
 ) -> Vec<AlarmReport<'a>> {
-    scheduler.iter_mut().for_each(|it| it.limit_effort(EFFORT / alarms.len().max(1) as u64));
+    scheduler.iter_mut().for_each(|it| it.effort = EFFORT / alarms.len().max(1) as u64);
     let reports =
         alarms.iter().map(|&index| &all[index]).enumerate().filter_map(|(index, alarm)| {
             let reserved = plan.reserved().iter().find(|each| each.index == index);

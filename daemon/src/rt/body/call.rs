@@ -60,8 +60,8 @@ impl<'a> OnCore<'a> {
     fn submit(&self, body: BodyId, handler: HandlerId, payload: &[u8]) {
         let (shared, thread) = (&self.runtime.shared, self.thread);
         let submission = shared.layout.raised(handler, payload, Source::Body(body));
-        match shared.layout.reservation_of(handler) {
-            Some(id) => shared.reserve(id, &submission, None),
+        match shared.layout.place_of(handler) {
+            Some(_) => shared.reserve(&submission, None),
             None => self.runtime.decide(thread, |executive| executive.submit(thread, &submission)),
         };
     }

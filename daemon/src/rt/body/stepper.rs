@@ -12,9 +12,9 @@ use rtsched_core::scheduler::Job;
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::ids::ThreadId;
 use rtsched_executive::progress::{Cursor, Run, Stamps};
-use rtsched_executive::step::{AlarmStep, Ending, StepResult, Ticket};
+use rtsched_executive::step::{Ending, StepResult, Ticket};
 
-use super::call::{Call, Caller, Payload};
+use super::call::{Call, Caller};
 use super::cpu_time::CpuTime;
 use super::page_faults::PageFaults;
 use super::{Body, Step, Task, Tasks};
@@ -201,14 +201,14 @@ impl<'a> Stepper<'a> {
     }
 
     /// Runs an alarm's step.
-    pub fn handle(&mut self, body: &mut Body, alarm: &AlarmStep, payload: &Payload) -> StepResult {
-        let (promise, Ticket { handler, arrival, wcet, payload_size, .. }) = *alarm;
+    pub fn handle(&mut self, body: &mut Body, ticket: &Ticket, payload: &[u8]) -> StepResult {
+        let Ticket { promise, handler, arrival, wcet, .. } = *ticket;
         let call = &Call {
             number: promise.id,
             release: arrival,
             deadline: promise.finish_by,
             epoch: self.shared.clock.epoch(),
-            payload: &payload.0[..payload_size],
+            payload,
         };
         body.begin_alarm(call);
         let start = self.cpu_time.read(self.shared.clock.now());
@@ -338,7 +338,7 @@ impl<'a> Stepper<'a> {
         let (shared, mut has_lost_the_core) = (self.shared, false);
         let goal = self.cpu_time.at(now) + (allowed - shared.layout.plan.machine().call_overhead());
         while self.cpu_time.at(now) < goal && !shared.counters.has_stopped() {
-            if shared.layout.is_best_effort()
+            if shared.layout.plan.is_best_effort()
                 && shared.preferred.load(Relaxed) != self.thread.index()
             {
                 self.handle.wakeup.wait_until(&shared.clock, now + Nanos::millis(10));

@@ -55,7 +55,7 @@ impl Cores {
                     Backlog::new(&shared, lines),
                     Scheduler::live(Arc::clone(&shared.layout.plan)),
                 );
-                copy.limit_effort(effort);
+                copy.effort = effort;
                 Core { shared, backlog, copy, counter_offer: CounterOffer::default() }
             }));
         }

@@ -94,7 +94,7 @@ impl Server {
         self.pool.poll(PollTimeout::NONE);
         shared.clock.sleep_until(Instant::START + shared.layout.plan.machine().margin);
         let mut slept = shared.clock.now();
-        let has_reserved = self.all.iter().any(|core| !core.reservations.is_empty());
+        let has_reserved = self.all.iter().any(|core| !core.layout.plan.reserved().is_empty());
         while !self.all.iter().all(|core| core.counters.has_closed()) {
             self.wait();
             let woke = shared.clock.now();
@@ -135,7 +135,7 @@ impl Server {
         let latency = shared.layout.plan.machine().margin / 2;
         let is_prompt = match &self.duty {
             Some(duty) => duty.restored_at().is_none(),
-            None if shared.layout.is_best_effort() => true,
+            None if shared.layout.plan.is_best_effort() => true,
             None => {
                 self.cores.is_decider()
                     && shared.decides_on_top()
@@ -291,9 +291,9 @@ impl Server {
         if !question.is_in_time() {
             return self.report_verdict(token, core, None);
         }
-        if let Some(id) = shared.layout.reservation_of(handler) {
+        if shared.layout.place_of(handler).is_some() {
             let since = self.caught_up_at.max(now - LONGEST_DOUBT);
-            let verdict = shared.reserve(id, &question.submission(), Some(since));
+            let verdict = shared.reserve(&question.submission(), Some(since));
             return self.report_verdict(token, core, verdict);
         }
         let excess = self.shares.spend(token, connection.pid, now);

@@ -77,7 +77,7 @@ impl Core {
     pub fn promote(&self) -> Result<(), Error> {
         let Runtime { shared, executive } = &self.runtime;
         for (id, thread) in
-            self.threads.iter_enumerated().filter(|_| !shared.layout.is_best_effort())
+            self.threads.iter_enumerated().filter(|_| !shared.layout.plan.is_best_effort())
         {
             let priority = linux::fifo(executive.with(|executive| executive.priority(id)));
             shared.threads[id].note_priority(priority);
@@ -110,7 +110,7 @@ fn spawn(layout: &Layout, cpu: usize) -> Result<IndexVec<ThreadId, Parked>, Erro
 fn measure_effort(plan: &Arc<Plan>) -> u64 {
     const SAMPLE: u64 = 4096;
     let (mut scheduler, clock) = (Scheduler::new(Arc::clone(plan)), CpuClock::of_this_thread());
-    scheduler.limit_effort(SAMPLE);
+    scheduler.effort = SAMPLE;
     let samples = std::iter::repeat_with(|| {
         let before = clock.read();
         let _rejected = scheduler.quote(Ask { wcet: MAX_DURATION, deadline: Some(Nanos(1)) });

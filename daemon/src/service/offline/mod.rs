@@ -53,7 +53,8 @@ where
     W: FnOnce(&mut Bench) -> Result<(), Error> + Send + 'static,
 {
     let Partition { cores, alarms, .. } = &*config.partition;
-    let layout = Arc::new(Layout::new(Arc::clone(&cores[0].plan), alarms, None));
+    let layout =
+        Arc::new(Layout::new(Arc::clone(&cores[0].plan), alarms, super::config::HIGHEST_PRIORITY));
     let files = PrivateFiles::start().map_err(Error::cannot("start a thread"))?;
     let (cpus, counters) = (IndexVec::new(), index_vec![Arc::new(Counters::new(&layout))]);
     let (mut bodies, _notices) = Bodies::new(config, Home { cpus, counters, files })?;

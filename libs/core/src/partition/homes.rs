@@ -58,7 +58,7 @@ impl Homes {
 fn promptest(plans: &[Arc<Plan>], alarm: &Alarm) -> Option<usize> {
     let answer = |plan: &Arc<Plan>| {
         let mut scheduler = Scheduler::new(Arc::clone(plan));
-        scheduler.limit_effort(ALARM_EFFORT);
+        scheduler.effort = ALARM_EFFORT;
         let wcet = alarm.wcet + plan.machine().round_trip(&alarm.body);
         scheduler.quote(Ask { wcet, deadline: alarm.deadline }).admission.rank()
     };

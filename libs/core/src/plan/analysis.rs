@@ -58,8 +58,8 @@ impl Plan {
 
     /// The same priorities and budgets, with a set for each thread. That is for a machine on which
     /// priorities decide nothing, so that no task need wait there for any but its producers.
-    pub fn apart(&self) -> Result<Self, Diagnostic> {
-        Self { is_apart: true, ..self.clone() }.with_traffic(&self.traffic)
+    pub fn best_effort(&self) -> Result<Self, Diagnostic> {
+        Self { is_best_effort: true, ..self.clone() }.with_traffic(&self.traffic)
     }
 
     pub(super) fn again(
@@ -70,14 +70,14 @@ impl Plan {
         analyst: &mut Analyst,
     ) -> Result<Self, Exhausted> {
         let ranked: Vec<_> = self.tasks.iter().map(|each| each.task.clone()).collect();
-        let Self { measured, spare_threads, ordering, is_apart, .. } = *self;
+        let Self { measured, spare_threads, ordering, is_best_effort, .. } = *self;
         let outline = Self {
             given: machine,
             measured,
             threads,
             spare_threads,
             ordering,
-            is_apart,
+            is_best_effort,
             ids: self.ids.clone(),
             traffic: traffic.into(),
             reserved: self.reserved.clone(),
@@ -97,7 +97,8 @@ impl Plan {
         // With more than the daemon runs, their number is the problem to report.
         self.machine =
             self.given.with_sets(sets.clone().count().min(MAX_SETS), self.reserved.len());
-        let most = if self.is_apart && self.threads == Threads::PerTask { 1 } else { usize::MAX };
+        let most =
+            if self.is_best_effort && self.threads == Threads::PerTask { 1 } else { usize::MAX };
         sets.flat_map(|tasks| tasks.chunks(most)).for_each(|tasks| self.push_set(tasks));
         self.shielded = self.sets.partition_point(|set| set.ranks.start < punctual);
         reserved::analyse(&mut self.reserved, &self.machine, analyst)?;

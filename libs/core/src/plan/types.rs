@@ -27,8 +27,7 @@ pub struct Plan {
     pub(super) threads: Threads,
     pub(super) spare_threads: usize,
     pub(super) ordering: Ordering,
-    /// Whether each thread's tasks are a set by themselves.
-    pub(super) is_apart: bool,
+    pub(super) is_best_effort: bool,
     /// By rank. It is empty until the start hooks have run.
     pub(super) traffic: Vec<Traffic>,
     pub(super) tasks: Vec<PlannedTask>,
@@ -130,6 +129,12 @@ impl Plan {
     #[inline]
     pub fn machine(&self) -> &Machine {
         &self.machine
+    }
+
+    /// Whether it is [for a machine without priorities](Self::best_effort).
+    #[inline]
+    pub fn is_best_effort(&self) -> bool {
+        self.is_best_effort
     }
 
     /// Which rule gave the priorities.

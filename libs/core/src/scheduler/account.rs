@@ -61,7 +61,7 @@ impl Slot {
     }
 }
 
-impl<T> Scheduler<T> {
+impl Scheduler {
     /// Where `holder` is now.
     pub fn rank(&self, holder: Holder) -> Rank {
         let (turns, shielded) = (self.plan.reserved().len(), self.plan.shielded());
@@ -172,7 +172,7 @@ impl<T> Scheduler<T> {
         let before = match holder {
             Holder::Turn(place) => &mut self.table.sporadic[place].pending,
             Holder::Job(set) => &mut self.table.rows[set].left,
-            Holder::Alarm => &mut self.queue[0].waiting.remaining,
+            Holder::Alarm => &mut self.queue[0].remaining,
             Holder::Request => return,
         };
         let before = std::mem::replace(before, charge);
@@ -182,7 +182,8 @@ impl<T> Scheduler<T> {
         } else {
             self.unbilled -= retired;
         }
-        if self.has_promise() {
+        // A job that gets done while the alarm sleeps above it was not ahead of that in any promise.
+        if self.has_promise() && (retired < 0 || self.rank(holder) <= self.rank(Holder::Alarm)) {
             self.tokens += retired;
         }
     }
@@ -220,12 +221,19 @@ impl<T> Scheduler<T> {
     }
 
     /// Says that the machine has stalled. Nobody knows when that began, and to cut steps off for it
-    /// would only add stale data to a lost deadline. So each step under way starts afresh, and the stall
-    /// is nobody's debt.
+    /// would only add stale data to a lost deadline. So each step under way starts afresh, but only once,
+    /// and the stall is nobody's debt.
     pub fn forgive_stall(&mut self) {
         for index in 0..self.slots.len() {
-            if !self.slots[index].budget.held.is_zero() {
-                self.slots[index].budget.renew();
+            let budget = &mut self.slots[index].budget;
+            if !budget.held.is_zero() && !budget.is_renewed {
+                *budget = Budget {
+                    limit: budget.own,
+                    held: Nanos::ZERO,
+                    read_at: Nanos::ZERO,
+                    is_renewed: true,
+                    ..*budget
+                };
                 self.book(self.slots[index].holder);
             }
         }

@@ -5,7 +5,6 @@
 
 use super::budget::Budget;
 use super::idle::IdleTime;
-use super::queue::Queued;
 use super::{Admission, Ask, CounterOffer, Level, MAX_QUEUED, Promise, Quote, Reason, Rejection};
 use super::{Scheduler, Waiting};
 use crate::demand::positive;
@@ -29,13 +28,11 @@ impl Scheduler {
         let mut quote = self.quote(ask);
         if let Ok(promise) = &mut quote.admission.verdict {
             promise.id = id;
-            self.accept(&quote, false, false, ());
+            self.accept(&quote, 0, false, false);
         }
         quote.admission
     }
-}
 
-impl<T> Scheduler<T> {
     /// The answer to an alarm that arrives now.
     pub fn quote(&mut self, ask: Ask) -> Quote {
         self.bill();
@@ -53,9 +50,9 @@ impl<T> Scheduler<T> {
         Quote { admission: Admission { residual, verdict }, wcet: ask.wcet, steals, tokens }
     }
 
-    /// Queues the alarm that has just had a `quote` with a promise. It `may_fault` if it runs a
-    /// user's code, and its client `is_over_share` if that floods.
-    pub fn accept(&mut self, quote: &Quote, may_fault: bool, is_over_share: bool, cargo: T) {
+    /// Queues the alarm that has just had a `quote` with a promise, for a `handler` that `may_fault` if it
+    /// runs a user's code. Its client `is_over_share` if that floods.
+    pub fn accept(&mut self, quote: &Quote, handler: usize, may_fault: bool, is_over_share: bool) {
         let &Quote { admission, wcet, steals, tokens } = quote;
         if !self.has_promise() {
             // A flood gets no more requests by that.
@@ -71,11 +68,7 @@ impl<T> Scheduler<T> {
             promise.finish_by >= self.now + self.backlog() + remaining + positive(self.tokens),
             "rule 8: a promise includes the queue and the whole bucket"
         );
-        self.queue.push_back(Queued {
-            waiting: Waiting { promise, remaining, steals },
-            budget,
-            cargo,
-        });
+        self.queue.push_back(Waiting { promise, handler, remaining, steals, budget });
         if self.queue.len() == 1 {
             self.load_head();
         }
@@ -111,7 +104,7 @@ impl<T> Scheduler<T> {
         let alarms_share = self.costs.refill.rest();
         let work = alarms_share.stretch(ahead + budget);
 
-        let may_steal = self.queue.back().is_none_or(|last| last.waiting.steals);
+        let may_steal = self.queue.back().is_none_or(|last| last.steals);
         let stealing = if may_steal { self.on_top(work, due) } else { Forecast::default() };
         let fits_residual = ask.deadline.is_some() || budget <= residual;
         // Without a deadline, only the kernel's budget may not carry it past the hyperperiod.
@@ -187,16 +180,15 @@ impl<T> Scheduler<T> {
     }
 
     fn in_idle_time(&self, work: Nanos, due: Instant) -> Forecast {
-        let last_stealer = self.queue.iter().rfind(|alarm| alarm.waiting.steals);
-        let count =
-            last_stealer.map_or(0, |it| 1 + self.table.jobs_before(it.waiting.promise.finish_by));
+        let last_stealer = self.queue.iter().rfind(|alarm| alarm.steals);
+        let count = last_stealer.map_or(0, |it| 1 + self.table.jobs_before(it.promise.finish_by));
         let promoting = self.costs.promotion * count;
         let idle = IdleTime::new(&self.plan, &self.table, self.now, Nanos::ZERO);
         let left = self.usable_allowance();
         let finish = if work + promoting <= left {
             idle.finish_of(work + promoting, due, self.effort)
         } else {
-            idle.finish_within(&self.ledger, work + promoting, self.least_resumption())
+            idle.finish_within(&self.ledger, work + promoting, self.costs.least_resumption)
         };
         Forecast { finish, in_time: idle.before(due) - promoting, allowed: left - promoting }
     }

@@ -5,14 +5,15 @@ use std::ops::Range;
 use super::costs::Costs;
 use crate::time::{Instant, Nanos};
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Budget {
     /// How long it may hold the core. That begins as its `own` time, and a doubt can raise it.
     pub limit: Nanos,
     /// How long it has been entitled to the core since it began, outside our own work.
     pub held: Nanos,
     /// Its CPU time, and how long it had held the core when that was read.
-    pub cpu_time: (Nanos, Nanos),
+    pub cpu_time: Nanos,
+    pub read_at: Nanos,
 
     /// Its wcet and the moving of its data, with the headroom.
     pub own: Nanos,
@@ -60,39 +61,22 @@ impl Budget {
         self.time_left() + self.overhead - if self.has_begun() { self.spin } else { Nanos::ZERO }
     }
 
-    /// How long it has held the core beyond its own time.
-    pub fn excess(&self) -> Nanos {
-        self.held - self.own
-    }
-
-    /// Whether it has held the core since its CPU time was last noted.
-    pub fn has_news(&self) -> bool {
-        self.held > self.cpu_time.1
-    }
-
-    pub fn note_cpu_time(&mut self, cpu_time: Nanos) {
-        self.cpu_time = (cpu_time, self.held);
+    /// What the kernel can have had of its time for those who preempted it.
+    pub fn headroom(&self, now: Instant, costs: &Costs) -> Nanos {
+        costs.pace.rest().of(now - self.began - self.held)
     }
 
     /// The limit that it needs, if it is healthy and the kernel has had the time in which it did not run.
     ///
-    /// The kernel can have had the headroom of those who preempted it. It can have had the tolerance
-    /// too, but that is of no account until its time is [up](Self::is_nearly_spent).
+    /// Besides headroom, the kernel can have had the tolerance. That is of no account until its time is
+    /// [up](Self::is_nearly_spent).
     pub fn needed(&self, now: Instant, costs: &Costs) -> Nanos {
-        let not_run = self.held - costs.pace.stretch(self.cpu_time.0);
-        let headroom = costs.pace.rest().of(now - self.began - self.held);
+        let not_run = self.held - costs.pace.stretch(self.cpu_time);
         let delay = if self.is_nearly_spent(costs) {
             costs.tolerance + costs.lock_wait
         } else {
             Nanos::ZERO
         };
-        self.own + not_run.min(headroom + delay)
-    }
-
-    /// Starts afresh after a stall, but only once.
-    pub fn renew(&mut self) {
-        if !std::mem::replace(&mut self.is_renewed, true) {
-            (self.limit, self.held, self.cpu_time.1) = (self.own, Nanos::ZERO, Nanos::ZERO);
-        }
+        self.own + not_run.min(self.headroom(now, costs) + delay)
     }
 }

@@ -5,7 +5,6 @@
 
 use std::sync::Arc;
 
-use super::queue::Queued;
 use super::{Holder, Scheduler};
 use crate::time::Instant;
 
@@ -18,7 +17,7 @@ impl Clone for Scheduler {
     }
 }
 
-impl<T> Scheduler<T> {
+impl Scheduler {
     /// Gives its state to one that has the same plan and is as live.
     pub fn save(&self, to: &mut Scheduler) {
         (to.now, to.alarm_level, to.request_level) =
@@ -27,21 +26,15 @@ impl<T> Scheduler<T> {
         to.slots.copy_from_slice(&self.slots);
         to.cursors.copy_from_slice(&self.cursors);
         to.table.copy_from(&self.table, self.cursors.len());
-        if to.ledger.version() != self.ledger.version() {
-            to.ledger.clone_from(&self.ledger);
-        }
+        to.ledger.copy_from(&self.ledger);
         // Alarms join at the back, and only the head uses its budget.
-        let (last, saved) = (self.queue.back(), to.queue.back());
-        let is_same = last.map(|it| it.waiting.promise) == saved.map(|it| it.waiting.promise);
-        let kept = if is_same && self.queue.len() == to.queue.len() { 1 } else { usize::MAX };
-        to.queue.drain(..kept.min(to.queue.len()));
-        for &Queued { waiting, budget, .. } in self.queue.iter().take(kept).rev() {
-            to.queue.push_front(Queued { waiting, budget, cargo: () });
+        let ends = |it: &Self| (it.queue.len(), it.queue.back().map(|last| last.promise));
+        if ends(self) != ends(to) {
+            to.queue.clone_from(&self.queue);
         }
+        to.queue.iter_mut().zip(self.queue.front()).for_each(|(saved, head)| *saved = *head);
     }
-}
 
-impl Scheduler {
     /// Moves a copy on to `now`, as if each step had begun when it might and none had ended.
     pub fn extrapolate(&mut self, now: Instant) {
         self.slots.iter_mut().for_each(|slot| slot.budget.began = Instant::START);

@@ -31,14 +31,13 @@ struct Due {
     can_buy: bool,
 }
 
-impl<T> Scheduler<T> {
-    /// The first instant at which a step may have to be cut off, or the alarm demoted. Steps have this
-    /// `grace`, and the supervisor will wake for an earlier timer at the `stray` instant, whatever is
-    /// said now.
+impl Scheduler {
+    /// The first instant at which a step may have to be cut off, or the alarm demoted. The supervisor
+    /// will wake for an earlier timer at the `stray` instant, whatever is said now.
     ///
     /// Those below the one that is entitled need no timer, since until its check they can have only its
     /// time.
-    pub fn next_check(&mut self, grace: Nanos, stray: Instant) -> Instant {
+    pub fn next_check(&mut self, stray: Instant) -> Instant {
         if !self.plan.has_code() && self.queue.is_empty() {
             return Instant::NEVER;
         }
@@ -49,7 +48,7 @@ impl<T> Scheduler<T> {
                 continue;
             }
             let (Due { paid, loan, can_buy }, is_entitled) =
-                (self.due(slot, grace, stray), slot.since <= self.now);
+                (self.due(slot, stray), slot.since <= self.now);
             let may_fault =
                 matches!(slot.holder, Holder::Job(set) if self.plan.sets()[set].has_code);
             if paid > preemption && !can_buy {
@@ -84,10 +83,10 @@ impl<T> Scheduler<T> {
 
     /// A check comes a quantum after the limit, so that a step which keeps to that has been booked by
     /// then. A step that has yet to be released takes another quantum to begin.
-    fn due(&self, slot: &Slot, grace: Nanos, stray: Instant) -> Due {
+    fn due(&self, slot: &Slot, stray: Instant) -> Due {
         let &Slot { holder, since, ref budget, .. } = slot;
         let (quantum, from) = (self.costs.quantum, self.now.max(self.own_work));
-        let mut left = budget.limit + grace - budget.held + quantum;
+        let mut left = budget.limit + self.costs.grace - budget.held + quantum;
         // A stray waking that comes after the limit is the check.
         let is_interrupted =
             (self.now.max(since)..from.max(since) + left - quantum).contains(&stray);

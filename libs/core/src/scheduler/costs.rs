@@ -10,6 +10,9 @@ use crate::time::{Nanos, Share};
 /// The bucket holds two requests, because a client within its share may send two alarms back to back.
 const BURST: u64 = 2;
 
+/// Without priorities, the thread that is entitled to the core may be kept from it for this long.
+const BEST_EFFORT_GRACE: Nanos = Nanos::millis(100);
+
 /// What must be left of each set's slack, in the bucket and of the kernel's budget.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Keep {
@@ -25,6 +28,8 @@ pub(super) struct Costs {
     /// The share of the time that flows into the bucket. Where requests are free, none need.
     pub refill: Share,
     pub tolerance: Nanos,
+    /// How far any step may pass its limit.
+    pub grace: Nanos,
     pub lock_wait: Nanos,
     pub quantum: Nanos,
     pub check: Nanos,
@@ -33,6 +38,9 @@ pub(super) struct Costs {
     pub promotion: Nanos,
     /// The shortest stay on top that is worth a promotion: one that leaves the alarm a `cut`'s worth of it.
     pub least_stay: Nanos,
+    /// An alarm that has spent the kernel's budget waits until so much has come back that lowering and
+    /// raising it take a tenth.
+    pub least_resumption: Nanos,
     /// Whether every set below the punctual ones begins with the slack for a request.
     pub serves_requests_on_top: bool,
 
@@ -84,12 +92,14 @@ impl Costs {
             pace: machine.pace(),
             refill: if check.is_zero() { Share::NONE } else { REQUESTS_SHARE },
             tolerance,
+            grace: if plan.is_best_effort() { BEST_EFFORT_GRACE } else { Nanos::ZERO },
             lock_wait: machine.lock_wait(),
             quantum: machine.quantum(),
             check,
             cut,
             promotion: machine.promotion(),
             least_stay: (machine.promotion() + cut).max(Nanos(1)),
+            least_resumption: (machine.promotion() * 10).max(Nanos(1)),
             serves_requests_on_top,
             floor: keep(plan.spin() + tolerance, Nanos::ZERO, 4),
             drawn: keep(reserve - delay, Nanos::ZERO, 3),

@@ -63,7 +63,7 @@ impl<'a> IdleTime<'a> {
     /// At worst the work waits for one of the refunds, and then has all the rest to do. What it is
     /// charged itself comes back in the same pattern, a window later.
     pub fn finish_within(&self, ledger: &Ledger, work: Nanos, least: Nanos) -> Option<Instant> {
-        let usable = Some(ledger.allowance()? - least).filter(|it| !it.is_zero())?;
+        let usable = Some(ledger.allowance? - least).filter(|it| !it.is_zero())?;
         // Lowering and raising it take a tenth.
         let work = work + if least > Nanos(1) { work / 10 } else { Nanos::ZERO };
         let windows = (work - Nanos(1)).0 / usable.0;

@@ -41,7 +41,7 @@ pub(super) struct Cursor {
     overshoots: u32,
 }
 
-impl<T> Scheduler<T> {
+impl Scheduler {
     /// The current job of `set`: the unfinished one, or else its next.
     pub fn job(&self, set: usize) -> Job {
         let row = &self.table.rows[set];
@@ -111,12 +111,19 @@ impl<T> Scheduler<T> {
         })
     }
 
-    /// Ends the current job of `set`, and pays for what its step has taken past its limit, and if it
-    /// `is_cut_off` for the move to a spare thread. The cushion is drawn on only for what would otherwise
-    /// come out of the reserve.
-    pub fn end_job(&mut self, set: usize, is_cut_off: bool) {
+    /// Ends the current job of `set`, whose step has had this `cpu_time`. Returns how long it held the core,
+    /// and how much of that was past its own time and any headroom.
+    ///
+    /// The cushion pays for what it took past its limit, and if it `is_cut_off` for the move to a spare
+    /// thread, as far as those would otherwise come out of the reserve.
+    pub fn end_job(&mut self, set: usize, cpu_time: Nanos, is_cut_off: bool) -> (Nanos, Nanos) {
+        self.slot_mut(Holder::Job(set)).budget.cpu_time = cpu_time;
         let (budget, cushion) =
             (&self.slot(Holder::Job(set)).budget, self.plan.sets()[set].cushion);
+        let usage = (
+            budget.held,
+            budget.held - budget.own - budget.headroom(self.now, &self.costs) - self.costs.grace,
+        );
         if !cushion.is_zero() && budget.is_spent() {
             let moving = if is_cut_off { self.costs.cut } else { Nanos::ZERO };
             let excess =
@@ -127,6 +134,7 @@ impl<T> Scheduler<T> {
             cursor.drawn = cushion.min(cursor.drawn + excess.min(lacking));
         }
         self.finish_job(set);
+        usage
     }
 
     /// Whether the current job of `set` must be skipped to protect other sets. That is so only once

@@ -12,23 +12,18 @@ const SLOTS: u64 = SLOTS_A_WINDOW + 1;
 /// The longest that a charge stays in the ledger.
 pub(super) const MEMORY: Nanos = Nanos(SLOT.0 * SLOTS);
 
-#[derive(Clone, Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Ledger {
-    allowance: Option<Nanos>,
+    pub allowance: Option<Nanos>,
     spent: Nanos,
-    slots: [Nanos; SLOTS as usize],
+    slots: Vec<Nanos>,
     /// The slot that holds the present, counted from the first release.
     newest: u64,
 }
 
 impl Ledger {
     pub fn new(allowance: Option<Nanos>) -> Self {
-        let slots = [Nanos::ZERO; SLOTS as usize];
-        Self { allowance, spent: Nanos::ZERO, slots, newest: 0 }
-    }
-
-    pub fn allowance(&self) -> Option<Nanos> {
-        self.allowance
+        Self { allowance, slots: vec![Nanos::ZERO; SLOTS as usize], ..Self::default() }
     }
 
     pub fn left(&self) -> Nanos {
@@ -56,20 +51,17 @@ impl Ledger {
         self.refunds().find(|&(_, refund)| is_enough(refund)).map_or(Instant::NEVER, |(at, _)| at)
     }
 
-    /// It differs between any two states of one ledger.
-    pub fn version(&self) -> (u64, Nanos) {
-        (self.newest, self.spent)
+    pub fn copy_from(&mut self, source: &Self) {
+        if (self.newest, self.spent) != (source.newest, source.spent) {
+            (self.newest, self.spent) = (source.newest, source.spent);
+            self.slots.copy_from_slice(&source.slots);
+        }
     }
 
     /// Forgets the charges that no window reaching `now` contains.
     pub fn advance(&mut self, now: Instant) {
-        if now >= Instant::START + SLOT * (self.newest + 1) {
-            self.expire(now.0 / SLOT.0);
-        }
-    }
-
-    fn expire(&mut self, newest: u64) {
-        for slot in (self.newest + 1..=newest).take(SLOTS as usize) {
+        let newest = now.0 / SLOT.0;
+        for slot in (self.newest + 1..newest + 1).take(SLOTS as usize) {
             self.spent -= std::mem::take(&mut self.slots[(slot % SLOTS) as usize]);
         }
         self.newest = newest;

@@ -35,9 +35,7 @@ pub use jobs::Job;
 use ledger::Ledger;
 pub use paper::SetStatus;
 pub use placement::{Level, Placement};
-pub use police::Usage;
 use projection::Projection;
-use queue::Queued;
 pub use queue::{MAX_QUEUED, Waiting};
 use table::Table;
 pub use turns::{Turn, Turns};
@@ -46,18 +44,20 @@ pub use verdict::{Admission, Ask, CounterOffer, Promise, Quote, Reason, Rejectio
 use crate::plan::Plan;
 use crate::time::{Instant, Nanos};
 
-/// The rows that one admission may visit unless [`Scheduler::limit_effort`] says otherwise.
+/// The [effort](Scheduler::effort) that a scheduler begins with.
 pub const DEFAULT_EFFORT: u64 = 20_000_000;
 
-/// The account of one core. Each queued alarm carries a `T` for the driver.
-#[derive(Debug)]
-pub struct Scheduler<T = ()> {
+/// The account of one core.
+#[derive(Debug, Default)]
+pub struct Scheduler {
     plan: Arc<Plan>,
     costs: Costs,
     hyperperiod: Option<Nanos>,
     /// Whether steps are told apart from our own work around them. In a simulation they are not.
     is_live: bool,
-    effort: u64,
+    /// The rows that an admission may visit. An alarm whose finish lies beyond them is judged by a safe
+    /// bound, and so may be rejected although it would have fitted.
+    pub effort: u64,
 
     now: Instant,
     /// All who can be entitled to the core, from the highest priority down.
@@ -70,7 +70,7 @@ pub struct Scheduler<T = ()> {
     /// What turns have been given beyond their own time, since there was last no turn.
     given_to_turns: Nanos,
 
-    queue: VecDeque<Queued<T>>,
+    queue: VecDeque<Waiting>,
     alarm_level: Level,
     request_level: Level,
     /// The bucket: what requests, loans and delays may still take of the time that was promised.
@@ -90,9 +90,7 @@ impl Scheduler {
     pub fn new(plan: Arc<Plan>) -> Self {
         Self::with(plan, false)
     }
-}
 
-impl<T> Scheduler<T> {
     /// The same for one that runs real steps, says when each begins, and cuts off those that it is told to.
     pub fn live(plan: Arc<Plan>) -> Self {
         Self::with(plan, true)
@@ -105,32 +103,20 @@ impl<T> Scheduler<T> {
             hyperperiod: plan.hyperperiod(),
             is_live,
             effort: DEFAULT_EFFORT,
-            now: Instant::START,
             slots: Slot::all(&plan),
-            own_work: Instant::START,
             cursors: vec![Cursor::default(); plan.sets().len()],
-            given_to_turns: Nanos::ZERO,
             queue: VecDeque::with_capacity(MAX_QUEUED),
-            alarm_level: Level::Bottom,
-            request_level: Level::Bottom,
             tokens: costs.bucket,
-            tokens_at_demotion: costs.bucket,
             ledger: Ledger::new(plan.allowance()),
-            unbilled: 0,
             projection: Projection::new(&table),
             slacks: Vec::with_capacity(plan.sets().len()),
             table,
             plan,
+            ..Self::default()
         };
         scheduler.restart_at(Instant::START);
         scheduler.place_requests();
         scheduler
-    }
-
-    /// Bounds the time that an admission takes, in rows visited. An alarm whose finish lies beyond
-    /// that is judged by a safe bound, and so may be rejected although it would have fitted.
-    pub fn limit_effort(&mut self, rows: u64) {
-        self.effort = rows;
     }
 
     /// The latest time that it was told.
@@ -140,7 +126,7 @@ impl<T> Scheduler<T> {
 
     /// What is left of the kernel's budget for alarms and loans, if it limits them.
     pub fn allowance_left(&self) -> Option<Nanos> {
-        self.ledger.allowance().map(|_| self.ledger.left())
+        self.ledger.allowance.map(|_| self.ledger.left())
     }
 
     /// In a simulation all of a `budget` is its step's, and counts from the moment that it is entitled.

@@ -32,7 +32,7 @@ pub struct SetStatus {
     pub critical_ns: Option<Instant>,
 }
 
-impl<T> Scheduler<T> {
+impl Scheduler {
     /// The paper's R (eq. 6), less the backlog of accepted alarms.
     pub fn residual(&self) -> Nanos {
         let end = self.hyperperiod_end();

@@ -6,11 +6,12 @@ use crate::demand::{positive, signed};
 use crate::time::{Instant, Nanos};
 
 /// Where work that is not periodic runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Level {
     /// Above every task, or else just below the lowest punctual one.
     Top,
     /// At a real-time priority below every task.
+    #[default]
     Bottom,
     /// Under the ordinary policy, which the kernel's budget does not count.
     Ordinary,
@@ -28,11 +29,11 @@ pub struct Placement {
     pub behind: usize,
 }
 
-impl<T> Scheduler<T> {
+impl Scheduler {
     /// Places the alarm at the head of the queue, if there is one. The driver undertakes to carry that out.
     pub fn place(&mut self) -> Option<Placement> {
         self.bill();
-        let steals = self.queue.front()?.waiting.steals;
+        let steals = self.queue.front()?.steals;
         let ((room, behind), allowed) = (self.room(), self.ledger.left());
         let worth_it = match self.alarm_level {
             Level::Top => self.costs.quantum + Nanos(1),
@@ -42,7 +43,7 @@ impl<T> Scheduler<T> {
             _ => self.table.gap(self.now) + self.costs.least_stay,
         };
         let needed = if self.alarm_level == Level::Ordinary {
-            self.least_resumption()
+            self.costs.least_resumption
         } else {
             self.costs.quantum + Nanos(1)
         };
@@ -93,14 +94,8 @@ impl<T> Scheduler<T> {
         self.table.room(self.now, self.costs.for_alarm)
     }
 
-    /// An alarm that has spent the kernel's budget waits until so much has come back that lowering and
-    /// raising it take a tenth.
-    pub(super) fn least_resumption(&self) -> Nanos {
-        (self.costs.promotion * 10).max(Nanos(1))
-    }
-
     pub(super) fn resumes_at(&self) -> Instant {
-        self.ledger.has(self.least_resumption()).max(self.now)
+        self.ledger.has(self.costs.least_resumption).max(self.now)
     }
 
     /// Says where the next request is served, which the driver undertakes to carry out.

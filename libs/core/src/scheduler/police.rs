@@ -7,26 +7,16 @@ use super::{Holder, Rank, Scheduler};
 use crate::demand::{positive, signed};
 use crate::time::Nanos;
 
-/// How a step has used the core.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Usage {
-    /// As it was last read.
-    pub cpu_time: Nanos,
-    /// How long it has held it, whether it ran or slept.
-    pub held: Nanos,
-    /// How much of that is past its own time, and cannot be the headroom of those who preempted it.
-    pub excess: Nanos,
-}
-
-impl<T> Scheduler<T> {
+impl Scheduler {
     /// The next step above the rank `below` that is out of time, or may be owed more.
     ///
     /// They come from the bottom up, so that a preempted step's loan is called in before a step
     /// above it needs the slack.
     pub fn next_suspect(&self, below: &mut Rank) -> Option<Holder> {
         let is_suspect = |Slot { budget, .. }: &Slot| {
-            let is_owed =
-                || budget.has_news() && budget.needed(self.now, &self.costs) > budget.limit;
+            let is_owed = || {
+                budget.held > budget.read_at && budget.needed(self.now, &self.costs) > budget.limit
+            };
             !budget.held.is_zero() && (budget.is_spent() || is_owed())
         };
         *below = Rank(self.slots[..below.0.min(self.slots.len())].iter().rposition(is_suspect)?);
@@ -35,14 +25,12 @@ impl<T> Scheduler<T> {
 
     /// Gives a suspect that has had this `cpu_time` the benefit of any doubt, and says whether it
     /// must be cut off even so.
-    ///
-    /// With a `grace`, each step has that much more, which voids the guarantee. It is for a driver
-    /// that cannot make sure that the entitled thread runs.
-    pub fn police(&mut self, holder: Holder, cpu_time: Nanos, grace: Nanos) -> bool {
-        self.slot_mut(holder).budget.note_cpu_time(cpu_time);
+    pub fn police(&mut self, holder: Holder, cpu_time: Nanos) -> bool {
+        let budget = &mut self.slot_mut(holder).budget;
+        (budget.cpu_time, budget.read_at) = (cpu_time, budget.held);
         self.give_benefit_of_doubt(holder);
         let budget = &self.slot(holder).budget;
-        let is_past_limit = budget.may_fault && budget.held >= budget.limit + grace;
+        let is_past_limit = budget.may_fault && budget.held >= budget.limit + self.costs.grace;
         let is_cut_off = is_past_limit && self.loan(holder) <= self.costs.quantum;
         debug_assert!(
             !is_cut_off || budget.held >= budget.own,
@@ -128,17 +116,5 @@ impl<T> Scheduler<T> {
             false => self.ledger.balance() - keep.allowance,
         };
         (slack - keep.slack).min(unpromised)
-    }
-
-    /// How the step of `holder`, which has had at least this `cpu_time`, has used the core.
-    pub fn usage(&mut self, holder: Holder, cpu_time: Nanos) -> Usage {
-        let (now, headroom) = (self.now, self.costs.pace.rest());
-        let budget = &mut self.slot_mut(holder).budget;
-        budget.note_cpu_time(cpu_time.max(budget.cpu_time.0));
-        let excess = match budget.excess() {
-            Nanos::ZERO => Nanos::ZERO,
-            excess => excess - headroom.of(now - budget.began - budget.held),
-        };
-        Usage { cpu_time: budget.cpu_time.0, held: budget.held, excess }
     }
 }

@@ -6,7 +6,7 @@ use super::table::Table;
 use crate::time::{Instant, Nanos};
 
 /// A scratch copy of the table, to be run forward.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Projection {
     pub table: Table,
     pub now: Instant,
@@ -21,8 +21,7 @@ pub(super) struct Projection {
 
 impl Projection {
     pub fn new(table: &Table) -> Self {
-        let (now, costs, is_cautious, is_on_top, promoting, served_in_time) = Default::default();
-        Self { table: table.clone(), now, costs, is_cautious, is_on_top, promoting, served_in_time }
+        Self { table: table.clone(), ..Self::default() }
     }
 
     /// Starts again from the first `sets` rows of `table`.

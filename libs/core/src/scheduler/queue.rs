@@ -1,5 +1,7 @@
 //! The accepted alarms, which run first come, first served.
 
+use std::collections::VecDeque;
+
 use super::budget::Budget;
 use super::{Holder, Level, Promise, Scheduler};
 use crate::time::Nanos;
@@ -12,29 +14,20 @@ pub const MAX_QUEUED: usize = 256;
 pub struct Waiting {
     /// Its number and its finish.
     pub promise: Promise,
+    /// Who runs it, by the driver's own numbers.
+    pub handler: usize,
     /// What is left of its budget.
     pub remaining: Nanos,
     /// Whether it goes on top whenever there is slack. If not, it was promised on idle time alone.
     pub(super) steals: bool,
-}
-
-#[derive(Debug)]
-pub(super) struct Queued<T> {
-    pub waiting: Waiting,
     /// As it is before its step begins.
-    pub budget: Budget,
-    pub cargo: T,
+    pub(super) budget: Budget,
 }
 
-impl<T> Scheduler<T> {
-    /// The queue, head first, with what each alarm carries.
-    pub fn alarms(&self) -> impl ExactSizeIterator<Item = (&Waiting, &T)> {
-        self.queue.iter().map(|alarm| (&alarm.waiting, &alarm.cargo))
-    }
-
-    /// The first of those.
-    pub fn head(&self) -> Option<(Promise, &T)> {
-        self.queue.front().map(|alarm| (alarm.waiting.promise, &alarm.cargo))
+impl Scheduler {
+    /// The queue, head first.
+    pub fn alarms(&self) -> &VecDeque<Waiting> {
+        &self.queue
     }
 
     /// Takes the head off the queue, because it has ended or is cut off. What it left goes into the bucket.
@@ -44,11 +37,11 @@ impl<T> Scheduler<T> {
         self.load_head();
     }
 
-    /// Takes off the queue, in one pass, every alarm that `remove` says yes to.
-    pub fn remove_alarms(&mut self, mut remove: impl FnMut(Promise, &T) -> bool) {
-        let before = self.head().map(|(promise, _)| promise);
-        self.queue.retain(|alarm| !remove(alarm.waiting.promise, &alarm.cargo));
-        if self.head().map(|(promise, _)| promise) != before {
+    /// Takes every alarm of a `handler` off the queue.
+    pub fn cancel_alarms(&mut self, handler: usize) {
+        let has_head = self.queue.front().is_some_and(|head| head.handler == handler);
+        self.queue.retain(|alarm| alarm.handler != handler);
+        if has_head {
             self.load_head();
         }
     }
@@ -57,11 +50,11 @@ impl<T> Scheduler<T> {
     pub(super) fn load_head(&mut self) {
         self.slot_mut(Holder::Alarm).budget =
             self.queue.front().map(|it| it.budget).unwrap_or_default();
-        self.move_alarm(if self.queue.is_empty() { Level::Bottom } else { self.alarm_level });
+        self.move_alarm(if self.has_promise() { self.alarm_level } else { Level::Bottom });
     }
 
     /// What is left of the budgets of the queued alarms.
     pub(super) fn backlog(&self) -> Nanos {
-        self.queue.iter().map(|alarm| alarm.waiting.remaining).sum()
+        self.queue.iter().map(|alarm| alarm.remaining).sum()
     }
 }

@@ -67,7 +67,7 @@ impl Sporadic {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Table {
     loads: Vec<Load>,
     /// How many sets alarms stay below.

@@ -6,11 +6,13 @@ use crate::plan::{Plan, Reserved};
 use crate::time::{Instant, Nanos};
 
 /// Gives out one reserved alarm's turns.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Turns {
     interval: Nanos,
     deadline: Nanos,
     response: Nanos,
+    /// From the start of a turn to the end of its step, if nothing comes between.
+    pub length: Nanos,
     /// The latency that a promise allows for, and the least that it must.
     latency: Nanos,
     tolerance: Nanos,
@@ -31,15 +33,18 @@ pub struct Turn {
 
 impl Turns {
     /// Before any has been given.
-    pub fn new(plan: &Plan, &Reserved { interval, deadline, response, .. }: &Reserved) -> Self {
+    pub fn new(
+        plan: &Plan,
+        &Reserved { interval, deadline, response, length, .. }: &Reserved,
+    ) -> Self {
         Self {
             interval,
             deadline,
             response: response.unwrap_or(deadline),
+            length,
             latency: plan.machine().margin / 2,
             tolerance: plan.latency_tolerance(),
-            next: Instant::START,
-            in_order_from: Instant::START,
+            ..Self::default()
         }
     }
 
@@ -87,7 +92,7 @@ impl Turns {
 }
 
 /// Each of these takes a reserved alarm by its place in [`Plan::reserved`].
-impl<T> Scheduler<T> {
+impl Scheduler {
     /// Opens a turn that was due `at` an instant.
     pub fn begin_turn(&mut self, place: usize, at: Instant) {
         let Reserved { interval, own, budget: charge, .. } = self.plan.reserved()[place];

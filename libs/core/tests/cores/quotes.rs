@@ -44,7 +44,7 @@ fn errors(machine: Machine) -> Vec<Option<u64>> {
 fn errors_on(plan: Arc<Plan>, random: &mut Random) -> Vec<Option<u64>> {
     let mut core = Scheduler::new(plan);
     let mut copy = core.clone();
-    [&mut core, &mut copy].into_iter().for_each(|each| each.limit_effort(EFFORT));
+    [&mut core, &mut copy].into_iter().for_each(|each| each.effort = EFFORT);
     let error = |id| {
         for _ in 0..random.among(1..12) {
             step(&mut core, Nanos::micros(random.among(1..2_000)), &mut copy);

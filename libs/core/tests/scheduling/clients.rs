@@ -81,7 +81,7 @@ fn an_alarm_that_is_alone_renews_the_burst_unless_its_client_floods() {
         let mut scheduler = scheduler();
         drain(&mut scheduler);
         let quote = scheduler.quote(LOOSE);
-        scheduler.accept(&quote, false, is_over_share, ());
+        scheduler.accept(&quote, 0, false, is_over_share);
         assert_eq!(scheduler.place_requests(), level);
     }
 }
@@ -97,7 +97,7 @@ proptest! {
         let mut scheduler = Scheduler::new(plan(&set));
         let (mut copy, offsets) = (scheduler.clone(), scheduler.critical_times());
         // Some of these sets do not fit, and a forecast on those takes all the effort it is given.
-        scheduler.limit_effort(100_000);
+        scheduler.effort = 100_000;
         for (id, (length, submits, ends)) in (1..).zip(steps) {
             if submits {
                 let _either = scheduler.submit(Ask { wcet: MS * 5, ..LOOSE }, id);
@@ -107,12 +107,12 @@ proptest! {
             scheduler.advance(scheduler.now() + Nanos(length));
             copy.extrapolate(scheduler.now());
             let view = |it: &Scheduler| {
-                let queue = Vec::from_iter(it.alarms().map(|(&waiting, ())| waiting));
+                let queue = it.alarms().clone();
                 (it.residual(), it.alarm_level(), queue, it.sets(&offsets))
             };
             prop_assert_eq!(view(&copy), view(&scheduler));
             match scheduler.entitled() {
-                _ if ends && scheduler.head().is_some() => scheduler.finish_alarm(),
+                _ if ends && !scheduler.alarms().is_empty() => scheduler.finish_alarm(),
                 Some(Holder::Job(set)) => scheduler.finish_job(set),
                 _ => {}
             }

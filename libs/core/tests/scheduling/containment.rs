@@ -25,7 +25,7 @@ fn scheduler_of(specs: &[Spec]) -> Scheduler {
 fn police(scheduler: &mut Scheduler, cpu_time: Nanos) -> Option<Holder> {
     let mut below = Rank::LOWEST;
     while let Some(holder) = scheduler.next_suspect(&mut below) {
-        if scheduler.police(holder, cpu_time, Nanos::ZERO) {
+        if scheduler.police(holder, cpu_time) {
             return Some(holder);
         }
     }
@@ -38,7 +38,7 @@ fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Holder, u64) {
     let began = scheduler.now();
     scheduler.begin(scheduler.entitled().unwrap(), began);
     for _ in 0..100 {
-        let now = scheduler.next_check(Nanos::ZERO, Instant::NEVER);
+        let now = scheduler.next_check(Instant::NEVER);
         scheduler.advance(now);
         if let Some(holder) = police(scheduler, if loops { now - began } else { Nanos::ZERO }) {
             return (holder, now.0 / MS.0);
@@ -49,7 +49,7 @@ fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Holder, u64) {
 
 fn submit(scheduler: &mut Scheduler, wcet: Nanos) {
     let quote = scheduler.quote(Ask { wcet, deadline: Some(Nanos::secs(1)) });
-    scheduler.accept(&quote, true, false, ());
+    scheduler.accept(&quote, 0, true, false);
 }
 
 #[test]
@@ -174,6 +174,6 @@ fn a_light_set_under_a_fast_task_is_checked_once_in_several_of_its_periods() {
         task_set(&[(15, 250, &[]), (500, 100_000, &[])], Nanos::micros(1), Machine::default());
     set.machine.job_overhead = Nanos::micros(20);
     set.tasks.iter_mut().for_each(|task| task.body = Body::Library("body.so".into()));
-    let first = Scheduler::<()>::live(plan(&set)).next_check(Nanos::ZERO, Instant::NEVER);
+    let first = Scheduler::live(plan(&set)).next_check(Instant::NEVER);
     assert!((MS..MS * 3).contains(&first.since_start()), "{first}");
 }

@@ -86,7 +86,7 @@ proptest! {
         // Part-way through a period, with some of the kernel's budget gone to an overrun.
         let verdict = |effort, deadline| {
             let mut scheduler = Scheduler::new(plan.clone());
-            scheduler.limit_effort(effort);
+            scheduler.effort = effort;
             scheduler.advance(Instant(at));
             for (index, set) in plan.sets().iter().enumerate() {
                 scheduler.move_to(index, at / set.period.0, set.ranks.start);
@@ -119,7 +119,7 @@ proptest! {
         prop_assume!(end < undisturbed.end);
 
         let mut scheduler = Scheduler::new(plan.clone());
-        scheduler.limit_effort(effort);
+        scheduler.effort = effort;
         run_until(&mut scheduler, &plan, at);
         let verdict = scheduler.submit(Ask { wcet: Nanos(wcet), deadline: Some(end - at) }, 1).verdict;
         prop_assert!(verdict.is_ok(), "{verdict:?} within {}", end - at);
@@ -154,7 +154,7 @@ proptest! {
         prop_assume!(plan.verdict().is_ok() && plan.budgeted_utilization() <= 0.85);
         let mut scheduler = Scheduler::new(plan.clone());
         // What a decision in a hurry has time for in the lab.
-        scheduler.limit_effort(25);
+        scheduler.effort = 25;
         run_until(&mut scheduler, &plan, Instant(at));
         let ask = Ask { wcet: Nanos::micros(50), deadline: Some(Nanos::secs(1)) };
         prop_assert_eq!(scheduler.submit(ask, 1).verdict.err(), None);

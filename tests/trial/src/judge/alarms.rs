@@ -49,6 +49,8 @@ impl Judge<'_> {
             // A reserved alarm's turn waits for its own last step, and keeps its distance from that.
             let is_forfeit = step.faulted || is_carried_over || step.release < held_up_until;
             if !is_forfeit && !is_cut_off && !step.is_late() {
+                // A stall can come between its last clock reading and the daemon's.
+                unowed += usize::from(limits.is_stalled(alarm.core, step.start..step.deadline));
                 continue;
             }
             if !is_forfeit && (is_cut_off || step.deadline <= self.end) {

@@ -2,8 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use rtsched_core::Task;
 use rtsched_core::model::{Body, OnOverrun};
+use rtsched_core::{Machine, Task};
 use rtsched_protocol::TaskStatus;
 
 use super::limits::Limits;
@@ -12,9 +12,6 @@ use super::{Judge, Judgement, Record, fault};
 use crate::account::Step;
 use crate::output_size;
 
-/// A command's socket calls, which the daemon cannot tell from its step.
-const ROUND_TRIP: i64 = 160_000;
-const ROUND_TRIP_A_BYTE: i64 = 21;
 /// The releases that `catch-up` may still owe when the run ends.
 const MAX_OWED: usize = 8;
 
@@ -132,9 +129,10 @@ impl Jobs<'_> {
         let causes = counted.miss_causes;
         let explained = (causes.overrun + causes.late_producer + causes.late_wakeup) as usize;
         let excused = self.fates.iter().filter(|&&fate| fate == Fate::Excused).count();
-        // Nobody can see a sleep that others have the core for.
+        // Nobody can see a sleep that others have the core for, or a very short overrun.
         let is_excused = |step: &Step| {
-            step.faulted && step.slept > 0
+            step.faulted
+                && (step.slept > 0 || step.cpu <= self.task.of.wcet.0 as i64 + self.unseen())
                 || self.is_stalled(step)
                 || self.fates.get(step.job as usize) == Some(&Fate::Excused)
         };
@@ -181,12 +179,27 @@ impl Jobs<'_> {
         self.task.of.period.0 as i64
     }
 
+    fn machine(&self) -> &Machine {
+        self.judge.partition.cores[self.task.core].plan.machine()
+    }
+
+    /// What is allowed for a command's socket calls, which the daemon cannot tell from its step.
     fn round_trip(&self) -> i64 {
         let Task { inputs, delayed_inputs, .. } = self.task.of;
         let producers = inputs.iter().chain(delayed_inputs).map(|&it| self.judge.tasks[it].of);
-        ROUND_TRIP
-            + ROUND_TRIP_A_BYTE
-                * producers.chain([self.task.of]).map(output_size).sum::<usize>() as i64
+        let bytes: usize = producers.chain([self.task.of]).map(output_size).sum();
+        let overhead = self.machine().job_overhead;
+        (self.machine().command_overhead() + overhead / 6 + overhead * bytes as u64 / 2_900).0
+            as i64
+    }
+
+    /// How far a step can pass its wcet before the daemon is sure to see that.
+    fn unseen(&self) -> i64 {
+        if self.task.of.body.is_command() {
+            self.round_trip()
+        } else {
+            self.machine().job_overhead.0 as i64
+        }
     }
 
     fn count(&self, holds: impl Fn(&Step) -> bool) -> usize {
@@ -266,13 +279,7 @@ impl Jobs<'_> {
     }
 
     fn overruns(&self) -> RangeInclusive<usize> {
-        let (wcet, machine) =
-            (self.task.of.wcet.0 as i64, self.judge.partition.cores[self.task.core].plan.machine());
-        let unseen = if self.task.of.body.is_command() {
-            self.round_trip()
-        } else {
-            machine.job_overhead.0 as i64
-        };
+        let (wcet, unseen) = (self.task.of.wcet.0 as i64, self.unseen());
         let certain = |step: &Step| {
             step.cpu > wcet + unseen
                 && (self.is_settled(step) || self.is_stuck(step))
