@@ -85,10 +85,10 @@ fn completion(run: &AlarmRun, name: Option<String>) -> Option<(Instant, EventKin
     Some((at_ns, kind))
 }
 
-fn movement(&Move { at, id, to }: &Move, first_set: usize) -> (Instant, EventKind) {
-    let kind = match to.level {
+fn movement(&Move { at, id, to, behind }: &Move, first_set: usize) -> (Instant, EventKind) {
+    let kind = match to {
         Level::Top => EventKind::Promotion { id },
-        Level::Bottom => EventKind::Demotion { id, set: Some(first_set + to.behind) },
+        Level::Bottom => EventKind::Demotion { id, set: Some(first_set + behind) },
         Level::Ordinary => EventKind::Demotion { id, set: None },
     };
     (at, kind)

@@ -15,7 +15,7 @@ use rtsched_executive::counters::Counters;
 use rtsched_executive::gate::Gate;
 use rtsched_executive::ids::{Address, BodyId, CoreId, HandlerId, ThreadId};
 use rtsched_executive::layout::{Layout, Role};
-use rtsched_executive::record::{Completion, Outputs, Record, Recorder};
+use rtsched_executive::record::{Completion, Record, Recorder};
 use rtsched_protocol::MAX_CONNECTIONS;
 
 use super::body::{Body, OnCore, Step, Stepper, Tasks};
@@ -133,7 +133,7 @@ impl Core {
         let (ring, of_executive) = rtrb::RingBuffer::new(ring_size(&layout.plan));
         let (completed, completions) = rtrb::RingBuffer::new(MAX_QUEUED + MAX_CONNECTIONS);
         let recorder = Recorder { counters, ring };
-        let outputs = Outputs { recorder, completions: completed, checkpoints };
+        let outputs = (recorder, completed, checkpoints);
         let executive =
             Executive::new(Linux::new(&shared, effort), Arc::clone(&layout), end, outputs);
         let runtime = Runtime { shared, executive: Arc::new(PiMutex::new(executive)) };

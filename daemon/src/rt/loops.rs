@@ -1,7 +1,7 @@
 //! The supervisor, the workers and the handlers. Each asks the executive what to do, and does it, until
 //! its core has closed.
 
-use rtsched_core::{Instant, Nanos};
+use rtsched_core::Instant;
 use rtsched_executive::Action;
 use rtsched_executive::ids::{HandlerId, ThreadId};
 use rtsched_executive::layout::Role;
@@ -18,22 +18,17 @@ pub fn supervise(Runtime { shared, executive }: &Runtime) {
         let armed = timer.arm();
         shared.threads[ThreadId::SUPERVISOR].wakeup.wait_until(&shared.clock, armed);
         let woke = shared.clock.now();
-        let check = |late| {
-            if timer.due() <= woke.max(armed + quantum) || late > shared.layout.shortest_stall() {
+        timer.work(woke - quantum, |since| {
+            let late = since + quantum - armed;
+            if timer.due() <= woke.max(armed.min(woke) + quantum)
+                || late > shared.layout.shortest_stall()
+            {
                 executive.with_contention(|it, waited| {
                     it.check(ThreadId::SUPERVISOR, armed, late, waited)
                 });
             }
-        };
-        if woke < armed {
-            // Whoever has woken it pays for this.
-            check(Nanos::ZERO);
-        } else {
-            timer.work(woke - quantum, |since| {
-                check(since + quantum - armed);
-                shared.clock.now() + quantum
-            });
-        }
+            shared.clock.now() + quantum
+        });
     }
 }
 

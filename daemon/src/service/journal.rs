@@ -17,6 +17,7 @@ pub struct Journal {
     rejections: Limiter,
     faults: Limiter,
     stalls: Limiter,
+    spares: Limiter,
 }
 
 impl Journal {
@@ -27,6 +28,7 @@ impl Journal {
             rejections: Limiter::new("rejected alarms"),
             faults: Limiter::new("faults"),
             stalls: Limiter::new("stalls"),
+            spares: Limiter::new("lacking spare threads"),
         }
     }
 
@@ -97,7 +99,7 @@ impl Journal {
                 let (name, cause, fork) = (name(task), word(cause), fork(task));
                 tracing::warn!("{at}: \"{name}\" job {job} missed its deadline: {cause}{fork}");
             }
-            Fact::NoSpare(task) if self.faults.allows() => {
+            Fact::NoSpare(task) if self.spares.allows() => {
                 let task = name(task);
                 tracing::warn!(
                     "{at}: no spare thread is left for the set of \"{task}\", so its tasks are skipped \

@@ -39,7 +39,7 @@ pub(crate) fn utilization(loads: &[Load]) -> f64 {
 }
 
 /// The greatest [`surplus`] in a span of time, and the last instant that has it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Peak {
     pub surplus: i64,
     pub at: Instant,

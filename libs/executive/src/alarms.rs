@@ -13,7 +13,6 @@ use super::review::Rearm;
 use super::step::{Ending, StepResult, Ticket};
 
 impl<K: Kernel> Executive<K> {
-    /// Books the end of the step of `handler`.
     pub fn end_alarm(&mut self, handler: HandlerId, result: &StepResult) {
         let (thread, guard) =
             (self.layout.thread_of(BodyId::Alarm(handler)), self.layout.guard_of(handler));
@@ -37,8 +36,7 @@ impl<K: Kernel> Executive<K> {
         self.review(rank, if guard.is_some() { Rearm::Later } else { Rearm::Afresh });
     }
 
-    /// Leaves the gate of `handler` in this `state`, gives up on the alarm that it runs, and cancels those
-    /// that wait.
+    /// Puts the gate of `handler` in this `state`, and gives up on all its alarms.
     pub(super) fn abort_alarms(&mut self, handler: HandlerId, state: State) {
         let current = self.kernel.with_gate(handler, |gate| {
             gate.state = state;
@@ -91,8 +89,8 @@ impl<K: Kernel> Executive<K> {
         }
         let completion = Completion { id: promise.id, handler, outcome, code, response, late };
         // One that came through the socket a moment ago may be later than the last booking.
-        self.outputs.recorder.record(arrival + response, Fact::Completion(completion));
-        if awaited && self.outputs.completions.push(completion).is_ok() {
+        self.recorder.record(arrival + response, Fact::Completion(completion));
+        if awaited && self.completions.push(completion).is_ok() {
             self.kernel.notify_server();
         }
     }
@@ -101,19 +99,19 @@ impl<K: Kernel> Executive<K> {
     /// means for the timer. A caller that raised the alarm above itself would lose the core with
     /// the lock, so that is left to the supervisor.
     pub(super) fn place_alarm(&mut self) -> Option<Rearm> {
-        let (before, placement) = (self.scheduler.alarm_level(), self.scheduler.place()?);
+        let (before, placed) = (self.scheduler.alarm_level(), self.scheduler.place()?);
         let (id, handler) =
             self.scheduler.alarms().front().map(|it| (it.promise.id, it.handler.into()))?;
         let thread = self.layout.thread_of(BodyId::Alarm(handler));
         let has_begun = self.counters.alarms[handler].began.get() != Instant::NEVER;
-        if has_begun && (placement.level == Level::Top) != (before == Level::Top) {
-            self.record(match placement.level {
+        if has_begun && (placed == Level::Top) != (before == Level::Top) {
+            self.record(match placed {
                 Level::Top => Fact::Promotion { id },
-                Level::Bottom => Fact::Demotion { id, set: Some(placement.behind) },
+                Level::Bottom => Fact::Demotion { id, set: Some(self.scheduler.room().1) },
                 Level::Ordinary => Fact::Demotion { id, set: None },
             });
         }
-        let level = if cfg!(feature = "no-demotion") { Level::Top } else { placement.level };
+        let level = if cfg!(feature = "no-demotion") { Level::Top } else { placed };
         let is_asleep = self.threads[thread].step.is_none();
         let is_below =
             |it| level == Level::Top && self.priority(it) < self.layout.priority(thread, level);
@@ -126,6 +124,6 @@ impl<K: Kernel> Executive<K> {
             self.kernel.with_gate(handler, |gate| gate.state = State::Open(Instant::NEVER));
             self.kernel.wake(thread);
         }
-        (placement.level != before).then_some(Rearm::Afresh)
+        (placed != before).then_some(Rearm::Afresh)
     }
 }

@@ -11,15 +11,13 @@ use super::kernel::Kernel;
 use super::record::{Fact, Runner};
 
 impl<K: Kernel> Executive<K> {
-    /// Brings the scheduler up to the present.
     pub fn catch_up(&mut self) {
         let now = self.kernel.now();
         self.book();
         self.advance(now);
     }
 
-    /// Books the turns, steps and requests that have begun. Each has its own stamp, and none can have
-    /// ended. The clock must be read first.
+    /// Books all that has begun, none of which can have ended. The clock must be read first.
     pub(super) fn book(&mut self) {
         (0..self.layout.plan.reserved().len()).for_each(|place| self.book_turn(place));
         if let Some(head) = self.scheduler.alarms().front() {
@@ -47,12 +45,11 @@ impl<K: Kernel> Executive<K> {
     }
 
     fn book_turn(&mut self, place: usize) {
-        let (handler, holder) =
-            (HandlerId::new(self.layout.plan.reserved()[place].index), Holder::Turn(place));
-        let (given, thread) =
-            (&self.counters.alarms[handler], self.layout.thread_of(BodyId::Alarm(handler)));
+        let handler = HandlerId::new(self.layout.plan.reserved()[place].index);
+        let (given, holder) = (&self.counters.alarms[handler], Holder::Turn(place));
         if let id @ 1.. = given.turn_of.swap(0, Acquire) {
             let (at, step) = (given.turn_at.get(), Some(Runner::Alarm { id, handler }));
+            let thread = self.layout.thread_of(BodyId::Alarm(handler));
             self.scheduler.begin_turn(place, at);
             self.threads[thread].step = step;
             if self.scheduler.claimants(at).next() == Some(holder) {
@@ -90,8 +87,7 @@ impl<K: Kernel> Executive<K> {
         self.counters.progress.tasks[job.rank].began.get()
     }
 
-    /// Whoever kept `job` from its `start` still has a claim to the core, or has been booked since. Any
-    /// other wait was the kernel's doing.
+    /// A wait for its `start` is the kernel's doing, unless others have a claim or have been booked.
     pub(super) fn note_start(&mut self, job: &Job, start: Instant) {
         let due = job.release.max(self.now());
         let is_first = || self.scheduler.claimants(start).next() == Some(Holder::Job(job.set));
@@ -102,6 +98,6 @@ impl<K: Kernel> Executive<K> {
 
     pub(super) fn note_switch(&mut self, at: Instant, runner: Option<Runner>) {
         self.runner = runner;
-        self.outputs.recorder.record(at, Fact::Switch(runner));
+        self.recorder.record(at, Fact::Switch(runner));
     }
 }

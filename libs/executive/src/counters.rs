@@ -67,11 +67,8 @@ pub struct Counters {
     pub stalls: Counter,
     pub longest_stall: Counter,
     pub dropped_records: Counter,
-    /// The instant at which a job last ended.
     pub last_job_end: Counter,
-    /// When the decider began its present request.
     pub request_since: Stamp,
-    /// When the bucket for requests will be full.
     pub bucket_full_at: Counter,
     /// Whether an alarm or a request is waiting for the time that a step leaves of its wcet.
     pub is_slack_awaited: AtomicBool,
@@ -130,7 +127,6 @@ pub struct TaskCounters {
     pub missed_otherwise: Counter,
     pub skipped: Counter,
     pub overruns: Counter,
-    /// The thread that runs its step writes it.
     pub failures: Counter,
     /// Those of them that found no buffer free.
     pub undelivered: Counter,
@@ -140,7 +136,6 @@ pub struct TaskCounters {
     pub last_blocked: Counter,
     pub max_blocked: Counter,
     pub max_latency: Counter,
-    /// Its own thread writes it.
     pub page_faults: Counter,
     pub process: ProcessCounters,
 }
@@ -205,7 +200,6 @@ pub struct ProcessCounters {
     pub steps: Counter,
     /// The page faults that it had taken when it was ready.
     pub early_page_faults: Counter,
-    /// Since when its step has been cut off.
     pub cut_off_at: Stamp,
     /// These are a library's too.
     pub shifts: Shifts,
@@ -215,8 +209,7 @@ pub struct ProcessCounters {
 #[derive(Debug, Default)]
 pub struct Shifts {
     pub count: Counter,
-    /// How many took the place of one that had not been carried out, and how many were no smaller than
-    /// the last.
+    /// How many replaced one that was still pending, and how many were no smaller than the last.
     pub early: Counter,
     pub undiminished: Counter,
     pub last_size: Counter,

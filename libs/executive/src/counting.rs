@@ -16,14 +16,9 @@ use super::{Executive, Halt};
 type Times = (Nanos, Nanos);
 
 impl<K: Kernel> Executive<K> {
-    /// Counts a job that has ended in the schedule, and says whether it has overrun. It has `held` the core,
-    /// with this `excess`.
-    pub(super) fn count_job(
-        &mut self,
-        job: &Job,
-        result: &StepResult,
-        (held, excess): Times,
-    ) -> bool {
+    /// Ends a job that has returned within the schedule, counts it, and says whether it has overrun.
+    pub(super) fn count_job(&mut self, job: &Job, result: &StepResult) -> bool {
+        let (held, excess) = self.scheduler.end_job(job.set, result.cpu_time, false);
         if result.ending == Ending::Absent {
             self.count_skips(job, 1);
             return false;
@@ -77,7 +72,7 @@ impl<K: Kernel> Executive<K> {
         counters.note_blocked(times.1);
         counters.max_latency.raise_to(latency.0);
         self.counters.last_job_end.set(span.end.0);
-        self.outputs.recorder.record(span.end, Fact::Latency { task, latency });
+        self.recorder.record(span.end, Fact::Latency { task, latency });
     }
 
     pub(super) fn count_overrun(&mut self, job: &Job, (execution, blocked): Times, cut: bool) {

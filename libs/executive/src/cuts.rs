@@ -16,7 +16,6 @@ use super::step::{Ending, StepResult};
 /// The most releases that `catch-up` runs after one overrun.
 const MAX_CATCH_UP: u64 = 8;
 
-/// A task that is cut off.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Cut {
     thread: ThreadId,
@@ -77,7 +76,6 @@ impl<K: Kernel> Executive<K> {
         if job.number == last_owed {
             self.cuts.swap_remove(place);
             self.end_step(thread);
-            self.lacks_a_spare = false;
             return None;
         }
         let job = Job::new(&self.layout.plan, job.rank, job.number + 1);
@@ -93,30 +91,23 @@ impl<K: Kernel> Executive<K> {
     /// The set in which `thread` does tasks, if it does any.
     pub(super) fn set_of(&self, thread: ThreadId) -> Option<usize> {
         let worker = self.threads[thread].post;
-        let rank = self
-            .layout
-            .ranks_of(worker)
-            .next()
-            .filter(|_| self.threads[worker].acting == thread)?;
-        Some(self.layout.plan.tasks()[rank].set)
+        let set = self.layout.plan.tasks()[self.layout.ranks_of(worker).next()?].set;
+        (self.threads[worker].acting == thread).then_some(set)
     }
 
-    /// Finds another thread for `job` than `stuck`, which is cut off. If there is none it says so, once
-    /// until a thread comes back.
+    /// Finds another thread for `job` than `stuck`, which is cut off. Says whether there is one.
     pub(super) fn relieve(&mut self, stuck: ThreadId, job: &Job) -> bool {
         let is_free = |&id: &ThreadId| self.set_of(id).is_none() && !self.threads[id].is_cut_off;
         let relief =
             [self.threads[stuck].post].into_iter().chain(self.layout.spares()).find(is_free);
         match relief {
             Some(relief) => self.hand_over(stuck, relief),
-            None if std::mem::replace(&mut self.lacks_a_spare, true) => {}
             None => self.record(Fact::NoSpare(self.id(job))),
         }
         relief.is_some()
     }
 
-    /// Gives a `thread` that was cut off its priority back. A worker then has its tasks back,
-    /// unless a spare is in one of their steps.
+    /// Gives a `thread` that was cut off its priority back, and its tasks unless a spare is in one.
     pub(super) fn rejoin(&mut self, thread: ThreadId) {
         let acting = self.threads[thread].acting;
         let Some(set) = self.set_of(acting) else { return };

@@ -15,8 +15,7 @@ use super::step::Submission;
 impl<K: Kernel> Executive<K> {
     /// Whether `caller` may [submit](Self::submit) an alarm now. If not, it is woken when it may.
     ///
-    /// A decision holds the lock for long. One that began whenever a step above its caller slept
-    /// would hold up each such step in turn.
+    /// A decision holds the lock for long, and would otherwise hold up each step above that slept.
     pub fn may_decide(&mut self, caller: ThreadId) -> bool {
         self.caller = Some(caller);
         self.catch_up();
@@ -45,15 +44,14 @@ impl<K: Kernel> Executive<K> {
 
     /// Decides on an alarm, and has it run if it is accepted. `None` if the executive has stopped.
     ///
-    /// A decider must go on to [end the request](Self::end_request). For a step, all of this is
-    /// part of its own time.
+    /// A decider must go on to end the request. For a step, all of this is part of its own time.
     pub fn submit(&mut self, caller: ThreadId, submission: &Submission) -> Option<Verdict> {
         let (is_step, handler) = (self.threads[caller].step.is_some(), submission.handler);
         let mut quote = self.quote(submission);
-        // Only the first two in the queue matter to the timer.
-        let is_news = self.scheduler.alarms().len() < 2;
-        if is_news && quote.is_some_and(|it| it.admission.verdict.is_ok()) {
-            // The supervisor will see to that. It waits for the lock, and so lends the caller its
+        if self.scheduler.alarms().is_empty()
+            && quote.is_some_and(|it| it.admission.verdict.is_ok())
+        {
+            // The supervisor will start it. That waits for the lock, and so lends the caller its
             // priority. A caller that was preempted before then has a quote that is too old.
             self.set_timer(
                 Instant::START,
@@ -61,7 +59,6 @@ impl<K: Kernel> Executive<K> {
             );
             if self.kernel.now() - self.now() > self.layout.plan.machine().request() {
                 self.catch_up();
-                self.police();
                 quote = self.quote(submission);
             }
         }
@@ -71,10 +68,10 @@ impl<K: Kernel> Executive<K> {
                 let may_fault = *self.layout.code(BodyId::Alarm(handler)) != Body::Burn;
                 let (promise, now) = (*promise, self.now());
                 self.kernel.with_gate(handler, |gate| gate.push(submission, promise, now, now));
-                self.scheduler.accept(&quote, handler.index(), may_fault, submission.is_over_share);
+                self.scheduler.accept(&quote, handler.index(), may_fault);
                 self.publish();
             }
-            self.outputs.recorder.report_verdict(submission, quote.admission, self.scheduler.now())
+            self.recorder.verdict(submission, quote.admission, self.scheduler.now())
         });
         if is_step && self.counters.timer.due() != Instant::START {
             self.review(Rank::LOWEST, Rearm::Later);
@@ -84,20 +81,20 @@ impl<K: Kernel> Executive<K> {
     }
 
     fn quote(&mut self, &Submission { handler, ask, .. }: &Submission) -> Option<Quote> {
-        if self.halt.is_some() {
-            return None;
-        }
-        let (body, residual) = (BodyId::Alarm(handler), self.scheduler.residual());
-        let is_down = self.counters.is_down(&self.layout, handler);
-        if is_down || self.threads[self.layout.thread_of(body)].is_cut_off {
-            return Some(Quote::refusal(residual, Reason::HandlerUnavailable));
-        }
+        let (body, layout) = (BodyId::Alarm(handler), &self.layout);
+        let is_stuck = self.threads[layout.thread_of(body)].is_cut_off;
+        let is_unavailable = is_stuck || self.counters.is_down(layout, handler);
         // One that cannot fit is projected only for the advice in its rejection.
-        let is_hopeless = ask.deadline.is_none() && ask.wcet > residual;
-        let is_hurried = is_hopeless || !self.scheduler.has_time_for_a_request();
-        self.scheduler.effort = self.kernel.effort(is_hurried);
-        let wcet = ask.wcet + self.layout.plan.machine().round_trip(self.layout.code(body));
-        Some(self.scheduler.quote(Ask { wcet, ..ask }))
+        let is_hopeless =
+            is_unavailable || ask.deadline.is_none() && ask.wcet > self.scheduler.residual();
+        self.scheduler.effort =
+            self.kernel.effort(is_hopeless || !self.scheduler.has_time_for_a_request());
+        let wcet = ask.wcet + layout.plan.machine().round_trip(layout.code(body));
+        let mut quote = self.scheduler.quote(Ask { wcet, ..ask });
+        if is_unavailable {
+            quote.admission.verdict = Err(Reason::HandlerUnavailable.into());
+        }
+        self.halt.is_none().then_some(quote)
     }
 
     /// For a `decider`, after each request.
@@ -113,6 +110,6 @@ impl<K: Kernel> Executive<K> {
 
     /// Records that a step has raised an `alarm` of another core, which was never told of it.
     pub fn note_unsent(&mut self, alarm: usize, by: BodyId, reason: Reason) {
-        self.outputs.recorder.record(self.kernel.now(), Fact::Unsent { alarm, by, reason });
+        self.recorder.record(self.kernel.now(), Fact::Unsent { alarm, by, reason });
     }
 }

@@ -23,7 +23,6 @@ use super::step::{Submission, Ticket};
 /// The most turns that can wait. Only a stall, or a long deadline from a client, makes it more than two.
 const MOST_TURNS: usize = 16;
 
-/// What a guard does next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Duty {
     /// Wait for its device, or to be woken.
@@ -41,8 +40,7 @@ pub(super) enum State {
     /// The guard must be woken for an arrival.
     Listening,
     Busy,
-    /// It is open for one alarm, whose step should have ended by then. That is never, if the supervisor
-    /// watches it.
+    /// For one alarm, whose step should have ended by then: never, if the supervisor watches it.
     Open(Instant),
     /// Its step was cut off, and has not returned.
     Stuck,
@@ -123,8 +121,7 @@ impl Gate {
         (self.current.take(), guard_waits)
     }
 
-    /// Decides on a reserved alarm that is seen `now`, and was sent no earlier than `since`. `None` if the
-    /// executive has closed.
+    /// Decides on a reserved alarm that is seen `now`, and was sent no earlier than `since`.
     ///
     /// `wake_guard` returns the present. The guard then waits for this lock and lends the caller its
     /// priority, so the alarm arrives only once nothing can keep it from its guard.
@@ -147,16 +144,15 @@ impl Gate {
             if self.state == State::Listening {
                 (self.state, now) = (State::Busy, wake_guard());
             }
-            let turn = self.turns.give((since, now), submission.ask.deadline);
-            let promise =
-                Promise { id: self.recorder.counters.next_id(), finish_by: turn.finish_by };
-            self.push(submission, promise, now, turn.begins);
+            let (turn, finish_by) = self.turns.give((since, now), submission.ask.deadline);
+            let promise = Promise { id: self.recorder.counters.next_id(), finish_by };
+            self.push(submission, promise, now, turn);
             self.own().next_turn.set(self.turns.next.0);
             self.own().in_order_from.set(self.turns.in_order_from.0);
             promise
         });
         let admission = Admission { residual: Nanos::ZERO, verdict };
-        Some(self.recorder.report_verdict(submission, admission, now))
+        Some(self.recorder.verdict(submission, admission, now))
     }
 
     /// For the guard, whose device has this `trouble` or is over it.

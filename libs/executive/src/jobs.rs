@@ -1,6 +1,5 @@
 //! Beginning and ending jobs, and waking the worker whose turn it is.
 
-use rtsched_core::model::OnOverrun;
 use rtsched_core::scheduler::Job;
 use rtsched_core::time::MAX_DURATION;
 use rtsched_core::{Instant, Task};
@@ -15,7 +14,6 @@ use super::step::StepResult;
 /// The most jobs in a run. Booking them holds the lock, for less than a job may have to wait for it.
 const LONGEST_RUN: usize = 64;
 
-/// What a worker does next.
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub enum Action {
@@ -76,12 +74,8 @@ impl<K: Kernel> Executive<K> {
         self.end_step(thread);
         let job = self.job_of(thread).filter(|_| self.halt.is_none())?;
         self.close_run(job.set);
-        let usage = self.scheduler.end_job(job.set, result.cpu_time, false);
         // One that hurts nobody else is not checked in time for its own next release.
-        if self.count_job(&job, result, usage)
-            && self.task(&job).on_overrun == OnOverrun::Skip
-            && self.layout.plan.sets()[job.set].ranks.len() == 1
-        {
+        if self.count_job(&job, result) && self.scheduler.hurts_only_itself(job.set) {
             self.skip_to(job.set, result.end.0.div_ceil(self.task(&job).period.0));
         }
         None
@@ -177,8 +171,7 @@ impl<K: Kernel> Executive<K> {
         self.scheduler.job(set).release <= self.now()
     }
 
-    /// A thread for the job of `set`, if that may start now, once all that cannot run are skipped.
-    /// No run of the set may be open.
+    /// Skips the jobs of `set` that cannot run, and finds a thread for one that may start now.
     fn due_job(&mut self, set: usize) -> Option<ThreadId> {
         loop {
             if self.now() >= self.scheduler.job(set).deadline {

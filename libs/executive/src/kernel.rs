@@ -5,7 +5,6 @@ use rtsched_core::{Instant, Nanos};
 use super::gate::Gate;
 use super::ids::{HandlerId, ThreadId};
 
-/// A thread's scheduling policy and priority.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Priority {
     Ordinary,
@@ -18,8 +17,7 @@ pub trait Kernel {
     /// The CPU time so far of the step that `thread` is inside, if it is in one.
     fn step_time(&mut self, thread: ThreadId) -> Option<Nanos>;
 
-    /// How many rows a decision has the time to visit. One that `is_hurried` must be no longer than a
-    /// wait for the lock.
+    /// How many rows a decision may visit. One that `is_hurried` must fit in a wait for the lock.
     fn effort(&mut self, is_hurried: bool) -> u64;
 
     fn set_priority(&mut self, thread: ThreadId, priority: Priority);

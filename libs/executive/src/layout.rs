@@ -68,32 +68,28 @@ impl Layout {
         let mut layout = Self { plan: Arc::clone(&plan), mode, ceiling, ..Self::default() };
         layout.alarms = alarms.to_vec().into();
         layout.roles.extend([Role::Supervisor, Role::Decider, Role::IdleDecider]);
-        let mut spares = 0;
-        for (index, Set { ranks, .. }) in plan.sets().iter().enumerate() {
-            let (tasks, size) = (
-                &plan.tasks()[ranks.clone()],
-                if mode == Threads::PerSet { ranks.len() } else { 1 },
-            );
-            layout
-                .roles
-                .extend(ranks.clone().step_by(size).map(|first| Role::Worker(first..first + size)));
-            // So many can be cut off while another of the same thread goes on.
-            spares += tasks.iter().filter(|it| it.task.body != Body::Burn).count().min(size - 1);
-            if index < plan.shielded() {
-                layout.shielded = layout.roles.len() - FIRST_WORKER;
-            }
-            let producers =
-                tasks.iter().flat_map(|it| &it.task.inputs).filter(|&&it| it < ranks.start);
-            let mut producers = Vec::from_iter(producers.copied());
-            producers.sort_unstable_by(|a, b| b.cmp(a));
-            producers.dedup_by_key(|rank| plan.tasks()[*rank].set);
-            layout.producers.push(producers);
-        }
+        let spares: usize = plan.sets().iter().map(|set| layout.add_workers(set)).sum();
         layout.spares = layout.roles.len()..layout.roles.len() + spares.min(plan.spare_threads());
         layout.roles.extend(layout.spares().map(|_| Role::Spare));
         layout.roles.extend((0..=alarms.len()).map(|id| Role::Handler(id.into())));
         layout.roles.extend(plan.reserved().iter().map(|it| Role::Guard(it.index.into())));
         layout
+    }
+
+    /// Returns how many tasks of that `set` can be cut off while another of the same thread goes on.
+    fn add_workers(&mut self, Set { ranks, .. }: &Set) -> usize {
+        let tasks = &self.plan.tasks()[ranks.clone()];
+        let size = if self.mode == Threads::PerSet { ranks.len() } else { 1 };
+        self.roles.extend(ranks.clone().step_by(size).map(|at| Role::Worker(at..at + size)));
+        if self.producers.len() < self.plan.shielded() {
+            self.shielded = self.roles.len() - FIRST_WORKER;
+        }
+        let mut producers = Vec::from_iter(tasks.iter().flat_map(|it| it.task.inputs.clone()));
+        producers.retain(|&rank| rank < ranks.start);
+        producers.sort_unstable_by(|a, b| b.cmp(a));
+        producers.dedup_by_key(|rank| self.plan.tasks()[*rank].set);
+        self.producers.push(producers);
+        tasks.iter().filter(|it| it.task.body != Body::Burn).count().min(size - 1)
     }
 
     pub fn spares(&self) -> impl Iterator<Item = ThreadId> + use<> {
@@ -103,16 +99,10 @@ impl Layout {
     /// The bodies whose steps `thread` may have to run.
     pub fn bodies_of(&self, thread: ThreadId) -> impl Iterator<Item = BodyId> {
         let role = &self.roles[thread];
-        let shared = self
-            .roles
-            .indices()
-            .map(|it| self.ranks_of(it))
-            .filter(|ranks| *role == Role::Spare && ranks.len() > 1);
+        let all = self.roles.indices().map(|it| self.ranks_of(it));
+        let shared = all.filter(|ranks| *role == Role::Spare && ranks.len() > 1).flatten();
         let alarm = if let &Role::Handler(id) = role { Some(BodyId::Alarm(id)) } else { None };
-        self.ranks_of(thread)
-            .chain(shared.flatten())
-            .map(|rank| BodyId::Task(self.id_at(rank)))
-            .chain(alarm)
+        self.ranks_of(thread).chain(shared).map(|rank| BodyId::Task(self.id_at(rank))).chain(alarm)
     }
 
     pub fn libraries_of(&self, thread: ThreadId) -> impl Iterator<Item = BodyId> {
@@ -128,8 +118,7 @@ impl Layout {
         self.task(task).task.wcet + self.plan.machine().call_overhead()
     }
 
-    /// How long it may take before that counts as an overrun. A wcet of a few microseconds can have no
-    /// room for two interrupts.
+    /// How long it may take before that is an overrun. A short wcet has no room for two interrupts.
     pub fn tolerated(&self, task: TaskId) -> Nanos {
         self.allowed(task).max(self.interrupt() * 2)
     }
@@ -156,7 +145,7 @@ impl Layout {
     /// A named alarm that a step or a device has raised.
     pub fn raised<'a>(&self, handler: HandlerId, data: &'a [u8], source: Source) -> Submission<'a> {
         let ask = Ask { wcet: self.alarms[handler].wcet, deadline: self.alarms[handler].deadline };
-        Submission { handler, ask, payload: data, source, is_over_share: false, awaited: false }
+        Submission { handler, ask, payload: data, source, awaited: false }
     }
 
     /// From the highest priority down.
@@ -173,19 +162,13 @@ impl Layout {
         ThreadId::new(FIRST_WORKER + place)
     }
 
-    /// The handler of synthetic loads.
     pub fn synthetic(&self) -> HandlerId {
         self.alarms.next_idx()
     }
 
-    /// The reserved alarms, from the highest priority down.
-    pub fn reserved(&self) -> impl Iterator<Item = HandlerId> {
-        self.plan.reserved().iter().map(|it| HandlerId::new(it.index))
-    }
-
-    /// Where `handler` is among those, if it is one.
+    /// Where `handler` is among the reserved alarms, if it is one.
     pub fn place_of(&self, handler: HandlerId) -> Option<usize> {
-        self.reserved().position(|it| it == handler)
+        self.plan.reserved().iter().position(|it| handler == it.index)
     }
 
     pub fn guard_of(&self, handler: HandlerId) -> Option<ThreadId> {
@@ -226,22 +209,20 @@ impl Layout {
         let first_task = 1 + self.plan.reserved().len();
         let of_worker =
             |above| below(first_task + above + if above < self.shielded { 0 } else { 2 });
+        let top = first_task + self.shielded;
         Priority::Fifo(match (&self.roles[thread], level) {
             (Role::IdleDecider | Role::Spare, _) | (_, Level::Ordinary) => {
                 return Priority::Ordinary;
             }
             (Role::Supervisor | Role::Guard(_), _) => self.ceiling,
             (Role::Worker(_), _) => of_worker(thread.index() - FIRST_WORKER),
-            (Role::Decider, Level::Top) => below(first_task + self.shielded),
-            (&Role::Handler(id), Level::Top) => match self.place_of(id) {
-                Some(place) => below(1 + place),
-                None => below(first_task + self.shielded + 1),
-            },
+            (Role::Decider, Level::Top) => below(top),
+            (&Role::Handler(id), Level::Top) => below(1 + self.place_of(id).unwrap_or(top)),
             // Above a waiting alarm, if the tasks leave a level for that.
-            (Role::Decider, Level::Bottom) => {
+            (Role::Decider, _) => {
                 of_worker(self.spares.start - FIRST_WORKER).clamp(BOTTOM, BOTTOM + 1)
             }
-            (Role::Handler(_), Level::Bottom) => BOTTOM,
+            (Role::Handler(_), _) => BOTTOM,
         })
     }
 }

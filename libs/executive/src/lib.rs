@@ -35,11 +35,12 @@ pub use jobs::Action;
 use kernel::{Kernel, Priority};
 use layout::{Layout, Role};
 use progress::Place;
-use record::{Fact, Outputs, Runner};
-use rtsched_core::scheduler::{Level, Rank, Scheduler};
+use record::{Completion, Fact, Recorder, Runner};
+use rtsched_core::scheduler::{Level, Scheduler};
 use rtsched_core::{Instant, Nanos};
 
-/// Why the executive stopped.
+type Outputs = (Recorder, rtrb::Producer<Completion>, triple_buffer::Input<Scheduler>);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Halt {
     /// By a signal, or at the end of `--duration`.
@@ -66,15 +67,16 @@ struct Thread {
 pub struct Executive<K> {
     pub kernel: K,
     layout: Arc<Layout>,
-    /// When to stop.
     end: Instant,
     counters: Arc<Counters>,
-    outputs: Outputs,
+    recorder: Recorder,
+    /// It holds one for every client that can be waiting.
+    completions: rtrb::Producer<Completion>,
+    checkpoints: triple_buffer::Input<Scheduler>,
     scheduler: Scheduler,
     threads: IndexVec<ThreadId, Thread>,
     /// Each set's word, as last booked.
     places: Vec<Place>,
-    /// The tasks that are cut off.
     cuts: Vec<cuts::Cut>,
     /// The threads that wait for their turn to decide on an alarm.
     deferred: Vec<ThreadId>,
@@ -83,14 +85,11 @@ pub struct Executive<K> {
     lowering: Option<Priority>,
     /// When a step may next have to be cut off.
     next_check: Instant,
-    /// The rank of whoever has woken the supervisor, as whose work its check counts.
-    summoner: Option<Rank>,
     /// How many spans of [own work](timer::Timer::work) have been booked.
     spans: u64,
     /// How long a stall was that has been noticed, until its time has been booked.
     stall: Nanos,
     last_stall: Option<Instant>,
-    lacks_a_spare: bool,
     /// Who has the core, as last recorded.
     runner: Option<Runner>,
     halt: Option<Halt>,
@@ -99,6 +98,7 @@ pub struct Executive<K> {
 impl<K: Kernel> Executive<K> {
     /// The state before the first release. Each thread must start at its [priority](Self::priority).
     pub fn new(kernel: K, layout: Arc<Layout>, end: Instant, outputs: Outputs) -> Self {
+        let (recorder, completions, checkpoints) = outputs;
         let mut scheduler = Scheduler::live(Arc::clone(&layout.plan));
         let thread = |(id, role): (ThreadId, &Role)| {
             let level = match role {
@@ -110,14 +110,16 @@ impl<K: Kernel> Executive<K> {
             Thread { level, priority, post: id, acting: id, step: None, is_cut_off: false }
         };
         let threads: IndexVec<_, _> = layout.roles.iter_enumerated().map(thread).collect();
-        let counters = Arc::clone(&outputs.recorder.counters);
+        let counters = Arc::clone(&recorder.counters);
         let next_check = scheduler.next_check(Instant::NEVER);
         counters.timer.move_to(next_check.min(end));
         Self {
             kernel,
             end,
             counters,
-            outputs,
+            recorder,
+            completions,
+            checkpoints,
             scheduler,
             places: vec![Place::CLOSED; layout.plan.sets().len()],
             cuts: Vec::with_capacity(threads.len()),
@@ -126,11 +128,9 @@ impl<K: Kernel> Executive<K> {
             caller: None,
             lowering: None,
             next_check,
-            summoner: None,
             spans: 0,
             stall: Nanos::ZERO,
             last_stall: None,
-            lacks_a_spare: false,
             runner: None,
             halt: None,
             layout,
@@ -206,13 +206,13 @@ impl<K: Kernel> Executive<K> {
     }
 
     fn publish(&mut self) {
-        self.scheduler.save(self.outputs.checkpoints.input_buffer_mut());
-        self.outputs.checkpoints.publish();
+        self.scheduler.save(self.checkpoints.input_buffer_mut());
+        self.checkpoints.publish();
         self.counters.bucket_full_at.set(self.scheduler.bucket_full_at().0);
         self.counters.is_slack_awaited.store(self.scheduler.is_slack_awaited(), Relaxed);
     }
 
     fn record(&mut self, fact: Fact) {
-        self.outputs.recorder.record(self.scheduler.now(), fact);
+        self.recorder.record(self.scheduler.now(), fact);
     }
 }

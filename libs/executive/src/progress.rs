@@ -1,9 +1,8 @@
 //! How a worker starts a job, and goes from one task to the next, without the lock.
 //!
-//! The executive offers a worker a [`Run`]: jobs of one set that it may do in a row. The worker only
-//! notes the times here, and whoever next takes the lock books them. Each set has one word, which says
-//! which thread is at which task. The worker moves it on by compare-and-swap, and the executive stops
-//! the worker by closing it.
+//! A worker is offered a [`Run`]: jobs of one set that it may do in a row. It only notes the times, and
+//! whoever next takes the lock books them. Each set has one word, which says which thread is at which
+//! task. The worker moves that on by compare-and-swap, unless the executive has closed it.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -18,7 +17,6 @@ use super::layout::Layout;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Run {
-    /// The first job.
     pub job: Job,
     /// The rank after the last.
     pub end: usize,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rtsched_core::scheduler::{Admission, Promise, Reason, Scheduler};
+use rtsched_core::scheduler::{Admission, Promise, Reason};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MissCause, Outcome, Verdict};
 
@@ -29,12 +29,7 @@ impl Recorder {
     }
 
     /// Counts and records a verdict, and returns what its client is told.
-    pub(super) fn report_verdict(
-        &mut self,
-        of: &Submission,
-        it: Admission,
-        at: Instant,
-    ) -> Verdict {
+    pub(super) fn verdict(&mut self, of: &Submission, it: Admission, at: Instant) -> Verdict {
         let &Submission { handler, ask, source, .. } = of;
         let verdict = it.verdict.map_err(|rejection| rejection.reason);
         let AlarmCounters { accepted, rejected, .. } = &self.counters.alarms[handler];
@@ -44,24 +39,14 @@ impl Recorder {
     }
 }
 
-/// Where the executive reports.
-pub struct Outputs {
-    pub recorder: Recorder,
-    /// It holds one for every client that can be waiting.
-    pub completions: rtrb::Producer<Completion>,
-    pub checkpoints: triple_buffer::Input<Scheduler>,
-}
-
-/// Something that happened, and when.
 #[derive(Clone, Copy, Debug)]
 pub struct Record {
     pub at: Instant,
     pub fact: Fact,
 }
 
-/// `Unsent` is an alarm of another core that was rejected on this one, by its place in the task
-/// file. `NoSpare` is a task whose thread is cut off while every spare is taken. A `Device` has this
-/// trouble, or no longer has any.
+/// `Unsent` is another core's alarm that was rejected on this one, by its place in the task file.
+/// `NoSpare` is a task that is left with no thread. A `Device` has this trouble, or none any more.
 #[derive(Clone, Copy, Debug)]
 pub enum Fact {
     Switch(Option<Runner>),
@@ -95,7 +80,6 @@ impl Runner {
     }
 }
 
-/// Where an alarm came from.
 #[derive(Clone, Copy, Debug)]
 pub enum Source {
     /// A client with this user id.
@@ -108,7 +92,6 @@ pub enum Source {
     Device,
 }
 
-/// The end of an alarm.
 #[derive(Clone, Copy, Debug)]
 pub struct Completion {
     pub id: u64,

@@ -10,8 +10,7 @@ use super::layout::Role;
 use super::record::Runner;
 use super::{Executive, Halt};
 
-/// The least time between two checks, so that the threads below get something done even if the
-/// `job-overhead` is far too small.
+/// The least time between two checks, so that tasks run even if the `job-overhead` is far too small.
 const SHORTEST_PAUSE: Nanos = Nanos::micros(20);
 
 /// What a review does to the supervisor's timer.
@@ -35,10 +34,6 @@ impl<K: Kernel> Executive<K> {
         }
         self.note_delay(due, late);
         let (now, rank) = (self.kernel.now(), self.enter(caller));
-        let rank = self.summoner.take().filter(|_| due > now).unwrap_or(rank);
-        if due > now {
-            self.scheduler.work(rank, now);
-        }
         self.advance(now);
         if now >= self.end {
             self.stop(Halt::Asked);
@@ -65,7 +60,7 @@ impl<K: Kernel> Executive<K> {
 
     /// Cuts steps off, wakes whoever is next, places the alarm, moves the supervisor's timer and
     /// leaves. The call has been our own work at this `rank`.
-    pub(super) fn review(&mut self, rank: Rank, mut rearm: Rearm) {
+    pub(super) fn review(&mut self, mut rank: Rank, mut rearm: Rearm) {
         self.police();
         let orphaned_release = self.dispatch();
         if self.halt.is_none() {
@@ -75,10 +70,10 @@ impl<K: Kernel> Executive<K> {
         }
         self.admit_deferred();
         self.note_runner();
-
-        // An alarm that is to be raised holds no time until it has been.
-        let rank =
-            if rearm == Rearm::Now { rank.min(self.scheduler.rank(Holder::Alarm)) } else { rank };
+        if rearm == Rearm::Now {
+            // An alarm that is to be raised holds no time until it has been.
+            rank = rank.min(self.scheduler.rank(Holder::Alarm));
+        }
         let (now, armed) = (self.note_work(rank), self.counters.timer.armed());
         if rearm != Rearm::Later {
             self.next_check = self.scheduler.next_check(armed);
@@ -95,8 +90,6 @@ impl<K: Kernel> Executive<K> {
     /// Wakes the supervisor if that is sooner than it thinks, which is our own work at this `rank`.
     pub(super) fn set_timer(&mut self, due: Instant, rank: Rank) {
         if self.counters.timer.move_to(due) && self.caller != Some(ThreadId::SUPERVISOR) {
-            self.summoner = Some(rank);
-            self.scheduler.work(rank, self.now() + self.layout.plan.machine().check());
             self.kernel.wake(ThreadId::SUPERVISOR);
             self.note_work(rank);
         }
@@ -136,7 +129,6 @@ impl<K: Kernel> Executive<K> {
         }
     }
 
-    /// Notes that `thread` has returned from its step.
     pub(super) fn end_step(&mut self, thread: ThreadId) {
         let step = self.threads[thread].step.take().expect("it is in a step");
         if std::mem::take(&mut self.threads[thread].is_cut_off) {

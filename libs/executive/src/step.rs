@@ -6,7 +6,6 @@ use rtsched_core::{Instant, Nanos};
 use super::ids::HandlerId;
 use super::record::Source;
 
-/// An alarm that is to be decided on.
 #[derive(Clone, Copy)]
 pub struct Submission<'a> {
     pub handler: HandlerId,
@@ -14,12 +13,10 @@ pub struct Submission<'a> {
     /// At most `MAX_PAYLOAD` bytes.
     pub payload: &'a [u8],
     pub source: Source,
-    /// Whether its client asks more often than its share, and whether that waits to hear of its end.
-    pub is_over_share: bool,
+    /// Whether its client waits to hear of its end.
     pub awaited: bool,
 }
 
-/// An accepted alarm.
 #[derive(Clone, Copy, Debug)]
 pub struct Ticket {
     pub promise: Promise,
@@ -29,7 +26,6 @@ pub struct Ticket {
     pub(super) awaited: bool,
 }
 
-/// How a step ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
     Returned(i32),
@@ -39,7 +35,6 @@ pub enum Ending {
     Absent,
 }
 
-/// A step that has ended.
 #[derive(Clone, Copy, Debug)]
 pub struct StepResult {
     pub ending: Ending,

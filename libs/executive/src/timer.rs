@@ -19,19 +19,9 @@ pub struct Timer {
     due: AtomicU64,
     /// What the supervisor sleeps for.
     armed: AtomicU64,
-    /// The latest spans in which the supervisor or a guard had the core, and how many there have
-    /// been. One that is under way never ends.
-    spans: Spans,
+    /// The latest spans in which they had the core, and their number. One under way never ends.
+    spans: [[Range<Stamp>; SPANS / 2]; 2],
     count: AtomicU64,
-}
-
-#[derive(Debug)]
-struct Spans([Range<Stamp>; SPANS]);
-
-impl Default for Spans {
-    fn default() -> Self {
-        Self(std::array::from_fn(|_| Range::default()))
-    }
 }
 
 impl Timer {
@@ -60,7 +50,7 @@ impl Timer {
     pub fn work(&self, start: Instant, action: impl FnOnce(Instant) -> Instant) {
         let (number, last) = (self.count.load(Acquire), self.last_span());
         let since = if start <= last.end { start.min(last.start) } else { start };
-        let span = &self.spans.0[number as usize % SPANS];
+        let span = &self.spans.as_flattened()[number as usize % SPANS];
         span.start.set(since);
         span.end.set(Instant::NEVER);
         self.count.store(number + 1, Release);
@@ -69,7 +59,7 @@ impl Timer {
 
     /// The span with this `number`, if there has been one.
     pub(super) fn span(&self, number: u64) -> Option<Range<Instant>> {
-        let span = &self.spans.0[number as usize % SPANS];
+        let span = &self.spans.as_flattened()[number as usize % SPANS];
         (number < self.count.load(Acquire)).then(|| span.start.get()..span.end.get())
     }
 

@@ -16,11 +16,8 @@ use crate::time::{Instant, Nanos};
 pub enum Holder {
     /// The turn of the reserved alarm with this place in the plan.
     Turn(usize),
-    /// The current job of this set.
     Job(usize),
-    /// A client's request.
     Request,
-    /// The alarm at the head of the queue.
     Alarm,
 }
 
@@ -29,9 +26,7 @@ pub enum Holder {
 pub struct Rank(pub(super) usize);
 
 impl Rank {
-    /// That of the supervisor.
     pub const HIGHEST: Self = Self(0);
-    /// Below all who can be entitled.
     pub const LOWEST: Self = Self(usize::MAX);
 }
 
@@ -62,7 +57,6 @@ impl Slot {
 }
 
 impl Scheduler {
-    /// Where `holder` is now.
     pub fn rank(&self, holder: Holder) -> Rank {
         let (turns, shielded) = (self.plan.reserved().len(), self.plan.shielded());
         let above =
@@ -85,7 +79,6 @@ impl Scheduler {
         &mut self.slots[index]
     }
 
-    /// Gives `holder` a `budget`, and a claim `since` an instant.
     pub(super) fn fill(&mut self, holder: Holder, since: Instant, budget: Budget) {
         let slot = self.slot_mut(holder);
         (slot.since, slot.budget) = (since, budget);
@@ -194,21 +187,18 @@ impl Scheduler {
 
     /// What there is in the bucket beyond what must be kept, as far as any promise depends on that.
     ///
-    /// Once it is overdrawn the promise cannot be saved, and is no reason to cut off a job that may be
-    /// healthy.
+    /// An overdrawn promise is past saving, and no reason to cut off a job that may be healthy.
     pub(super) fn spare_tokens(&self, keep: Keep) -> i64 {
         let is_void = self.tokens < 0 && keep.tokens == 0;
         if self.has_promise() && !is_void { self.tokens - keep.tokens } else { signed(Nanos::MAX) }
     }
 
-    /// What can be taken from `set`, the sets below it and the promises. It is negative if there is too
-    /// little.
+    /// What can be taken from `set`, the sets below it and the promises.
     pub(super) fn spare(&self, set: usize, keep: Keep) -> i64 {
         (self.table.least_slack(set, self.now).0 - keep.slack).min(self.spare_tokens(keep))
     }
 
-    /// The one place where the kernel's budget is charged. What jobs have left beyond a bucketful is
-    /// forgotten, there and in the bucket.
+    /// The one place where the kernel's budget is charged. Savings beyond a bucketful are dropped.
     pub fn bill(&mut self) {
         self.ledger.advance(self.now);
         if self.unbilled > 0 {
@@ -220,9 +210,8 @@ impl Scheduler {
         self.tokens = self.tokens.min(self.costs.bucket + prepaid);
     }
 
-    /// Says that the machine has stalled. Nobody knows when that began, and to cut steps off for it
-    /// would only add stale data to a lost deadline. So each step under way starts afresh, but only once,
-    /// and the stall is nobody's debt.
+    /// Nobody knows when a stall began, and to cut steps off for it would only add stale data to a lost
+    /// deadline. So each step under way starts afresh, once, and the stall is nobody's debt.
     pub fn forgive_stall(&mut self) {
         for index in 0..self.slots.len() {
             let budget = &mut self.slots[index].budget;

@@ -28,7 +28,7 @@ impl Scheduler {
         let mut quote = self.quote(ask);
         if let Ok(promise) = &mut quote.admission.verdict {
             promise.id = id;
-            self.accept(&quote, 0, false, false);
+            self.accept(&quote, 0, false);
         }
         quote.admission
     }
@@ -36,33 +36,27 @@ impl Scheduler {
     /// The answer to an alarm that arrives now.
     pub fn quote(&mut self, ask: Ask) -> Quote {
         self.bill();
-        let (residual, effort) = (self.residual(), self.effort);
-        // With no earlier promise to keep, the bucket can be filled, or emptied for a tight deadline.
-        let mut tokens = if self.has_promise() { self.tokens.max(0) } else { self.costs.bucket };
-        let mut judged = self.judge(ask, residual, tokens);
-        if !self.has_promise() && ask.deadline.is_some() && judged.is_err() {
-            (tokens, self.effort) = (self.costs.least_bucket, effort / 2);
-            judged = self.judge(ask, residual, tokens);
-            self.effort = effort;
+        if self.has_promise() {
+            return self.judge(ask, self.tokens.max(0));
         }
-        let verdict = judged.map(|(finish_by, _)| Promise { id: 0, finish_by });
-        let steals = judged.is_ok_and(|(_, steals)| steals);
-        Quote { admission: Admission { residual, verdict }, wcet: ask.wcet, steals, tokens }
+        // With no earlier promise to keep, the bucket can be filled, or emptied for a tight deadline.
+        let (mut quote, effort) = (self.judge(ask, self.costs.bucket), self.effort);
+        if ask.deadline.is_some() && quote.admission.verdict.is_err() {
+            self.effort = effort / 2;
+            (quote, self.effort) = (self.judge(ask, self.costs.least_bucket), effort);
+        }
+        quote
     }
 
-    /// Queues the alarm that has just had a `quote` with a promise, for a `handler` that `may_fault` if it
-    /// runs a user's code. Its client `is_over_share` if that floods.
-    pub fn accept(&mut self, quote: &Quote, handler: usize, may_fault: bool, is_over_share: bool) {
+    /// Queues an alarm whose `quote` has a promise. Its `handler` `may_fault` if it is a user's code.
+    pub fn accept(&mut self, quote: &Quote, handler: usize, may_fault: bool) {
         let &Quote { admission, wcet, steals, tokens } = quote;
         if !self.has_promise() {
-            // A flood gets no more requests by that.
-            let least = if is_over_share { self.costs.reserve.tokens } else { tokens };
-            self.tokens = self.tokens.clamp(least, tokens);
-            self.tokens_at_demotion = self.tokens;
+            (self.tokens, self.tokens_at_demotion) = (tokens, tokens);
         }
         let remaining = self.plan.machine().alarm_budget(wcet);
-        let budget =
-            self.as_driven(Budget::new(self.costs.pace.stretch(wcet), remaining, may_fault));
+        let own = self.costs.pace.stretch(wcet);
+        let budget = self.as_driven(Budget::new(own, remaining, may_fault));
         let promise = admission.verdict.expect("it has a promise");
         debug_assert!(
             promise.finish_by >= self.now + self.backlog() + remaining + positive(self.tokens),
@@ -77,27 +71,23 @@ impl Scheduler {
     /// The longest wcet that would be accepted now without a deadline.
     pub fn longest_alarm(&mut self) -> Option<Nanos> {
         let limit = self.plan.machine().alarm_within(self.residual()).min(MAX_DURATION);
-        let mut is_accepted =
-            |wcet| self.quote(Ask { wcet, deadline: None }).admission.verdict.is_ok();
-        if !limit.is_zero() && is_accepted(limit) {
-            Some(limit)
-        } else {
-            Nanos::largest(limit, is_accepted)
-        }
+        let mut fits = |wcet| self.quote(Ask { wcet, deadline: None }).admission.verdict.is_ok();
+        if !limit.is_zero() && fits(limit) { Some(limit) } else { Nanos::largest(limit, fits) }
     }
 
-    /// The promise with so many `tokens` in the bucket, and whether it is for stealing slack.
-    fn judge(
-        &mut self,
-        ask: Ask,
-        residual: Nanos,
-        tokens: i64,
-    ) -> Result<(Instant, bool), Rejection> {
+    /// The answer with so many `tokens` in the bucket.
+    fn judge(&mut self, ask: Ask, tokens: i64) -> Quote {
+        let (residual, wcet) = (self.residual(), ask.wcet);
+        let quote = |verdict, steals| Quote {
+            admission: Admission { residual, verdict },
+            wcet,
+            steals,
+            tokens,
+        };
         if self.queue.len() == MAX_QUEUED {
-            return Err(Reason::QueueFull.into());
+            return quote(Err(Reason::QueueFull.into()), false);
         }
-        let due =
-            ask.deadline.map_or_else(|| self.hyperperiod_end(), |deadline| self.now + deadline);
+        let due = ask.deadline.map_or_else(|| self.hyperperiod_end(), |it| self.now + it);
         let budget = self.plan.machine().alarm_budget(ask.wcet);
         let ahead = self.backlog() + positive(tokens) + self.costs.out_of_step;
         // The bucket is refilled out of the alarms' time.
@@ -116,16 +106,16 @@ impl Scheduler {
         let is_near = |finish: Instant, best: Nanos| {
             finish - self.now <= best + best / 10 + self.costs.least_stay * 2
         };
+        let accepted = |finish_by, steals| quote(Ok(Promise { id: 0, finish_by }), steals);
         if let Some(finish) = promise(stealing).filter(|&finish| is_near(finish, work)) {
-            return Ok((finish, true));
+            return accepted(finish, true);
         }
         let idle = self.in_idle_time(work, due);
-        match (promise(stealing), promise(idle)) {
-            (Some(finish), Some(idle)) if !is_near(finish, idle - self.now) => {
-                return Ok((idle, false));
-            }
-            (Some(finish), _) => return Ok((finish, true)),
-            (None, Some(idle)) => return Ok((idle, false)),
+        let is_as_good =
+            |&finish: &_| promise(idle).is_none_or(|idle| is_near(finish, idle - self.now));
+        match (promise(stealing).filter(is_as_good), promise(idle)) {
+            (Some(finish), _) => return accepted(finish, true),
+            (None, Some(finish)) => return accepted(finish, false),
             (None, None) => {}
         }
         // The kernel's budget is to blame if it runs out before the time to the deadline does.
@@ -145,12 +135,11 @@ impl Scheduler {
         let max_wcet = Some(self.plan.machine().alarm_within(room)).filter(|wcet| !wcet.is_zero());
         let min_deadline =
             stealing.finish.into_iter().chain(idle.finish).min().map(|it| it - self.now);
-        Err(Rejection { reason, offer: CounterOffer { max_wcet, min_deadline } })
+        quote(Err(Rejection { reason, offer: CounterOffer { max_wcet, min_deadline } }), false)
     }
 
-    /// Work that steals must fit in the kernel's budget as that stands. If it were throttled, a handler
-    /// that went to sleep then would be woken only in idle time, and be taken for hung once it was back
-    /// on top.
+    /// Work that steals must fit in the kernel's budget as that stands. A throttled handler that slept
+    /// would be woken only in idle time, and be taken for hung once it was back on top.
     fn on_top(&mut self, work: Nanos, due: Instant) -> Forecast {
         // The last slack before the finish may be too little for a promotion, and be passed over.
         let (passed_over, left) = (self.costs.least_stay - Nanos(1), self.usable_allowance());

@@ -68,8 +68,7 @@ impl Budget {
 
     /// The limit that it needs, if it is healthy and the kernel has had the time in which it did not run.
     ///
-    /// Besides headroom, the kernel can have had the tolerance. That is of no account until its time is
-    /// [up](Self::is_nearly_spent).
+    /// Besides headroom the kernel can have had the tolerance, which counts once its time is up.
     pub fn needed(&self, now: Instant, costs: &Costs) -> Nanos {
         let not_run = self.held - costs.pace.stretch(self.cpu_time);
         let delay = if self.is_nearly_spent(costs) {

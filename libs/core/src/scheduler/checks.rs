@@ -1,8 +1,7 @@
 //! When the supervisor must next wake.
 //!
-//! A timer that was once safe stays so until somebody takes slack: jobs that end only put off the
-//! instant at which a hang could hurt. So a job's end need never wake the supervisor, however early it
-//! comes.
+//! A timer stays safe until somebody takes slack: jobs that end only put off the instant at which a
+//! hang could hurt. So a job's end need never wake the supervisor.
 
 use super::account::Slot;
 use super::{Holder, Level, Scheduler};
@@ -35,32 +34,27 @@ impl Scheduler {
     /// The first instant at which a step may have to be cut off, or the alarm demoted. The supervisor
     /// will wake for an earlier timer at the `stray` instant, whatever is said now.
     ///
-    /// Those below the one that is entitled need no timer, since until its check they can have only its
-    /// time.
+    /// Those below the entitled step need no timer: until its check they can have only its time.
     pub fn next_check(&mut self, stray: Instant) -> Instant {
         if !self.plan.has_code() && self.queue.is_empty() {
             return Instant::NEVER;
         }
         self.survey();
         let [mut preemption, mut preemptors_check, mut earliest] = [Instant::NEVER; 3];
-        for slot in &self.slots {
-            if slot.since == Instant::NEVER || slot.holder == Holder::Request {
-                continue;
-            }
-            let (Due { paid, loan, can_buy }, is_entitled) =
-                (self.due(slot, stray), slot.since <= self.now);
-            let may_fault =
-                matches!(slot.holder, Holder::Job(set) if self.plan.sets()[set].has_code);
+        let is_step = |it: &&Slot| it.since != Instant::NEVER && it.holder != Holder::Request;
+        for slot @ &Slot { holder, since, .. } in self.slots.iter().filter(is_step) {
+            let Due { paid, loan, can_buy } = self.due(slot, stray);
+            let may_fault = matches!(holder, Holder::Job(set) if self.plan.sets()[set].has_code);
             if paid > preemption && !can_buy {
                 earliest = earliest.min(preemptors_check);
-            } else if (is_entitled || may_fault) && paid < earliest {
+            } else if (since <= self.now || may_fault) && paid < earliest {
                 earliest = earliest.min(self.clear_of_releases(paid + loan).max(paid));
             }
-            if is_entitled {
+            if since <= self.now {
                 break;
             }
             // A check that would still be under way at a release counts as coming after it.
-            preemption = preemption.min(slot.since - self.costs.check);
+            preemption = preemption.min(since - self.costs.check);
             preemptors_check = preemptors_check.min(paid);
         }
         earliest
@@ -88,19 +82,17 @@ impl Scheduler {
         let (quantum, from) = (self.costs.quantum, self.now.max(self.own_work));
         let mut left = budget.limit + self.costs.grace - budget.held + quantum;
         // A stray waking that comes after the limit is the check.
-        let is_interrupted =
-            (self.now.max(since)..from.max(since) + left - quantum).contains(&stray);
-        let interruption = if is_interrupted { self.costs.check } else { Nanos::ZERO };
+        let span = self.now.max(since)..from.max(since) + left - quantum;
+        let interruption = if span.contains(&stray) { self.costs.check } else { Nanos::ZERO };
         left += interruption;
         match holder {
             Holder::Job(set) => {
                 let release = self.table.rows[set].release;
                 let start = if budget.has_begun() { from } else { from.max(release + quantum) };
-                let (Slack { own, below }, wait) =
-                    (self.slacks[set], signed(from.max(since) - self.now + interruption));
-                let slack = Slack { own: own - wait, below: below - wait };
-                let interval = self.interval(set);
-                let least = slack.own.min(slack.below);
+                let wait = signed(from.max(since) - self.now + interruption);
+                let (own, below) = (self.slacks[set].own - wait, self.slacks[set].below - wait);
+                let (slack, least, interval) =
+                    (Slack { own, below }, own.min(below), self.interval(set));
                 let spare = self.lendable(least, self.costs.reserve);
                 let mut loan = self.loan_to_job(set, slack, true).max(self.patience(set, slack));
                 // A check that meets a job on its way out costs three. Once the reserve has been drawn
@@ -119,8 +111,7 @@ impl Scheduler {
                 Due { paid: start + left.max(interval), loan, can_buy }
             }
             Holder::Alarm => {
-                let stay = if self.alarm_level == Level::Top { self.room().0 } else { Nanos::MAX };
-                let moves = (self.now + stay.min(self.ledger.left())).max(from + quantum);
+                let moves = self.alarm_moves_at().max(from + quantum);
                 let paid = if budget.may_fault { moves.min(from + left) } else { moves };
                 let spare = positive(self.spare_tokens(self.costs.reserve));
                 let can_buy = self.alarm_level == Level::Bottom && spare >= self.costs.check;
@@ -141,34 +132,33 @@ impl Scheduler {
         if has_code { interval.min(run) } else { run }
     }
 
-    /// Nobody guards the deadlines of a task that is alone in its set and skips what it misses: its hang
-    /// costs only itself. The wait is a whole number of periods, which keeps the check away from the
-    /// task's releases.
+    /// Whether `set` is one task, which skips what it misses.
+    pub fn hurts_only_itself(&self, set: usize) -> bool {
+        let tasks = &self.plan.tasks()[self.plan.sets()[set].ranks.clone()];
+        matches!(tasks, [only] if only.task.on_overrun == OnOverrun::Skip)
+    }
+
+    /// Nobody guards such a task's deadlines. A wait of whole periods keeps the check away from its releases.
     fn patience(&self, set: usize, slack: Slack) -> Nanos {
-        let (set, tasks) = (&self.plan.sets()[set], self.plan.tasks());
-        if set.period >= PATIENCE
-            || set.ranks.len() > 1
-            || tasks[set.ranks.start].task.on_overrun != OnOverrun::Skip
-        {
+        let period = self.plan.sets()[set].period;
+        if period >= PATIENCE || !self.hurts_only_itself(set) {
             return Nanos::ZERO;
         }
         let spare = positive(self.lendable(slack.below, self.costs.reserve));
-        Nanos(PATIENCE.0.next_multiple_of(set.period.0)).min(spare)
+        Nanos(PATIENCE.0.next_multiple_of(period.0)).min(spare)
     }
 
     /// `at`, or a moment sooner if a check then would hold up the start of the first set's job.
     fn clear_of_releases(&self, at: Instant) -> Instant {
-        let Some(first) = self.plan.sets().first().filter(|_| at != Instant::NEVER) else {
-            return at;
-        };
-        let release = Instant((at - self.costs.quantum).0.next_multiple_of(first.period.0));
+        let next =
+            |first: &Set| (at - self.costs.quantum).0.checked_next_multiple_of(first.period.0);
+        let release = self.plan.sets().first().and_then(next).map_or(Instant::NEVER, Instant);
         at.min(release - self.plan.machine().wake_ahead - self.costs.cut)
     }
 
     /// When the alarm or requests can have a real-time priority again, if no job ends first.
     ///
-    /// Nobody has paid for that check. So there is none unless it falls in idle time, or every set can
-    /// spare it.
+    /// Nobody has paid for that check, so it must fall in idle time, or every set must spare it.
     pub fn next_move(&self) -> Instant {
         let is_filling = !self.has_promise() || self.entitled() == Some(Holder::Alarm);
         let mut at = Instant::NEVER;
@@ -176,14 +166,13 @@ impl Scheduler {
             at = self.bucket_has(self.costs.for_request.tokens + signed(self.costs.cut));
         }
         if self.alarm_level == Level::Ordinary {
-            at = at.min(self.resumes_at());
+            at = at.min(self.alarm_moves_at());
         }
         if at == Instant::NEVER {
             return at;
         }
         let spare = positive(self.table.least_slack(0, self.now).0 - self.costs.for_alarm);
-        let free =
-            spare.max(self.table.gap(self.now) - self.plan.machine().wake_ahead - self.costs.cut);
-        if at <= self.now + free { at } else { Instant::NEVER }
+        let idle = self.table.gap(self.now) - self.plan.machine().wake_ahead - self.costs.cut;
+        if at <= self.now + spare.max(idle) { at } else { Instant::NEVER }
     }
 }

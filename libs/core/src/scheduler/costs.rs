@@ -38,8 +38,7 @@ pub(super) struct Costs {
     pub promotion: Nanos,
     /// The shortest stay on top that is worth a promotion: one that leaves the alarm a `cut`'s worth of it.
     pub least_stay: Nanos,
-    /// An alarm that has spent the kernel's budget waits until so much has come back that lowering and
-    /// raising it take a tenth.
+    /// What a throttled alarm waits for: so much that lowering and raising it take a tenth.
     pub least_resumption: Nanos,
     /// Whether every set below the punctual ones begins with the slack for a request.
     pub serves_requests_on_top: bool,
@@ -50,16 +49,13 @@ pub(super) struct Costs {
     pub drawn: Keep,
     /// Only a step that is out of time and has not had its CPU time goes below this.
     pub reserve: Keep,
-    /// What must be there for a request to be let in.
     pub for_request: Keep,
     /// The slack that an alarm on top leaves: that, and the cut that ends its stay.
     pub for_alarm: i64,
-    /// What the bucket holds when it is full, and the least that a promise includes: the reserve, and the
-    /// decision on it.
+    /// A full bucket, and the least that a promise includes: the reserve, and its own decision.
     pub bucket: i64,
     pub least_bucket: i64,
-    /// What a promise includes besides: a spin, and a turn of each reserved alarm, since those may come
-    /// late.
+    /// A promise also includes a spin and a turn of each reserved alarm, since those may come late.
     pub out_of_step: Nanos,
 }
 

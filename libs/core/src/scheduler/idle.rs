@@ -1,7 +1,6 @@
 //! When work is done that has only the core's idle time.
 //!
-//! That is the end of a busy period, which no order of jobs and alarms can put off. So it needs no
-//! projection.
+//! That is the end of a busy period, whatever the order of jobs, and so needs no projection.
 
 use super::ledger::{self, Ledger};
 use super::table::Table;
@@ -40,8 +39,7 @@ impl<'a> IdleTime<'a> {
         }
     }
 
-    /// An instant by which `work` is sure to be done, if there is one. If the `effort` allows, it is the
-    /// first.
+    /// An instant by which `work` is sure to be done: the first, if the `effort` allows.
     pub fn finish_of(&self, work: Nanos, due: Instant, effort: u64) -> Option<Instant> {
         let latest = self.at_a_steady_rate(self.now, work + self.pending())?;
         // The response-time iteration, from an instant that is no later than the answer.
@@ -57,8 +55,7 @@ impl<'a> IdleTime<'a> {
         Some(if due < latest && work <= self.before(due) { due } else { latest })
     }
 
-    /// The same for work that must wait for the `ledger`, each time until that has the `least` to resume
-    /// with.
+    /// The same for work that waits for the `ledger`, each time until that has the `least`.
     ///
     /// At worst the work waits for one of the refunds, and then has all the rest to do. What it is
     /// charged itself comes back in the same pattern, a window later.

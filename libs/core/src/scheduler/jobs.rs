@@ -12,18 +12,14 @@ use crate::time::{Instant, Nanos};
 pub struct Job {
     /// The task's place in the order of priorities.
     pub rank: usize,
-    /// The task's set.
     pub set: usize,
     /// How many periods came before it.
     pub number: u64,
-    /// When it may start.
     pub release: Instant,
-    /// When it must have ended.
     pub deadline: Instant,
 }
 
 impl Job {
-    /// The job with this `number` of the task at `rank`.
     pub fn new(plan: &Plan, rank: usize, number: u64) -> Self {
         let PlannedTask { ref task, set, .. } = plan.tasks()[rank];
         let release = Instant::START + task.period * number;
@@ -44,13 +40,11 @@ pub(super) struct Cursor {
 impl Scheduler {
     /// The current job of `set`: the unfinished one, or else its next.
     pub fn job(&self, set: usize) -> Job {
-        let row = &self.table.rows[set];
-        let rank = self.cursors[set].rank;
+        let (row, rank) = (&self.table.rows[set], self.cursors[set].rank);
         Job { rank, set, number: row.job, release: row.release, deadline: row.deadline }
     }
 
-    /// Ends the jobs of `set` before the one with this `number` of the task at `rank`. What they left is
-    /// slack at once.
+    /// Ends the jobs of `set` before the one with this `number` and `rank`.
     pub fn move_to(&mut self, set: usize, number: u64, rank: usize) {
         if number != self.table.rows[set].job {
             self.set_charge(Holder::Job(set), Nanos::ZERO);
@@ -61,7 +55,6 @@ impl Scheduler {
         }
     }
 
-    /// Goes on to the next job of `set`.
     pub fn finish_job(&mut self, set: usize) {
         let (Job { rank, number, .. }, ranks) = (self.job(set), &self.plan.sets()[set].ranks);
         if rank + 1 < ranks.end {
@@ -91,10 +84,9 @@ impl Scheduler {
 
     /// Makes the later task at `rank` the current one.
     fn load(&mut self, set: usize, rank: usize) {
-        let cursor = &mut self.cursors[set];
-        let passed = &self.plan.tasks()[cursor.rank + 1..=rank];
-        (cursor.rank, cursor.behind) =
-            (rank, cursor.behind - passed.iter().map(|it| it.budget).sum());
+        let before = std::mem::replace(&mut self.cursors[set].rank, rank);
+        let passed = &self.plan.tasks()[before + 1..=rank];
+        self.cursors[set].behind -= passed.iter().map(|it| it.budget).sum();
         self.slot_mut(Holder::Job(set)).budget = self.budget_of(rank);
         self.book(Holder::Job(set));
         debug_assert!(
@@ -105,10 +97,8 @@ impl Scheduler {
 
     fn budget_of(&self, rank: usize) -> Budget {
         let PlannedTask { ref task, own, budget, ref items, .. } = self.plan.tasks()[rank];
-        self.as_driven(Budget {
-            spin: items.spin,
-            ..Budget::new(own, budget, task.body != Body::Burn)
-        })
+        let budget = Budget::new(own, budget, task.body != Body::Burn);
+        self.as_driven(Budget { spin: items.spin, ..budget })
     }
 
     /// Ends the current job of `set`, whose step has had this `cpu_time`. Returns how long it held the core,
@@ -117,29 +107,22 @@ impl Scheduler {
     /// The cushion pays for what it took past its limit, and if it `is_cut_off` for the move to a spare
     /// thread, as far as those would otherwise come out of the reserve.
     pub fn end_job(&mut self, set: usize, cpu_time: Nanos, is_cut_off: bool) -> (Nanos, Nanos) {
-        self.slot_mut(Holder::Job(set)).budget.cpu_time = cpu_time;
-        let (budget, cushion) =
-            (&self.slot(Holder::Job(set)).budget, self.plan.sets()[set].cushion);
-        let usage = (
-            budget.held,
-            budget.held - budget.own - budget.headroom(self.now, &self.costs) - self.costs.grace,
-        );
+        let budget = Budget { cpu_time, ..self.slot(Holder::Job(set)).budget };
+        let (cushion, held) = (self.plan.sets()[set].cushion, budget.held);
         if !cushion.is_zero() && budget.is_spent() {
             let moving = if is_cut_off { self.costs.cut } else { Nanos::ZERO };
-            let excess =
-                budget.held - budget.limit.max(budget.needed(self.now, &self.costs)) + moving;
+            let excess = held - budget.limit.max(budget.needed(self.now, &self.costs)) + moving;
             let lacking = positive(signed(moving) - self.spare(set, self.costs.reserve));
             let cursor = &mut self.cursors[set];
             cursor.overshoots += u32::from(!excess.is_zero());
             cursor.drawn = cushion.min(cursor.drawn + excess.min(lacking));
         }
         self.finish_job(set);
-        usage
+        (held, held - budget.own - budget.headroom(self.now, &self.costs) - self.costs.grace)
     }
 
-    /// Whether the current job of `set` must be skipped to protect other sets. That is so only once
-    /// several steps before it have overshot, by more than the cushion and all the slack down to the
-    /// floor.
+    /// Whether the current job of `set` must be skipped to protect other sets: several steps before it
+    /// have overshot, by more than the cushion and all the slack above the floor.
     pub fn must_skip(&self, set: usize) -> bool {
         let Cursor { drawn, overshoots, .. } = self.cursors[set];
         overshoots > 1

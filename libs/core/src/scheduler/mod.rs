@@ -5,6 +5,8 @@
 //! Subtracting one time from another stops at zero, so what can be negative is an `i64`.
 //! Once it is made it never allocates, and only a decision costs more than a few passes over the sets.
 
+#![expect(missing_docs, reason = "names say the rest")]
+
 mod account;
 mod admission;
 mod budget;
@@ -34,20 +36,18 @@ use jobs::Cursor;
 pub use jobs::Job;
 use ledger::Ledger;
 pub use paper::SetStatus;
-pub use placement::{Level, Placement};
+pub use placement::Level;
 use projection::Projection;
 pub use queue::{MAX_QUEUED, Waiting};
 use table::Table;
-pub use turns::{Turn, Turns};
+pub use turns::Turns;
 pub use verdict::{Admission, Ask, CounterOffer, Promise, Quote, Reason, Rejection};
 
 use crate::plan::Plan;
 use crate::time::{Instant, Nanos};
 
-/// The [effort](Scheduler::effort) that a scheduler begins with.
 pub const DEFAULT_EFFORT: u64 = 20_000_000;
 
-/// The account of one core.
 #[derive(Debug, Default)]
 pub struct Scheduler {
     plan: Arc<Plan>,
@@ -77,8 +77,7 @@ pub struct Scheduler {
     tokens: i64,
     tokens_at_demotion: i64,
     ledger: Ledger,
-    /// The time in which the core was busy, less what jobs and turns have paid for and the ledger has
-    /// been told of.
+    /// Busy time that no job or turn has paid for, and the ledger has yet to be told of.
     unbilled: i64,
 
     projection: Projection,
@@ -119,7 +118,6 @@ impl Scheduler {
         scheduler
     }
 
-    /// The latest time that it was told.
     pub fn now(&self) -> Instant {
         self.now
     }

@@ -16,19 +16,15 @@ const CRITICAL_TIME_EFFORT: u64 = 16_000_000;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct SetStatus {
-    /// T_j.
     pub period_ns: Nanos,
     /// N_j: unfinished jobs in this hyperperiod, if that has an end.
     pub jobs_left: Option<u64>,
-    /// e_j.
     pub wcet_ns: Nanos,
     /// P_j: how much of e_j the unfinished job has behind it.
     pub progress_ns: Nanos,
-    /// C_j: the critical time at the start of a hyperperiod. `None` if too far off to work out, or if
-    /// admitted alarms stay below the set.
+    /// C_j: its first critical time, unless that is too far off, or alarms stay below the set.
     pub critical_offset_ns: Option<Nanos>,
-    /// C̄_j: when the set's slack would run out if alarms took all they could from now on. `None`
-    /// in the same cases.
+    /// C̄_j: the same if alarms took all that they could from now on.
     pub critical_ns: Option<Instant>,
 }
 
@@ -48,8 +44,7 @@ impl Scheduler {
         Instant((self.now.0 / length + 1) * length)
     }
 
-    /// The paper's table. The `offsets` are the [critical times](Self::critical_times) at the first
-    /// release.
+    /// The paper's table. The `offsets` are the critical times at the first release.
     pub fn sets(&self, offsets: &[Option<Instant>]) -> Vec<SetStatus> {
         let critical_times = self.critical_times();
         let end = self.hyperperiod.map(|_| self.hyperperiod_end());

@@ -17,24 +17,12 @@ pub enum Level {
     Ordinary,
 }
 
-/// Where the alarm at the head of the queue belongs, and for how long.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-pub struct Placement {
-    /// It is ordinary while the kernel's budget is spent.
-    pub level: Level,
-    /// When to ask again, if it has the core until then.
-    pub until: Instant,
-    /// The set with the least slack.
-    pub behind: usize,
-}
-
 impl Scheduler {
     /// Places the alarm at the head of the queue, if there is one. The driver undertakes to carry that out.
-    pub fn place(&mut self) -> Option<Placement> {
+    pub fn place(&mut self) -> Option<Level> {
         self.bill();
         let steals = self.queue.front()?.steals;
-        let ((room, behind), allowed) = (self.room(), self.ledger.left());
+        let (room, _) = self.room();
         let worth_it = match self.alarm_level {
             Level::Top => self.costs.quantum + Nanos(1),
             // A promotion would hold up a job that alarms must not. It comes when that has ended.
@@ -42,38 +30,26 @@ impl Scheduler {
             // It has the idle time anyway.
             _ => self.table.gap(self.now) + self.costs.least_stay,
         };
-        let needed = if self.alarm_level == Level::Ordinary {
-            self.costs.least_resumption
-        } else {
-            self.costs.quantum + Nanos(1)
+        let level = match (self.alarm_level, self.ledger.left()) {
+            (Level::Ordinary, left) if left < self.costs.least_resumption => Level::Ordinary,
+            (_, left) if left <= self.costs.quantum => Level::Ordinary,
+            _ if steals && room >= worth_it => Level::Top,
+            _ => Level::Bottom,
         };
-        let (level, until) = if allowed < needed {
-            (Level::Ordinary, self.resumes_at())
-        } else if steals && room >= worth_it {
-            (Level::Top, self.now + room.min(allowed))
-        } else {
-            (Level::Bottom, self.now + allowed)
-        };
-        // A promise has paid for every promotion within the alarm's limit, but for those that jobs have
-        // left enough for.
+        // A promise pays for each promotion within the alarm's limit, unless jobs have left enough.
         let is_promised = !self.slot(Holder::Alarm).budget.is_spent();
-        let (left_by_jobs, price) =
-            (self.tokens - self.tokens_at_demotion, signed(self.costs.promotion));
+        let price = signed(self.costs.promotion);
+        let is_paid_by_jobs = self.tokens - self.tokens_at_demotion >= price;
         match (self.alarm_level == Level::Top, level == Level::Top) {
-            (false, true) if is_promised && left_by_jobs < price => self.tokens += price,
+            (false, true) if is_promised && !is_paid_by_jobs => self.tokens += price,
             (true, false) => self.tokens_at_demotion = self.tokens,
             _ => {}
         }
         self.move_alarm(level);
-        debug_assert!(
-            level != Level::Top || !room.is_zero(),
-            "rule 5: an alarm leaves the reserve"
-        );
-        debug_assert!(
-            level == Level::Ordinary || self.ledger.balance() > 0,
-            "rule 9: and the kernel's share"
-        );
-        Some(Placement { level, until, behind })
+        debug_assert!(level != Level::Top || !room.is_zero(), "rule 5: the reserve is left");
+        let is_within = level == Level::Ordinary || self.ledger.balance() > 0;
+        debug_assert!(is_within, "rule 9: the kernel's share is left");
+        Some(level)
     }
 
     pub(super) fn move_alarm(&mut self, level: Level) {
@@ -84,18 +60,22 @@ impl Scheduler {
         self.fill(Holder::Alarm, if has_claim { Instant::START } else { Instant::NEVER }, budget);
     }
 
-    /// Where the head of the queue was last placed.
     pub fn alarm_level(&self) -> Level {
         self.alarm_level
     }
 
     /// How long an alarm can be on top, and the set that allows it no longer.
-    pub(super) fn room(&self) -> (Nanos, usize) {
+    pub fn room(&self) -> (Nanos, usize) {
         self.table.room(self.now, self.costs.for_alarm)
     }
 
-    pub(super) fn resumes_at(&self) -> Instant {
-        self.ledger.has(self.costs.least_resumption).max(self.now)
+    /// When the alarm must be placed again, if it has the core until then.
+    pub fn alarm_moves_at(&self) -> Instant {
+        match self.alarm_level {
+            Level::Top => self.now + self.room().0.min(self.ledger.left()),
+            Level::Bottom => self.now + self.ledger.left(),
+            Level::Ordinary => self.ledger.has(self.costs.least_resumption).max(self.now),
+        }
     }
 
     /// Says where the next request is served, which the driver undertakes to carry out.
@@ -115,8 +95,8 @@ impl Scheduler {
             "rule 7: the bucket holds all that a request can take"
         );
         if level != self.request_level {
-            let since =
-                std::mem::replace(&mut self.slot_mut(Holder::Request).since, Instant::NEVER);
+            let since = self.slot(Holder::Request).since;
+            self.serve_request(Instant::NEVER);
             self.request_level = level;
             self.serve_request(since);
         }
@@ -140,11 +120,7 @@ impl Scheduler {
     pub fn has_time_for_a_request(&self) -> bool {
         let request = self.plan.machine().request();
         self.table.least_slack(0, self.now).0 >= self.costs.reserve.slack + signed(request)
-            && self
-                .plan
-                .reserved()
-                .iter()
-                .all(|each| each.slack() >= self.costs.tolerance + request)
+            && self.plan.reserved().iter().all(|it| it.slack() >= self.costs.tolerance + request)
     }
 
     /// When the bucket will be full, or sooner if jobs end early.

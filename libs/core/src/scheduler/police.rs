@@ -10,8 +10,7 @@ use crate::time::Nanos;
 impl Scheduler {
     /// The next step above the rank `below` that is out of time, or may be owed more.
     ///
-    /// They come from the bottom up, so that a preempted step's loan is called in before a step
-    /// above it needs the slack.
+    /// They come from the bottom up, so that a loan is called in before a step above needs it.
     pub fn next_suspect(&self, below: &mut Rank) -> Option<Holder> {
         let is_suspect = |Slot { budget, .. }: &Slot| {
             let is_owed = || {
@@ -23,8 +22,7 @@ impl Scheduler {
         Some(self.slots[below.0].holder)
     }
 
-    /// Gives a suspect that has had this `cpu_time` the benefit of any doubt, and says whether it
-    /// must be cut off even so.
+    /// Gives a suspect with this `cpu_time` the benefit of any doubt. Says whether to cut it off.
     pub fn police(&mut self, holder: Holder, cpu_time: Nanos) -> bool {
         let budget = &mut self.slot_mut(holder).budget;
         (budget.cpu_time, budget.read_at) = (cpu_time, budget.held);
@@ -39,16 +37,12 @@ impl Scheduler {
         is_cut_off
     }
 
-    /// No clock tells a step that slept from one that the kernel delayed. So one that has not had its
-    /// CPU time has its limit raised, as far as there is slack. Only one that would be cut off has the
-    /// reserve for that.
+    /// No clock tells a sleep from a delay. So a step that has not had its CPU time has its limit
+    /// raised, as far as there is slack. Only one that would be cut off has the reserve for that.
     fn give_benefit_of_doubt(&mut self, holder: Holder) {
         let budget = self.slot(holder).budget;
         let had = budget.limit.max(budget.held);
         let wanted = budget.needed(self.now, &self.costs) - had;
-        if wanted.is_zero() {
-            return;
-        }
         let keep =
             if budget.is_nearly_spent(&self.costs) { self.costs.floor } else { self.costs.reserve };
         let first_delayed = match holder {
@@ -58,7 +52,7 @@ impl Scheduler {
             Holder::Alarm | Holder::Request => self.cursors.len(),
         };
         // Beside reserved alarms, slack is understated until it is looked for again.
-        if self.spare(first_delayed, keep) < signed(wanted) {
+        if positive(self.spare(first_delayed, keep)) < wanted {
             self.table.sharpen(first_delayed, self.now);
         }
         let mut spare = positive(self.spare(first_delayed, keep));
@@ -67,7 +61,7 @@ impl Scheduler {
             spare = spare.min(self.costs.tolerance - self.given_to_turns);
         }
         // A part that is less than a quantum is not worth another check.
-        if spare < wanted.min(self.costs.quantum) {
+        if wanted.is_zero() || spare < wanted.min(self.costs.quantum) {
             return;
         }
         let given = wanted.min(spare);
@@ -82,8 +76,7 @@ impl Scheduler {
         );
     }
 
-    /// How much longer `holder` can have the core, once it is past its limit, before that could hurt
-    /// anybody else.
+    /// How long `holder` can go past its limit before that could hurt anybody else.
     fn loan(&self, holder: Holder) -> Nanos {
         match holder {
             Holder::Job(set) => {
@@ -96,9 +89,8 @@ impl Scheduler {
         }
     }
 
-    /// The last step of a set can delay no other job of that release. So while it `is_entitled`, it may
-    /// have its own set's slack up to the deadline, but for the check that cuts it off before the next
-    /// spin.
+    /// A set's last step delays no other job of that release. So while it `is_entitled` it may have its
+    /// own set's slack, but for the check that cuts it off before the next spin.
     pub(super) fn loan_to_job(&self, set: usize, slack: Slack, is_entitled: bool) -> Nanos {
         let Costs { reserve, cut, .. } = self.costs;
         let is_last = self.cursors[set].behind.is_zero();
@@ -107,8 +99,7 @@ impl Scheduler {
         positive(self.lendable(slack.below, reserve).min(slack.own - kept))
     }
 
-    /// What can be lent beside sets that have this `slack`, with so much to `keep`. It is negative if
-    /// there is not even that.
+    /// What can be lent beside sets that have this `slack`, if so much is to `keep`.
     pub(super) fn lendable(&self, slack: i64, keep: Keep) -> i64 {
         // A promise has set the whole bucket aside in the kernel's budget too.
         let unpromised = match self.has_promise() {

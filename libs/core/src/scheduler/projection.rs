@@ -1,5 +1,4 @@
-//! When work that steals slack would finish, if every job needed its whole budget and reserved alarms
-//! came as often as they may.
+//! When work that steals slack would finish, if every job and reserved alarm took all that it may.
 
 use super::costs::Costs;
 use super::table::Table;

@@ -6,17 +6,13 @@ use super::budget::Budget;
 use super::{Holder, Level, Promise, Scheduler};
 use crate::time::Nanos;
 
-/// The most alarms that can wait at once.
 pub const MAX_QUEUED: usize = 256;
 
-/// An accepted alarm that has not finished.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Waiting {
-    /// Its number and its finish.
     pub promise: Promise,
     /// Who runs it, by the driver's own numbers.
     pub handler: usize,
-    /// What is left of its budget.
     pub remaining: Nanos,
     /// Whether it goes on top whenever there is slack. If not, it was promised on idle time alone.
     pub(super) steals: bool,
@@ -25,7 +21,6 @@ pub struct Waiting {
 }
 
 impl Scheduler {
-    /// The queue, head first.
     pub fn alarms(&self) -> &VecDeque<Waiting> {
         &self.queue
     }
@@ -37,7 +32,6 @@ impl Scheduler {
         self.load_head();
     }
 
-    /// Takes every alarm of a `handler` off the queue.
     pub fn cancel_alarms(&mut self, handler: usize) {
         let has_head = self.queue.front().is_some_and(|head| head.handler == handler);
         self.queue.retain(|alarm| alarm.handler != handler);
@@ -53,7 +47,6 @@ impl Scheduler {
         self.move_alarm(if self.has_promise() { self.alarm_level } else { Level::Bottom });
     }
 
-    /// What is left of the budgets of the queued alarms.
     pub(super) fn backlog(&self) -> Nanos {
         self.queue.iter().map(|alarm| alarm.remaining).sum()
     }

@@ -17,7 +17,7 @@ const SHARPENING_STEPS: usize = 32;
 
 /// One set's unfinished job, or else its next one. A release changes nothing here: the set is
 /// active whenever that job's release is past.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Row {
     pub job: u64,
     pub release: Instant,
@@ -38,7 +38,6 @@ pub(super) struct Row {
     binds_until: Option<Instant>,
 }
 
-/// A reserved alarm's row.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Sporadic {
     load: Load,
@@ -49,8 +48,7 @@ pub(super) struct Sporadic {
 }
 
 impl Sporadic {
-    /// The most that it can take from `now` with turns that begin before `x`, and when the last of those
-    /// would.
+    /// The most that it can take with turns that begin before `x`, and when the last would.
     fn before(&self, now: Instant, x: Instant) -> (Nanos, Instant) {
         let (first, Load { period, work }) = (self.next.max(now), self.load);
         match (x - first).0.div_ceil(period.0) {
@@ -79,54 +77,34 @@ pub(super) struct Table {
 impl Table {
     pub fn new(plan: &Plan) -> Self {
         let sporadic = |&load| Sporadic { load, next: Instant::START, pending: Nanos::ZERO };
-        let mut table = Self {
-            loads: plan.loads().into(),
-            shielded: plan.shielded(),
-            rows: Vec::with_capacity(plan.sets().len()),
-            sporadic: plan.sporadic().iter().map(sporadic).collect(),
-        };
+        let sporadic = plan.sporadic().iter().map(sporadic).collect();
+        let (loads, shielded) = (plan.loads().into(), plan.shielded());
+        let mut table = Self { loads, shielded, rows: Vec::new(), sporadic };
         for (index, set) in plan.sets().iter().enumerate() {
             let (level, end) = (&plan.loads()[..=index], Instant::START + set.period);
             let is_nested = level.iter().all(|above| set.period.0.is_multiple_of(above.period.0));
             let surplus = Some(demand::surplus(level, end)).filter(|&it| is_nested && it >= 0);
-            let (release, deadline) = (Instant::START, Instant::START + set.deadline);
+            let deadline = Instant::START + set.deadline;
             let ends_clean = surplus.is_some() && deadline == end && table.sporadic.is_empty();
-            let at_deadline = Peak { surplus: demand::surplus(level, deadline), at: deadline };
-            let peak = if ends_clean {
-                at_deadline
-            } else {
-                table.peak(index, release..deadline, |_| release, PEAK_STEPS)
-            };
-            table.rows.push(Row {
-                job: 0,
-                release,
-                deadline,
-                left: set.budget,
-                due: set.budget,
-                peak,
-                surplus_at_deadline: at_deadline.surplus,
-                pattern: surplus.map(|surplus| (peak.at.since_start(), surplus)),
-                ends_clean,
-                binds_until: None,
-            });
+            table.rows.push(Row { deadline, ends_clean, ..Row::default() });
+            table.open(index, 0);
+            let row = &mut table.rows[index];
+            row.pattern = surplus.map(|surplus| (row.peak.at.since_start(), surplus));
         }
         table
     }
 
-    /// Where `set` has its peak in this `span`, if each reserved alarm has its `first` turn then.
-    fn peak(
-        &self,
-        set: usize,
-        span: std::ops::Range<Instant>,
-        first: impl Fn(&Sporadic) -> Instant + Clone,
-        steps: usize,
-    ) -> Peak {
-        let level = &self.loads[..=set];
-        // Only a simulation has more sets than a core can. All their searches together cost no more than
-        // a core's.
+    /// Where `set` has its peak `from` an instant on, if no reserved alarm has a turn before then. One that
+    /// `is_sharp` goes by the turns that they have had.
+    fn peak(&self, set: usize, from: Instant, is_sharp: bool) -> Peak {
+        let (level, row) = (&self.loads[..=set], &self.rows[set]);
+        let steps =
+            if is_sharp { SHARPENING_STEPS } else { PEAK_STEPS * usize::from(!row.ends_clean) };
+        // A simulation may have more sets than a core, and must not search for longer in all.
         let steps = steps * MAX_SETS.pow(2) / level.len().max(MAX_SETS).pow(2);
-        let turns = self.sporadic.iter().map(move |each| (each.load, first(each)));
-        let at = demand::peak((turns, level), span.start, span.end, steps).at;
+        let first = |it: &Sporadic| if is_sharp { it.next.max(from) } else { from };
+        let turns = self.sporadic.iter().map(|it| (it.load, first(it)));
+        let at = demand::peak((turns, level), row.release.max(from), row.deadline, steps).at;
         Peak { surplus: demand::surplus(level, at), at }
     }
 
@@ -141,31 +119,26 @@ impl Table {
     pub fn open(&mut self, set: usize, job: u64) {
         let (Load { period, work }, row) = (self.loads[set], &mut self.rows[set]);
         let (jobs, release) = (job.wrapping_sub(row.job) as i64, Instant::START + period * job);
-        let (deadline, was_sharpened) =
-            (release + (row.deadline - row.release), row.peak.at - row.release);
+        let (deadline, lay) = (release + (row.deadline - row.release), row.peak.at - row.release);
         (row.job, row.release, row.deadline, row.binds_until) = (job, release, deadline, None);
         (row.left, row.due) = (work, work * (job + 1));
         match row.pattern {
-            Some((to_peak, surplus)) if to_peak == was_sharpened => {
+            Some((to_peak, surplus)) if to_peak == lay => {
                 row.surplus_at_deadline += surplus * jobs;
-                row.peak =
-                    Peak { surplus: row.peak.surplus + surplus * jobs, at: release + to_peak };
+                row.peak = Peak { surplus: row.peak.surplus + surplus * jobs, at: release + lay };
             }
             _ => {
                 row.surplus_at_deadline = demand::surplus(&self.loads[..=set], deadline);
-                self.rows[set].peak = self.peak(set, release..deadline, |_| release, PEAK_STEPS);
+                self.rows[set].peak = self.peak(set, release, false);
             }
         }
     }
 
     /// A peak is found for turns that begin at the release, and so may understate the slack by one turn
-    /// of each reserved alarm. This looks again, by the turns that they have had, for the sets `from`
-    /// one down.
+    /// of each reserved alarm. This looks again, for the sets `from` one down.
     pub fn sharpen(&mut self, from: usize, now: Instant) {
         for set in (from..self.rows.len()).filter(|_| !self.sporadic.is_empty()) {
-            let row = self.rows[set];
-            let span = row.release.max(now)..row.deadline;
-            let peak = self.peak(set, span, |each| each.next.max(now), SHARPENING_STEPS);
+            let (row, peak) = (self.rows[set], self.peak(set, now, true));
             if self.best(&Row { peak, ..row }, now) > self.best(&row, now) {
                 self.rows[set].peak = peak;
             }
@@ -190,8 +163,7 @@ impl Table {
         })
     }
 
-    /// The greatest surplus that `row` can still count on. Only a fault or a stall leaves a job
-    /// unfinished past its peak.
+    /// The greatest surplus that `row` can count on. Only a fault or a stall takes it past its peak.
     fn best(&self, row: &Row, now: Instant) -> i64 {
         let end = Peak { surplus: row.surplus_at_deadline, at: row.deadline };
         let peak = if now < row.peak.at { row.peak } else { end };
@@ -225,8 +197,7 @@ impl Table {
         self.slacks(now).zip(0..).skip(from).min().unwrap_or(none)
     }
 
-    /// How long an alarm can be on top from `now` if it leaves so much slack `kept`, and the set that
-    /// allows it no longer.
+    /// How long an alarm can be on top if so much slack is `kept`, and the set that limits it.
     pub fn room(&self, now: Instant, kept: i64) -> (Nanos, usize) {
         let (slack, set) = self.least_slack(self.shielded, now);
         (positive(slack - kept), set)
@@ -234,11 +205,8 @@ impl Table {
 
     /// How long it is from `now` until a set that alarms stay below has a job.
     pub fn shield_gap(&self, now: Instant) -> Nanos {
-        self.rows
-            .iter()
-            .take(self.shielded)
-            .map(|row| row.release - now)
-            .fold(Nanos::MAX, Nanos::min)
+        let shielded = self.rows.iter().take(self.shielded);
+        shielded.map(|row| row.release - now).fold(Nanos::MAX, Nanos::min)
     }
 
     /// How long the core is idle from `now`.
@@ -252,28 +220,16 @@ impl Table {
         self.rows.iter().zip(&self.loads).map(jobs).fold(0, u64::saturating_add)
     }
 
-    /// The active set with the highest priority, and when a set above it is next released.
-    fn front(&self, now: Instant) -> (Option<usize>, Instant) {
-        let mut preemption = Instant::NEVER;
-        for (set, row) in self.rows.iter().enumerate() {
-            if row.release <= now {
-                return (Some(set), preemption);
-            }
-            preemption = preemption.min(row.release);
-        }
-        (None, preemption)
-    }
-
-    /// Runs the front set from `now`, as if it needed all its budget, until it finishes, is preempted or
-    /// reaches `limit`. Returns that instant.
+    /// Runs the highest active set until it ends, is preempted or reaches `limit`, and returns when.
     ///
     /// A cautious projection says what slack is `kept`. A job that ends before its peak then goes on
     /// limiting alarms until that. A run that had more slack earlier would have put the job off to its
     /// peak, and where periods are not nested that can keep alarms out for a whole job of a set above.
     pub fn run(&mut self, now: Instant, limit: Instant, kept: Option<i64>) -> Instant {
-        let (front, preemption) = self.front(now);
+        let front = self.rows.iter().position(|row| row.release <= now);
+        let above = self.rows.iter().take(front.unwrap_or(usize::MAX)).map(|row| row.release);
         let bonds = self.rows.iter().filter_map(|row| row.binds_until);
-        let limit = bonds.fold(limit.min(preemption), Instant::min);
+        let limit = above.chain(bonds).fold(limit, Instant::min);
         let Some(set) = front else { return limit };
         let row = &mut self.rows[set];
         let end = limit.min(now + row.left);
@@ -294,8 +250,7 @@ impl Table {
             let row = &mut self.rows[set];
             if row.binds_until.is_some_and(|until| until <= now) {
                 row.release = row.release - self.loads[set].period;
-                let next = row.job + 1;
-                self.open(set, next);
+                self.open(set, self.rows[set].job + 1);
             }
         }
     }

@@ -5,6 +5,9 @@ use super::{CounterOffer, Holder, Reason, Rejection, Scheduler};
 use crate::plan::{Plan, Reserved};
 use crate::time::{Instant, Nanos};
 
+/// The earliest that an alarm can have been sent, and when it is seen.
+type Arrival = (Instant, Instant);
+
 /// Gives out one reserved alarm's turns.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Turns {
@@ -22,17 +25,7 @@ pub struct Turns {
     pub in_order_from: Instant,
 }
 
-/// One arrival's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Turn {
-    /// When its step may begin.
-    pub begins: Instant,
-    /// When that is promised to have ended.
-    pub finish_by: Instant,
-}
-
 impl Turns {
-    /// Before any has been given.
     pub fn new(
         plan: &Plan,
         &Reserved { interval, deadline, response, length, .. }: &Reserved,
@@ -48,13 +41,8 @@ impl Turns {
         }
     }
 
-    /// Whether to accept an arrival that is seen `now`, and was sent no earlier than `since`. One that
-    /// may have kept its distance is always accepted, and any other if its turn is in time.
-    pub fn judge(
-        &self,
-        (since, now): (Instant, Instant),
-        deadline: Option<Nanos>,
-    ) -> Result<(), Rejection> {
+    /// An arrival that may have kept its distance is always accepted, and any other if its turn is in time.
+    pub fn judge(&self, (since, now): Arrival, deadline: Option<Nanos>) -> Result<(), Rejection> {
         let needed = self.needed(now);
         let reason = match deadline.unwrap_or(self.deadline) {
             deadline if deadline >= needed => return Ok(()),
@@ -62,23 +50,20 @@ impl Turns {
             _ if self.in_order_from.max(since) <= now => return Ok(()),
             _ => Reason::TooSoon,
         };
-        Err(Rejection {
-            reason,
-            offer: CounterOffer { max_wcet: None, min_deadline: Some(needed) },
-        })
+        let offer = CounterOffer { max_wcet: None, min_deadline: Some(needed) };
+        Err(Rejection { reason, offer })
     }
 
-    /// Gives that arrival the next turn.
-    pub fn give(&mut self, (since, now): (Instant, Instant), deadline: Option<Nanos>) -> Turn {
+    /// Gives that arrival the next turn. Returns when its step may begin, and is promised to have ended.
+    pub fn give(&mut self, (since, now): Arrival, deadline: Option<Nanos>) -> (Instant, Instant) {
         let (begins, deadline) = (self.next.max(now), deadline.unwrap_or(self.deadline));
         let due = if self.needed(now) <= deadline { now } else { begins } + deadline;
         self.next = begins + self.interval;
         self.in_order_from = self.in_order_from.max(since) + self.interval;
-        Turn { begins, finish_by: due.min(begins + self.response + self.latency) }
+        (begins, due.min(begins + self.response + self.latency))
     }
 
-    /// The shortest deadline that an arrival could have `now`. `check` has allowed for the latency of one
-    /// that need not wait.
+    /// The shortest deadline that it could have `now`. With no wait, `check` has allowed for latency.
     fn needed(&self, now: Instant) -> Nanos {
         let wait = self.next - now;
         if wait.is_zero() { self.response } else { wait + self.response + self.tolerance }
@@ -93,7 +78,6 @@ impl Turns {
 
 /// Each of these takes a reserved alarm by its place in [`Plan::reserved`].
 impl Scheduler {
-    /// Opens a turn that was due `at` an instant.
     pub fn begin_turn(&mut self, place: usize, at: Instant) {
         let Reserved { interval, own, budget: charge, .. } = self.plan.reserved()[place];
         self.fill(Holder::Turn(place), at, self.as_driven(Budget::new(own, charge, true)));
@@ -101,7 +85,6 @@ impl Scheduler {
         (row.next, row.pending) = (at + interval, charge);
     }
 
-    /// Ends the turn, because its step has ended or is cut off.
     pub fn end_turn(&mut self, place: usize) {
         self.set_charge(Holder::Turn(place), Nanos::ZERO);
         self.fill(Holder::Turn(place), Instant::NEVER, Budget::default());

@@ -6,10 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::time::{Instant, Nanos};
 
-/// What an alarm asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ask {
-    /// The most time that its step needs.
     pub wcet: Nanos,
     /// How soon after arrival it must finish.
     pub deadline: Option<Nanos>,
@@ -28,54 +26,37 @@ pub struct Quote {
     pub(super) tokens: i64,
 }
 
-impl Quote {
-    /// One that makes no counter-offer.
-    pub fn refusal(residual: Nanos, reason: Reason) -> Self {
-        let admission = Admission { residual, verdict: Err(reason.into()) };
-        Self { admission, wcet: Nanos::ZERO, steals: false, tokens: 0 }
-    }
-}
-
-/// The scheduler's answer to an [`Ask`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Admission {
     /// The residual time before this alarm.
     pub residual: Nanos,
-    /// The verdict.
     pub verdict: Result<Promise, Rejection>,
 }
 
 impl Admission {
-    /// Of the answers of several cores, the least is the best: the earliest finish, or else the
-    /// rejection that came nearest.
+    /// The least is the best: the earliest finish, or else the rejection that came nearest.
     pub fn rank(&self) -> impl Ord + Copy + use<> {
         self.verdict.map(|promise| promise.finish_by).map_err(|Rejection { offer, .. }| {
             (Reverse(offer.max_wcet), offer.min_deadline.unwrap_or(Nanos::MAX))
         })
     }
 
-    /// An acceptance makes none.
     pub fn offer(&self) -> CounterOffer {
         self.verdict.err().map(|rejection| rejection.offer).unwrap_or_default()
     }
 }
 
-/// An acceptance.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Promise {
     /// The alarm's number, from 1.
     pub id: u64,
-    /// When it will have finished.
     pub finish_by: Instant,
 }
 
-/// Why an alarm was rejected, and what would have been accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rejection {
-    /// Why.
     pub reason: Reason,
-    /// What instead.
     pub offer: CounterOffer,
 }
 
@@ -85,8 +66,7 @@ impl From<Reason> for Rejection {
     }
 }
 
-/// What would have been accepted. If any of several cores could have taken the alarm, each figure may be
-/// another core's.
+/// What would have been accepted. With several cores, each figure may be another core's.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CounterOffer {
     /// The longest wcet that was sure to be accepted, with the same deadline.
@@ -96,7 +76,6 @@ pub struct CounterOffer {
 }
 
 impl CounterOffer {
-    /// The better of each figure.
     #[must_use]
     pub fn or(self, other: Self) -> Self {
         let min_deadline = self.min_deadline.into_iter().chain(other.min_deadline).min();
@@ -104,18 +83,15 @@ impl CounterOffer {
     }
 }
 
-/// Why an alarm was rejected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Reason {
     /// It has no deadline, and needs more than is left of this hyperperiod.
     ResidualTime,
-    /// It cannot finish by its deadline.
     Deadline,
     /// It would have to wait too long for the kernel's real-time budget.
     KernelBudget,
-    /// [`MAX_QUEUED`](super::MAX_QUEUED) alarms are waiting.
     QueueFull,
     /// Its handler is stuck in an earlier alarm, or its process is being restarted.
     HandlerUnavailable,

@@ -1,6 +1,6 @@
 //! What goes into a run, and what comes out.
 
-use crate::scheduler::{Admission, Ask, Job, Placement, SetStatus};
+use crate::scheduler::{Admission, Ask, Job, Level, SetStatus};
 use crate::time::Instant;
 
 /// An alarm to submit.
@@ -57,7 +57,9 @@ pub struct Move {
     /// Which alarm.
     pub id: u64,
     /// Where to.
-    pub to: Placement,
+    pub to: Level,
+    /// The set with the least slack.
+    pub behind: usize,
 }
 
 /// The result of a run.

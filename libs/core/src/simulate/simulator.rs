@@ -155,12 +155,12 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
     fn reserve(&mut self, place: usize, ask: Ask, id: u64) -> Admission {
         let now = self.scheduler.now();
         let verdict = self.reservations[place].turns.judge((now, now), ask.deadline).map(|()| {
-            let turn = self.reservations[place].turns.give((now, now), ask.deadline);
+            let (begins, finish_by) = self.reservations[place].turns.give((now, now), ask.deadline);
             let index = self.result.alarms.len();
             let work = self.begin(Runner::Alarm(id), self.plan.reserved()[place].budget);
-            let accepted = Accepted { id, index, begins: turn.begins, work };
+            let accepted = Accepted { id, index, begins, work };
             self.reservations[place].accepted.push_back(accepted);
-            Promise { id, finish_by: turn.finish_by }
+            Promise { id, finish_by }
         });
         Admission { residual: self.scheduler.residual(), verdict }
     }
@@ -203,16 +203,17 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
 
     /// Returns when the alarm must be placed again, if it has the core or is throttled.
     fn place(&mut self) -> Instant {
-        let (placement, before) = (self.scheduler.place(), self.placed.take());
-        let Some((to, &(id, ..))) = placement.zip(self.queue.front()) else {
+        let (level, before) = (self.scheduler.place(), self.placed.take());
+        let Some((to, &(id, ..))) = level.zip(self.queue.front()) else {
             return Instant::NEVER;
         };
-        let is_top = to.level == Level::Top;
+        let is_top = to == Level::Top;
         if before == Some((id, !is_top)) && !self.is_full() {
-            self.result.moves.push(Move { at: self.scheduler.now(), id, to });
+            let (at, (_, behind)) = (self.scheduler.now(), self.scheduler.room());
+            self.result.moves.push(Move { at, id, to, behind });
         }
         self.placed = Some((id, is_top));
-        to.until
+        self.scheduler.alarm_moves_at()
     }
 
     /// Its step ends before its budget does: the rest is our own work after it.

@@ -13,7 +13,8 @@ const EFFORT: u64 = 50_000;
 /// Runs a `core` on which every step takes its whole budget to its next event, or for this `length`
 /// at the most. It is saved to the `copy` when a driver would do that.
 fn step(core: &mut Scheduler, length: Nanos, copy: &mut Scheduler) {
-    let until = core.place().map_or(Instant::NEVER, |it| it.until).min(core.next_preemption());
+    let until =
+        core.place().map_or(Instant::NEVER, |_| core.alarm_moves_at()).min(core.next_preemption());
     core.save(copy);
     let (entitled, end) = (core.entitled(), core.next_end());
     core.advance(until.min(end).min(core.now() + length));

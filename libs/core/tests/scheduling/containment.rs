@@ -49,7 +49,7 @@ fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Holder, u64) {
 
 fn submit(scheduler: &mut Scheduler, wcet: Nanos) {
     let quote = scheduler.quote(Ask { wcet, deadline: Some(Nanos::secs(1)) });
-    scheduler.accept(&quote, 0, true, false);
+    scheduler.accept(&quote, 0, true);
 }
 
 #[test]
@@ -72,7 +72,7 @@ fn slack_is_kept_back_only_for_other_jobs() {
 fn a_job_gets_only_its_budget_while_an_alarm_waits() {
     let mut scheduler = scheduler_of(PAPER);
     submit(&mut scheduler, MS * 30);
-    let critical_time = scheduler.place().unwrap().until;
+    let critical_time = scheduler.place().map(|_| scheduler.alarm_moves_at()).unwrap();
     scheduler.begin(Holder::Alarm, Instant::START);
     scheduler.advance(critical_time);
     assert_eq!(first_cut(&mut scheduler, true), (Holder::Job(0), 21 + 10));
@@ -136,13 +136,13 @@ fn no_alarm_is_promised_the_kernels_budget_while_one_before_it_waits_for_that() 
     let start = Instant::START + Nanos::secs(1) / 64 - MS * 3 / 2;
     scheduler.advance(start);
     submit(&mut scheduler, MS * 300);
-    assert_eq!(scheduler.place().unwrap().level, Level::Top);
+    assert_eq!(scheduler.place().unwrap(), Level::Top);
     scheduler.begin(Holder::Alarm, start);
     scheduler.advance(start + allowance);
-    assert_eq!(scheduler.place().unwrap().level, Level::Ordinary);
+    assert_eq!(scheduler.place().unwrap(), Level::Ordinary);
     scheduler.advance(Instant::START + Nanos::secs(1) * 65 / 64);
     scheduler.finish_job(0);
-    assert_eq!(scheduler.place().unwrap().level, Level::Ordinary);
+    assert_eq!(scheduler.place().unwrap(), Level::Ordinary);
     assert!(scheduler.allowance_left() > Some(MS));
     let quote = scheduler.quote(Ask { wcet: Nanos::micros(100), deadline: Some(MS * 3) });
     assert_eq!(quote.admission.verdict.map_err(|it| it.reason), Err(Reason::KernelBudget));
@@ -153,10 +153,10 @@ fn when_an_alarm_has_had_all_the_slack_a_job_still_bears_the_tolerance() {
     let cut_after = |delay, cpu_time| {
         let mut scheduler = scheduler_on(&[(10, 50, &[]), (10, 50, &[])], Machine::default());
         submit(&mut scheduler, MS * 40);
-        let critical_time = scheduler.place().unwrap().until;
+        let critical_time = scheduler.place().map(|_| scheduler.alarm_moves_at()).unwrap();
         scheduler.begin(Holder::Alarm, Instant::START);
         scheduler.advance(critical_time);
-        assert_eq!(scheduler.place().unwrap().level, Level::Bottom);
+        assert_eq!(scheduler.place().unwrap(), Level::Bottom);
         scheduler.begin(Holder::Job(0), critical_time);
         scheduler
             .advance(critical_time + Machine::default().headroom.rest().stretch(MS * 10) + delay);

@@ -37,8 +37,7 @@ fn an_alarm_of_30_at_110_runs_as_in_figure_7() {
     assert_eq!(slices_of(&simulation, Runner::Alarm(1)), [(110, 135), (150, 155)]);
     assert!(slices_of(&simulation, Runner::Task(1)).contains(&(135, 145)));
     assert!(slices_of(&simulation, Runner::Task(2)).contains(&(145, 150)));
-    let moves: Vec<_> =
-        simulation.moves.iter().map(|m| (m.at.0, m.to.level == Level::Top)).collect();
+    let moves: Vec<_> = simulation.moves.iter().map(|m| (m.at.0, m.to == Level::Top)).collect();
     assert_eq!(moves, [(135, false), (150, true)]);
     assert_eq!((simulation.deadline_misses, simulation.end), (0, Instant(200)));
 }
