@@ -56,7 +56,7 @@ fn with_no_spare_left_the_set_is_skipped_and_the_log_says_what_to_do() {
     let tasks = [stuck("a"), stuck("b"), healthy("c", &[]), other];
     let site = Site::new(json!({"threads": "per-set", "spare-threads": 1, "tasks": tasks}));
     let daemon = site.start();
-    site.await_logged("no spare thread is left for the set of \"a\"");
+    site.await_logged("no spare thread is left for the set of \"c\"");
     let status =
         daemon.wait_until("skips", |it| task(it, "c").skipped > 3 && task(it, "other").jobs > 3);
     assert_eq!(task(&status, "c").jobs, 0);

@@ -12,6 +12,9 @@ use super::record::{Completion, Fact, Runner};
 use super::review::Rearm;
 use super::step::{Ending, StepResult, Ticket};
 
+/// An alarm has a code if its handler returned.
+type Fate = (Outcome, Option<i32>);
+
 impl<K: Kernel> Executive<K> {
     pub fn end_alarm(&mut self, handler: HandlerId, result: &StepResult) {
         let (thread, guard) =
@@ -58,7 +61,7 @@ impl<K: Kernel> Executive<K> {
         }
     }
 
-    fn finish(&mut self, ticket: Ticket, outcome: (Outcome, Option<i32>), end: Instant) {
+    fn finish(&mut self, ticket: Ticket, outcome: Fate, end: Instant) {
         match self.layout.place_of(ticket.handler) {
             Some(place) => self.scheduler.end_turn(place),
             None => self.scheduler.finish_alarm(),
@@ -70,13 +73,7 @@ impl<K: Kernel> Executive<K> {
         self.report_end(ticket, outcome, end);
     }
 
-    /// An alarm has a code if its handler returned.
-    fn report_end(
-        &mut self,
-        ticket: Ticket,
-        (outcome, code): (Outcome, Option<i32>),
-        end: Instant,
-    ) {
+    fn report_end(&mut self, ticket: Ticket, (outcome, code): Fate, end: Instant) {
         let Ticket { promise, handler, arrival, awaited, .. } = ticket;
         let (counters, response) = (&self.counters.alarms[handler], end - arrival);
         let late = code.is_some() && end > promise.finish_by;

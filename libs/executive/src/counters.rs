@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 
 use index_vec::{IndexSlice, IndexVec};
-use rtsched_core::{Instant, Nanos};
+use rtsched_core::Instant;
 
 use super::ids::{BodyId, CoreId, HandlerId, TaskId};
 use super::layout::Layout;
@@ -138,13 +138,6 @@ pub struct TaskCounters {
     pub max_latency: Counter,
     pub page_faults: Counter,
     pub process: ProcessCounters,
-}
-
-impl TaskCounters {
-    pub(super) fn note_blocked(&self, blocked: Nanos) {
-        self.last_blocked.set(blocked.0);
-        self.max_blocked.raise_to(blocked.0);
-    }
 }
 
 /// The first few different codes with which a task's steps have failed, each with its first job.

@@ -69,7 +69,8 @@ impl<K: Kernel> Executive<K> {
         counters.jobs.add(1);
         counters.last_execution.set(times.0.0);
         counters.max_execution.raise_to(times.0.0);
-        counters.note_blocked(times.1);
+        counters.last_blocked.set(times.1.0);
+        counters.max_blocked.raise_to(times.1.0);
         counters.max_latency.raise_to(latency.0);
         self.counters.last_job_end.set(span.end.0);
         self.recorder.record(span.end, Fact::Latency { task, latency });
@@ -78,7 +79,8 @@ impl<K: Kernel> Executive<K> {
     pub(super) fn count_overrun(&mut self, job: &Job, (execution, blocked): Times, cut: bool) {
         let task = self.id(job);
         self.counters.tasks[task].overruns.add(1);
-        self.counters.tasks[task].note_blocked(blocked);
+        self.counters.tasks[task].last_blocked.set(blocked.0);
+        self.counters.tasks[task].max_blocked.raise_to(blocked.0);
         self.record(Fact::Overrun { task, job: job.number, execution, blocked, cut });
         if self.task(job).on_overrun == OnOverrun::Stop {
             self.stop(Halt::Overrun(task));

@@ -18,7 +18,8 @@ const MAX_CATCH_UP: u64 = 8;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Cut {
-    thread: ThreadId,
+    /// There is none if its step ended before it could be.
+    thread: Option<ThreadId>,
     /// The job that its thread is in: the one that was cut off, or one that it is catching up on.
     pub job: Job,
     /// The numbers of the one that was cut off, and of the last that is owed.
@@ -35,16 +36,33 @@ impl<K: Kernel> Executive<K> {
 
     /// Takes the job of `set`, whose step `thread` is in, out of the schedule. Its consumers see stale input.
     pub(super) fn cut_job(&mut self, set: usize, thread: ThreadId, cpu_time: Nanos) {
-        let job @ Job { number: first, .. } = self.scheduler.job(set);
-        self.cuts.push(Cut { thread, job, first, last_owed: first, is_miss_counted: false });
+        let job = self.scheduler.job(set);
+        self.note_cut(job, Some(thread));
         let (held, _) = self.scheduler.end_job(set, cpu_time, true);
         self.count_overrun(&job, (cpu_time, held - cpu_time), true);
     }
 
-    /// Books the release of `job`, whose thread is still in the cut at this `place`.
+    fn note_cut(&mut self, job @ Job { number: first, .. }: Job, thread: Option<ThreadId>) {
+        self.cuts.push(Cut { thread, job, first, last_owed: first, is_miss_counted: false });
+    }
+
+    /// A `job` has overrun, and ended before a check. If that took more than could be lent, it costs its
+    /// task the next release, or a task that always did so would drain the reserve.
+    pub(super) fn recoup(&mut self, job: Job) {
+        let has_room = self.cuts.len() < self.threads.len();
+        if has_room && self.scheduler.is_overdrawn(job.set) && !self.layout.plan.is_best_effort() {
+            self.note_cut(job, None);
+        }
+    }
+
+    /// Books the release of `job`, whose task has the cut at this `place`.
     pub(super) fn pass_over(&mut self, place: usize, job: &Job) {
         let cut = self.cuts[place];
-        if !cut.is_miss_counted && self.kernel.step_time(cut.thread).is_some() {
+        let Some(thread) = cut.thread else {
+            self.cuts.swap_remove(place);
+            return self.count_skips(job, 1);
+        };
+        if !cut.is_miss_counted && self.kernel.step_time(thread).is_some() {
             self.cuts[place].is_miss_counted =
                 self.count_miss(&cut.job, self.now() + Nanos(1), true);
         }
@@ -59,7 +77,7 @@ impl<K: Kernel> Executive<K> {
     /// Books the `result` of `thread`, which is cut off. Returns the next job that it must catch up
     /// on. With none left it is free to rejoin the schedule.
     pub(super) fn end_cut_job(&mut self, thread: ThreadId, result: &StepResult) -> Option<Run> {
-        let place = self.cuts.iter().position(|cut| cut.thread == thread).expect("it is cut off");
+        let place = self.cuts.iter().position(|it| it.thread == Some(thread)).expect("it is cut");
         let Cut { job, first, last_owed, is_miss_counted, .. } = self.cuts[place];
         let times = (result.cpu_time, Nanos(self.counters.tasks[self.id(&job)].last_blocked.get()));
         if result.ending == Ending::Absent {

@@ -53,10 +53,8 @@ impl<K: Kernel> Executive<K> {
         {
             // The supervisor will start it. That waits for the lock, and so lends the caller its
             // priority. A caller that was preempted before then has a quote that is too old.
-            self.set_timer(
-                Instant::START,
-                if is_step { Rank::LOWEST } else { self.rank_of(caller) },
-            );
+            let rank = if is_step { Rank::LOWEST } else { self.rank_of(caller) };
+            self.set_timer(Instant::START, rank);
             if self.kernel.now() - self.now() > self.layout.plan.machine().request() {
                 self.catch_up();
                 quote = self.quote(submission);

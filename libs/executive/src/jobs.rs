@@ -74,9 +74,12 @@ impl<K: Kernel> Executive<K> {
         self.end_step(thread);
         let job = self.job_of(thread).filter(|_| self.halt.is_none())?;
         self.close_run(job.set);
-        // One that hurts nobody else is not checked in time for its own next release.
-        if self.count_job(&job, result) && self.scheduler.hurts_only_itself(job.set) {
-            self.skip_to(job.set, result.end.0.div_ceil(self.task(&job).period.0));
+        if self.count_job(&job, result) {
+            // One that hurts nobody else is not checked in time for its own next release.
+            if self.scheduler.hurts_only_itself(job.set) {
+                self.skip_to(job.set, result.end.0.div_ceil(self.task(&job).period.0));
+            }
+            self.recoup(job);
         }
         None
     }
@@ -198,8 +201,8 @@ impl<K: Kernel> Executive<K> {
     /// Whether each producer of the set of `job` has ended every job that was released no later.
     fn has_inputs(&self, job: &Job) -> bool {
         self.layout.producers[job.set].iter().all(|&rank| {
-            job.release
-                < self.release_after(&self.scheduler.job(self.layout.plan.tasks()[rank].set), rank)
+            let theirs = self.scheduler.job(self.layout.plan.tasks()[rank].set);
+            job.release < self.release_after(&theirs, rank)
         })
     }
 

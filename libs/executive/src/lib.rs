@@ -122,7 +122,7 @@ impl<K: Kernel> Executive<K> {
             checkpoints,
             scheduler,
             places: vec![Place::CLOSED; layout.plan.sets().len()],
-            cuts: Vec::with_capacity(threads.len()),
+            cuts: Vec::with_capacity(threads.len() * 2),
             deferred: Vec::with_capacity(threads.len()),
             threads,
             caller: None,

@@ -216,13 +216,8 @@ impl Scheduler {
         for index in 0..self.slots.len() {
             let budget = &mut self.slots[index].budget;
             if !budget.held.is_zero() && !budget.is_renewed {
-                *budget = Budget {
-                    limit: budget.own,
-                    held: Nanos::ZERO,
-                    read_at: Nanos::ZERO,
-                    is_renewed: true,
-                    ..*budget
-                };
+                (budget.limit, budget.is_renewed) = (budget.own, true);
+                (budget.held, budget.read_at) = (Nanos::ZERO, Nanos::ZERO);
                 self.book(self.slots[index].holder);
             }
         }

@@ -76,9 +76,8 @@ impl Scheduler {
                 return None;
             }
             projection.restart(&self.table, set + 1, self.now, costs);
-            let is_reached = projection
-                .serve(positive(slack - costs.for_alarm), Instant::NEVER, effort)
-                .is_zero();
+            let room = positive(slack - costs.for_alarm);
+            let is_reached = projection.serve(room, Instant::NEVER, effort).is_zero();
             // Below a set whose critical time is out of reach, most are further off still.
             effort /= if is_reached { 1 } else { 2 };
             is_reached.then_some(projection.now)

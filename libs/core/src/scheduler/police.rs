@@ -12,11 +12,9 @@ impl Scheduler {
     ///
     /// They come from the bottom up, so that a loan is called in before a step above needs it.
     pub fn next_suspect(&self, below: &mut Rank) -> Option<Holder> {
-        let is_suspect = |Slot { budget, .. }: &Slot| {
-            let is_owed = || {
-                budget.held > budget.read_at && budget.needed(self.now, &self.costs) > budget.limit
-            };
-            !budget.held.is_zero() && (budget.is_spent() || is_owed())
+        let is_suspect = |Slot { budget: it, .. }: &Slot| {
+            let is_owed = || it.held > it.read_at && it.needed(self.now, &self.costs) > it.limit;
+            !it.held.is_zero() && (it.is_spent() || is_owed())
         };
         *below = Rank(self.slots[..below.0.min(self.slots.len())].iter().rposition(is_suspect)?);
         Some(self.slots[below.0].holder)
@@ -45,17 +43,17 @@ impl Scheduler {
         let wanted = budget.needed(self.now, &self.costs) - had;
         let keep =
             if budget.is_nearly_spent(&self.costs) { self.costs.floor } else { self.costs.reserve };
-        let first_delayed = match holder {
+        let delayed = match holder {
             Holder::Turn(_) => 0,
             Holder::Job(set) => set,
             // It delays no set, since its stay on top has an end of its own.
             Holder::Alarm | Holder::Request => self.cursors.len(),
         };
         // Beside reserved alarms, slack is understated until it is looked for again.
-        if positive(self.spare(first_delayed, keep)) < wanted {
-            self.table.sharpen(first_delayed, self.now);
+        if positive(self.spare(delayed, keep)) < wanted {
+            self.table.sharpen(delayed, self.now);
         }
-        let mut spare = positive(self.spare(first_delayed, keep));
+        let mut spare = positive(self.spare(delayed, keep));
         if let Holder::Turn(_) = holder {
             // The reserved alarms below it have the tolerance for all the delays in their busy period.
             spare = spare.min(self.costs.tolerance - self.given_to_turns);
@@ -70,10 +68,7 @@ impl Scheduler {
         }
         self.slot_mut(holder).budget.limit = had + given;
         self.book(holder);
-        debug_assert!(
-            self.spare(first_delayed, self.costs.floor) >= 0,
-            "rule 5: nobody takes the floor"
-        );
+        debug_assert!(self.spare(delayed, self.costs.floor) >= 0, "rule 5: the floor is left");
     }
 
     /// How long `holder` can go past its limit before that could hurt anybody else.
@@ -97,6 +92,11 @@ impl Scheduler {
         let kept =
             if is_last && is_entitled { signed(self.plan.spin() + cut) } else { reserve.slack };
         positive(self.lendable(slack.below, reserve).min(slack.own - kept))
+    }
+
+    /// Whether the reserve of `set`, of one below it or of a promise has been drawn on.
+    pub fn is_overdrawn(&self, set: usize) -> bool {
+        self.spare(set, self.costs.reserve) < 0
     }
 
     /// What can be lent beside sets that have this `slack`, if so much is to `keep`.

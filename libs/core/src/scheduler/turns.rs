@@ -26,10 +26,8 @@ pub struct Turns {
 }
 
 impl Turns {
-    pub fn new(
-        plan: &Plan,
-        &Reserved { interval, deadline, response, length, .. }: &Reserved,
-    ) -> Self {
+    pub fn new(plan: &Plan, terms: &Reserved) -> Self {
+        let &Reserved { interval, deadline, response, length, .. } = terms;
         Self {
             interval,
             deadline,

@@ -12,11 +12,11 @@ const EFFORT: u64 = 50_000;
 
 /// Runs a `core` on which every step takes its whole budget to its next event, or for this `length`
 /// at the most. It is saved to the `copy` when a driver would do that.
-fn step(core: &mut Scheduler, length: Nanos, copy: &mut Scheduler) {
+fn step(plan: &Plan, core: &mut Scheduler, length: Nanos, copy: &mut Scheduler) {
     let until =
         core.place().map_or(Instant::NEVER, |_| core.alarm_moves_at()).min(core.next_preemption());
     core.save(copy);
-    let (entitled, end) = (core.entitled(), core.next_end());
+    let (entitled, end) = (core.entitled(), core.next_end() - plan.machine().job_overhead);
     core.advance(until.min(end).min(core.now() + length));
     match entitled.filter(|_| core.now() == end) {
         Some(Holder::Job(set)) => core.finish_job(set),
@@ -43,12 +43,12 @@ fn errors(machine: Machine) -> Vec<Option<u64>> {
 }
 
 fn errors_on(plan: Arc<Plan>, random: &mut Random) -> Vec<Option<u64>> {
-    let mut core = Scheduler::new(plan);
+    let mut core = Scheduler::new(Arc::clone(&plan));
     let mut copy = core.clone();
     [&mut core, &mut copy].into_iter().for_each(|each| each.effort = EFFORT);
     let error = |id| {
         for _ in 0..random.among(1..12) {
-            step(&mut core, Nanos::micros(random.among(1..2_000)), &mut copy);
+            step(&plan, &mut core, Nanos::micros(random.among(1..2_000)), &mut copy);
         }
         let deadline = random.one_in(2).then(|| Nanos::millis(random.among(1..30)));
         let ask = Ask { wcet: Nanos::micros(random.among(10..4_000)), deadline };

@@ -94,12 +94,13 @@ fn a_job_that_has_not_begun_holds_no_time() {
 }
 
 #[test]
-fn an_alarm_is_cut_off_sooner_when_another_waits_behind_it() {
-    let (mut alone, mut followed) = (scheduler_of(PAPER), scheduler_of(PAPER));
-    submit(&mut alone, MS * 2);
-    (0..2).for_each(|_| submit(&mut followed, MS * 2));
-    assert_eq!(first_cut(&mut alone, true), (Holder::Alarm, 8));
-    assert_eq!(first_cut(&mut followed, false), (Holder::Alarm, 6));
+fn an_alarm_is_cut_off_once_it_has_had_what_the_bucket_can_lend() {
+    for (queued, loops) in [(1, true), (2, true), (2, false)] {
+        let mut scheduler = scheduler_of(PAPER);
+        (0..queued).for_each(|_| submit(&mut scheduler, MS * 2));
+        // Its own 2, and a margin.
+        assert_eq!(first_cut(&mut scheduler, loops), (Holder::Alarm, 6));
+    }
 }
 
 #[test]
@@ -129,8 +130,10 @@ fn a_long_sleep_comes_out_of_the_kernels_budget_even_if_nobody_looked() {
 
 #[test]
 fn no_alarm_is_promised_the_kernels_budget_while_one_before_it_waits_for_that() {
-    let mut scheduler = scheduler_on(&[(10, 1_000, &[])], Machine::default());
+    let mut scheduler = scheduler_on(&[(10, 2_000, &[])], Machine::default());
+    scheduler.advance(scheduler.next_end());
     scheduler.finish_job(0);
+    scheduler.bill();
     let allowance = scheduler.allowance_left().unwrap();
     // The first slot to come back has too little to resume with.
     let start = Instant::START + Nanos::secs(1) / 64 - MS * 3 / 2;
@@ -141,7 +144,6 @@ fn no_alarm_is_promised_the_kernels_budget_while_one_before_it_waits_for_that() 
     scheduler.advance(start + allowance);
     assert_eq!(scheduler.place().unwrap(), Level::Ordinary);
     scheduler.advance(Instant::START + Nanos::secs(1) * 65 / 64);
-    scheduler.finish_job(0);
     assert_eq!(scheduler.place().unwrap(), Level::Ordinary);
     assert!(scheduler.allowance_left() > Some(MS));
     let quote = scheduler.quote(Ask { wcet: Nanos::micros(100), deadline: Some(MS * 3) });

@@ -118,6 +118,13 @@ impl Judge<'_> {
             return;
         }
         let margin = self.partition.cores[alarm.core].plan.machine().margin;
+        let accepted =
+            Vec::from_iter(self.evidence.events.iter().filter_map(|event| match &event.kind {
+                EventKind::Verdict { name: Some(of), reason: None, .. } if of == name => {
+                    Some(event.at_ns)
+                }
+                _ => None,
+            }));
         let mut free_from = 0;
         let refused = self.evidence.events.iter().filter(|event| match &event.kind {
             EventKind::Verdict { name: Some(of), reason, raised_by, .. } if of == name => {
@@ -131,7 +138,12 @@ impl Judge<'_> {
                     free_from = event.at_ns.0.max(free_from) + interval.0;
                 }
                 // The first events may be missing, and arrivals by two ways are seen in either order.
-                free_from > 0 && reason.is_some() && event.at_ns.0 > free_from + margin.0
+                let is_overtaken =
+                    || accepted.iter().any(|&at| (event.at_ns..event.at_ns + margin).contains(&at));
+                free_from > 0
+                    && reason.is_some()
+                    && event.at_ns.0 > free_from + margin.0
+                    && !is_overtaken()
                     || reason
                         .is_some_and(|why| ![Reason::TooSoon, Reason::QueueFull].contains(&why))
             }
