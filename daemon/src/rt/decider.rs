@@ -27,6 +27,7 @@ pub struct Question {
     pub data: Option<Text<MAX_PAYLOAD>>,
     pub uid: u32,
     pub awaited: bool,
+    pub is_over_share: bool,
     /// By the monotonic clock, when its client gives up.
     pub until: Nanos,
 }
@@ -37,10 +38,10 @@ impl Question {
     }
 
     pub fn submission(&self) -> Submission<'_> {
-        let Self { handler, ask, awaited, .. } = *self;
+        let Self { handler, ask, awaited, is_over_share, .. } = *self;
         let payload = self.data.as_ref().map_or(&[][..], |data| data.as_str().as_bytes());
         let source = Source::User(self.uid);
-        Submission { handler, ask, payload, source, awaited }
+        Submission { handler, ask, payload, source, is_over_share, awaited }
     }
 }
 

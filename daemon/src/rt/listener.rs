@@ -16,22 +16,11 @@ const RECHECK: u8 = 100;
 /// The peer of a socket will write no more. `nix` has no name for that.
 const HALF_CLOSED: PollFlags = PollFlags::from_bits_retain(libc::POLLRDHUP);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Trouble {
-    HangUp,
-    Error,
-    Closed,
-}
-
-impl Trouble {
-    fn describe(self) -> &'static str {
-        match self {
-            Self::HangUp => "it hung up",
-            Self::Error => "it reported an error",
-            Self::Closed => "its descriptor was closed",
-        }
-    }
-}
+/// What is wrong with a device, as the log says it.
+type Trouble = &'static str;
+const HANG_UP: Trouble = "it hung up";
+const ERROR: Trouble = "it reported an error";
+const CLOSED: Trouble = "its descriptor was closed";
 
 /// What a wait has shown of the device.
 #[derive(Default)]
@@ -66,9 +55,7 @@ impl<'a> Listener<'a> {
 
     /// Gives the `gate` whatever has come, and returns the guard's duty.
     pub fn tell(&mut self, gate: &mut Gate, news: Readiness, now: Instant) -> Duty {
-        news.change
-            .into_iter()
-            .for_each(|trouble| gate.report_device(trouble.map(Trouble::describe), now));
+        news.change.into_iter().for_each(|trouble| gate.report_device(trouble, now));
         while gate.is_vacant()
             && let Some(raised) = self.inbox.as_deref_mut().and_then(Inbox::pop)
         {
@@ -124,15 +111,14 @@ impl Device {
     fn judge(&mut self, seen: Option<PollFlags>, clock: &Clock) -> Readiness {
         let has = |flag| seen.is_some_and(|seen| seen.contains(flag));
         let trouble = match seen {
-            _ if has(PollFlags::POLLNVAL) => Some(Trouble::Closed),
-            _ if seen.is_none() || has(PollFlags::POLLHUP) => Some(Trouble::HangUp),
+            _ if has(PollFlags::POLLNVAL) => Some(CLOSED),
+            _ if seen.is_none() || has(PollFlags::POLLHUP) => Some(HANG_UP),
             // A file in sysfs gives both when it has changed.
-            _ => (has(PollFlags::POLLERR) && !has(PollFlags::POLLPRI)).then_some(Trouble::Error),
+            _ => (has(PollFlags::POLLERR) && !has(PollFlags::POLLPRI)).then_some(ERROR),
         };
         let before = self.trouble.take().map(|(trouble, _)| trouble);
         // The end of a stream counts as readable too.
-        let (is_over, is_new) =
-            (trouble == Some(Trouble::HangUp), trouble.is_some() && trouble != before);
+        let (is_over, is_new) = (trouble == Some(HANG_UP), trouble.is_some() && trouble != before);
         let has_data = if is_over { self.fd.has_bytes_left() } else { has(self.fd.news) };
         let is_owed = is_new || is_over && self.has_yet_to_show_its_end;
         self.has_yet_to_show_its_end = is_over && has_data;
@@ -150,7 +136,7 @@ impl Device {
     /// file shows that an error is over.
     fn report(&mut self, trouble: Option<Trouble>, has_data: bool) -> Option<Option<Trouble>> {
         let is_unchanged = match (self.reported, trouble) {
-            (Some((Trouble::Error, file)), None) => !has_data && file == self.fd.identity(),
+            (Some((ERROR, file)), None) => !has_data && file == self.fd.identity(),
             (reported, _) => reported.map(|(trouble, _)| trouble) == trouble,
         };
         (!is_unchanged).then(|| {

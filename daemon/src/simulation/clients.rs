@@ -29,7 +29,6 @@ struct Pending {
     asked: Nanos,
     /// What it is decided as, and where. There is none for the status.
     question: Option<(CoreId, Question)>,
-    is_over_share: bool,
     client: usize,
 }
 
@@ -70,15 +69,16 @@ impl Socket {
                 return;
             }
             let request = script.requests.choose(&mut random).unwrap().clone();
-            let question = resolve(cores, &request, &mut random);
-            // The server's count of shares is not simulated, and the core must bear any that it could make.
-            let is_over_share =
-                question.is_some() && *script.pause.start() == 0 && random.random_bool(0.8);
+            let question = resolve(cores, &request, &mut random).map(|(core, question)| {
+                // The server's count of shares is not simulated, and the core must bear any that it
+                // could make.
+                let is_over_share = *script.pause.start() == 0 && random.random_bool(0.8);
+                (core, Question { is_over_share, ..question })
+            });
             self.requests.borrow_mut().push_back(Pending {
                 request,
                 asked: machine(|it| it.now),
                 question,
-                is_over_share,
                 client,
             });
             self.notifier.notify();
@@ -115,7 +115,18 @@ fn resolve(cores: &Cores, request: &Request, random: &mut StdRng) -> Option<(Cor
         }
     };
     let awaited = random.random_bool(0.2);
-    Some((core, Question { handler, ask, data: None, uid: 0, awaited, until: Nanos::MAX }))
+    Some((
+        core,
+        Question {
+            handler,
+            ask,
+            data: None,
+            uid: 0,
+            awaited,
+            is_over_share: false,
+            until: Nanos::MAX,
+        },
+    ))
 }
 
 pub struct Server {
@@ -184,17 +195,13 @@ impl Server {
     fn hand_out(&mut self, asked: &mut [[Option<usize>; 2]]) {
         self.completions.iter_mut().for_each(|ring| while ring.pop().is_ok() {});
         let clients = Vec::from_iter(
-            self.socket
-                .requests
-                .borrow()
-                .iter()
-                .map(|it| (it.client, it.question, it.asked, it.is_over_share)),
+            self.socket.requests.borrow().iter().map(|it| (it.client, it.question, it.asked)),
         );
         let mut answers = Vec::new();
         for (line, client) in self.lines.iter_mut().flatten().zip(asked.as_flattened_mut()) {
             answers.extend(line.answer().map(|verdict| (client.take().unwrap(), verdict)));
         }
-        for (client, question, since, is_over_share) in clients {
+        for (client, question, since) in clients {
             if answers.iter().any(|&(answered, _)| answered == client) {
                 continue;
             }
@@ -202,7 +209,7 @@ impl Server {
                 answers.push((client, None));
                 continue;
             };
-            let way = usize::from(is_over_share);
+            let way = usize::from(question.is_over_share);
             if let Some(verdict) = self.reserve(core, &question, since) {
                 answers.push((client, verdict));
             } else if asked[core.index()][way].is_none() {

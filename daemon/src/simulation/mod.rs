@@ -19,7 +19,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
 
 use rtsched_trial::judge::{Judgement, Totals, judge};
-use rtsched_trial::{Rig, generator, seeds};
+use rtsched_trial::{MS, Rig, Trial, US, generator, seeds};
+use serde_json::json;
 
 fn rig(cores: usize, has_other_cpu: bool) -> Rig {
     let (library, command) = ("probe.so".into(), "probe".into());
@@ -42,13 +43,13 @@ fn several_cores(seed: u64) -> Rig {
     rig([2, 2, 3, 4][seed as usize % 4], true)
 }
 
-fn try_seed(seed: u64, rig: &Rig, in_full: bool) -> Judgement {
-    let trial = generator::trial(seed, rig);
+/// The `seed` chooses the machine's costs and its load from above.
+fn judged(trial: &Trial, seed: u64, rig: &Rig, in_full: bool) -> Judgement {
     if in_full {
         println!("{trial}");
     }
     let set = trial.task_set();
-    let run = || judge(rig, &trial, &set, &run::run(rig, &trial, &set, seed, in_full));
+    let run = || judge(rig, trial, &set, &run::run(rig, trial, &set, seed, in_full));
     let panicked = |_| Judgement { findings: vec!["it panicked".into()], ..Judgement::default() };
     catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(panicked)
 }
@@ -58,7 +59,8 @@ fn campaign(seeds: Range<u64>, rig: fn(u64) -> Rig) {
     let work = || {
         let (mut totals, mut broken) = (Totals::default(), 0);
         while let Some(seed) = { left.lock().unwrap().next() } {
-            let judgement = try_seed(seed, &rig(seed), count == 1);
+            let (rig, in_full) = (rig(seed), count == 1);
+            let judgement = judged(&generator::trial(seed, &rig), seed, &rig, in_full);
             if !judgement.findings.is_empty() {
                 println!("seed {seed} broke: {}", judgement.findings.join("\n    "));
                 broken += 1;
@@ -90,4 +92,28 @@ fn every_set_that_check_accepts_keeps_the_promise_on_one_core() {
 #[test]
 fn every_set_that_check_accepts_keeps_the_promise_on_several_cores() {
     campaign(seeds(0..100), several_cores);
+}
+
+#[test]
+fn a_task_that_always_ends_just_before_its_check_costs_a_slower_one_nothing() {
+    let rig = rig(1, true);
+    for (is_command, slow_wcet) in [(false, 29_600 * US), (true, 23_700 * US)] {
+        for (seed, excess) in (30..220).step_by(2).enumerate() {
+            let fast = json!({"name": "fast", "period": "1ms", "wcet": "150us"});
+            let faulty = json!({"burn": 120 * US, "fault": "burn", "fault-time": excess * US});
+            let slow = json!({"name": "slow", "period": "50ms", "deadline": "40ms", "wcet": format!("{slow_wcet}ns")});
+            let tasks = [
+                rig.probed(fast, faulty, is_command),
+                rig.probed(slow, json!({"burn": slow_wcet - 30 * US}), false),
+            ];
+            let trial = Trial {
+                file: json!({"tasks": tasks}),
+                length: 50 * MS,
+                cyclictest: true,
+                ..Trial::default()
+            };
+            let findings = judged(&trial, seed as u64, &rig, false).findings;
+            assert!(findings.is_empty(), "{trial}{findings:#?}");
+        }
+    }
 }

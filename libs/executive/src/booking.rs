@@ -24,7 +24,11 @@ impl<K: Kernel> Executive<K> {
             self.scheduler.begin(Holder::Alarm, self.counters.alarms[head.handler].began.get());
         }
         self.scheduler.serve_request(self.counters.request_since.get());
-        (0..self.places.len()).for_each(|set| self.book_run(set));
+        for set in 0..self.places.len() {
+            if self.counters.progress.place(set).running().is_some() {
+                self.book_run(set);
+            }
+        }
     }
 
     /// Moves the scheduler on to `now`, through the work of the supervisor and the guards.
@@ -60,11 +64,10 @@ impl<K: Kernel> Executive<K> {
         self.scheduler.begin(holder, self.counters.alarms[handler].began.get());
     }
 
-    /// Books the jobs of any run of `set`, up to the one that its thread has begun.
+    /// Books the jobs of the run of `set`, up to the one that its thread has begun.
     pub(super) fn book_run(&mut self, set: usize) {
         let place = self.counters.progress.place(set);
-        let Some(thread) = place.running() else { return };
-        let mut job = self.scheduler.job(set);
+        let (thread, mut job) = (place.running().expect("it has begun"), self.scheduler.job(set));
         if std::mem::replace(&mut self.places[set], place).running().is_none() {
             self.note_start(&job, self.began(&job));
             self.note_switch(self.began(&job), Some(Runner::Task(self.id(&job))));

@@ -147,10 +147,8 @@ pub struct Codes([(AtomicI32, Counter); 4]);
 impl Codes {
     /// A `code` of 0 changes nothing.
     pub fn note(&self, code: i32, job: u64) {
-        let is_taken = |(known, _): &&(AtomicI32, _)| ![0, code].contains(&known.load(Acquire));
-        if let Some((known, first)) = self.0.iter().find(|it| !is_taken(it))
-            && known.load(Acquire) == 0
-        {
+        let is_new = self.iter().all(|(known, _)| known != code);
+        if let Some((known, first)) = self.0.get(self.iter().count()).filter(|_| is_new) {
             first.set(job);
             known.store(code, Release);
         }

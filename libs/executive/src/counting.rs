@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use rtsched_core::model::{Body, OnOverrun};
-use rtsched_core::scheduler::Job;
+use rtsched_core::scheduler::{Job, Usage};
 use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::MissCause;
 
@@ -18,14 +18,19 @@ type Times = (Nanos, Nanos);
 impl<K: Kernel> Executive<K> {
     /// Ends a job that has returned within the schedule, counts it, and says whether it has overrun.
     pub(super) fn count_job(&mut self, job: &Job, result: &StepResult) -> bool {
-        let (held, excess) = self.scheduler.end_job(job.set, result.cpu_time, false);
+        let Usage { held, excess, is_in_debt } =
+            self.scheduler.end_job(job.set, result.cpu_time, false);
         if result.ending == Ending::Absent {
             self.count_skips(job, 1);
             return false;
         }
         let length = result.end - result.start;
-        let has_overrun = length > self.layout.allowed(self.id(job))
+        let is_too_long = length > self.layout.allowed(self.id(job))
             && (self.has_run_over(job, result) || self.has_blocked(job, result, excess));
+        let has_overrun = (is_too_long || is_in_debt) && self.is_to_blame(job, result);
+        if has_overrun && is_in_debt && self.cuts.len() < self.threads.len() {
+            self.note_cut(*job, None);
+        }
         let times = (result.cpu_time, held.min(length) - result.cpu_time - result.copying);
         self.count_step(job, result.called()..result.end, times);
         self.count_miss(job, result.end, has_overrun && self.last_stall < Some(job.release));
@@ -36,7 +41,7 @@ impl<K: Kernel> Executive<K> {
     }
 
     /// A host that stalls can have that booked to whatever was running.
-    fn is_to_blame(&self, job: &Job, result: &StepResult) -> bool {
+    pub(super) fn is_to_blame(&self, job: &Job, result: &StepResult) -> bool {
         let has_code = self.task(job).body != Body::Burn;
         has_code && result.ending != Ending::Crashed && self.last_stall < Some(result.start)
     }
@@ -47,19 +52,17 @@ impl<K: Kernel> Executive<K> {
         // The interrupt by which a step is preempted is booked to it, and is not its doing.
         let preempted =
             result.end - result.start - result.cpu_time - result.copying + result.around;
-        let is_over = match self.task(job).body {
+        match self.task(job).body {
             // Its end of the round trip cannot be told from its step.
             Body::Command(_) => result.process_time > layout.task(task).work(),
             _ => result.cpu_time > layout.tolerated(task) + preempted.min(layout.interrupt()),
-        };
-        is_over && self.is_to_blame(job, result)
+        }
     }
 
     /// A wait can be the kernel's doing up to the margin, or if it costs a deadline, the tolerance.
     fn has_blocked(&self, job: &Job, result: &StepResult, excess: Nanos) -> bool {
         let (plan, is_late) = (&self.layout.plan, result.end > job.deadline);
-        let excuse = if is_late { plan.latency_tolerance() } else { plan.machine().margin };
-        excess > excuse && self.is_to_blame(job, result)
+        excess > if is_late { plan.latency_tolerance() } else { plan.machine().margin }
     }
 
     /// The body's own code ran for this `span`.
@@ -87,9 +90,8 @@ impl<K: Kernel> Executive<K> {
         }
     }
 
-    /// Counts a miss if `end` is too late for `job`, and says whether it is. Whether one that is
-    /// not its own fault is its producer's is worked out off the core.
-    pub(super) fn count_miss(&mut self, job: &Job, end: Instant, is_own_fault: bool) -> bool {
+    /// Counts a miss if `end` is too late for `job`. A producer's part in it is worked out off the core.
+    pub(super) fn count_miss(&mut self, job: &Job, end: Instant, is_own_fault: bool) {
         if end > job.deadline {
             let counters = &self.counters.tasks[self.id(job)];
             let (counter, cause) = match is_own_fault {
@@ -99,7 +101,6 @@ impl<K: Kernel> Executive<K> {
             counter.add(1);
             self.record(Fact::Miss { task: self.id(job), job: job.number, cause });
         }
-        end > job.deadline
     }
 
     /// So many jobs of one task, from the `first` on, will never run.

@@ -2,9 +2,9 @@
 //!
 //! Its step keeps its thread. If that has other tasks, a spare does them until it comes back.
 
-use rtsched_core::Nanos;
 use rtsched_core::model::OnOverrun;
 use rtsched_core::scheduler::{Job, Level};
+use rtsched_core::{Instant, Nanos};
 
 use super::Executive;
 use super::ids::ThreadId;
@@ -18,7 +18,7 @@ const MAX_CATCH_UP: u64 = 8;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Cut {
-    /// There is none if its step ended before it could be.
+    /// There is none if its step ended first. That costs it the next release instead.
     thread: Option<ThreadId>,
     /// The job that its thread is in: the one that was cut off, or one that it is catching up on.
     pub job: Job,
@@ -38,21 +38,13 @@ impl<K: Kernel> Executive<K> {
     pub(super) fn cut_job(&mut self, set: usize, thread: ThreadId, cpu_time: Nanos) {
         let job = self.scheduler.job(set);
         self.note_cut(job, Some(thread));
-        let (held, _) = self.scheduler.end_job(set, cpu_time, true);
+        let held = self.scheduler.end_job(set, cpu_time, true).held;
         self.count_overrun(&job, (cpu_time, held - cpu_time), true);
     }
 
-    fn note_cut(&mut self, job @ Job { number: first, .. }: Job, thread: Option<ThreadId>) {
+    pub(super) fn note_cut(&mut self, job: Job, thread: Option<ThreadId>) {
+        let first = job.number;
         self.cuts.push(Cut { thread, job, first, last_owed: first, is_miss_counted: false });
-    }
-
-    /// A `job` has overrun, and ended before a check. If that took more than could be lent, it costs its
-    /// task the next release, or a task that always did so would drain the reserve.
-    pub(super) fn recoup(&mut self, job: Job) {
-        let has_room = self.cuts.len() < self.threads.len();
-        if has_room && self.scheduler.is_overdrawn(job.set) && !self.layout.plan.is_best_effort() {
-            self.note_cut(job, None);
-        }
     }
 
     /// Books the release of `job`, whose task has the cut at this `place`.
@@ -63,8 +55,8 @@ impl<K: Kernel> Executive<K> {
             return self.count_skips(job, 1);
         };
         if !cut.is_miss_counted && self.kernel.step_time(thread).is_some() {
-            self.cuts[place].is_miss_counted =
-                self.count_miss(&cut.job, self.now() + Nanos(1), true);
+            self.cuts[place].is_miss_counted = true;
+            self.count_miss(&cut.job, Instant::NEVER, true);
         }
         let is_owed = job.number == cut.last_owed + 1 && job.number <= cut.first + MAX_CATCH_UP;
         if is_owed && self.task(job).on_overrun == OnOverrun::CatchUp {
@@ -84,7 +76,10 @@ impl<K: Kernel> Executive<K> {
             self.count_skips(&job, 1);
         } else {
             self.count_step(&job, result.called()..result.end, times);
-            if job.number != first && self.has_run_over(&job, result) {
+            if job.number != first
+                && self.has_run_over(&job, result)
+                && self.is_to_blame(&job, result)
+            {
                 self.count_overrun(&job, times, false);
             }
             if !is_miss_counted {
@@ -106,16 +101,10 @@ impl<K: Kernel> Executive<K> {
         self.threads[self.layout.worker_at(rank)].acting
     }
 
-    /// The set in which `thread` does tasks, if it does any.
-    pub(super) fn set_of(&self, thread: ThreadId) -> Option<usize> {
-        let worker = self.threads[thread].post;
-        let set = self.layout.plan.tasks()[self.layout.ranks_of(worker).next()?].set;
-        (self.threads[worker].acting == thread).then_some(set)
-    }
-
     /// Finds another thread for `job` than `stuck`, which is cut off. Says whether there is one.
     pub(super) fn relieve(&mut self, stuck: ThreadId, job: &Job) -> bool {
-        let is_free = |&id: &ThreadId| self.set_of(id).is_none() && !self.threads[id].is_cut_off;
+        let is_free =
+            |&id: &ThreadId| self.threads[id].set.is_none() && !self.threads[id].is_cut_off;
         let relief =
             [self.threads[stuck].post].into_iter().chain(self.layout.spares()).find(is_free);
         match relief {
@@ -128,7 +117,7 @@ impl<K: Kernel> Executive<K> {
     /// Gives a `thread` that was cut off its priority back, and its tasks unless a spare is in one.
     pub(super) fn rejoin(&mut self, thread: ThreadId) {
         let acting = self.threads[thread].acting;
-        let Some(set) = self.set_of(acting) else { return };
+        let Some(set) = self.threads[acting].set else { return };
         self.set_level(thread, Level::Top);
         if acting != thread && self.places[set].running().is_none() && self.close_run(set) {
             self.hand_over(acting, thread);
@@ -137,8 +126,9 @@ impl<K: Kernel> Executive<K> {
     }
 
     fn hand_over(&mut self, from: ThreadId, to: ThreadId) {
-        let worker = self.threads[from].post;
-        (self.threads[to].post, self.threads[worker].acting) = (worker, to);
+        let (worker, set) = (self.threads[from].post, self.threads[from].set.take());
+        (self.threads[to].post, self.threads[to].set, self.threads[worker].acting) =
+            (worker, set, to);
         self.set_level(to, Level::Top);
         self.set_level(from, Level::Ordinary);
     }

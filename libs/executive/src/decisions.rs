@@ -66,7 +66,7 @@ impl<K: Kernel> Executive<K> {
                 let may_fault = *self.layout.code(BodyId::Alarm(handler)) != Body::Burn;
                 let (promise, now) = (*promise, self.now());
                 self.kernel.with_gate(handler, |gate| gate.push(submission, promise, now, now));
-                self.scheduler.accept(&quote, handler.index(), may_fault);
+                self.scheduler.accept(&quote, handler.index(), may_fault, submission.is_over_share);
                 self.publish();
             }
             self.recorder.verdict(submission, quote.admission, self.scheduler.now())

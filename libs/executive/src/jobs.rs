@@ -62,7 +62,7 @@ impl<K: Kernel> Executive<K> {
 
     /// The current job of its set, if that is for `thread` to do.
     fn job_of(&self, thread: ThreadId) -> Option<Job> {
-        let job = self.scheduler.job(self.set_of(thread)?);
+        let job = self.scheduler.job(self.threads[thread].set?);
         (self.acting_for(job.rank) == thread).then_some(job)
     }
 
@@ -74,12 +74,9 @@ impl<K: Kernel> Executive<K> {
         self.end_step(thread);
         let job = self.job_of(thread).filter(|_| self.halt.is_none())?;
         self.close_run(job.set);
-        if self.count_job(&job, result) {
-            // One that hurts nobody else is not checked in time for its own next release.
-            if self.scheduler.hurts_only_itself(job.set) {
-                self.skip_to(job.set, result.end.0.div_ceil(self.task(&job).period.0));
-            }
-            self.recoup(job);
+        // One that hurts nobody else is not checked in time for its own next release.
+        if self.count_job(&job, result) && self.scheduler.hurts_only_itself(job.set) {
+            self.skip_to(job.set, result.end.0.div_ceil(self.task(&job).period.0));
         }
         None
     }
@@ -120,7 +117,7 @@ impl<K: Kernel> Executive<K> {
     /// One timer serves all sets that are released together, so that the first task does not start
     /// behind the wake-ups of all the others. Those are woken as the job before them ends.
     pub fn rest(&mut self, thread: ThreadId) -> Action {
-        let Some(set) = self.set_of(thread) else { return Action::Wait };
+        let Some(set) = self.threads[thread].set else { return Action::Wait };
         // The worker that a spare stands in for may have come back while that was in a step.
         let worker = self.threads[thread].post;
         if worker != thread && !self.threads[worker].is_cut_off {

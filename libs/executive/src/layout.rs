@@ -145,7 +145,7 @@ impl Layout {
     /// A named alarm that a step or a device has raised.
     pub fn raised<'a>(&self, handler: HandlerId, data: &'a [u8], source: Source) -> Submission<'a> {
         let ask = Ask { wcet: self.alarms[handler].wcet, deadline: self.alarms[handler].deadline };
-        Submission { handler, ask, payload: data, source, awaited: false }
+        Submission { handler, ask, payload: data, source, is_over_share: false, awaited: false }
     }
 
     /// From the highest priority down.

@@ -54,6 +54,8 @@ struct Thread {
     level: Level,
     /// The priority that the kernel has for it.
     priority: Priority,
+    /// The set in which it does tasks, if it does any.
+    set: Option<usize>,
     /// The thread whose priority it has: itself, or for a spare the worker that it stands in for.
     post: ThreadId,
     /// For a worker, the thread that does its tasks: itself, or a spare.
@@ -107,7 +109,8 @@ impl<K: Kernel> Executive<K> {
                 _ => Level::Top,
             };
             let priority = layout.priority(id, level);
-            Thread { level, priority, post: id, acting: id, step: None, is_cut_off: false }
+            let set = layout.ranks_of(id).next().map(|rank| layout.plan.tasks()[rank].set);
+            Thread { level, priority, set, post: id, acting: id, step: None, is_cut_off: false }
         };
         let threads: IndexVec<_, _> = layout.roles.iter_enumerated().map(thread).collect();
         let counters = Arc::clone(&recorder.counters);

@@ -13,7 +13,8 @@ pub struct Submission<'a> {
     /// At most `MAX_PAYLOAD` bytes.
     pub payload: &'a [u8],
     pub source: Source,
-    /// Whether its client waits to hear of its end.
+    /// Whether its client asks more often than its share, and whether that waits to hear of its end.
+    pub is_over_share: bool,
     pub awaited: bool,
 }
 

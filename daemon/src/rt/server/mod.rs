@@ -286,7 +286,8 @@ impl Server {
         let (shared, uid) = (&self.all.0[core].shared, connection.uid);
         connection.wait = Wait::Verdict { then_end: submit.wait, until };
         let (data, awaited) = (submit.data, submit.wait);
-        let question = Question { handler, ask, data, uid, awaited, until };
+        let mut question =
+            Question { handler, ask, data, uid, awaited, is_over_share: false, until };
         if !question.is_in_time() {
             return self.report_verdict(token, core, None);
         }
@@ -296,6 +297,7 @@ impl Server {
             return self.report_verdict(token, core, verdict);
         }
         let excess = self.shares.spend(token, connection.pid, now);
+        question.is_over_share = !excess.is_zero();
         if self.cores.is_decider() {
             let submission = question.submission();
             let verdict = self.all.0[core].decide(ThreadId::DECIDER, |it| {

@@ -114,7 +114,9 @@ impl Scheduler {
             let slot = &mut self.slots[index];
             let (holder, start) = (slot.holder, slot.since.max(from));
             own_work = own_work.max(slot.own_work);
-            if start >= end {
+            if end == from {
+                break;
+            } else if start >= end {
                 continue;
             }
             held += slot.budget.hold(start.max(own_work)..end);

@@ -28,7 +28,7 @@ impl Scheduler {
         let mut quote = self.quote(ask);
         if let Ok(promise) = &mut quote.admission.verdict {
             promise.id = id;
-            self.accept(&quote, 0, false);
+            self.accept(&quote, 0, false, false);
         }
         quote.admission
     }
@@ -49,10 +49,13 @@ impl Scheduler {
     }
 
     /// Queues an alarm whose `quote` has a promise. Its `handler` `may_fault` if it is a user's code.
-    pub fn accept(&mut self, quote: &Quote, handler: usize, may_fault: bool) {
+    pub fn accept(&mut self, quote: &Quote, handler: usize, may_fault: bool, is_flood: bool) {
         let &Quote { admission, wcet, steals, tokens } = quote;
         if !self.has_promise() {
-            (self.tokens, self.tokens_at_demotion) = (tokens, tokens);
+            // A flood gets no more requests by that.
+            let least = if is_flood { self.costs.reserve.tokens } else { tokens };
+            self.tokens = self.tokens.clamp(least, tokens);
+            self.tokens_at_demotion = self.tokens;
         }
         let remaining = self.plan.machine().alarm_budget(wcet);
         let own = self.costs.pace.stretch(wcet);

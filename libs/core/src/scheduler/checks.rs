@@ -4,7 +4,7 @@
 //! hang could hurt. So a job's end need never wake the supervisor.
 
 use super::account::Slot;
-use super::{Holder, Level, Scheduler};
+use super::{Holder, Job, Level, Scheduler};
 use crate::demand::{positive, signed};
 use crate::model::OnOverrun;
 use crate::plan::Set;
@@ -14,7 +14,7 @@ use crate::time::{Instant, Nanos};
 const PATIENCE: Nanos = Nanos::millis(2);
 
 /// That of one set, and the least of the sets below it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Slack {
     pub own: i64,
     pub below: i64,
@@ -67,8 +67,7 @@ impl Scheduler {
     }
 
     fn survey(&mut self) {
-        self.slacks.clear();
-        self.slacks.extend(self.table.slacks(self.now).map(|own| Slack { own, below: 0 }));
+        self.slacks.iter_mut().zip(self.table.slacks(self.now)).for_each(|(it, own)| it.own = own);
         let mut below = signed(Nanos::MAX);
         for slack in self.slacks.iter_mut().rev() {
             (slack.below, below) = (below, below.min(slack.own));
@@ -87,8 +86,9 @@ impl Scheduler {
         left += interruption;
         match holder {
             Holder::Job(set) => {
-                let release = self.table.rows[set].release;
-                let start = if budget.has_begun() { from } else { from.max(release + quantum) };
+                let Job { rank, release, .. } = self.job(set);
+                let soonest = release + quantum + self.plan.tasks()[rank].items.around();
+                let start = if budget.has_begun() { from } else { from.max(soonest) };
                 let wait = signed(from.max(since) - self.now + interruption);
                 let (own, below) = (self.slacks[set].own - wait, self.slacks[set].below - wait);
                 let (slack, least, interval) =

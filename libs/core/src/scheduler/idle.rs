@@ -29,14 +29,8 @@ impl<'a> IdleTime<'a> {
         for Load { period, work } in loads.chain(plan.sporadic().iter().copied()) {
             (idle, burst) = (idle - work.ratio(period), burst + work);
         }
-        Self {
-            loads: plan.loads(),
-            table,
-            now,
-            promotion,
-            rate: Share::ppm((idle * 1e6 - 1.0) as u32),
-            burst,
-        }
+        let rate = Share::ppm((idle * 1e6 - 1.0) as u32);
+        Self { loads: plan.loads(), table, now, promotion, rate, burst }
     }
 
     /// An instant by which `work` is sure to be done: the first, if the `effort` allows.
@@ -100,10 +94,7 @@ impl<'a> IdleTime<'a> {
     }
 
     pub fn promoting(&self, until: Instant) -> Nanos {
-        if self.promotion.is_zero() {
-            Nanos::ZERO
-        } else {
-            self.promotion * (1 + self.table.jobs_before(until))
-        }
+        let count = if self.promotion.is_zero() { 0 } else { 1 + self.table.jobs_before(until) };
+        self.promotion * count
     }
 }

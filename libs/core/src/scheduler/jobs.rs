@@ -27,6 +27,14 @@ impl Job {
     }
 }
 
+pub struct Usage {
+    pub held: Nanos,
+    /// How much of that was past its own time and any headroom.
+    pub excess: Nanos,
+    /// Whether it passed its limit with no doubt, and left the reserve short.
+    pub is_in_debt: bool,
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Cursor {
     pub rank: usize,
@@ -101,24 +109,25 @@ impl Scheduler {
         self.as_driven(Budget { spin: items.spin, ..budget })
     }
 
-    /// Ends the current job of `set`, whose step has had this `cpu_time`. Returns how long it held the core,
-    /// and how much of that was past its own time and any headroom.
+    /// Ends the current job of `set`, whose step has had this `cpu_time`.
     ///
     /// The cushion pays for what it took past its limit, and if it `is_cut_off` for the move to a spare
     /// thread, as far as those would otherwise come out of the reserve.
-    pub fn end_job(&mut self, set: usize, cpu_time: Nanos, is_cut_off: bool) -> (Nanos, Nanos) {
+    pub fn end_job(&mut self, set: usize, cpu_time: Nanos, is_cut_off: bool) -> Usage {
         let budget = Budget { cpu_time, ..self.slot(Holder::Job(set)).budget };
-        let (cushion, held) = (self.plan.sets()[set].cushion, budget.held);
-        if !cushion.is_zero() && budget.is_spent() {
+        let (held, mut is_in_debt) = (budget.held, false);
+        if budget.is_spent() {
             let moving = if is_cut_off { self.costs.cut } else { Nanos::ZERO };
             let excess = held - budget.limit.max(budget.needed(self.now, &self.costs)) + moving;
             let lacking = positive(signed(moving) - self.spare(set, self.costs.reserve));
-            let cursor = &mut self.cursors[set];
-            cursor.overshoots += u32::from(!excess.is_zero());
+            let (cursor, cushion) = (&mut self.cursors[set], self.plan.sets()[set].cushion);
+            cursor.overshoots += u32::from(!excess.is_zero() && !cushion.is_zero());
+            is_in_debt = cursor.drawn + excess.min(lacking) > cushion + self.costs.grace;
             cursor.drawn = cushion.min(cursor.drawn + excess.min(lacking));
         }
         self.finish_job(set);
-        (held, held - budget.own - budget.headroom(self.now, &self.costs) - self.costs.grace)
+        let excess = held - budget.own - budget.headroom(self.now, &self.costs) - self.costs.grace;
+        Usage { held, excess, is_in_debt: is_in_debt && self.spare(set, self.costs.reserve) < 0 }
     }
 
     /// Whether the current job of `set` must be skipped to protect other sets: several steps before it

@@ -60,11 +60,10 @@ impl Ledger {
 
     /// Forgets the charges that no window reaching `now` contains.
     pub fn advance(&mut self, now: Instant) {
-        let newest = now.0 / SLOT.0;
-        for slot in (self.newest + 1..newest + 1).take(SLOTS as usize) {
-            self.spent -= std::mem::take(&mut self.slots[(slot % SLOTS) as usize]);
+        while now >= Instant::START + SLOT * (self.newest + 1) {
+            self.newest = if self.spent.is_zero() { now.0 / SLOT.0 } else { self.newest + 1 };
+            self.spent -= std::mem::take(&mut self.slots[(self.newest % SLOTS) as usize]);
         }
-        self.newest = newest;
     }
 
     /// Charges the `length` of time that ends `now`, to which it must have been advanced.
@@ -83,20 +82,4 @@ impl Ledger {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_charge_comes_back_only_once_no_window_contains_it() {
-        let mut ledger = Ledger::new(Some(Nanos::millis(100)));
-        let end = Instant::START + Nanos::millis(60);
-        ledger.advance(end);
-        ledger.charge(end, Nanos::millis(60));
-        ledger.advance(Instant::START + KERNEL_WINDOW);
-        assert_eq!(ledger.left(), Nanos::millis(40));
-        ledger.advance(Instant::START + MEMORY);
-        assert_eq!(ledger.left(), Nanos::millis(40) + SLOT);
-        ledger.advance(end + MEMORY);
-        assert_eq!(ledger.left(), Nanos::millis(100));
-    }
-}
+mod tests;

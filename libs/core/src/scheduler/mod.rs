@@ -33,7 +33,7 @@ pub use account::{Holder, Rank};
 use budget::Budget;
 use costs::Costs;
 use jobs::Cursor;
-pub use jobs::Job;
+pub use jobs::{Job, Usage};
 use ledger::Ledger;
 pub use paper::SetStatus;
 pub use placement::Level;
@@ -108,7 +108,7 @@ impl Scheduler {
             tokens: costs.bucket,
             ledger: Ledger::new(plan.allowance()),
             projection: Projection::new(&table),
-            slacks: Vec::with_capacity(plan.sets().len()),
+            slacks: vec![Default::default(); plan.sets().len()],
             table,
             plan,
             ..Self::default()

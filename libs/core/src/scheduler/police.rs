@@ -94,11 +94,6 @@ impl Scheduler {
         positive(self.lendable(slack.below, reserve).min(slack.own - kept))
     }
 
-    /// Whether the reserve of `set`, of one below it or of a promise has been drawn on.
-    pub fn is_overdrawn(&self, set: usize) -> bool {
-        self.spare(set, self.costs.reserve) < 0
-    }
-
     /// What can be lent beside sets that have this `slack`, if so much is to `keep`.
     pub(super) fn lendable(&self, slack: i64, keep: Keep) -> i64 {
         // A promise has set the whole bucket aside in the kernel's budget too.

@@ -76,11 +76,14 @@ fn while_an_alarm_waits_requests_have_what_a_job_leaves_of_its_budget() {
 }
 
 #[test]
-fn an_alarm_that_is_alone_renews_the_burst() {
-    let mut scheduler = scheduler();
-    drain(&mut scheduler);
-    assert!(scheduler.submit(LOOSE, 1).verdict.is_ok());
-    assert_eq!(scheduler.place_requests(), Level::Top);
+fn an_alarm_that_is_alone_renews_the_burst_unless_its_client_floods() {
+    for (is_over_share, level) in [(false, Level::Top), (true, Level::Ordinary)] {
+        let mut scheduler = scheduler();
+        drain(&mut scheduler);
+        let quote = scheduler.quote(LOOSE);
+        scheduler.accept(&quote, 0, false, is_over_share);
+        assert_eq!(scheduler.place_requests(), level);
+    }
 }
 
 proptest! {

@@ -49,7 +49,7 @@ fn first_cut(scheduler: &mut Scheduler, loops: bool) -> (Holder, u64) {
 
 fn submit(scheduler: &mut Scheduler, wcet: Nanos) {
     let quote = scheduler.quote(Ask { wcet, deadline: Some(Nanos::secs(1)) });
-    scheduler.accept(&quote, 0, true);
+    scheduler.accept(&quote, 0, true, false);
 }
 
 #[test]
@@ -101,6 +101,30 @@ fn an_alarm_is_cut_off_once_it_has_had_what_the_bucket_can_lend() {
         // Its own 2, and a margin.
         assert_eq!(first_cut(&mut scheduler, loops), (Holder::Alarm, 6));
     }
+}
+
+#[test]
+fn jobs_that_end_while_an_alarm_sleeps_above_them_lend_it_nothing() {
+    let mut scheduler = scheduler_of(&[(3, 100, &[]), (3, 100, &[]), (3, 100, &[])]);
+    submit(&mut scheduler, MS * 2);
+    assert_eq!(scheduler.place(), Some(Level::Top));
+    scheduler.begin(Holder::Alarm, Instant::START);
+    for millisecond in 3..6 {
+        scheduler.advance(Instant::START + MS * millisecond);
+        scheduler.finish_job(0);
+    }
+    scheduler.advance(Instant::START + MS * 6);
+    assert_eq!(police(&mut scheduler, Nanos::ZERO), Some(Holder::Alarm));
+}
+
+#[test]
+fn a_check_does_not_excuse_a_step_for_what_a_lower_thread_does_after_it() {
+    let mut scheduler = scheduler_of(PAPER);
+    scheduler.begin(Holder::Job(0), Instant::START);
+    scheduler.work(scheduler.rank(Holder::Job(1)), Instant::START + MS * 8);
+    scheduler.work(Rank::HIGHEST, Instant::START + MS);
+    scheduler.advance(Instant::START + MS * 8);
+    assert_eq!(scheduler.end_job(0, MS * 7, false).held, MS * 7);
 }
 
 #[test]
