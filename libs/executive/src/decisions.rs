@@ -2,7 +2,7 @@
 
 use rtsched_core::Instant;
 use rtsched_core::model::Body;
-use rtsched_core::scheduler::{Ask, Quote, Rank, Reason};
+use rtsched_core::scheduler::{Ask, Level, Quote, Rank, Reason};
 use rtsched_protocol::Verdict;
 
 use super::Executive;
@@ -48,9 +48,9 @@ impl<K: Kernel> Executive<K> {
     pub fn submit(&mut self, caller: ThreadId, submission: &Submission) -> Option<Verdict> {
         let (is_step, handler) = (self.threads[caller].step.is_some(), submission.handler);
         let mut quote = self.quote(submission);
-        if self.scheduler.alarms().is_empty()
-            && quote.is_some_and(|it| it.admission.verdict.is_ok())
-        {
+        let is_accepted = quote.is_some_and(|it| it.admission.verdict.is_ok());
+        let is_on_top = caller == ThreadId::DECIDER && self.threads[caller].level == Level::Top;
+        if is_accepted && !is_on_top && self.scheduler.alarms().is_empty() {
             // The supervisor will start it. That waits for the lock, and so lends the caller its
             // priority. A caller that was preempted before then has a quote that is too old.
             let rank = if is_step { Rank::LOWEST } else { self.rank_of(caller) };

@@ -93,21 +93,17 @@ impl Scheduler {
                 let (own, below) = (self.slacks[set].own - wait, self.slacks[set].below - wait);
                 let (slack, least, interval) =
                     (Slack { own, below }, own.min(below), self.interval(set));
-                let spare = self.lendable(least, self.costs.reserve);
-                let mut loan = self.loan_to_job(set, slack, true).max(self.patience(set, slack));
-                // A check that meets a job on its way out costs three. Once the reserve has been drawn
-                // on, there would soon be nothing left if each did.
-                if spare < 0 {
-                    let rest = positive(self.lendable(least, self.costs.drawn));
-                    loan = loan.max(rest.min(self.costs.cut));
-                }
+                let lent = self.loan_to_job(set, slack, true).max(self.patience(set, slack));
+                // A check that meets a job on its way out costs three, so it waits for that if it can.
+                let loan =
+                    lent.max(positive(self.lendable(least, self.costs.drawn)).min(self.costs.cut));
                 // What is lent is counted from the limit, and takes in any of the interval.
                 let loan = loan - (interval - left);
                 debug_assert!(
                     loan.is_zero() || slack.below - signed(loan) >= self.costs.floor.slack,
                     "rules 3 and 6: a check comes before a hang could hurt a set below"
                 );
-                let can_buy = spare >= signed(self.costs.check);
+                let can_buy = self.lendable(least, self.costs.reserve) >= signed(self.costs.check);
                 Due { paid: start + left.max(interval), loan, can_buy }
             }
             Holder::Alarm => {

@@ -61,11 +61,12 @@ impl<'a> IdleTime<'a> {
         let work = work - usable * windows;
         let mut finish = self.at_a_steady_rate(self.now, work + self.pending())?;
         let mut usable_so_far = ledger.balance() - signed(least);
-        for (at, refund) in ledger.refunds().filter(|(_, refund)| !refund.is_zero()) {
-            if signed(work) > usable_so_far {
-                let rest = work - positive(usable_so_far);
-                finish = finish.max(self.at_a_steady_rate(at, rest + self.burst)?);
-            }
+        let mut refunds = ledger.refunds().filter(|(_, refund)| !refund.is_zero());
+        while signed(work) > usable_so_far
+            && let Some((at, refund)) = refunds.next()
+        {
+            let rest = work - positive(usable_so_far);
+            finish = finish.max(self.at_a_steady_rate(at, rest + self.burst)?);
             usable_so_far += signed(refund);
         }
         let finish = finish + (ledger::MEMORY + self.rate.stretch(self.burst * 2)) * windows;
