@@ -19,7 +19,7 @@ impl<K: Kernel> Executive<K> {
     /// Ends a job that has returned within the schedule, counts it, and says whether it has overrun.
     pub(super) fn count_job(&mut self, job: &Job, result: &StepResult) -> bool {
         let Usage { held, excess, is_in_debt } =
-            self.scheduler.end_job(job.set, result.cpu_time, false);
+            self.scheduler.end_job(job.set, result.cpu_time, result.end, false);
         if result.ending == Ending::Absent {
             self.count_skips(job, 1);
             return false;
@@ -31,7 +31,7 @@ impl<K: Kernel> Executive<K> {
         if has_overrun && is_in_debt && self.cuts.len() < self.threads.len() {
             self.note_cut(*job, None);
         }
-        let times = (result.cpu_time, held.min(length) - result.cpu_time - result.copying);
+        let times = (result.cpu_time, held - result.cpu_time - result.copying);
         self.count_step(job, result.called()..result.end, times);
         self.count_miss(job, result.end, has_overrun && self.last_stall < Some(job.release));
         if has_overrun {

@@ -38,7 +38,7 @@ impl<K: Kernel> Executive<K> {
     pub(super) fn cut_job(&mut self, set: usize, thread: ThreadId, cpu_time: Nanos) {
         let job = self.scheduler.job(set);
         self.note_cut(job, Some(thread));
-        let held = self.scheduler.end_job(set, cpu_time, true).held;
+        let held = self.scheduler.end_job(set, cpu_time, self.now(), true).held;
         self.count_overrun(&job, (cpu_time, held - cpu_time), true);
     }
 

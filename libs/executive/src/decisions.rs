@@ -2,7 +2,7 @@
 
 use rtsched_core::Instant;
 use rtsched_core::model::Body;
-use rtsched_core::scheduler::{Ask, Level, Quote, Rank, Reason};
+use rtsched_core::scheduler::{Ask, Holder, Quote, Rank, Reason};
 use rtsched_protocol::Verdict;
 
 use super::Executive;
@@ -49,10 +49,10 @@ impl<K: Kernel> Executive<K> {
         let (is_step, handler) = (self.threads[caller].step.is_some(), submission.handler);
         let mut quote = self.quote(submission);
         let is_accepted = quote.is_some_and(|it| it.admission.verdict.is_ok());
-        let is_on_top = caller == ThreadId::DECIDER && self.threads[caller].level == Level::Top;
-        if is_accepted && !is_on_top && self.scheduler.alarms().is_empty() {
-            // The supervisor will start it. That waits for the lock, and so lends the caller its
-            // priority. A caller that was preempted before then has a quote that is too old.
+        let is_first = !is_step && self.rank_of(caller) < self.scheduler.rank(Holder::Job(0));
+        if is_accepted && !is_first && self.scheduler.alarms().is_empty() {
+            // A job could preempt the caller, so the supervisor starts it. That waits for the lock,
+            // and lends its priority. A caller that was preempted before has a quote that is too old.
             let rank = if is_step { Rank::LOWEST } else { self.rank_of(caller) };
             self.set_timer(Instant::START, rank);
             if self.kernel.now() - self.now() > self.layout.plan.machine().request() {
@@ -103,7 +103,8 @@ impl<K: Kernel> Executive<K> {
             self.counters.request_since.set(Instant::NEVER);
             self.scheduler.serve_request(Instant::NEVER);
         }
-        self.review(rank, if rank == Rank::LOWEST { Rearm::Later } else { Rearm::Afresh });
+        let has_taken_time = rank != Rank::LOWEST && self.is_foremost(decider);
+        self.review(rank, if has_taken_time { Rearm::Afresh } else { Rearm::Later });
     }
 
     /// Records that a step has raised an `alarm` of another core, which was never told of it.

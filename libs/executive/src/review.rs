@@ -87,9 +87,12 @@ impl<K: Kernel> Executive<K> {
         self.leave();
     }
 
-    /// Wakes the supervisor if that is sooner than it thinks, which is our own work at this `rank`.
+    /// Wakes the supervisor if that gains more than it takes, which is our own work at this `rank`.
     pub(super) fn set_timer(&mut self, due: Instant, rank: Rank) {
-        if self.counters.timer.move_to(due) && self.caller != Some(ThreadId::SUPERVISOR) {
+        self.counters.timer.move_to(due);
+        let is_sooner =
+            due.max(self.now()) + self.layout.plan.machine().check() < self.counters.timer.armed();
+        if is_sooner && self.caller != Some(ThreadId::SUPERVISOR) {
             self.kernel.wake(ThreadId::SUPERVISOR);
             self.note_work(rank);
         }

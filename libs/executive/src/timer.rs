@@ -25,10 +25,8 @@ pub struct Timer {
 }
 
 impl Timer {
-    /// Says whether the supervisor must be woken to hear of that.
-    pub(super) fn move_to(&self, due: Instant) -> bool {
+    pub(super) fn move_to(&self, due: Instant) {
         self.due.store(due.0, SeqCst);
-        due.0 < self.armed.load(SeqCst)
     }
 
     pub fn due(&self) -> Instant {

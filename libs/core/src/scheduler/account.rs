@@ -37,7 +37,7 @@ pub(super) struct Slot {
     pub since: Instant,
     pub budget: Budget,
     /// Our own work keeps the core from this slot and those below it until then.
-    own_work: Instant,
+    pub own_work: Instant,
 }
 
 impl Slot {
@@ -188,11 +188,8 @@ impl Scheduler {
     }
 
     /// What there is in the bucket beyond what must be kept, as far as any promise depends on that.
-    ///
-    /// An overdrawn promise is past saving, and no reason to cut off a job that may be healthy.
     pub(super) fn spare_tokens(&self, keep: Keep) -> i64 {
-        let is_void = self.tokens < 0 && keep.tokens == 0;
-        if self.has_promise() && !is_void { self.tokens - keep.tokens } else { signed(Nanos::MAX) }
+        if self.has_promise() { self.tokens - keep.tokens } else { signed(Nanos::MAX) }
     }
 
     /// What can be taken from `set`, the sets below it and the promises.
@@ -210,6 +207,7 @@ impl Scheduler {
         // A promotion is paid into the bucket ahead of its costs.
         let prepaid = if self.alarm_level == Level::Top { signed(self.costs.promotion) } else { 0 };
         self.tokens = self.tokens.min(self.costs.bucket + prepaid);
+        self.fewest_tokens = self.fewest_tokens.min(self.tokens);
     }
 
     /// Nobody knows when a stall began, and to cut steps off for it would only add stale data to a lost

@@ -55,7 +55,7 @@ impl Scheduler {
             // A flood gets no more requests by that.
             let least = if is_flood { self.costs.reserve.tokens } else { tokens };
             self.tokens = self.tokens.clamp(least, tokens);
-            self.tokens_at_demotion = self.tokens;
+            self.fewest_tokens = self.tokens;
         }
         let remaining = self.plan.machine().alarm_budget(wcet);
         let own = self.costs.pace.stretch(wcet);

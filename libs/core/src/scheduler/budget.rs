@@ -71,11 +71,7 @@ impl Budget {
     /// Besides headroom the kernel can have had the tolerance, which counts once its time is up.
     pub fn needed(&self, now: Instant, costs: &Costs) -> Nanos {
         let not_run = self.held - costs.pace.stretch(self.cpu_time);
-        let delay = if self.is_nearly_spent(costs) {
-            costs.tolerance + costs.lock_wait
-        } else {
-            Nanos::ZERO
-        };
+        let delay = if self.is_nearly_spent(costs) { costs.tolerance } else { Nanos::ZERO };
         self.own + not_run.min(self.headroom(now, costs) + delay)
     }
 }

@@ -41,9 +41,13 @@ impl Scheduler {
         }
         self.survey();
         let [mut preemption, mut preemptors_check, mut earliest] = [Instant::NEVER; 3];
-        let is_step = |it: &&Slot| it.since != Instant::NEVER && it.holder != Holder::Request;
-        for slot @ &Slot { holder, since, .. } in self.slots.iter().filter(is_step) {
-            let Due { paid, loan, can_buy } = self.due(slot, stray);
+        let mut from = self.now;
+        for slot @ &Slot { holder, since, own_work, .. } in &self.slots {
+            from = from.max(own_work);
+            if since == Instant::NEVER || holder == Holder::Request {
+                continue;
+            }
+            let Due { paid, loan, can_buy } = self.due(slot, from, stray);
             let may_fault = matches!(holder, Holder::Job(set) if self.plan.sets()[set].has_code);
             if paid > preemption && !can_buy {
                 earliest = earliest.min(preemptors_check);
@@ -75,10 +79,11 @@ impl Scheduler {
     }
 
     /// A check comes a quantum after the limit, so that a step which keeps to that has been booked by
-    /// then. A step that has yet to be released takes another quantum to begin.
-    fn due(&self, slot: &Slot, stray: Instant) -> Due {
+    /// then. A step that has yet to be released takes another quantum to begin. None holds
+    /// any time before `from`.
+    fn due(&self, slot: &Slot, from: Instant, stray: Instant) -> Due {
         let &Slot { holder, since, ref budget, .. } = slot;
-        let (quantum, from) = (self.costs.quantum, self.now.max(self.own_work));
+        let quantum = self.costs.quantum;
         let mut left = budget.limit + self.costs.grace - budget.held + quantum;
         // A stray waking that comes after the limit is the check.
         let span = self.now.max(since)..from.max(since) + left - quantum;
@@ -95,8 +100,8 @@ impl Scheduler {
                     (Slack { own, below }, own.min(below), self.interval(set));
                 let lent = self.loan_to_job(set, slack, true).max(self.patience(set, slack));
                 // A check that meets a job on its way out costs three, so it waits for that if it can.
-                let loan =
-                    lent.max(positive(self.lendable(least, self.costs.drawn)).min(self.costs.cut));
+                let wait = if budget.limit > budget.own { Nanos::ZERO } else { self.costs.cut };
+                let loan = lent.max(positive(self.lendable(least, self.costs.drawn)).min(wait));
                 // What is lent is counted from the limit, and takes in any of the interval.
                 let loan = loan - (interval - left);
                 debug_assert!(

@@ -30,7 +30,6 @@ pub(super) struct Costs {
     pub tolerance: Nanos,
     /// How far any step may pass its limit.
     pub grace: Nanos,
-    pub lock_wait: Nanos,
     pub quantum: Nanos,
     pub check: Nanos,
     /// A check that also cuts a step off or demotes an alarm, and then dispatches what comes next.
@@ -89,7 +88,6 @@ impl Costs {
             refill: if check.is_zero() { Share::NONE } else { REQUESTS_SHARE },
             tolerance,
             grace: if plan.is_best_effort() { BEST_EFFORT_GRACE } else { Nanos::ZERO },
-            lock_wait: machine.lock_wait(),
             quantum: machine.quantum(),
             check,
             cut,

@@ -109,15 +109,16 @@ impl Scheduler {
         self.as_driven(Budget { spin: items.spin, ..budget })
     }
 
-    /// Ends the current job of `set`, whose step has had this `cpu_time`.
+    /// Ends the current job of `set`, whose step has had this `cpu_time` by its `end`.
     ///
-    /// The cushion pays for what it took past its limit, and if it `is_cut_off` for the move to a spare
+    /// The cushion pays for what it took past its limit, and if it `is_cut` off for the move to a spare
     /// thread, as far as those would otherwise come out of the reserve.
-    pub fn end_job(&mut self, set: usize, cpu_time: Nanos, is_cut_off: bool) -> Usage {
-        let budget = Budget { cpu_time, ..self.slot(Holder::Job(set)).budget };
-        let (held, mut is_in_debt) = (budget.held, false);
+    pub fn end_job(&mut self, set: usize, cpu_time: Nanos, end: Instant, is_cut: bool) -> Usage {
+        let budget = self.slot(Holder::Job(set)).budget;
+        let (held, mut is_in_debt) = (budget.held - (self.now - end), false);
+        let budget = Budget { cpu_time, held, ..budget };
         if budget.is_spent() {
-            let moving = if is_cut_off { self.costs.cut } else { Nanos::ZERO };
+            let moving = if is_cut { self.costs.cut } else { Nanos::ZERO };
             let excess = held - budget.limit.max(budget.needed(self.now, &self.costs)) + moving;
             let lacking = positive(signed(moving) - self.spare(set, self.costs.reserve));
             let (cursor, cushion) = (&mut self.cursors[set], self.plan.sets()[set].cushion);

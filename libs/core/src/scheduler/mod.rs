@@ -75,7 +75,8 @@ pub struct Scheduler {
     request_level: Level,
     /// The bucket: what requests, loans and delays may still take of the time that was promised.
     tokens: i64,
-    tokens_at_demotion: i64,
+    /// The least that it has held since the last demotion. Jobs have left the rest.
+    fewest_tokens: i64,
     ledger: Ledger,
     /// Busy time that no job or turn has paid for, and the ledger has yet to be told of.
     unbilled: i64,

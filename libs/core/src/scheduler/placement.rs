@@ -20,8 +20,8 @@ pub enum Level {
 impl Scheduler {
     /// Places the alarm at the head of the queue, if there is one. The driver undertakes to carry that out.
     pub fn place(&mut self) -> Option<Level> {
-        self.bill();
         let steals = self.queue.front()?.steals;
+        self.bill();
         let (room, _) = self.room();
         let worth_it = match self.alarm_level {
             Level::Top => self.costs.quantum + Nanos(1),
@@ -39,10 +39,10 @@ impl Scheduler {
         // A promise pays for each promotion within the alarm's limit, unless jobs have left enough.
         let is_promised = !self.slot(Holder::Alarm).budget.is_spent();
         let price = signed(self.costs.promotion);
-        let is_paid_by_jobs = self.tokens - self.tokens_at_demotion >= price;
+        let is_paid_by_jobs = self.tokens - self.fewest_tokens >= price;
         match (self.alarm_level == Level::Top, level == Level::Top) {
             (false, true) if is_promised && !is_paid_by_jobs => self.tokens += price,
-            (true, false) => self.tokens_at_demotion = self.tokens,
+            (true, false) => self.fewest_tokens = self.tokens,
             _ => {}
         }
         self.move_alarm(level);

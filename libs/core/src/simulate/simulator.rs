@@ -203,6 +203,7 @@ impl<'a, F: FnMut(Runner, Nanos) -> Nanos> Simulator<'a, F> {
 
     /// Returns when the alarm must be placed again, if it has the core or is throttled.
     fn place(&mut self) -> Instant {
+        self.scheduler.bill();
         let (level, before) = (self.scheduler.place(), self.placed.take());
         let Some((to, &(id, ..))) = level.zip(self.queue.front()) else {
             return Instant::NEVER;

@@ -124,7 +124,7 @@ fn a_check_does_not_excuse_a_step_for_what_a_lower_thread_does_after_it() {
     scheduler.work(scheduler.rank(Holder::Job(1)), Instant::START + MS * 8);
     scheduler.work(Rank::HIGHEST, Instant::START + MS);
     scheduler.advance(Instant::START + MS * 8);
-    assert_eq!(scheduler.end_job(0, MS * 7, false).held, MS * 7);
+    assert_eq!(scheduler.end_job(0, MS * 7, scheduler.now(), false).held, MS * 7);
 }
 
 #[test]

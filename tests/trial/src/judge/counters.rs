@@ -263,7 +263,11 @@ impl Jobs<'_> {
         let possible = |step: &Step| {
             step.is_late() || self.may_have_returned_late(step) || self.is_stalled(step)
         };
-        self.count(certain)..=self.count(possible)
+        // One that is being caught up on may never have had the core, and so have left no record.
+        let unrecorded = usize::from(
+            self.task.of.on_overrun == OnOverrun::CatchUp && self.count(|it| it.faulted) > 0,
+        );
+        self.count(certain)..=self.count(possible) + unrecorded
     }
 
     /// A job that was cut off, or is being caught up on, runs as an ordinary thread. It can lose the
