@@ -9,7 +9,6 @@ use super::gate::{Gate, State};
 use super::ids::{BodyId, HandlerId};
 use super::kernel::Kernel;
 use super::record::{Completion, Fact, Runner};
-use super::review::Rearm;
 use super::step::{Ending, StepResult, Ticket};
 
 /// An alarm has a code if its handler returned.
@@ -17,8 +16,7 @@ type Fate = (Outcome, Option<i32>);
 
 impl<K: Kernel> Executive<K> {
     pub fn end_alarm(&mut self, handler: HandlerId, result: &StepResult) {
-        let (thread, guard) =
-            (self.layout.thread_of(BodyId::Alarm(handler)), self.layout.guard_of(handler));
+        let thread = self.layout.thread_of(BodyId::Alarm(handler));
         let (now, rank) = (self.kernel.now(), self.enter(thread));
         self.advance(result.end);
         self.end_step(thread);
@@ -32,11 +30,14 @@ impl<K: Kernel> Executive<K> {
         ticket.into_iter().for_each(|ticket| self.finish(ticket, outcome, result.end));
         self.scheduler.work(rank, now);
         self.advance(now);
-        if guard.is_some() && !self.counters.has_closed() {
-            self.set_level(thread, Level::Top);
+        match self.layout.guard_of(handler) {
+            Some(guard) if !self.counters.has_closed() => {
+                self.set_level(thread, Level::Top);
+                guard_waits.then(|| self.kernel.wake(guard));
+            }
+            _ => self.forget_check(),
         }
-        guard.filter(|_| guard_waits).into_iter().for_each(|guard| self.kernel.wake(guard));
-        self.review(rank, if guard.is_some() { Rearm::Later } else { Rearm::Afresh });
+        self.review(rank);
     }
 
     /// Puts the gate of `handler` in this `state`, and gives up on all its alarms.
@@ -92,13 +93,15 @@ impl<K: Kernel> Executive<K> {
         }
     }
 
-    /// Puts the alarm at the head of the queue where the scheduler wants it, and says what that
-    /// means for the timer. A caller that raised the alarm above itself would lose the core with
+    /// Puts the alarm at the head of the queue where the scheduler wants it, and says whether it could.
+    /// A caller that raised the alarm above itself would lose the core with
     /// the lock, so that is left to the supervisor.
-    pub(super) fn place_alarm(&mut self) -> Option<Rearm> {
-        let (before, placed) = (self.scheduler.alarm_level(), self.scheduler.place()?);
-        let (id, handler) =
-            self.scheduler.alarms().front().map(|it| (it.promise.id, it.handler.into()))?;
+    pub(super) fn place_alarm(&mut self) -> Option<bool> {
+        let (head, before) = (self.scheduler.alarms().front()?, self.scheduler.alarm_level());
+        let (id, handler, placed) = (head.promise.id, head.handler.into(), self.scheduler.place()?);
+        if placed != before {
+            self.forget_check();
+        }
         let thread = self.layout.thread_of(BodyId::Alarm(handler));
         let has_begun = self.counters.alarms[handler].began.get() != Instant::NEVER;
         if has_begun && (placed == Level::Top) != (before == Level::Top) {
@@ -113,7 +116,7 @@ impl<K: Kernel> Executive<K> {
         let is_below =
             |it| level == Level::Top && self.priority(it) < self.layout.priority(thread, level);
         if (is_asleep || self.threads[thread].level != level) && self.caller.is_some_and(is_below) {
-            return Some(Rearm::Now);
+            return Some(false);
         }
         self.set_level(thread, level);
         if is_asleep {
@@ -121,6 +124,6 @@ impl<K: Kernel> Executive<K> {
             self.kernel.with_gate(handler, |gate| gate.state = State::Open(Instant::NEVER));
             self.kernel.wake(thread);
         }
-        (placed != before).then_some(Rearm::Afresh)
+        Some(true)
     }
 }

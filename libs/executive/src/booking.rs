@@ -17,7 +17,7 @@ impl<K: Kernel> Executive<K> {
         self.advance(now);
     }
 
-    /// Books all that has begun, none of which can have ended. The clock must be read first.
+    /// Books all that has begun. Only a step within a run can have ended. The clock must be read first.
     pub(super) fn book(&mut self) {
         (0..self.layout.plan.reserved().len()).for_each(|place| self.book_turn(place));
         if let Some(head) = self.scheduler.alarms().front() {
@@ -33,6 +33,7 @@ impl<K: Kernel> Executive<K> {
 
     /// Moves the scheduler on to `now`, through the work of the supervisor and the guards.
     pub(super) fn advance(&mut self, now: Instant) {
+        self.spans = self.spans.max(self.counters.timer.oldest_span());
         while let Some(span) = self.counters.timer.span(self.spans).filter(|it| it.start <= now) {
             self.scheduler.advance(span.start);
             if span.end == Instant::NEVER {

@@ -28,11 +28,12 @@ impl<K: Kernel> Executive<K> {
         let is_too_long = length > self.layout.allowed(self.id(job))
             && (self.has_run_over(job, result) || self.has_blocked(job, result, excess));
         let has_overrun = (is_too_long || is_in_debt) && self.is_to_blame(job, result);
+        // The other half of `cuts` is kept for threads, so that it never grows.
         if has_overrun && is_in_debt && self.cuts.len() < self.threads.len() {
             self.note_cut(*job, None);
         }
         let times = (result.cpu_time, held - result.cpu_time - result.copying);
-        self.count_step(job, result.called()..result.end, times);
+        self.count_step(job, result.start + result.lead_in..result.end, times);
         self.count_miss(job, result.end, has_overrun && self.last_stall < Some(job.release));
         if has_overrun {
             self.count_overrun(job, times, false);

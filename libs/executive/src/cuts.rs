@@ -29,7 +29,7 @@ pub(super) struct Cut {
 }
 
 impl<K: Kernel> Executive<K> {
-    /// Where the task of `job` is among those that are cut off.
+    /// Where the task of `job` is among those that are cut off, or owe a release.
     pub(super) fn cut_of(&self, job: &Job) -> Option<usize> {
         self.cuts.iter().position(|cut| cut.job.rank == job.rank)
     }
@@ -51,6 +51,8 @@ impl<K: Kernel> Executive<K> {
     pub(super) fn pass_over(&mut self, place: usize, job: &Job) {
         let cut = self.cuts[place];
         let Some(thread) = cut.thread else {
+            // Its thread may be waiting for this job, and have the timer for the next.
+            self.kernel.wake(self.acting_for(job.rank));
             self.cuts.swap_remove(place);
             return self.count_skips(job, 1);
         };
@@ -75,7 +77,7 @@ impl<K: Kernel> Executive<K> {
         if result.ending == Ending::Absent {
             self.count_skips(&job, 1);
         } else {
-            self.count_step(&job, result.called()..result.end, times);
+            self.count_step(&job, result.start + result.lead_in..result.end, times);
             if job.number != first
                 && self.has_run_over(&job, result)
                 && self.is_to_blame(&job, result)

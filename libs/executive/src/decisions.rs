@@ -2,14 +2,13 @@
 
 use rtsched_core::Instant;
 use rtsched_core::model::Body;
-use rtsched_core::scheduler::{Ask, Holder, Quote, Rank, Reason};
+use rtsched_core::scheduler::{Ask, Holder, Level, Quote, Rank, Reason};
 use rtsched_protocol::Verdict;
 
 use super::Executive;
 use super::ids::{BodyId, ThreadId};
 use super::kernel::Kernel;
 use super::record::Fact;
-use super::review::Rearm;
 use super::step::Submission;
 
 impl<K: Kernel> Executive<K> {
@@ -68,11 +67,15 @@ impl<K: Kernel> Executive<K> {
                 self.kernel.with_gate(handler, |gate| gate.push(submission, promise, now, now));
                 self.scheduler.accept(&quote, handler.index(), may_fault, submission.is_over_share);
                 self.publish();
+                if self.scheduler.alarms().len() == 1 {
+                    self.forget_check();
+                }
             }
             self.recorder.verdict(submission, quote.admission, self.scheduler.now())
         });
+        // The supervisor makes the review, if it has been summoned.
         if is_step && self.counters.timer.due() != Instant::START {
-            self.review(Rank::LOWEST, Rearm::Later);
+            self.review(Rank::LOWEST);
         }
         self.leave();
         verdict
@@ -83,10 +86,9 @@ impl<K: Kernel> Executive<K> {
         let is_stuck = self.threads[layout.thread_of(body)].is_cut_off;
         let is_unavailable = is_stuck || self.counters.is_down(layout, handler);
         // One that cannot fit is projected only for the advice in its rejection.
-        let is_hopeless =
-            is_unavailable || ask.deadline.is_none() && ask.wcet > self.scheduler.residual();
-        self.scheduler.effort =
-            self.kernel.effort(is_hopeless || !self.scheduler.has_time_for_a_request());
+        let is_hopeless = ask.deadline.is_none() && ask.wcet > self.scheduler.residual();
+        let is_hurried = is_unavailable || is_hopeless || !self.scheduler.has_time_for_a_request();
+        self.scheduler.effort = self.kernel.effort(is_hurried);
         let wcet = ask.wcet + layout.plan.machine().round_trip(layout.code(body));
         let mut quote = self.scheduler.quote(Ask { wcet, ..ask });
         if is_unavailable {
@@ -103,8 +105,11 @@ impl<K: Kernel> Executive<K> {
             self.counters.request_since.set(Instant::NEVER);
             self.scheduler.serve_request(Instant::NEVER);
         }
-        let has_taken_time = rank != Rank::LOWEST && self.is_foremost(decider);
-        self.review(rank, if has_taken_time { Rearm::Afresh } else { Rearm::Later });
+        let level = self.threads[decider].level;
+        if level == Level::Top || level == Level::Bottom && self.is_foremost(decider) {
+            self.forget_check();
+        }
+        self.review(rank);
     }
 
     /// Records that a step has raised an `alarm` of another core, which was never told of it.

@@ -8,7 +8,6 @@ use super::Executive;
 use super::ids::{TaskId, ThreadId};
 use super::kernel::Kernel;
 use super::progress::{Place, Run};
-use super::review::Rearm;
 use super::step::StepResult;
 
 /// The most jobs in a run. Booking them holds the lock, for less than a job may have to wait for it.
@@ -48,7 +47,7 @@ impl<K: Kernel> Executive<K> {
         self.advance(now);
         let action =
             owed.or_else(|| self.start_run(thread)).map_or_else(|| self.rest(thread), Action::Run);
-        self.review(rank, Rearm::Later);
+        self.review(rank);
         action
     }
 

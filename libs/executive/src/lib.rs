@@ -1,7 +1,7 @@
 //! What it takes to make threads obey the scheduler, and to count what they do.
 //!
 //! It makes no system call of its own: all that it needs is behind [`Kernel`]. It never allocates
-//! once it is made. Threads call in one at a time. Each call books what has happened without the
+//! once it is made. Threads call in one at a time. As a rule a call books what has happened without the
 //! lock, says what the caller has done, and ends in a *review*, which is the same for all.
 
 #![forbid(unsafe_code)]

@@ -13,17 +13,6 @@ use super::{Executive, Halt};
 /// The least time between two checks, so that tasks run even if the `job-overhead` is far too small.
 const SHORTEST_PAUSE: Nanos = Nanos::micros(20);
 
-/// What a review does to the supervisor's timer.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Rearm {
-    /// It is only put off. That is enough unless somebody has taken slack or been promised some.
-    Later,
-    /// It is worked out afresh, and the supervisor is woken if that is sooner.
-    Afresh,
-    /// The supervisor must check at once.
-    Now,
-}
-
 impl<K: Kernel> Executive<K> {
     /// For the supervisor or a guard, which was `due` at an instant and has woken so `late`.
     ///
@@ -42,7 +31,8 @@ impl<K: Kernel> Executive<K> {
             let machine = self.layout.plan.machine();
             self.scheduler.work(rank, now + machine.check() + machine.quantum());
         }
-        self.review(rank, Rearm::Afresh);
+        self.forget_check();
+        self.review(rank);
     }
 
     /// Returns where the `caller` is among those who can be entitled to the core.
@@ -60,31 +50,34 @@ impl<K: Kernel> Executive<K> {
 
     /// Cuts steps off, wakes whoever is next, places the alarm, moves the supervisor's timer and
     /// leaves. The call has been our own work at this `rank`.
-    pub(super) fn review(&mut self, mut rank: Rank, mut rearm: Rearm) {
+    pub(super) fn review(&mut self, mut rank: Rank) {
         self.police();
-        let orphaned_release = self.dispatch();
+        let mut at_the_latest = self.dispatch();
         if self.halt.is_none() {
             let requests = self.scheduler.place_requests();
             self.set_level(ThreadId::DECIDER, requests);
-            rearm = self.place_alarm().unwrap_or(rearm);
+            if self.place_alarm() == Some(false) {
+                // The supervisor must raise it, and it holds no time until then.
+                at_the_latest = Instant::START;
+                rank = rank.min(self.scheduler.rank(Holder::Alarm));
+            }
+            at_the_latest = at_the_latest.min(self.end);
         }
         self.admit_deferred();
         self.note_runner();
-        if rearm == Rearm::Now {
-            // An alarm that is to be raised holds no time until it has been.
-            rank = rank.min(self.scheduler.rank(Holder::Alarm));
-        }
         let (now, armed) = (self.note_work(rank), self.counters.timer.armed());
-        if rearm != Rearm::Later {
-            self.next_check = self.scheduler.next_check(armed);
-        } else if self.next_check <= self.scheduler.next_end() {
+        // A check that comes after the next review can be left as it is until then.
+        if self.next_check <= self.scheduler.next_end() {
             self.next_check = self.scheduler.next_check(armed).max(self.next_check);
         }
-        let end = if self.halt.is_none() { self.end } else { Instant::NEVER };
         let due = self.next_check.min(self.scheduler.next_move()).max(now + SHORTEST_PAUSE);
-        let due = due.min(orphaned_release);
-        self.set_timer(if rearm == Rearm::Now { now } else { due.min(end) }, rank);
+        self.set_timer(due.min(at_the_latest), rank);
         self.leave();
+    }
+
+    /// A review only puts the check off. That is not enough once slack has been taken or promised.
+    pub(super) fn forget_check(&mut self) {
+        self.next_check = Instant::START;
     }
 
     /// Wakes the supervisor if that gains more than it takes, which is our own work at this `rank`.

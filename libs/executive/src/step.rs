@@ -59,8 +59,4 @@ impl StepResult {
         let (around, copying, lead_in, process_time) = Default::default();
         Self { ending, start, end, cpu_time: end - start, around, copying, lead_in, process_time }
     }
-
-    pub(super) fn called(&self) -> Instant {
-        self.start + self.lead_in
-    }
 }

@@ -11,7 +11,7 @@ use rtsched_core::{Instant, Nanos};
 
 use super::counters::Stamp;
 
-/// Between two bookings the supervisor wakes a few times at most, and each of 16 guards three times.
+/// Between two bookings of a busy core the supervisor wakes a few times at most, and each of 16 guards three times.
 const SPANS: usize = 64;
 
 #[derive(Debug, Default)]
@@ -59,6 +59,10 @@ impl Timer {
     pub(super) fn span(&self, number: u64) -> Option<Range<Instant>> {
         let span = &self.spans.as_flattened()[number as usize % SPANS];
         (number < self.count.load(Acquire)).then(|| span.start.get()..span.end.get())
+    }
+
+    pub(super) fn oldest_span(&self) -> u64 {
+        self.count.load(Acquire).saturating_sub(SPANS as u64)
     }
 
     pub(super) fn last_span(&self) -> Range<Instant> {

@@ -52,8 +52,8 @@ impl Scheduler {
     pub fn accept(&mut self, quote: &Quote, handler: usize, may_fault: bool, is_flood: bool) {
         let &Quote { admission, wcet, steals, tokens } = quote;
         if !self.has_promise() {
-            // A flood gets no more requests by that.
-            let least = if is_flood { self.costs.reserve.tokens } else { tokens };
+            // A client that floods would get a new burst of requests by each alarm.
+            let least = if is_flood { self.costs.least_bucket } else { tokens };
             self.tokens = self.tokens.clamp(least, tokens);
             self.fewest_tokens = self.tokens;
         }

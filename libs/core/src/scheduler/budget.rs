@@ -39,8 +39,9 @@ impl Budget {
 
     /// Counts a span in which it was entitled to the core, and returns how much of that it held.
     pub fn hold(&mut self, Range { start, end }: Range<Instant>) -> Nanos {
-        self.held += end - start.max(self.began);
-        end - start.max(self.began)
+        let length = end - start.max(self.began);
+        self.held += length;
+        length
     }
 
     pub fn is_spent(&self) -> bool {

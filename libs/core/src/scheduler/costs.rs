@@ -51,7 +51,7 @@ pub(super) struct Costs {
     pub for_request: Keep,
     /// The slack that an alarm on top leaves: that, and the cut that ends its stay.
     pub for_alarm: i64,
-    /// A full bucket, and the least that a promise includes: the reserve, and its own decision.
+    /// A full bucket, and the least that a promise includes: the reserve, and its request once read.
     pub bucket: i64,
     pub least_bucket: i64,
     /// A promise also includes a spin and a turn of each reserved alarm, since those may come late.
@@ -62,7 +62,7 @@ impl Costs {
     pub fn new(plan: &Plan) -> Self {
         let (machine, tolerance) = (plan.machine(), plan.latency_tolerance());
         let (check, cut, request) = (machine.check(), machine.job_overhead, machine.request());
-        // Past the kernel's allowance, each taker has a quarter more of the cushion than the last.
+        // Past the kernel's allowance, each taker has so many quarters of the cushion.
         let keep = |slack, tokens, quarters| Keep {
             slack: signed(slack),
             tokens: signed(tokens),
@@ -95,13 +95,13 @@ impl Costs {
             least_stay: (machine.promotion() + cut).max(Nanos(1)),
             least_resumption: (machine.promotion() * 10).max(Nanos(1)),
             serves_requests_on_top,
-            floor: keep(plan.spin() + tolerance, Nanos::ZERO, 4),
+            floor: keep(plan.spin() + tolerance, Nanos::ZERO, 3),
             drawn: keep(reserve - delay, Nanos::ZERO, 3),
             reserve: keep(reserve, longest_delay, 2),
             for_request: keep(with_request, for_checks + request, 1),
             for_alarm: signed(with_request + cut),
             bucket: signed(for_checks + request * BURST),
-            least_bucket: signed(longest_delay + request / 2),
+            least_bucket: signed(longest_delay + request - cut),
             out_of_step: plan.spin() + plan.sporadic().iter().map(|load| load.work).sum(),
         }
     }

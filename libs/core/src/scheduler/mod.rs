@@ -55,8 +55,7 @@ pub struct Scheduler {
     hyperperiod: Option<Nanos>,
     /// Whether steps are told apart from our own work around them. In a simulation they are not.
     is_live: bool,
-    /// The rows that an admission may visit. An alarm whose finish lies beyond them is judged by a safe
-    /// bound, and so may be rejected although it would have fitted.
+    /// The rows that an admission may visit. Beyond them it goes by a safe bound, and may reject what fits.
     pub effort: u64,
 
     now: Instant,
