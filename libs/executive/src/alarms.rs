@@ -21,6 +21,11 @@ impl<K: Kernel> Executive<K> {
         self.advance(result.end);
         self.end_step(thread);
         self.counters.alarms[handler].began.set(Instant::NEVER);
+        let guard = self.layout.guard_of(handler).filter(|_| !self.counters.has_closed());
+        if guard.is_some() {
+            // One that was cut off needs its priority before its gate accepts anything.
+            self.set_level(thread, Level::Top);
+        }
         let (ticket, guard_waits) = self.kernel.with_gate(handler, |gate| gate.end(result.end));
         let outcome = match result.ending {
             Ending::Returned(0) => (Outcome::Completed, Some(0)),
@@ -30,12 +35,10 @@ impl<K: Kernel> Executive<K> {
         ticket.into_iter().for_each(|ticket| self.finish(ticket, outcome, result.end));
         self.scheduler.work(rank, now);
         self.advance(now);
-        match self.layout.guard_of(handler) {
-            Some(guard) if !self.counters.has_closed() => {
-                self.set_level(thread, Level::Top);
-                guard_waits.then(|| self.kernel.wake(guard));
-            }
-            _ => self.forget_check(),
+        match guard {
+            Some(guard) if guard_waits => self.kernel.wake(guard),
+            Some(_) => {}
+            None => self.forget_check(),
         }
         self.review(rank);
     }

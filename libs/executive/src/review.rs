@@ -65,10 +65,12 @@ impl<K: Kernel> Executive<K> {
         }
         self.admit_deferred();
         self.note_runner();
-        let (now, armed) = (self.note_work(rank), self.counters.timer.armed());
+        let is_asleep = self.caller != Some(ThreadId::SUPERVISOR);
+        let stray = if is_asleep { self.counters.timer.armed() } else { Instant::NEVER };
+        let now = self.note_work(rank);
         // A check that comes after the next review can be left as it is until then.
         if self.next_check <= self.scheduler.next_end() {
-            self.next_check = self.scheduler.next_check(armed).max(self.next_check);
+            self.next_check = self.scheduler.next_check(stray).max(self.next_check);
         }
         let due = self.next_check.min(self.scheduler.next_move()).max(now + SHORTEST_PAUSE);
         self.set_timer(due.min(at_the_latest), rank);

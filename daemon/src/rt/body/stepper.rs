@@ -48,7 +48,7 @@ struct Pass<'a> {
     brief: Nanos,
     /// When the present step began.
     start: Instant,
-    /// How long its inputs took before that, if they take long.
+    /// The CPU time that its inputs took before that, if they take long.
     handing_over: Nanos,
     /// The run goes on only while its steps so far have kept to their time together.
     due: Instant,
@@ -242,12 +242,16 @@ impl<'a> Stepper<'a> {
 
     /// Hands over the rest of the inputs, which is in the job's budget but no part of its wcet.
     #[cold]
-    fn begin_again(&self, task: &Task, body: &mut Body, pass: &mut Pass) {
+    fn begin_again(&mut self, task: &Task, body: &mut Body, pass: &mut Pass) {
         let born = body.born(|time| self.shared.clock.instant(time));
         body.ports.collect_setpoints(&pass.run.job, born, || self.shared.clock.soonest());
-        let now = self.cycles.now(&self.shared.clock);
+        let mut now = self.cycles.now(&self.shared.clock);
+        if self.cpu_time.has_switched(now - pass.start) {
+            now = self.cpu_time.read(now);
+            self.cpu_time.note_switch();
+        }
         task.stamps().lead_in.set((now - pass.start).0);
-        pass.handing_over = now - pass.start;
+        pass.handing_over = self.cpu_time.at(now) - self.handle.step_began();
         (pass.due, pass.start) = (pass.due + (now - pass.start), now);
     }
 

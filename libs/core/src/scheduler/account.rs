@@ -211,11 +211,11 @@ impl Scheduler {
     }
 
     /// Nobody knows when a stall began, and to cut steps off for it would only add stale data to a lost
-    /// deadline. So each step under way starts afresh, once, and the stall is nobody's debt.
+    /// deadline. So each step that may be in its time starts afresh, once, and the stall is nobody's debt.
     pub fn forgive_stall(&mut self) {
         for index in 0..self.slots.len() {
             let budget = &mut self.slots[index].budget;
-            if !budget.held.is_zero() && !budget.is_renewed {
+            if !budget.held.is_zero() && !budget.is_renewed && budget.read_at < budget.limit {
                 (budget.limit, budget.is_renewed) = (budget.own, true);
                 (budget.held, budget.read_at) = (Nanos::ZERO, Nanos::ZERO);
                 self.book(self.slots[index].holder);
