@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
+use rtsched_core::Nanos;
 use rtsched_core::model::{Body, Params};
 use rtsched_protocol::{EventKind, Outcome};
 
@@ -36,9 +37,11 @@ impl<'a> Limits<'a> {
         let mut limits =
             Self { overruns: overruns.collect(), stalled: Vec::new(), slept: Vec::new() };
         for core in 0..judge.partition.cores.len() {
-            let stalls = Vec::from_iter(
-                judge.trial.stalls.iter().map(|stall| stall.start as i64..stall.end as i64),
-            );
+            // The load from above that came meanwhile is served afterwards.
+            let headroom = judge.partition.cores[core].plan.machine().headroom;
+            let end = |it: &Range<u64>| it.end + headroom.of(Nanos(it.end - it.start)).0;
+            let stalls =
+                Vec::from_iter(judge.trial.stalls.iter().map(|it| it.start as i64..end(it) as i64));
             let sleeps = Vec::from_iter(judge.bodies(core).flat_map(|(_, params, steps)| {
                 let sleeps = matches!(fault(params), Some("sleep" | "sleep-first" | "block"));
                 steps.iter().filter(move |step| sleeps && step.faulted).map(|step| step.start)
