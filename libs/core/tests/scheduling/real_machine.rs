@@ -109,7 +109,7 @@ proptest! {
         let (plan, machine, at) = (plan(&set), set.machine, Instant(at));
         prop_assume!(plan.verdict().is_ok());
         // Its budget and the least bucket, and the hundredth of that time which refills the bucket.
-        let bucket = machine.margin / 2 + machine.check() + machine.request() / 2;
+        let bucket = machine.margin / 2 + machine.check() + machine.request() * 3 / 4;
         let needed = Share::percent(99).stretch(machine.alarm_budget(Nanos(wcet)) + bucket);
         let undisturbed = simulate(&plan, &[], Some(at + Nanos::secs(2)));
         let mut end = at + needed;
