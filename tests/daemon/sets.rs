@@ -61,4 +61,5 @@ fn with_no_spare_left_the_set_is_skipped_and_the_log_says_what_to_do() {
         daemon.wait_until("skips", |it| task(it, "c").skipped > 3 && task(it, "other").jobs > 3);
     assert_eq!(task(&status, "c").jobs, 0);
     daemon.stop();
+    assert_eq!(site.log().matches("no spare thread").count(), 1);
 }

@@ -11,13 +11,17 @@ use super::log::Limiter;
 use crate::rt::shared::Shared;
 use crate::sys;
 
+/// A lack of spare threads is logged again only after this long without one.
+const SPELL: Nanos = Nanos::secs(60);
+
 pub struct Journal {
     shared: Arc<Shared>,
     acceptances: Limiter,
     rejections: Limiter,
     faults: Limiter,
     stalls: Limiter,
-    spares: Limiter,
+    /// When a task was last left with no thread.
+    lacked_a_spare: Option<Instant>,
 }
 
 impl Journal {
@@ -28,7 +32,7 @@ impl Journal {
             rejections: Limiter::new("rejected alarms"),
             faults: Limiter::new("faults"),
             stalls: Limiter::new("stalls"),
-            spares: Limiter::new("lacking spare threads"),
+            lacked_a_spare: None,
         }
     }
 
@@ -99,7 +103,9 @@ impl Journal {
                 let (name, cause, fork) = (name(task), word(cause), fork(task));
                 tracing::warn!("{at}: \"{name}\" job {job} missed its deadline: {cause}{fork}");
             }
-            Fact::NoSpare(task) if self.spares.allows() => {
+            Fact::NoSpare(task)
+                if self.lacked_a_spare.replace(at).is_none_or(|last| at - last > SPELL) =>
+            {
                 let task = name(task);
                 tracing::warn!(
                     "{at}: no spare thread is left for the set of \"{task}\", so its tasks are skipped \

@@ -77,21 +77,10 @@ impl Gate {
         }
     }
 
-    pub(super) fn push(
-        &mut self,
-        of: &Submission,
-        promise: Promise,
-        arrival: Instant,
-        turn: Instant,
-    ) {
-        let ticket = Ticket {
-            promise,
-            handler: of.handler,
-            arrival,
-            wcet: of.ask.wcet,
-            awaited: of.awaited,
-        };
-        self.queue.push_back((ticket, turn, of.payload.try_into().expect("it is short enough")));
+    pub(super) fn push(&mut self, of: &Submission, promise: Promise, now: Instant, turn: Instant) {
+        let &Submission { handler, ask, awaited, payload, .. } = of;
+        let ticket = Ticket { promise, handler, arrival: now, wcet: ask.wcet, awaited };
+        self.queue.push_back((ticket, turn, payload.try_into().expect("it is short enough")));
     }
 
     /// For the handler: the alarm that the gate is open for, with its `payload` copied out.

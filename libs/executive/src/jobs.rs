@@ -104,9 +104,10 @@ impl<K: Kernel> Executive<K> {
         self.close_run(set);
         self.due_job(set).filter(|&due| due == thread)?;
         let (run, progress) = (self.run_from(set), &self.counters.progress);
-        self.places[set] = progress.offer(thread, run);
+        progress.offer(thread, run);
         progress.tasks[run.job.rank].began.set(self.now());
         progress.cursor(thread, &run.job).take();
+        self.places[set] = progress.place(set);
         self.book_run(set);
         Some(run)
     }

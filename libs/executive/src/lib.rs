@@ -163,6 +163,7 @@ impl<K: Kernel> Executive<K> {
 
     /// Does the same to the reserved alarms, once it has [stopped](Self::stop).
     pub fn close(&mut self) {
+        self.catch_up();
         self.shut(true);
         self.counters.closed.store(true, Release);
     }

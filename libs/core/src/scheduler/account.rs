@@ -46,13 +46,11 @@ impl Slot {
         let (since, budget, own_work) =
             (Instant::NEVER, Budget::new(Nanos::ZERO, Nanos::ZERO, false), Instant::START);
         let unplanned = [Holder::Request, Holder::Alarm];
-        let holders = (0..plan.reserved().len())
-            .map(Holder::Turn)
-            .chain((0..plan.shielded()).map(Holder::Job))
-            .chain(unplanned)
-            .chain((plan.shielded()..plan.sets().len()).map(Holder::Job))
-            .chain(unplanned);
-        holders.map(|holder| Self { holder, since, budget, own_work }).collect()
+        let mut holders = Vec::from_iter((0..plan.reserved().len()).map(Holder::Turn));
+        for sets in [0..plan.shielded(), plan.shielded()..plan.sets().len()] {
+            holders.extend(sets.map(Holder::Job).chain(unplanned));
+        }
+        holders.into_iter().map(|holder| Self { holder, since, budget, own_work }).collect()
     }
 }
 

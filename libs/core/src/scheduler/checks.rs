@@ -101,7 +101,11 @@ impl Scheduler {
                 let lent = self.loan_to_job(set, slack, true).max(self.patience(set, slack));
                 // A check that meets a job on its way out costs three, so it waits for that if it can.
                 let wait = if budget.limit > budget.own { Nanos::ZERO } else { self.costs.cut };
-                let loan = lent.max(positive(self.lendable(least, self.costs.drawn)).min(wait));
+                let rest = match self.cursors[set].has_strayed {
+                    [false, false] if self.has_promise() => least - self.costs.drawn.slack,
+                    _ => self.lendable(least, self.costs.drawn),
+                };
+                let loan = lent.max(positive(rest).min(wait));
                 // What is lent is counted from the limit, and takes in any of the interval.
                 let loan = loan - (interval - left);
                 debug_assert!(

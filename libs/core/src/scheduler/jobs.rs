@@ -43,6 +43,8 @@ pub(super) struct Cursor {
     /// What has been taken of this release's cushion, and how many steps have overshot in it.
     pub drawn: Nanos,
     overshoots: u32,
+    /// Whether a step has gone more than a check past its own time in the last release, and in this.
+    pub has_strayed: [bool; 2],
 }
 
 impl Scheduler {
@@ -84,7 +86,8 @@ impl Scheduler {
     fn open(&mut self, set: usize, number: u64) {
         let Set { budget, ref ranks, .. } = self.plan.sets()[set];
         let (rank, behind) = (ranks.start, budget - self.plan.tasks()[ranks.start].budget);
-        self.cursors[set] = Cursor { rank, behind, ..Cursor::default() };
+        let has_strayed = [self.cursors[set].has_strayed[1], false];
+        self.cursors[set] = Cursor { rank, behind, has_strayed, ..Cursor::default() };
         self.table.open(set, number);
         let budget = self.budget_of(rank);
         self.fill(Holder::Job(set), self.table.rows[set].release - budget.spin, budget);
@@ -97,10 +100,8 @@ impl Scheduler {
         self.cursors[set].behind -= passed.iter().map(|it| it.budget).sum();
         self.slot_mut(Holder::Job(set)).budget = self.budget_of(rank);
         self.book(Holder::Job(set));
-        debug_assert!(
-            self.table.rows[set].left < self.plan.sets()[set].budget,
-            "rule 2: a set is charged no more than `check` has proved"
-        );
+        let proved = self.plan.sets()[set].budget;
+        debug_assert!(self.table.rows[set].left < proved, "rule 2: no more is charged");
     }
 
     fn budget_of(&self, rank: usize) -> Budget {
@@ -122,6 +123,7 @@ impl Scheduler {
             let excess = held - budget.limit.max(budget.needed(self.now, &self.costs)) + moving;
             let lacking = positive(signed(moving) - self.spare(set, self.costs.reserve));
             let (cursor, cushion) = (&mut self.cursors[set], self.plan.sets()[set].cushion);
+            cursor.has_strayed[1] |= held > budget.own + self.costs.check;
             cursor.overshoots += u32::from(!excess.is_zero() && !cushion.is_zero());
             is_in_debt = cursor.drawn + excess.min(lacking) > cushion + self.costs.grace;
             cursor.drawn = cushion.min(cursor.drawn + excess.min(lacking));

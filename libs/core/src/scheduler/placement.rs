@@ -89,11 +89,8 @@ impl Scheduler {
         } else {
             Level::Bottom
         };
-        debug_assert!(
-            level == Level::Ordinary
-                || self.tokens >= self.costs.reserve.tokens + signed(self.plan.machine().request()),
-            "rule 7: the bucket holds all that a request can take"
-        );
+        let needed = self.costs.reserve.tokens + signed(self.plan.machine().request());
+        debug_assert!(level == Level::Ordinary || self.tokens >= needed, "rule 7: it can pay");
         if level != self.request_level {
             let since = self.slot(Holder::Request).since;
             self.serve_request(Instant::NEVER);

@@ -28,10 +28,7 @@ impl Scheduler {
         let budget = &self.slot(holder).budget;
         let is_past_limit = budget.may_fault && budget.held >= budget.limit + self.costs.grace;
         let is_cut_off = is_past_limit && self.loan(holder) <= self.costs.quantum;
-        debug_assert!(
-            !is_cut_off || budget.held >= budget.own,
-            "rule 4: only a step past its own time is cut off"
-        );
+        debug_assert!(!is_cut_off || budget.held >= budget.own, "rule 4: it has had its time");
         is_cut_off
     }
 
@@ -55,7 +52,9 @@ impl Scheduler {
         }
         let mut spare = positive(self.spare(delayed, keep));
         if let Holder::Turn(_) = holder {
-            // The reserved alarms below it have the tolerance for all the delays in their busy period.
+            // An empty bucket still lends a cut's worth. Turns below have the tolerance for all delays.
+            let slack = positive(self.table.least_slack(0, self.now).0 - keep.slack);
+            spare = spare.max(slack.min(self.costs.cut - self.given_to_turns));
             spare = spare.min(self.costs.tolerance - self.given_to_turns);
         }
         // A part that is less than a quantum is not worth another check.
@@ -68,7 +67,7 @@ impl Scheduler {
         }
         self.slot_mut(holder).budget.limit = had + given;
         self.book(holder);
-        debug_assert!(self.spare(delayed, self.costs.floor) >= 0, "rule 5: the floor is left");
+        debug_assert!(self.table.least_slack(delayed, self.now).0 >= keep.slack, "rule 5: kept");
     }
 
     /// How long `holder` can go past its limit before that could hurt anybody else.

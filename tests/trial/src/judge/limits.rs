@@ -94,6 +94,13 @@ impl<'a> Limits<'a> {
                 answer.verdict.finish_by_ns.map(|end| answer.verdict.at_ns.0 as i64..end.0 as i64),
             );
         }
+        // A load that a stall has made late keeps its core busy past its promise.
+        spans.extend(judge.evidence.events.iter().filter_map(|event| match event.kind {
+            EventKind::Completion { name: None, late: true, response_ns, .. } => {
+                Some((event.at_ns - response_ns).0 as i64..event.at_ns.0 as i64)
+            }
+            _ => None,
+        }));
         spans.sort_unstable_by_key(|span| span.start);
         let mut periods: Vec<Range<i64>> = Vec::new();
         for Range { start, end } in spans {
