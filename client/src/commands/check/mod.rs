@@ -6,6 +6,7 @@ mod text;
 
 use charges::Charges;
 use report::Report;
+use rtsched_core::file::composed;
 use rtsched_core::partition::Partition;
 use rtsched_core::{Diagnostic, Machine, Plan};
 
@@ -43,8 +44,8 @@ impl Args {
         let verdict = partition.verdict(judge);
         let fits =
             |plan: &Plan| verdict.is_ok() || partition.cores.len() > 1 && judge(plan).is_ok();
-        if let Some(name) = &self.explain {
-            let charges = Charges::of(&partition, name).map_err(Error::usage)?;
+        if let Some(name) = self.explain.as_deref().map(composed) {
+            let charges = Charges::of(&partition, &name).map_err(Error::usage)?;
             context.output.result(&charges, |colour| charges.describe(colour))?;
             return Ok(self.conclude(&verdict));
         }

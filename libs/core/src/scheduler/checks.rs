@@ -36,7 +36,8 @@ impl Scheduler {
     ///
     /// Those below the entitled step need no timer: until its check they can have only its time.
     pub fn next_check(&mut self, stray: Instant) -> Instant {
-        if !self.plan.has_code() && self.queue.is_empty() {
+        let can_hang = self.plan.has_code() || self.slot(Holder::Alarm).budget.may_fault;
+        if !can_hang && self.queue.is_empty() {
             return Instant::NEVER;
         }
         self.survey();
@@ -61,7 +62,7 @@ impl Scheduler {
             preemption = preemption.min(since - self.costs.check);
             preemptors_check = preemptors_check.min(paid);
         }
-        earliest
+        if can_hang { earliest } else { earliest.max(self.alarm_moves_at()) }
     }
 
     /// By when the step that is entitled should have ended, with the call that follows it.
