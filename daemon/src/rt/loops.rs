@@ -2,9 +2,10 @@
 //! its core has closed.
 
 use rtsched_core::Instant;
+use rtsched_core::scheduler::Job;
 use rtsched_executive::Action;
 use rtsched_executive::ids::{HandlerId, ThreadId};
-use rtsched_executive::layout::Role;
+use rtsched_executive::layout::{Layout, Role};
 
 use super::body::{Body, Payload, Ran, Stepper, Tasks};
 use super::linux::{Attach, Runtime};
@@ -51,8 +52,15 @@ pub fn work(
                 stepper.take(tasks, |cpu_time| cpu_time.read(shared.clock.now()))
             }
         };
-        let mut result = ran.ok();
-        now = ran.map_or_else(|now| now, |result| result.end);
+        let mut result;
+        (result, now) = match ran {
+            Ran::Nothing(now) => (None, now),
+            Ran::Step(result) => (Some(result), result.end),
+            Ran::HandedOn(job) => {
+                action = after_handing_on(&shared.layout, &job);
+                continue;
+            }
+        };
         action = executive.with_contention(|executive, has_waited| {
             result.iter_mut().for_each(|result| executive.detach(thread, result));
             // A wait for the lock is no part of the next job's own time.
@@ -65,6 +73,13 @@ pub fn work(
             action
         });
     }
+}
+
+/// The first thread of a set may have the timer for its releases.
+fn after_handing_on(layout: &Layout, job: &Job) -> Action {
+    let set = &layout.plan.sets()[job.set];
+    let keeps_time = job.rank == set.ranks.start && layout.has_timer(job.set);
+    if keeps_time { Action::Sleep(job.release + set.period) } else { Action::Wait }
 }
 
 /// Sleeps for `release`, and does the run that is on offer then.
@@ -93,11 +108,12 @@ fn sleep(
         clock.sleep_until_before(release, ahead);
     }
     if clock.until(release) > ahead {
-        return Err(clock.now());
+        return Ran::Nothing(clock.now());
     }
+    let mut cycles = stepper.cycles();
     stepper.take(tasks, |cpu_time| {
         let before = cpu_time.read(clock.now());
-        let now = clock.spin_until(release);
+        let now = cycles.spin_until(clock, release);
         if cpu_time.has_switched(now - before.max(release)) { cpu_time.read(now) } else { now }
     })
 }

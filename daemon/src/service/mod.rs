@@ -122,7 +122,7 @@ fn run_live(
     let sockets = Sockets::bind(options)?;
     let (report, sink) = (report?, open_recording(options, config)?);
 
-    let counters = Counters::for_cores(&layouts);
+    let counters = Counters::for_cores(&layouts.raw);
     // From here on, whatever happens, dropping `bodies` runs the stop hooks.
     let home =
         Home { cpus: grant.cpus.clone(), counters: counters.clone(), files: grant.files.clone() };

@@ -117,3 +117,23 @@ fn a_task_that_always_ends_just_before_its_check_costs_a_slower_one_nothing() {
         }
     }
 }
+
+#[test]
+fn a_task_that_always_overruns_leaves_the_kernel_its_share() {
+    let rig = rig(1, true);
+    for (period, wcet, cyclictest) in [(MS, 838 * US, false), (3 * MS, 2_634 * US, true)] {
+        for (seed, excess) in (30..300).step_by(6).enumerate() {
+            let task = json!({"name": "full", "period": format!("{period}ns"), "wcet": format!("{wcet}ns")});
+            let faulty =
+                json!({"burn": wcet - 30 * US, "fault": "burn", "fault-time": excess * US});
+            let trial = Trial {
+                file: json!({"tasks": [rig.probed(task, faulty, false)]}),
+                length: 1_100 * MS,
+                cyclictest,
+                ..Trial::default()
+            };
+            let findings = judged(&trial, seed as u64, &rig, false).findings;
+            assert!(findings.is_empty(), "{trial}{findings:#?}");
+        }
+    }
+}

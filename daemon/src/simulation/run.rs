@@ -75,7 +75,7 @@ impl Bench<'_> {
             Layout::new(Arc::clone(&core.plan), &partition.alarms_of(core), HIGHEST_PRIORITY)
         };
         let mut layouts: IndexVec<CoreId, _> = partition.cores.iter().map(layout).collect();
-        let counters = Counters::for_cores(&layouts);
+        let counters = Counters::for_cores(&layouts.raw);
         let bodies = self.bodies(&counters);
         for (layout, core) in layouts.iter_mut().zip(&partition.cores) {
             let traffic = Vec::from_iter(bodies[core.tasks.clone()].iter().map(Body::traffic));

@@ -9,6 +9,8 @@ use super::{Clock, monotonic};
 
 /// The kernel may slew its clock against the counter, so no longer step is timed by that.
 const LONGEST_STEP: Nanos = Nanos::micros(20);
+/// So much of a spin goes by the counter: more than a reading of the clock takes.
+const END_OF_A_SPIN: Nanos = Nanos::micros(1);
 /// The counter's rate is known well enough after this long.
 const SHORTEST_BASELINE: Nanos = Nanos::millis(5);
 
@@ -54,6 +56,17 @@ impl Cycles {
         }
         let passed = u128::from(counter().wrapping_sub(self.known.0)) * u128::from(self.rate);
         Instant(self.known.1.0.wrapping_add((passed >> 32) as u64))
+    }
+
+    /// Spins to `at`, and overshoots by less than a spin on the clock would. Returns the present.
+    #[inline]
+    pub fn spin_until(&mut self, clock: &Clock, at: Instant) -> Instant {
+        let mut now = clock.spin_until(if self.rate == 0 { at } else { at - END_OF_A_SPIN });
+        self.set(now);
+        while now < at {
+            now = self.now(clock);
+        }
+        now
     }
 }
 

@@ -25,7 +25,7 @@ impl<K: Kernel> Executive<K> {
         }
         self.scheduler.serve_request(self.counters.request_since.get());
         for set in 0..self.places.len() {
-            if self.counters.progress.place(set).running().is_some() {
+            if self.counters.progress.place(set) != self.places[set] {
                 self.book_run(set);
             }
         }
@@ -65,11 +65,12 @@ impl<K: Kernel> Executive<K> {
         self.scheduler.begin(holder, self.counters.alarms[handler].began.get());
     }
 
-    /// Books the jobs of the run of `set`, up to the one that its thread has begun.
+    /// Books the jobs of the run of `set`, up to the one that has been begun or handed on.
     pub(super) fn book_run(&mut self, set: usize) {
-        let place = self.counters.progress.place(set);
-        let (thread, mut job) = (place.running().expect("it has begun"), self.scheduler.job(set));
-        if std::mem::replace(&mut self.places[set], place).running().is_none() {
+        let (place, mut job) = (self.counters.progress.place(set), self.scheduler.job(set));
+        if let Some(thread) = std::mem::replace(&mut self.places[set], place).running() {
+            self.threads[thread].step = None;
+        } else {
             self.note_start(&job, self.began(&job));
             self.note_switch(self.began(&job), Some(Runner::Task(self.id(&job))));
         }
@@ -80,11 +81,15 @@ impl<K: Kernel> Executive<K> {
             self.count_step(&job, called..end, (end - called, Nanos::ZERO));
             self.count_miss(&job, end, false);
             job.rank += 1;
-            self.note_switch(self.began(&job), Some(Runner::Task(self.id(&job))));
+            if job.rank < place.rank() || place.running().is_some() {
+                self.note_switch(self.began(&job), Some(Runner::Task(self.id(&job))));
+            }
         }
-        self.threads[thread].step = Some(Runner::Task(self.id(&job)));
         self.scheduler.move_to(set, job.number, job.rank);
-        self.scheduler.begin(Holder::Job(set), self.began(&job));
+        if let Some(thread) = place.running() {
+            self.threads[thread].step = Some(Runner::Task(self.id(&job)));
+            self.scheduler.begin(Holder::Job(set), self.began(&job));
+        }
     }
 
     fn began(&self, job: &Job) -> Instant {
@@ -93,7 +98,7 @@ impl<K: Kernel> Executive<K> {
 
     /// A wait for its `start` is the kernel's doing, unless others have a claim or have been booked.
     pub(super) fn note_start(&mut self, job: &Job, start: Instant) {
-        let due = job.release.max(self.now());
+        let due = job.release.max(self.now()).max(Instant(self.counters.last_job_end.get()));
         let is_first = || self.scheduler.claimants(start).next() == Some(Holder::Job(job.set));
         if start - due > self.layout.shortest_stall() && is_first() {
             self.note_delay(due, self.counters.timer.less_own_work(due..start));

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
 
-use index_vec::{IndexSlice, IndexVec};
+use index_vec::IndexVec;
 use rtsched_core::Instant;
 
 use super::ids::{BodyId, CoreId, HandlerId, TaskId};
@@ -78,19 +78,15 @@ pub struct Counters {
 }
 
 impl Counters {
-    pub fn new(layout: &Layout) -> Self {
-        Self {
+    pub fn for_cores(layouts: &[Layout]) -> IndexVec<CoreId, Arc<Self>> {
+        let last_id = Arc::default();
+        let of_core = |layout: &Layout| Self {
             tasks: layout.tasks().map(|_| TaskCounters::default()).collect(),
             progress: Progress::new(layout),
             alarms: (0..=layout.alarms.len()).map(|_| AlarmCounters::default()).collect(),
+            last_id: Arc::clone(&last_id),
             ..Self::default()
-        }
-    }
-
-    /// Those of several cores, whose alarms are numbered together.
-    pub fn for_cores(layouts: &IndexSlice<CoreId, [Layout]>) -> IndexVec<CoreId, Arc<Self>> {
-        let last_id = Arc::default();
-        let of_core = |layout| Self { last_id: Arc::clone(&last_id), ..Self::new(layout) };
+        };
         layouts.iter().map(of_core).map(Arc::new).collect()
     }
 

@@ -28,8 +28,8 @@ impl<K: Kernel> Executive<K> {
         let is_too_long = length > self.layout.allowed(self.id(job))
             && (self.has_run_over(job, result) || self.has_blocked(job, result, excess));
         let has_overrun = (is_too_long || is_in_debt) && self.is_to_blame(job, result);
-        // The other half of `cuts` is kept for threads, so that it never grows.
-        if has_overrun && is_in_debt && self.cuts.len() < self.threads.len() {
+        // One that has run into its next release loses that anyway.
+        if has_overrun && is_in_debt && result.end <= job.release + self.task(job).period {
             self.note_cut(*job, None);
         }
         let times = (result.cpu_time, held - result.cpu_time - result.copying);

@@ -18,7 +18,7 @@ const MAX_CATCH_UP: u64 = 8;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Cut {
-    /// There is none if its step ended first. That costs it the next release instead.
+    /// There is none if its step has ended in debt. That costs it the next release.
     thread: Option<ThreadId>,
     /// The job that its thread is in: the one that was cut off, or one that it is catching up on.
     pub job: Job,
@@ -90,6 +90,10 @@ impl<K: Kernel> Executive<K> {
         }
         if job.number == last_owed {
             self.cuts.swap_remove(place);
+            // A cut costs more than its job has paid, and one in every period would add up.
+            if self.scheduler.is_overdrawn() {
+                self.note_cut(job, None);
+            }
             self.end_step(thread);
             return None;
         }

@@ -2,7 +2,7 @@
 
 use rtsched_core::Instant;
 use rtsched_core::model::Body;
-use rtsched_core::scheduler::{Ask, Holder, Level, Quote, Rank, Reason};
+use rtsched_core::scheduler::{Ask, Holder, Quote, Rank, Reason};
 use rtsched_protocol::Verdict;
 
 use super::Executive;
@@ -14,12 +14,13 @@ use super::step::Submission;
 impl<K: Kernel> Executive<K> {
     /// Whether `caller` may [submit](Self::submit) an alarm now. If not, it is woken when it may.
     ///
-    /// A decision holds the lock for long, and would otherwise hold up each step above that slept.
+    /// A decision holds the lock for long, and would otherwise hold up each step above that slept. One
+    /// that is preempted must be made again, and two take longer than a job may wait for the lock.
     pub fn may_decide(&mut self, caller: ThreadId) -> bool {
         self.caller = Some(caller);
         self.catch_up();
         self.police();
-        if self.is_foremost(caller) || self.halt.is_some() || self.layout.plan.is_best_effort() {
+        if self.has_room(caller) || self.halt.is_some() || self.layout.plan.is_best_effort() {
             return true;
         }
         if !self.deferred.contains(&caller) {
@@ -29,13 +30,16 @@ impl<K: Kernel> Executive<K> {
         false
     }
 
-    fn is_foremost(&self, thread: ThreadId) -> bool {
-        self.scheduler.entitled().is_none_or(|it| self.rank_of(thread) <= self.scheduler.rank(it))
+    /// Whether nobody above `thread` has a claim to the core for a check's time, which a hurried quote takes.
+    fn has_room(&self, thread: ThreadId) -> bool {
+        let soon = self.now() + self.layout.plan.machine().check();
+        let first = self.scheduler.claimants(soon).next();
+        first.is_none_or(|it| self.rank_of(thread) <= self.scheduler.rank(it))
     }
 
     /// Wakes one that may now decide. Its own review wakes the next.
     pub(super) fn admit_deferred(&mut self) {
-        if let Some(place) = self.deferred.iter().position(|&thread| self.is_foremost(thread)) {
+        if let Some(place) = self.deferred.iter().position(|&thread| self.has_room(thread)) {
             let thread = self.deferred.remove(place);
             self.kernel.wake(thread);
         }
@@ -53,6 +57,7 @@ impl<K: Kernel> Executive<K> {
             // A job could preempt the caller, so the supervisor starts it. That waits for the lock,
             // and lends its priority. A caller that was preempted before has a quote that is too old.
             let rank = if is_step { Rank::LOWEST } else { self.rank_of(caller) };
+            self.forget_check();
             self.set_timer(Instant::START, rank);
             if self.kernel.now() - self.now() > self.layout.plan.machine().request() {
                 self.catch_up();
@@ -67,9 +72,6 @@ impl<K: Kernel> Executive<K> {
                 self.kernel.with_gate(handler, |gate| gate.push(submission, promise, now, now));
                 self.scheduler.accept(&quote, handler.index(), may_fault, submission.is_over_share);
                 self.publish();
-                if self.scheduler.alarms().len() == 1 {
-                    self.forget_check();
-                }
             }
             self.recorder.verdict(submission, quote.admission, self.scheduler.now())
         });
@@ -105,8 +107,7 @@ impl<K: Kernel> Executive<K> {
             self.counters.request_since.set(Instant::NEVER);
             self.scheduler.serve_request(Instant::NEVER);
         }
-        let level = self.threads[decider].level;
-        if level == Level::Top || level == Level::Bottom && self.is_foremost(decider) {
+        if rank != Rank::LOWEST {
             self.forget_check();
         }
         self.review(rank);

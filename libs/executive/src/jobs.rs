@@ -97,17 +97,15 @@ impl<K: Kernel> Executive<K> {
         self.scheduler.move_to(set, later.0 / shape.period.0, shape.ranks.start);
     }
 
-    /// Gives `thread` the job that it may start now, and takes the offer for it.
+    /// Gives `thread` the job that it may start now.
     fn start_run(&mut self, thread: ThreadId) -> Option<Run> {
         self.rejoin(thread);
         let set = self.job_of(thread)?.set;
         self.close_run(set);
         self.due_job(set).filter(|&due| due == thread)?;
         let (run, progress) = (self.run_from(set), &self.counters.progress);
-        progress.offer(thread, run);
         progress.tasks[run.job.rank].began.set(self.now());
-        progress.cursor(thread, &run.job).take();
-        self.places[set] = progress.place(set);
+        progress.move_on(set, Place::CLOSED, Place::new(thread, &run.job, Place::BEGUN));
         self.book_run(set);
         Some(run)
     }
@@ -184,9 +182,7 @@ impl<K: Kernel> Executive<K> {
             let thread = self.acting_for(job.rank);
             match self.cut_of(&job) {
                 Some(place) => self.pass_over(place, &job),
-                _ if self.scheduler.must_skip(set) && !self.layout.plan.is_best_effort() => {
-                    self.count_skips(&job, 1)
-                }
+                _ if self.scheduler.must_skip(set) => self.count_skips(&job, 1),
                 _ if !self.threads[thread].is_cut_off => return Some(thread),
                 _ if self.relieve(thread, &job) => continue,
                 _ => self.count_skips(&job, 1),
@@ -206,9 +202,10 @@ impl<K: Kernel> Executive<K> {
     /// Lets `thread` begin the job of `set` by itself once that is released. A command's step
     /// needs the lock, and so does every step where priorities decide nothing.
     fn offer(&mut self, thread: ThreadId, set: usize) {
-        let run = self.run_from(set);
+        let (run, progress) = (self.run_from(set), &self.counters.progress);
         if !self.task(&run.job).body.is_command() && !self.layout.plan.is_best_effort() {
-            self.places[set] = self.counters.progress.offer(thread, run);
+            let before = std::mem::replace(&mut self.places[set], progress.offer(thread, run));
+            progress.move_on(set, before, self.places[set]);
         }
     }
 
@@ -216,7 +213,7 @@ impl<K: Kernel> Executive<K> {
     fn run_from(&self, set: usize) -> Run {
         let job = self.scheduler.job(set);
         let cuts = self.cuts.iter().map(|cut| cut.job.rank).filter(|&rank| rank > job.rank);
-        let end = cuts.fold(self.layout.ranks_of(self.layout.worker_at(job.rank)).end, usize::min);
+        let end = cuts.fold(self.layout.plan.sets()[set].ranks.end, usize::min);
         let tasks = self.layout.plan.tasks()[job.rank..end].iter().take(LONGEST_RUN);
         Run {
             job,
@@ -227,7 +224,7 @@ impl<K: Kernel> Executive<K> {
     /// Keeps the worker of `set` from beginning another step by itself. `false` if it has just
     /// begun one, which is then booked: it can preempt the holder of the lock.
     pub(super) fn close_run(&mut self, set: usize) -> bool {
-        let has_closed = self.counters.progress.close(set, self.places[set]);
+        let has_closed = self.counters.progress.move_on(set, self.places[set], Place::CLOSED);
         match has_closed {
             true => self.places[set] = Place::CLOSED,
             false => self.book_run(set),

@@ -138,7 +138,7 @@ impl Layout {
     }
 
     /// Whether the first thread of `set` sleeps for its releases.
-    pub(super) fn has_timer(&self, set: usize) -> bool {
+    pub fn has_timer(&self, set: usize) -> bool {
         self.plan.sets()[set].leads || self.plan.is_best_effort()
     }
 
@@ -196,11 +196,12 @@ impl Layout {
         }
     }
 
-    pub fn needs(&self, body: BodyId) -> Option<&Needs> {
-        match body {
-            BodyId::Task(task) => Some(&self.task(task).task.needs),
-            BodyId::Alarm(id) => self.alarms.get(id).map(|alarm| &alarm.needs),
-        }
+    pub fn stack_of(&self, thread: ThreadId) -> Option<usize> {
+        let needs = |body| match body {
+            BodyId::Task(task) => &self.task(task).task.needs,
+            BodyId::Alarm(id) => &self.alarms[id].needs,
+        };
+        self.libraries_of(thread).map(needs).map(Needs::stack).max()
     }
 
     /// The priority of `thread` at `level`. A worker's top is its place among the tasks.

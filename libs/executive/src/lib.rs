@@ -125,7 +125,7 @@ impl<K: Kernel> Executive<K> {
             checkpoints,
             scheduler,
             places: vec![Place::CLOSED; layout.plan.sets().len()],
-            cuts: Vec::with_capacity(threads.len() * 2),
+            cuts: Vec::with_capacity(layout.plan.tasks().len()),
             deferred: Vec::with_capacity(threads.len()),
             threads,
             caller: None,

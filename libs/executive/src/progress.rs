@@ -1,11 +1,11 @@
 //! How a worker starts a job, and goes from one task to the next, without the lock.
 //!
-//! A worker is offered a [`Run`]: jobs of one set that it may do in a row. It only notes the times, and
+//! A worker is offered a [`Run`]: jobs of one set that may be done in a row. It only notes the times, and
 //! whoever next takes the lock books them. Each set has one word, which says which thread is at which
-//! task. The worker moves that on by compare-and-swap, unless the executive has closed it.
+//! task. Workers move that on by compare-and-swap, unless the executive has closed it.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use index_vec::IndexVec;
 use rtsched_core::Plan;
@@ -28,9 +28,9 @@ pub(super) struct Place(u64);
 
 impl Place {
     pub const CLOSED: Self = Self(0);
-    const BEGUN: u64 = 1 << 20;
+    pub const BEGUN: u64 = 1 << 20;
 
-    fn new(thread: ThreadId, job: &Job, begun: u64) -> Self {
+    pub fn new(thread: ThreadId, job: &Job, begun: u64) -> Self {
         Self(job.number << 32 | (thread.index() as u64) << 21 | begun | job.rank as u64)
     }
 
@@ -111,16 +111,23 @@ impl Progress {
         Place(self.places[set].load(Acquire))
     }
 
-    /// Fails if the set is no longer at `place`.
-    pub(super) fn close(&self, set: usize, place: Place) -> bool {
-        self.places[set].compare_exchange(place.0, Place::CLOSED.0, AcqRel, Acquire).is_ok()
+    /// Fails if the set is no longer where it is to move `from`.
+    pub(super) fn move_on(&self, set: usize, from: Place, to: Place) -> bool {
+        self.places[set].compare_exchange(from.0, to.0, AcqRel, Acquire).is_ok()
     }
 
+    /// The offer stands once its set has moved on to the place that this returns.
     pub(super) fn offer(&self, thread: ThreadId, Run { job, end }: Run) -> Place {
-        let ([number, ranks], place) = (&self.offers[thread], Place::new(thread, &job, 0));
+        let [number, ranks] = &self.offers[thread];
         number.set(job.number);
         ranks.set((end as u64) << 32 | job.rank as u64);
-        self.places[job.set].store(place.0, Release);
-        place
+        Place::new(thread, &job, 0)
+    }
+
+    /// For a `thread` that has done the first job of its `run`: offers the rest to the next thread.
+    pub fn hand_on(&self, thread: ThreadId, run: Run) -> bool {
+        let rest = Run { job: Job { rank: run.job.rank + 1, ..run.job }, ..run };
+        let own = Place::new(thread, &run.job, Place::BEGUN);
+        self.move_on(run.job.set, own, self.offer(thread + 1, rest))
     }
 }

@@ -1,13 +1,15 @@
 //! Running steps on the calling thread, and timing them.
 //!
 //! Between two steps of a run there is one reading of the time, and no lock or system call. A step
-//! that takes too long or loses the core ends the run, and the executive then sees to it.
+//! that takes too long or loses the core ends the run, and the executive then sees to it. Where each task
+//! has a thread, that wakes the next, still without the lock.
 
 use std::hint::black_box;
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use rtsched_core::model::Threads;
 use rtsched_core::scheduler::Job;
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::ids::ThreadId;
@@ -22,8 +24,16 @@ use crate::rt::shared::{Handle, Shared};
 use crate::sys::calls;
 use crate::sys::cycles::Cycles;
 
-/// How the last step of a run ended, or else the present.
-pub type Ran = Result<StepResult, Instant>;
+/// What a worker has done with a run.
+#[derive(Clone, Copy)]
+pub enum Ran {
+    /// It had no offer at this instant.
+    Nothing(Instant),
+    /// Its last step ended so, which the executive has yet to hear.
+    Step(StepResult),
+    /// It has done this job, and woken the next thread for the rest.
+    HandedOn(Job),
+}
 
 pub struct Stepper<'a> {
     thread: ThreadId,
@@ -43,6 +53,7 @@ struct Pass<'a> {
     run: Run,
     call: Call<'a>,
     place: Cursor<'a>,
+    /// The last that is this thread's.
     last: &'a Task,
     /// A step that is shorter than this needs nothing but its output delivered.
     brief: Nanos,
@@ -72,6 +83,10 @@ impl<'a> Stepper<'a> {
         }
     }
 
+    pub fn cycles(&self) -> Cycles {
+        self.cycles
+    }
+
     /// Does as much as it may of a `run` that it was given under the lock. It was `then` a moment ago.
     ///
     /// # Safety
@@ -94,7 +109,7 @@ impl<'a> Stepper<'a> {
         let Some(run) =
             self.shared.counters.progress.last_offer(&self.shared.layout.plan, self.thread)
         else {
-            return Err(wait(&mut self.cpu_time));
+            return Ran::Nothing(wait(&mut self.cpu_time));
         };
         let begin = |stepper: &mut Self, first: &Task, place: &Cursor| {
             let start = wait(&mut stepper.cpu_time);
@@ -128,7 +143,8 @@ impl<'a> Stepper<'a> {
         let call = Call { number, release, deadline, epoch, payload: &[] };
         let place = self.shared.counters.progress.cursor(self.thread, &run.job);
         let tasks = tasks.of(run);
-        let (first, last) = (tasks.as_ptr(), tasks.last().expect("a run has a job"));
+        let own = if self.shared.layout.mode == Threads::PerSet { tasks.len() } else { 1 };
+        let (first, last) = (tasks.as_ptr(), &tasks[own - 1]);
         let (start, brief) = (Instant::START, self.brief());
         let mut pass = Pass {
             run: *run,
@@ -142,7 +158,10 @@ impl<'a> Stepper<'a> {
         };
         // Left to itself, the compiler would put off working that out, and then run out of registers.
         let (pass, mut next) = (black_box(&mut pass), first);
-        pass.start = begin(self, &tasks[0], &pass.place)?;
+        pass.start = match begin(self, &tasks[0], &pass.place) {
+            Ok(start) => start,
+            Err(now) => return Ran::Nothing(now),
+        };
         if self.shared.clock.can_shift() {
             pass.call.epoch = self.shared.clock.epoch();
         }
@@ -161,7 +180,7 @@ impl<'a> Stepper<'a> {
                 Some(end) => end,
                 None => match self.conclude(task, body, pass, ending) {
                     Continue(end) => end,
-                    Break(result) => return Ok(result),
+                    Break(ran) => return ran,
                 },
             };
             next = next.wrapping_add(1);
@@ -169,7 +188,7 @@ impl<'a> Stepper<'a> {
             self.announce(unsafe { &*next }.stamps(), end);
             if !pass.place.go_on() {
                 self.handle.end_step();
-                return Ok(StepResult::plain(ending, pass.start, end));
+                return Ran::Step(StepResult::plain(ending, pass.start, end));
             }
             pass.start = end;
         }
@@ -268,7 +287,7 @@ impl<'a> Stepper<'a> {
         body: &mut Body,
         pass: &mut Pass,
         ending: Ending,
-    ) -> ControlFlow<StepResult, Instant> {
+    ) -> ControlFlow<Ran, Instant> {
         let (counters, clock) = (&self.shared.counters, &self.shared.clock);
         let Pass { ref run, start, due, .. } = *pass;
         let end = clock.now().max(start);
@@ -295,10 +314,8 @@ impl<'a> Stepper<'a> {
         let (left, copying) = (task.allowed - result.cpu_time, result.end - end);
         let has_next = !std::ptr::eq(task, pass.last);
         result.copying = copying;
-        let goes_on = has_next
-            && end <= due
-            && is_in_order
-            && !(self.is_slack_awaited() && left > self.lock_room);
+        let is_in_time = end <= due && is_in_order;
+        let goes_on = has_next && is_in_time && !(self.is_slack_awaited() && left > self.lock_room);
         if !goes_on {
             self.page_faults.after_run(result.end, is_careful, has_next, counters);
         } else if is_careful && left > self.call_room {
@@ -308,9 +325,26 @@ impl<'a> Stepper<'a> {
         if goes_on && !self.cpu_time.has_switched(Nanos::ZERO) {
             (pass.due, pass.brief) = (due + copying, self.brief());
             Continue(result.end)
+        } else if is_in_time && self.hand_on(run) {
+            Break(Ran::HandedOn(run.job))
         } else {
-            Break(result)
+            Break(Ran::Step(result))
         }
+    }
+
+    /// Wakes the next thread for the rest of a `run`, if that has one. Says whether it did.
+    ///
+    /// That needs no lock, since this thread goes on before the next whatever preempts it.
+    fn hand_on(&self, run: &Run) -> bool {
+        let Shared { layout, counters, threads, .. } = self.shared;
+        let is_handed_on = layout.mode == Threads::PerTask
+            && run.job.rank + 1 < run.end
+            && !self.is_slack_awaited()
+            && counters.progress.hand_on(self.thread, *run);
+        if is_handed_on {
+            threads[self.thread + 1].wakeup.wake();
+        }
+        is_handed_on
     }
 
     /// Also says whether the step kept the core throughout, and took no longer than is `allowed`. The

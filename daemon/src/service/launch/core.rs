@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use index_vec::IndexVec;
-use rtsched_core::model::{MAX_DURATION, Needs};
-use rtsched_core::scheduler::{Ask, Scheduler};
+use rtsched_core::scheduler::Scheduler;
 use rtsched_core::{Instant, Nanos, Plan};
 use rtsched_executive::ids::{BodyId, ThreadId};
 use rtsched_executive::layout::{Layout, Role};
@@ -98,9 +97,7 @@ fn spawn(layout: &Layout, cpu: usize) -> Result<IndexVec<ThreadId, Parked>, Erro
             Role::Guard(_) => "guard",
             &Role::Handler(handler) => layout.name(BodyId::Alarm(handler)),
         };
-        let stack =
-            layout.libraries_of(id).filter_map(|body| layout.needs(body)).map(Needs::stack).max();
-        Parked::spawn(name, Some(cpu), stack.unwrap_or(0))
+        Parked::spawn(name, Some(cpu), layout.stack_of(id).unwrap_or(0))
     };
     layout.roles.iter_enumerated().map(spawn).collect()
 }
@@ -113,7 +110,7 @@ fn measure_effort(plan: &Arc<Plan>) -> u64 {
     scheduler.effort = SAMPLE;
     let samples = std::iter::repeat_with(|| {
         let before = clock.read();
-        let _rejected = scheduler.quote(Ask { wcet: MAX_DURATION, deadline: Some(Nanos(1)) });
+        scheduler.rehearse();
         clock.read() - before
     });
     let taken = samples.take(3).min().unwrap_or_default().max(Nanos(1));

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use bench::{Bench, Progress};
 use crossbeam_channel::{RecvTimeoutError, bounded};
-use index_vec::{IndexVec, index_vec};
+use index_vec::IndexVec;
 use nix::unistd::{Pid, gettid};
 use rtsched_core::partition::Partition;
 use rtsched_core::{Diagnostic, Nanos};
@@ -56,7 +56,7 @@ where
     let layout =
         Arc::new(Layout::new(Arc::clone(&cores[0].plan), alarms, super::config::HIGHEST_PRIORITY));
     let files = PrivateFiles::start().map_err(Error::cannot("start a thread"))?;
-    let (cpus, counters) = (IndexVec::new(), index_vec![Arc::new(Counters::new(&layout))]);
+    let (cpus, counters) = (IndexVec::new(), Counters::for_cores(std::slice::from_ref(&*layout)));
     let (mut bodies, _notices) = Bodies::new(config, Home { cpus, counters, files })?;
     let Some(mut started) = bodies.start(signals, wiring, &mut SpareHeap::default())? else {
         return bodies.finish().and(Err(interrupted(signals)));
@@ -64,8 +64,7 @@ where
     let (work, progress) = (prepare(&mut started)?, Arc::new(Progress::new(&layout)));
     let mut bench = Bench::new(Arc::clone(&layout), started, Arc::clone(&progress));
     let (done, result) = bounded(1);
-    let stack = layout.roles.indices().flat_map(|thread| layout.libraries_of(thread));
-    let stack = stack.filter_map(|body| layout.needs(body)).map(|needs| needs.stack()).max();
+    let stack = layout.roles.indices().filter_map(|thread| layout.stack_of(thread)).max();
     let life = move || {
         bench.progress.thread.store(gettid().as_raw(), SeqCst);
         let _ = done.send((work(&mut bench), bench));

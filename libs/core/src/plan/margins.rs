@@ -28,7 +28,8 @@ pub struct Tightest<'a> {
 }
 
 impl Plan {
-    pub(super) fn fits(&self) -> bool {
+    /// What the [verdict](Self::verdict) says, without the work of explaining it.
+    pub fn fits(&self) -> bool {
         self.meets_deadlines() && self.budget_left().is_none_or(|left| left >= 0)
     }
 

@@ -185,14 +185,23 @@ impl Scheduler {
         !self.queue.is_empty()
     }
 
-    /// What there is in the bucket beyond what must be kept, as far as any promise depends on that.
-    pub(super) fn spare_tokens(&self, keep: Keep) -> i64 {
-        if self.has_promise() { self.tokens - keep.tokens } else { signed(Nanos::MAX) }
+    /// What can be taken from the bucket, if so much is to `keep`. A promise has set all of that aside in
+    /// the kernel's budget too. With none, only the kernel's budget counts.
+    pub(super) fn unpromised(&self, keep: Keep) -> i64 {
+        match self.has_promise() {
+            true => self.tokens - keep.tokens,
+            false => self.ledger.balance() - keep.allowance,
+        }
     }
 
-    /// What can be taken from `set`, the sets below it and the promises.
+    /// What can be taken from that and from sets that have this `slack`.
+    pub(super) fn lendable(&self, slack: i64, keep: Keep) -> i64 {
+        (slack - keep.slack).min(self.unpromised(keep))
+    }
+
+    /// The same for `set` and the sets below it.
     pub(super) fn spare(&self, set: usize, keep: Keep) -> i64 {
-        (self.table.least_slack(set, self.now).0 - keep.slack).min(self.spare_tokens(keep))
+        self.lendable(self.table.least_slack(set, self.now).0, keep)
     }
 
     /// The one place where the kernel's budget is charged. Savings beyond a bucketful are dropped.

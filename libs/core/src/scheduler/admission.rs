@@ -78,6 +78,13 @@ impl Scheduler {
         if !limit.is_zero() && fits(limit) { Some(limit) } else { Nanos::largest(limit, fits) }
     }
 
+    /// Makes the longest decision that its effort allows, to be timed. Returns how far that has looked.
+    pub fn rehearse(&mut self) -> Instant {
+        self.ledger.allowance = None;
+        let _rejected = self.judge(Ask { wcet: MAX_DURATION, deadline: None }, 0);
+        self.projection.now
+    }
+
     /// The answer with so many `tokens` in the bucket.
     fn judge(&mut self, ask: Ask, tokens: i64) -> Quote {
         let (residual, wcet) = (self.residual(), ask.wcet);

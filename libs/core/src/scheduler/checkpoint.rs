@@ -35,24 +35,16 @@ impl Scheduler {
         to.queue.iter_mut().zip(self.queue.front()).for_each(|(saved, head)| *saved = *head);
     }
 
-    /// Moves a copy on to `now`, as if each step had begun when it might and none had ended.
+    /// Moves a copy on to `now`, as if each step had begun when it might. The jobs of a run follow one
+    /// another unseen, so the rest of each set counts as one step.
     pub fn extrapolate(&mut self, now: Instant) {
+        for set in 0..self.cursors.len() {
+            let behind = std::mem::take(&mut self.cursors[set].behind);
+            self.slot_mut(Holder::Job(set)).budget.limit += behind;
+        }
         self.slots.iter_mut().for_each(|slot| slot.budget.began = Instant::START);
         self.serve_request(Instant::NEVER);
         self.advance(now);
-        (0..self.cursors.len()).for_each(|set| self.roll_on(set));
         self.bill();
-    }
-
-    /// Tasks that are called follow one another unseen.
-    fn roll_on(&mut self, set: usize) {
-        while let budget = self.slot(Holder::Job(set)).budget
-            && budget.held > budget.limit
-            && self.plan.tasks().get(self.job(set).rank + 1).is_some_and(|next| next.is_called)
-        {
-            self.finish_job(set);
-            self.slot_mut(Holder::Job(set)).budget.held = budget.held - budget.limit;
-            self.book(Holder::Job(set));
-        }
     }
 }

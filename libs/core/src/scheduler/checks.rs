@@ -71,7 +71,7 @@ impl Scheduler {
         entitled.map_or(Instant::NEVER, |slot| self.now + slot.budget.charge() + self.costs.cut)
     }
 
-    fn survey(&mut self) {
+    pub(super) fn survey(&mut self) {
         self.slacks.iter_mut().zip(self.table.slacks(self.now)).for_each(|(it, own)| it.own = own);
         let mut below = signed(Nanos::MAX);
         for slack in self.slacks.iter_mut().rev() {
@@ -101,12 +101,10 @@ impl Scheduler {
                     (Slack { own, below }, own.min(below), self.interval(set));
                 let lent = self.loan_to_job(set, slack, true).max(self.patience(set, slack));
                 // A check that meets a job on its way out costs three, so it waits for that if it can.
-                let wait = if budget.limit > budget.own { Nanos::ZERO } else { self.costs.cut };
-                let rest = match self.cursors[set].has_strayed {
-                    [false, false] if self.has_promise() => least - self.costs.drawn.slack,
-                    _ => self.lendable(least, self.costs.drawn),
-                };
-                let loan = lent.max(positive(rest).min(wait));
+                let is_trusted =
+                    budget.limit == budget.own && self.cursors[set].has_strayed == [false; 2];
+                let wait = positive(least - self.costs.after_delay).min(self.costs.cut);
+                let loan = if is_trusted { lent.max(wait) } else { lent };
                 // What is lent is counted from the limit, and takes in any of the interval.
                 let loan = loan - (interval - left);
                 debug_assert!(
@@ -119,7 +117,7 @@ impl Scheduler {
             Holder::Alarm => {
                 let moves = self.alarm_moves_at().max(from + quantum);
                 let paid = if budget.may_fault { moves.min(from + left) } else { moves };
-                let spare = positive(self.spare_tokens(self.costs.reserve));
+                let spare = positive(self.unpromised(self.costs.reserve));
                 let can_buy = self.alarm_level == Level::Bottom && spare >= self.costs.check;
                 Due { paid, loan: spare.min(moves - paid), can_buy }
             }

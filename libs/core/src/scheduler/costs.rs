@@ -4,7 +4,7 @@
 
 use crate::demand::signed;
 use crate::model::REQUESTS_SHARE;
-use crate::plan::{KERNEL_CUSHION, Plan};
+use crate::plan::{KERNEL_CUSHION, KERNEL_WINDOW, Plan};
 use crate::time::{Nanos, Share};
 
 /// The bucket holds two requests, because a client within its share may send two alarms back to back.
@@ -44,8 +44,8 @@ pub(super) struct Costs {
 
     /// Nobody takes this, so that a delay makes nobody late even after a sleeper has had the reserve.
     pub floor: Keep,
-    /// What is left of the reserve after one delay.
-    pub drawn: Keep,
+    /// What is left of the reserve's slack after one delay.
+    pub after_delay: i64,
     /// Only a step that is out of time and has not had its CPU time goes below this.
     pub reserve: Keep,
     pub for_request: Keep,
@@ -62,11 +62,11 @@ impl Costs {
     pub fn new(plan: &Plan) -> Self {
         let (machine, tolerance) = (plan.machine(), plan.latency_tolerance());
         let (check, cut, request) = (machine.check(), machine.job_overhead, machine.request());
-        // Past the kernel's allowance, each taker has so many quarters of the cushion.
-        let keep = |slack, tokens, quarters| Keep {
+        // Each taker may go so far past the kernel's allowance. That stops no step that is in doubt.
+        let keep = |slack, tokens, overdraft| Keep {
             slack: signed(slack),
             tokens: signed(tokens),
-            allowance: -signed(KERNEL_CUSHION / 4 * quarters),
+            allowance: -signed(overdraft),
         };
 
         // A delay takes its own length, and the check that finds the step which it hit unfinished.
@@ -95,10 +95,10 @@ impl Costs {
             least_stay: (machine.promotion() + cut).max(Nanos(1)),
             least_resumption: (machine.promotion() * 10).max(Nanos(1)),
             serves_requests_on_top,
-            floor: keep(plan.spin() + tolerance, Nanos::ZERO, 3),
-            drawn: keep(reserve - delay, Nanos::ZERO, 3),
-            reserve: keep(reserve, longest_delay, 2),
-            for_request: keep(with_request, for_checks + request, 1),
+            floor: keep(plan.spin() + tolerance, Nanos::ZERO, KERNEL_WINDOW),
+            after_delay: signed(reserve - delay),
+            reserve: keep(reserve, longest_delay, KERNEL_CUSHION / 2),
+            for_request: keep(with_request, for_checks + request, KERNEL_CUSHION / 4),
             for_alarm: signed(with_request + cut),
             bucket: signed(for_checks + request * BURST),
             least_bucket: signed(longest_delay + request - cut),

@@ -138,6 +138,7 @@ impl Scheduler {
     pub fn must_skip(&self, set: usize) -> bool {
         let Cursor { drawn, overshoots, .. } = self.cursors[set];
         overshoots > 1
+            && !self.plan.is_best_effort()
             && drawn == self.plan.sets()[set].cushion
             && self.spare(set, self.costs.floor) < signed(self.costs.check)
     }

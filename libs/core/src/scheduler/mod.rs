@@ -127,6 +127,11 @@ impl Scheduler {
         self.ledger.allowance.map(|_| self.ledger.left())
     }
 
+    /// Whether faults have taken more of it than loans may.
+    pub fn is_overdrawn(&self) -> bool {
+        self.ledger.balance() < self.costs.reserve.allowance
+    }
+
     /// In a simulation all of a `budget` is its step's, and counts from the moment that it is entitled.
     fn as_driven(&self, budget: Budget) -> Budget {
         let plain = || Budget::new(budget.charge(), budget.charge(), false);

@@ -50,13 +50,12 @@ impl Scheduler {
         let end = self.hyperperiod.map(|_| self.hyperperiod_end());
         let status = |(index, set): (usize, &Set)| {
             let (job, held) = (self.job(index), self.slot(Holder::Job(index)).budget.held);
-            let wcet = |rank: usize| self.plan.tasks()[rank].task.wcet;
-            let current = self.costs.pace.of(held).min(wcet(job.rank));
+            let done = self.plan.tasks()[set.ranks.start..job.rank].iter().map(|it| it.task.wcet);
             SetStatus {
                 period_ns: set.period,
                 jobs_left: end.map(|end| (end.0 / set.period.0).saturating_sub(job.number)),
                 wcet_ns: set.wcet,
-                progress_ns: (set.ranks.start..job.rank).map(wcet).sum::<Nanos>() + current,
+                progress_ns: set.wcet.min(done.sum::<Nanos>() + self.costs.pace.of(held)),
                 critical_offset_ns: offsets[index].map(Instant::since_start),
                 critical_ns: critical_times[index],
             }

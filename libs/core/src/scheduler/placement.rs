@@ -126,9 +126,6 @@ impl Scheduler {
     }
 
     pub(super) fn bucket_has(&self, tokens: i64) -> Instant {
-        match positive(tokens - self.tokens) {
-            Nanos::ZERO => self.now,
-            lacking => self.now + self.costs.refill.stretch(lacking),
-        }
+        self.now + self.costs.refill.stretch(positive(tokens - self.tokens))
     }
 }

@@ -2,7 +2,7 @@
 
 use super::account::Slot;
 use super::checks::Slack;
-use super::costs::{Costs, Keep};
+use super::costs::Costs;
 use super::{Holder, Rank, Scheduler};
 use crate::demand::{positive, signed};
 use crate::time::Nanos;
@@ -25,7 +25,7 @@ impl Scheduler {
         let budget = &mut self.slot_mut(holder).budget;
         (budget.cpu_time, budget.read_at) = (cpu_time, budget.held);
         self.give_benefit_of_doubt(holder);
-        let budget = &self.slot(holder).budget;
+        let budget = self.slot(holder).budget;
         let is_past_limit = budget.may_fault && budget.held >= budget.limit + self.costs.grace;
         let is_cut_off = is_past_limit && self.loan(holder) <= self.costs.quantum;
         debug_assert!(!is_cut_off || budget.held >= budget.own, "rule 4: it has had its time");
@@ -71,14 +71,13 @@ impl Scheduler {
     }
 
     /// How long `holder` can go past its limit before that could hurt anybody else.
-    fn loan(&self, holder: Holder) -> Nanos {
+    fn loan(&mut self, holder: Holder) -> Nanos {
+        self.survey();
         match holder {
             Holder::Job(set) => {
-                let own = self.table.slacks(self.now).nth(set).expect("each set has a row");
-                let slack = Slack { own, below: self.table.least_slack(set + 1, self.now).0 };
-                self.loan_to_job(set, slack, self.entitled() == Some(holder))
+                self.loan_to_job(set, self.slacks[set], self.entitled() == Some(holder))
             }
-            Holder::Alarm => positive(self.spare_tokens(self.costs.reserve)),
+            Holder::Alarm => positive(self.unpromised(self.costs.reserve)),
             Holder::Turn(_) | Holder::Request => Nanos::ZERO,
         }
     }
@@ -91,15 +90,5 @@ impl Scheduler {
         let kept =
             if is_last && is_entitled { signed(self.plan.spin() + cut) } else { reserve.slack };
         positive(self.lendable(slack.below, reserve).min(slack.own - kept))
-    }
-
-    /// What can be lent beside sets that have this `slack`, if so much is to `keep`.
-    pub(super) fn lendable(&self, slack: i64, keep: Keep) -> i64 {
-        // A promise has set the whole bucket aside in the kernel's budget too.
-        let unpromised = match self.has_promise() {
-            true => self.spare_tokens(keep),
-            false => self.ledger.balance() - keep.allowance,
-        };
-        (slack - keep.slack).min(unpromised)
     }
 }

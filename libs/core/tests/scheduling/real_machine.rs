@@ -162,6 +162,17 @@ proptest! {
 }
 
 #[test]
+fn a_rehearsal_looks_as_far_as_its_effort_allows_however_little_the_kernel_does() {
+    let set = task_set(PAPER, MS, Machine::default());
+    let [near, far] = [1_000, 4_000].map(|effort| {
+        let mut scheduler = Scheduler::new(plan(&set));
+        scheduler.effort = effort;
+        scheduler.rehearse().since_start()
+    });
+    assert!((3.8..4.2).contains(&far.ratio(near)), "{near} and {far}");
+}
+
+#[test]
 fn alarms_that_fit_the_residual_time_are_rejected_once_the_kernels_budget_is_spent() {
     let plan = plan(&task_set(PAPER, MS, Machine::default()));
     let flood: Vec<_> = (0..5).map(|n| alarm(n * 200 * MS.0, 28 * MS.0, None)).collect();

@@ -141,9 +141,7 @@ impl Scale {
             let traffic = traffic(&tasks);
             let mut plans =
                 cores.iter().map(|core| core.plan.with_traffic(&traffic[core.tasks.clone()]));
-            plans.all(|plan| {
-                plan.is_ok_and(|it| it.verdict().is_ok() && it.latency_tolerance() >= latency)
-            })
+            plans.all(|plan| plan.is_ok_and(|it| it.fits() && it.latency_tolerance() >= latency))
         })
     }
 
