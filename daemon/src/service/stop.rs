@@ -103,6 +103,7 @@ impl Stop {
     }
 
     fn stop_bodies(&mut self, bodies: &mut Bodies, stage: Stage) {
+        bodies.stop_restarting(stage);
         let stuck = self.stuck_steps(bodies, stage);
         if bodies.stop(stage, stuck, &mut || self.serve()) {
             return;

@@ -20,7 +20,7 @@ use std::sync::Mutex;
 
 use rtsched_trial::judge::{Judgement, Totals, judge};
 use rtsched_trial::{MS, Rig, Trial, US, generator, seeds};
-use serde_json::json;
+use serde_json::{Value, json};
 
 fn rig(cores: usize, has_other_cpu: bool) -> Rig {
     let (library, command) = ("probe.so".into(), "probe".into());
@@ -94,46 +94,53 @@ fn every_set_that_check_accepts_keeps_the_promise_on_several_cores() {
     campaign(seeds(0..100), several_cores);
 }
 
+/// For a trial that the generator makes too rarely.
+fn assert_holds(tasks: &[Value], length: u64, cyclictest: bool, seed: usize) {
+    let trial = Trial { file: json!({"tasks": tasks}), length, cyclictest, ..Trial::default() };
+    let findings = judged(&trial, seed as u64, &rig(1, true), false).findings;
+    assert!(findings.is_empty(), "{trial}{findings:#?}");
+}
+
+fn task(name: &str, period: u64, wcet: u64) -> Value {
+    json!({"name": name, "period": format!("{period}ns"), "wcet": format!("{wcet}ns")})
+}
+
+/// The params of a step that takes its `wcet`, and then an `excess` less the room for interrupts.
+fn overrunning(wcet: u64, excess: u64) -> Value {
+    json!({"burn": wcet - 30 * US, "fault": "burn", "fault-time": excess})
+}
+
 #[test]
 fn a_task_that_always_ends_just_before_its_check_costs_a_slower_one_nothing() {
     let rig = rig(1, true);
     for (is_command, slow_wcet) in [(false, 29_600 * US), (true, 23_700 * US)] {
         for (seed, excess) in (30..220).step_by(2).enumerate() {
-            let fast = json!({"name": "fast", "period": "1ms", "wcet": "150us"});
-            let faulty = json!({"burn": 120 * US, "fault": "burn", "fault-time": excess * US});
-            let slow = json!({"name": "slow", "period": "50ms", "deadline": "40ms", "wcet": format!("{slow_wcet}ns")});
+            let (fast, mut slow) = (task("fast", MS, 150 * US), task("slow", 50 * MS, slow_wcet));
+            slow["deadline"] = "40ms".into();
             let tasks = [
-                rig.probed(fast, faulty, is_command),
+                rig.probed(fast, overrunning(150 * US, excess * US), is_command),
                 rig.probed(slow, json!({"burn": slow_wcet - 30 * US}), false),
             ];
-            let trial = Trial {
-                file: json!({"tasks": tasks}),
-                length: 50 * MS,
-                cyclictest: true,
-                ..Trial::default()
-            };
-            let findings = judged(&trial, seed as u64, &rig, false).findings;
-            assert!(findings.is_empty(), "{trial}{findings:#?}");
+            assert_holds(&tasks, 50 * MS, true, seed);
         }
     }
 }
 
 #[test]
 fn a_task_that_always_overruns_leaves_the_kernel_its_share() {
-    let rig = rig(1, true);
     for (period, wcet, cyclictest) in [(MS, 838 * US, false), (3 * MS, 2_634 * US, true)] {
         for (seed, excess) in (30..300).step_by(6).enumerate() {
-            let task = json!({"name": "full", "period": format!("{period}ns"), "wcet": format!("{wcet}ns")});
-            let faulty =
-                json!({"burn": wcet - 30 * US, "fault": "burn", "fault-time": excess * US});
-            let trial = Trial {
-                file: json!({"tasks": [rig.probed(task, faulty, false)]}),
-                length: 1_100 * MS,
-                cyclictest,
-                ..Trial::default()
-            };
-            let findings = judged(&trial, seed as u64, &rig, false).findings;
-            assert!(findings.is_empty(), "{trial}{findings:#?}");
+            let (full, params) = (task("full", period, wcet), overrunning(wcet, excess * US));
+            assert_holds(&[rig(1, true).probed(full, params, false)], 1_100 * MS, cyclictest, seed);
         }
+    }
+}
+
+#[test]
+fn a_task_that_hangs_and_hurts_nobody_else_is_still_noticed() {
+    for (seed, period) in [250 * US, 700 * US, 5 * MS].into_iter().enumerate() {
+        let params = json!({"burn": 10 * US, "fault": "loop", "fault-job": 3});
+        let lone = rig(1, true).probed(task("lone", period, 50 * US), params, false);
+        assert_holds(&[lone], 50 * MS, false, seed);
     }
 }

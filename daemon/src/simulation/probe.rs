@@ -228,6 +228,12 @@ impl Stepping<'_> {
     }
 }
 
+/// A step that has yet to begin.
+pub fn given(figures: [u64; 3], inputs: Vec<Reading>) -> Step {
+    let [job, release, deadline] = figures.map(|figure| figure as i64);
+    Step { job, release, deadline, inputs, ..Step::default() }
+}
+
 /// What an input that has this `data` reads as.
 pub fn reading(job: i64, stale: u32, data: &[u8]) -> Reading {
     Reading {
@@ -268,15 +274,8 @@ pub unsafe extern "C" fn hook(state: *mut c_void, call: *const abi::Step) -> i32
             reading(it.job, it.stale, std::slice::from_raw_parts(it.data.cast(), it.size))
         };
         let inputs = std::slice::from_raw_parts(inputs, input_count).iter().map(read).collect();
-        let step = Step {
-            job: job as i64,
-            release: release_ns as i64,
-            deadline: deadline_ns as i64,
-            inputs,
-            ..Step::default()
-        };
         (*state.cast::<Probe>()).step(
-            step,
+            given([job, release_ns, deadline_ns], inputs),
             epoch_ns,
             std::slice::from_raw_parts_mut(output.cast(), output_size),
             &call,

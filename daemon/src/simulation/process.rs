@@ -13,12 +13,11 @@ use rtsched_core::Nanos;
 use rtsched_executive::counters::Counters;
 use rtsched_executive::ids::BodyId;
 use rtsched_sdk::wire::{self, InputHeader, ReplyHeader, StepHeader};
-use rtsched_trial::account::Step;
 
 use super::calls::{self, is_simulated, machine};
 use super::costs::{BLOCK, FRAME, FRAME_A_KIB};
 use super::machine::NO_KEY;
-use super::probe::{Host, Probe, reading};
+use super::probe::{Host, Probe, given, reading};
 use crate::rt::body::{Link, Presence};
 use crate::rt::linux::Process;
 use crate::sys::linux_calls as linux;
@@ -151,13 +150,7 @@ impl Command {
                 reading(job, stale, &data[..size as usize])
             };
             let inputs = (0..self.inputs).map(input).collect();
-            let step = Step {
-                job: job as i64,
-                release: release_ns as i64,
-                deadline: deadline_ns as i64,
-                inputs,
-                ..Step::default()
-            };
+            let step = given([job, release_ns, deadline_ns], inputs);
             if !self.probe.step(step, epoch_ns, &mut self.output, socket) {
                 return;
             }

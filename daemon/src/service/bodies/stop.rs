@@ -41,6 +41,11 @@ struct Stopping {
 }
 
 impl Bodies<'_> {
+    /// A command of this `stage` that dies from now on is left so.
+    pub fn stop_restarting(&self, stage: Stage) {
+        self.monitors.stop_restarting(|id| stage.has(&self.specs[&id]));
+    }
+
     /// Stops all of this `stage` that need not wait for a library that is `stuck` in its step. Says whether
     /// that was all. It calls `meanwhile` every few milliseconds.
     pub fn stop(&mut self, stage: Stage, stuck: Vec<Address>, meanwhile: &mut dyn FnMut()) -> bool {
@@ -50,7 +55,6 @@ impl Bodies<'_> {
         last_resort::arm();
         let (ids, mut running) = (Vec::from_iter(self.ids()), Vec::<Stopping>::new());
         let is_due = Vec::from_iter(self.specs.values().map(|spec| stage.has(spec)));
-        self.monitors.stop_restarting(|id| is_due[id.place]);
         loop {
             let is_busy = running.iter().any(|hook| hook.is_library);
             let waits = |id| self.libraries.contains_key(id) && (is_busy || spared.contains(id));
@@ -100,6 +104,7 @@ impl Bodies<'_> {
 
     fn stop_the_rest(&mut self) {
         for stage in [Stage::Tasks, Stage::Reserved] {
+            self.stop_restarting(stage);
             self.stop(stage, Vec::new(), &mut || {});
         }
         match self.late.take().map(|(id, starting)| (id, starting.try_recv())) {
