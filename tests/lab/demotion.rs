@@ -65,8 +65,7 @@ const PAPER_ALARMS: &[u64] = &[100, 1_000, 3_000, 8_000, 15_000, 30_000];
 
 #[test]
 fn the_papers_set_misses_nothing_under_a_flood_that_gets_most_of_the_slack() {
-    // The kernel's budget leaves it 0.105, of which 0.01 is a cushion. Alarms must get nine tenths of the rest.
-    flood("paper", PAPER_ALARMS, 0.0855, false);
+    flood("paper", PAPER_ALARMS, 0.09, false);
 }
 
 #[test]
