@@ -181,7 +181,8 @@ impl Kernel for Linux {
     }
 
     /// The lock is held, and must be. A waker that is preempted inside the kernel swallows every
-    /// later wake-up of that thread until it runs again, and only the lock makes sure that it does.
+    /// later wake-up of that thread until it runs again, and only the lock makes sure that it does,
+    /// unless the waker outranks that thread.
     fn wake(&mut self, thread: ThreadId) {
         self.shared.threads[thread].wakeup.wake();
     }

@@ -3,6 +3,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::os::unix::fs::MetadataExt;
+use std::sync::OnceLock;
 
 use nix::unistd::{Pid, getpid};
 use rtsched_core::{Nanos, Share};
@@ -139,7 +140,7 @@ impl<'a> ConductWatch<'a> {
 
     fn check_deliveries(&mut self, shared: &Shared) {
         for (task, counters) in shared.counters.tasks.iter_enumerated() {
-            for (code, job) in counters.codes.iter() {
+            for &(code, job) in counters.codes.iter().map_while(OnceLock::get) {
                 if self.failing.insert((shared.core, task, code)) && self.failures.allows() {
                     tracing::warn!(
                         "\"{}\" job {job} failed with code {code}, so its consumers read stale input; `status` \

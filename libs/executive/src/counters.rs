@@ -1,8 +1,8 @@
 //! Exact counts, which ordinary threads read without the lock.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use index_vec::IndexVec;
 use rtsched_core::Instant;
@@ -126,7 +126,8 @@ pub struct TaskCounters {
     pub failures: Counter,
     /// Those of them that found no buffer free.
     pub undelivered: Counter,
-    pub codes: Codes,
+    /// The first few different codes of those, each with its first job. One thread at a time writes.
+    pub codes: [OnceLock<(i32, u64)>; 4],
     pub last_execution: Counter,
     pub max_execution: Counter,
     pub last_blocked: Counter,
@@ -134,26 +135,6 @@ pub struct TaskCounters {
     pub max_latency: Counter,
     pub page_faults: Counter,
     pub process: ProcessCounters,
-}
-
-/// The first few different codes with which a task's steps have failed, each with its first job.
-#[derive(Debug, Default)]
-pub struct Codes([(AtomicI32, Counter); 4]);
-
-impl Codes {
-    /// A `code` of 0 changes nothing.
-    pub fn note(&self, code: i32, job: u64) {
-        let is_new = self.iter().all(|(known, _)| known != code);
-        if let Some((known, first)) = self.0.get(self.iter().count()).filter(|_| is_new) {
-            first.set(job);
-            known.store(code, Release);
-        }
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = (i32, u64)> {
-        let all = self.0.iter().map(|(code, job)| (code.load(Acquire), job.get()));
-        all.take_while(|&(code, _)| code != 0)
-    }
 }
 
 #[derive(Debug, Default)]

@@ -28,7 +28,7 @@ impl<K: Kernel> Executive<K> {
         let is_too_long = length > self.layout.allowed(self.id(job))
             && (self.has_run_over(job, result) || self.has_blocked(job, result, excess));
         let has_overrun = (is_too_long || is_in_debt) && self.is_to_blame(job, result);
-        // One that has run into its next release loses that anyway.
+        // Only one that hurts nobody else can run into its next release, and it loses that anyway.
         if has_overrun && is_in_debt && result.end <= job.release + self.task(job).period {
             self.note_cut(*job, None);
         }
@@ -121,7 +121,7 @@ impl<K: Kernel> Executive<K> {
     pub(super) fn count_stall(&mut self) {
         let delay = std::mem::take(&mut self.stall);
         self.last_stall = Some(self.now());
-        self.scheduler.forgive_stall();
+        self.scheduler.forgive_stall(delay);
         self.counters.stalls.add(1);
         self.counters.longest_stall.raise_to(delay.0);
         self.record(Fact::Stall(delay));

@@ -20,12 +20,11 @@ impl<K: Kernel> Executive<K> {
         self.caller = Some(caller);
         self.catch_up();
         self.police();
+        self.deferred.retain(|&thread| thread != caller);
         if self.has_room(caller) || self.halt.is_some() || self.layout.plan.is_best_effort() {
             return true;
         }
-        if !self.deferred.contains(&caller) {
-            self.deferred.push(caller);
-        }
+        self.deferred.push(caller);
         self.end_request(caller);
         false
     }
@@ -37,9 +36,10 @@ impl<K: Kernel> Executive<K> {
         first.is_none_or(|it| self.rank_of(thread) <= self.scheduler.rank(it))
     }
 
-    /// Wakes one that may now decide. Its own review wakes the next.
+    /// Wakes the highest that may now decide. Its own review wakes the next.
     pub(super) fn admit_deferred(&mut self) {
-        if let Some(place) = self.deferred.iter().position(|&thread| self.has_room(thread)) {
+        let highest = (0..self.deferred.len()).min_by_key(|&it| self.rank_of(self.deferred[it]));
+        if let Some(place) = highest.filter(|&place| self.has_room(self.deferred[place])) {
             let thread = self.deferred.remove(place);
             self.kernel.wake(thread);
         }
@@ -62,6 +62,9 @@ impl<K: Kernel> Executive<K> {
             if self.kernel.now() - self.now() > self.layout.plan.machine().request() {
                 self.catch_up();
                 quote = self.quote(submission);
+            }
+            if is_step {
+                self.scheduler.charge_for_check();
             }
         }
         let verdict = quote.map(|mut quote| {
@@ -107,6 +110,7 @@ impl<K: Kernel> Executive<K> {
             self.counters.request_since.set(Instant::NEVER);
             self.scheduler.serve_request(Instant::NEVER);
         }
+        // With a real-time priority it has taken slack, so a check may have to come sooner.
         if rank != Rank::LOWEST {
             self.forget_check();
         }

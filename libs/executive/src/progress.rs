@@ -79,8 +79,8 @@ pub struct Stamps {
 pub struct Progress {
     /// By set.
     places: Vec<AtomicU64>,
-    /// The last run that each thread was offered: its job's number, and its ranks. Both go into the
-    /// [`Place`], so a torn offer is never taken.
+    /// The last run that each thread was offered: its job's number, and its ranks in one word. The number
+    /// and the first rank go into the [`Place`], so a torn offer is never taken.
     offers: IndexVec<ThreadId, [Counter; 2]>,
     /// By rank.
     pub tasks: Vec<Stamps>,

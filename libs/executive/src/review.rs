@@ -103,6 +103,8 @@ impl<K: Kernel> Executive<K> {
 
     /// Cuts off all who have had what they may. One that is not in its step is not at fault.
     pub(super) fn police(&mut self) {
+        // A run may have ended jobs since the caller read the clock. Their time must pass before the bill.
+        self.advance(Instant(self.counters.last_job_end.get()));
         self.scheduler.bill();
         let mut below = Rank::LOWEST;
         while let Some(holder) = self.scheduler.next_suspect(&mut below) {

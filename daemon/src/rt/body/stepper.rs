@@ -303,8 +303,11 @@ impl<'a> Stepper<'a> {
         if ending != Ending::Returned(0) || !body.ports.publish(&run.job) {
             counters.tasks[task.id].failures.add((ending != Ending::Absent).into());
             counters.tasks[task.id].undelivered.add((ending == Ending::Returned(0)).into());
-            if let Ending::Returned(code) = ending {
-                counters.tasks[task.id].codes.note(code, pass.call.number);
+            if let Ending::Returned(code) = ending
+                && code != 0
+            {
+                let mut slots = counters.tasks[task.id].codes.iter();
+                slots.any(|slot| slot.get_or_init(|| (code, pass.call.number)).0 == code);
             }
         }
         if !body.is_plain() {

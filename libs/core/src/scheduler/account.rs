@@ -131,7 +131,7 @@ impl Scheduler {
         if self.has_promise() {
             self.tokens -= busy;
         } else {
-            // With no promise to keep, the bucket only limits requests.
+            // With no promise to keep, the bucket only limits requests, and keeps its reserve.
             let refilled = self.tokens + signed(self.costs.refill.of(now - from));
             let left = refilled.min(self.costs.bucket) - signed(of_requests);
             self.tokens = left.max(self.costs.reserve.tokens);
@@ -143,6 +143,15 @@ impl Scheduler {
     pub fn work(&mut self, Rank(index): Rank, until: Instant) {
         if let Some(slot) = self.slots.get_mut(index) {
             (slot.own_work, self.own_work) = (slot.own_work.max(until), self.own_work.max(until));
+        }
+    }
+
+    /// The step that is entitled has summoned a check. It holds none of that time, so its own is shortened.
+    pub fn charge_for_check(&mut self) {
+        if let Some(holder) = self.entitled() {
+            let (cut, budget) = (self.costs.cut, &mut self.slot_mut(holder).budget);
+            (budget.own, budget.limit) = (budget.own - cut, budget.limit - cut);
+            self.book(holder);
         }
     }
 
@@ -218,13 +227,15 @@ impl Scheduler {
     }
 
     /// Nobody knows when a stall began, and to cut steps off for it would only add stale data to a lost
-    /// deadline. So each step that may be in its time starts afresh, once, and the stall is nobody's debt.
-    pub fn forgive_stall(&mut self) {
+    /// deadline. So each step that may be in its time gets back what it has held, once: the `known` length
+    /// of the stall, and as much more as the kernel's budget could lend. The stall is nobody's debt.
+    pub fn forgive_stall(&mut self, known: Nanos) {
+        let most = known + positive(self.ledger.balance() - self.costs.reserve.allowance);
         for index in 0..self.slots.len() {
             let budget = &mut self.slots[index].budget;
             if !budget.held.is_zero() && !budget.is_renewed && budget.read_at < budget.limit {
-                (budget.limit, budget.is_renewed) = (budget.own, true);
-                (budget.held, budget.read_at) = (Nanos::ZERO, Nanos::ZERO);
+                (budget.held, budget.read_at) = (budget.held - most, Nanos::ZERO);
+                budget.is_renewed = true;
                 self.book(self.slots[index].holder);
             }
         }

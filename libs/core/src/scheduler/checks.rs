@@ -62,6 +62,7 @@ impl Scheduler {
             preemption = preemption.min(since - self.costs.check);
             preemptors_check = preemptors_check.min(paid);
         }
+        // Where nothing can hang, only the alarm's move needs a check.
         if can_hang { earliest } else { earliest.max(self.alarm_moves_at()) }
     }
 
@@ -167,6 +168,7 @@ impl Scheduler {
         let is_filling = !self.has_promise() || self.entitled() == Some(Holder::Alarm);
         let mut at = Instant::NEVER;
         if self.tokens < self.costs.for_request.tokens && is_filling {
+            // The check that raises them comes out of the bucket too.
             at = self.bucket_has(self.costs.for_request.tokens + signed(self.costs.cut));
         }
         if self.alarm_level == Level::Ordinary {
