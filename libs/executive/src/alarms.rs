@@ -97,8 +97,7 @@ impl<K: Kernel> Executive<K> {
     }
 
     /// Puts the alarm at the head of the queue where the scheduler wants it, and says whether it could.
-    /// A caller that raised the alarm above itself would lose the core with
-    /// the lock, so that is left to the supervisor.
+    /// A caller that raised it above itself would lose the core with the lock, so the supervisor does that.
     pub(super) fn place_alarm(&mut self) -> Option<bool> {
         let (head, before) = (self.scheduler.alarms().front()?, self.scheduler.alarm_level());
         let (id, handler, placed) = (head.promise.id, head.handler.into(), self.scheduler.place()?);

@@ -25,7 +25,6 @@ impl Counter {
         self.0.store(value, Relaxed);
     }
 
-    /// Returns the sum.
     pub fn add(&self, count: u64) -> u64 {
         self.0.fetch_add(count, Relaxed) + count
     }

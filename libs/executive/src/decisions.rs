@@ -64,7 +64,7 @@ impl<K: Kernel> Executive<K> {
                 quote = self.quote(submission);
             }
             if is_step {
-                self.scheduler.charge_for_check();
+                self.scheduler.charge_for_check(self.rank_of(caller));
             }
         }
         let verdict = quote.map(|mut quote| {

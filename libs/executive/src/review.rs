@@ -55,11 +55,13 @@ impl<K: Kernel> Executive<K> {
         let mut at_the_latest = self.dispatch();
         if self.halt.is_none() {
             let requests = self.scheduler.place_requests();
-            self.set_level(ThreadId::DECIDER, requests);
             if self.place_alarm() == Some(false) {
-                // The supervisor must raise it, and it holds no time until then.
+                // The supervisor must raise it, and it holds no time until then. The decider is left
+                // as it is, since the caller may have its priority from that.
                 at_the_latest = Instant::START;
                 rank = rank.min(self.scheduler.rank(Holder::Alarm));
+            } else {
+                self.set_level(ThreadId::DECIDER, requests);
             }
             at_the_latest = at_the_latest.min(self.end);
         }

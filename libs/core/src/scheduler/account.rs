@@ -146,12 +146,12 @@ impl Scheduler {
         }
     }
 
-    /// The step that is entitled has summoned a check. It holds none of that time, so its own is shortened.
-    pub fn charge_for_check(&mut self) {
-        if let Some(holder) = self.entitled() {
-            let (cut, budget) = (self.costs.cut, &mut self.slot_mut(holder).budget);
+    /// The step at this rank has summoned a check. It holds none of that time, so its own is shortened.
+    pub fn charge_for_check(&mut self, Rank(index): Rank) {
+        let cut = self.costs.cut;
+        if let Some(Slot { budget, .. }) = self.slots.get_mut(index) {
             (budget.own, budget.limit) = (budget.own - cut, budget.limit - cut);
-            self.book(holder);
+            self.book(self.slots[index].holder);
         }
     }
 
