@@ -29,7 +29,8 @@ impl<K: Kernel> Executive<K> {
             && (self.has_run_over(job, result) || self.has_blocked(job, result, excess));
         let has_overrun = (is_too_long || is_in_debt) && self.is_to_blame(job, result);
         // Only one that hurts nobody else can run into its next release, and it loses that anyway.
-        if has_overrun && is_in_debt && result.end <= job.release + self.task(job).period {
+        let is_early = result.end <= job.release + self.task(job).period;
+        if has_overrun && is_early && (is_in_debt || self.scheduler.is_overdrawn()) {
             self.note_cut(*job, None);
         }
         let times = (result.cpu_time, held - result.cpu_time - result.copying);

@@ -49,6 +49,15 @@ impl Partition {
     /// A set that does not fit still has one: see [`verdict`](Self::verdict). Fails only if the
     /// analysis would take too long.
     pub fn new(set: &TaskSet) -> Result<Self, Diagnostic> {
+        Self::with(set, true)
+    }
+
+    /// The same, without the search for advice on a set that fits no cores.
+    pub fn without_advice(set: &TaskSet) -> Result<Self, Diagnostic> {
+        Self::with(set, false)
+    }
+
+    fn with(set: &TaskSet, advises: bool) -> Result<Self, Diagnostic> {
         if set.cpus.is_empty() {
             return Ok(Self::of(
                 set,
@@ -57,7 +66,8 @@ impl Partition {
         }
         let groups = Groups::new(set);
         let outcome = search::place(&groups, usize::MAX);
-        let flaw = outcome.misfit.map(|misfit| advice::explain(&groups, &outcome.cores, misfit));
+        let misfit = outcome.misfit.filter(|_| advises);
+        let flaw = misfit.map(|misfit| advice::explain(&groups, &outcome.cores, misfit));
         let mut homes = Homes::new(&groups, &outcome.cores);
         homes.place_alarms(set)?;
         let core =

@@ -4,7 +4,7 @@
 //! hang could hurt. So a job's end need never wake the supervisor.
 
 use super::account::Slot;
-use super::{Holder, Job, Level, Scheduler};
+use super::{Costs, Holder, Job, Level, Scheduler};
 use crate::demand::{positive, signed};
 use crate::model::OnOverrun;
 use crate::plan::Set;
@@ -85,11 +85,11 @@ impl Scheduler {
     /// any time before `from`.
     fn due(&self, slot: &Slot, from: Instant, stray: Instant) -> Due {
         let &Slot { holder, since, ref budget, .. } = slot;
-        let quantum = self.costs.quantum;
+        let Costs { quantum, check, cut, tolerance, reserve, .. } = self.costs;
         let mut left = budget.limit + self.costs.grace - budget.held + quantum;
         // A stray waking that comes after the limit is the check.
         let span = self.now.max(since)..from.max(since) + left - quantum;
-        let interruption = if span.contains(&stray) { self.costs.check } else { Nanos::ZERO };
+        let interruption = if span.contains(&stray) { check } else { Nanos::ZERO };
         left += interruption;
         match holder {
             Holder::Job(set) => {
@@ -104,7 +104,7 @@ impl Scheduler {
                 // A check that meets a job on its way out costs three, so it waits for that if it can.
                 let is_trusted =
                     budget.limit == budget.own && self.cursors[set].has_strayed == [false; 2];
-                let wait = positive(least - self.costs.after_delay).min(self.costs.cut);
+                let wait = positive(least - reserve.slack + signed(tolerance + check)).min(cut);
                 let loan = if is_trusted { lent.max(wait) } else { lent };
                 // What is lent is counted from the limit, and takes in any of the interval.
                 let loan = loan - (interval - left);
@@ -112,14 +112,14 @@ impl Scheduler {
                     loan.is_zero() || slack.below - signed(loan) >= self.costs.floor.slack,
                     "rules 3 and 6: a check comes before a hang could hurt a set below"
                 );
-                let can_buy = self.lendable(least, self.costs.reserve) >= signed(self.costs.check);
+                let can_buy = self.lendable(least, reserve) >= signed(check);
                 Due { paid: start + left.max(interval), loan, can_buy }
             }
             Holder::Alarm => {
                 let moves = self.alarm_moves_at().max(from + quantum);
                 let paid = if budget.may_fault { moves.min(from + left) } else { moves };
-                let spare = positive(self.unpromised(self.costs.reserve));
-                let can_buy = self.alarm_level == Level::Bottom && spare >= self.costs.check;
+                let spare = positive(self.unpromised(reserve));
+                let can_buy = self.alarm_level == Level::Bottom && spare >= check;
                 Due { paid, loan: spare.min(moves - paid), can_buy }
             }
             Holder::Turn(_) | Holder::Request => {

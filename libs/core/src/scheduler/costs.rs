@@ -44,8 +44,6 @@ pub(super) struct Costs {
 
     /// Nobody takes this, so that a delay makes nobody late even after a sleeper has had the reserve.
     pub floor: Keep,
-    /// What is left of the reserve's slack after one delay.
-    pub after_delay: i64,
     /// Only a step that is out of time and has not had its CPU time goes below this.
     pub reserve: Keep,
     pub for_request: Keep,
@@ -96,7 +94,6 @@ impl Costs {
             least_resumption: (machine.promotion() * 10).max(Nanos(1)),
             serves_requests_on_top,
             floor: keep(plan.spin() + tolerance, Nanos::ZERO, KERNEL_WINDOW),
-            after_delay: signed(reserve - delay),
             reserve: keep(reserve, longest_delay, KERNEL_CUSHION / 2),
             for_request: keep(with_request, for_checks + request, KERNEL_CUSHION / 4),
             for_alarm: signed(with_request + cut),

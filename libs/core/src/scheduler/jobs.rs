@@ -1,6 +1,7 @@
 //! Each set's current job. A set runs its tasks one after another, so it has just one at any time.
 
 use super::budget::Budget;
+use super::costs::Keep;
 use super::{Holder, Scheduler};
 use crate::demand::{positive, signed};
 use crate::model::Body;
@@ -118,10 +119,11 @@ impl Scheduler {
         let budget = self.slot(Holder::Job(set)).budget;
         let (held, mut is_in_debt) = (budget.held - (self.now - end), false);
         let budget = Budget { cpu_time, held, ..budget };
+        let keep = Keep { allowance: self.costs.floor.allowance, ..self.costs.reserve };
         if budget.is_spent() {
             let moving = if is_cut { self.costs.cut } else { Nanos::ZERO };
             let excess = held - budget.limit.max(budget.needed(self.now, &self.costs)) + moving;
-            let lacking = positive(signed(moving) - self.spare(set, self.costs.reserve));
+            let lacking = positive(signed(moving) - self.spare(set, keep));
             let (cursor, cushion) = (&mut self.cursors[set], self.plan.sets()[set].cushion);
             cursor.has_strayed[1] |= held > budget.own + self.costs.check;
             cursor.overshoots += u32::from(!excess.is_zero() && !cushion.is_zero());
@@ -130,7 +132,7 @@ impl Scheduler {
         }
         self.finish_job(set);
         let excess = held - budget.own - budget.headroom(self.now, &self.costs) - self.costs.grace;
-        Usage { held, excess, is_in_debt: is_in_debt && self.spare(set, self.costs.reserve) < 0 }
+        Usage { held, excess, is_in_debt: is_in_debt && self.spare(set, keep) < 0 }
     }
 
     /// Whether the current job of `set` must be skipped to protect other sets: several steps before it

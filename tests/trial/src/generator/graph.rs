@@ -109,7 +109,7 @@ fn pin(file: &mut Value, set: &mut TaskSet, cpus: &[usize]) -> Vec<Option<usize>
         return vec![None];
     }
     (file["cpus"], set.cpus) = (cpus.into(), cpus.into());
-    let partition = Partition::new(set).unwrap();
+    let partition = Partition::without_advice(set).unwrap();
     for (index, task) in set.tasks.iter_mut().enumerate() {
         let place = partition.tasks.iter().position(|placed| placed.name == task.name).unwrap();
         task.cpu = Some(cpus[partition.find_task(place).0]);
@@ -137,7 +137,7 @@ impl Scale {
     /// Gives `cpu` this `load`, and says whether it then bears this `latency`.
     fn fits(&self, set: &mut TaskSet, cpu: Option<usize>, load: f64, latency: Nanos) -> bool {
         self.load(set, cpu, load);
-        Partition::new(set).is_ok_and(|Partition { cores, tasks, .. }| {
+        Partition::without_advice(set).is_ok_and(|Partition { cores, tasks, .. }| {
             let traffic = traffic(&tasks);
             let mut plans =
                 cores.iter().map(|core| core.plan.with_traffic(&traffic[core.tasks.clone()]));

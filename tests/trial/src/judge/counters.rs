@@ -99,8 +99,22 @@ impl Judge<'_> {
             counted.late,
             certain().filter(|(_, step)| step.is_late()).count().min(least)..=may_be_late,
         );
-        judgement.counter("alarms", "accepted", counted.accepted, accounted_for..=accounted_for);
+        let accepted = accounted_for..=accounted_for + self.open_turns();
+        judgement.counter("alarms", "accepted", counted.accepted, accepted);
         judgement.totals.alarms_rejected += counted.rejected as usize;
+    }
+
+    /// The report is written before a stuck library is frozen, while each reserved alarm can still have a
+    /// turn under way and one waiting.
+    fn open_turns(&self) -> usize {
+        let tasks = self.tasks.iter().map(|it| (&it.of.body, it.account));
+        let unreserved = self.alarms.iter().filter(|it| it.of.min_interval.is_none());
+        let mut bodies = tasks.chain(unreserved.clone().map(|it| (&it.of.body, it.account)));
+        let is_stuck = bodies.any(|(body, account)| {
+            !body.is_command() && account.steps.last().is_some_and(|step| step.end.is_none())
+        });
+        let is_early = is_stuck && !self.rig.is_simulated;
+        if is_early { 2 * (self.alarms.len() - unreserved.count()) } else { 0 }
     }
 
     /// Every raise and every submission got a verdict, unless the daemon was stopping.
