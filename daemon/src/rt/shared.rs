@@ -183,8 +183,11 @@ impl Handle {
         self.step_began.store(cpu_time.0, Relaxed);
     }
 
-    pub fn end_step(&self) {
+    /// Call as soon as it has returned, so that it is not cut off in our own work. Returns when it began.
+    pub fn end_step(&self) -> Nanos {
+        let began = self.step_began();
         self.begin_step(Nanos::MAX);
+        began
     }
 
     pub fn step_began(&self) -> Nanos {

@@ -235,10 +235,8 @@ impl<'a> Stepper<'a> {
         self.shared.counters.alarms[handler].began.set(start);
         self.handle.begin_step(self.cpu_time.at(start));
         let ending = self.step(body, call, &start, allowed);
-        let (result, _) =
-            self.time(body, ending, (start..self.shared.clock.now(), Nanos::ZERO), allowed);
-        self.handle.end_step();
-        result
+        let began = self.handle.end_step();
+        self.time(body, ending, (start..self.shared.clock.now(), began), allowed).0
     }
 
     #[inline]
@@ -290,12 +288,14 @@ impl<'a> Stepper<'a> {
     ) -> ControlFlow<Ran, Instant> {
         let (counters, clock) = (&self.shared.counters, &self.shared.clock);
         let Pass { ref run, start, due, .. } = *pass;
+        // An overrun can still be cut off while its output is copied, if that takes time.
+        let began = if body.is_plain() { self.handle.end_step() } else { self.handle.step_began() };
         let end = clock.now().max(start);
         self.cycles.set(end);
         task.stamps().ended.set(end);
-        let handing_over = if body.ports.is_laborious { pass.handing_over } else { Nanos::ZERO };
+        let began = if body.ports.is_laborious { began + pass.handing_over } else { began };
         let (mut result, is_in_order) =
-            self.time(body, ending, (start..end, handing_over), task.tolerated);
+            self.time(body, ending, (start..end, began), task.tolerated);
         let is_careful = self.page_faults.is_careful_after(task.id, result.end - result.start);
         if body.ports.tap.is_some() {
             body.note(&pass.call, ending);
@@ -312,8 +312,8 @@ impl<'a> Stepper<'a> {
         }
         if !body.is_plain() {
             result.end = clock.now();
+            self.handle.end_step();
         }
-        self.handle.end_step();
         let (left, copying) = (task.allowed - result.cpu_time, result.end - end);
         let has_next = !std::ptr::eq(task, pass.last);
         result.copying = copying;
@@ -350,21 +350,20 @@ impl<'a> Stepper<'a> {
         is_handed_on
     }
 
-    /// Also says whether the step kept the core throughout, and took no longer than is `allowed`. The
-    /// time for `handing_over` its inputs came before.
+    /// Also says whether the step kept the core throughout, and took no longer than is `allowed`. It
+    /// `began` with this on the CPU clock.
     #[inline]
     fn time(
         &mut self,
         body: &mut Body,
         ending: Ending,
-        (Range { start, end }, handing_over): (Range<Instant>, Nanos),
+        (Range { start, end }, began): (Range<Instant>, Nanos),
         allowed: Nanos,
     ) -> (StepResult, bool) {
         let mut result = StepResult::plain(ending, start, end);
         let is_in_order = end - start <= allowed && !self.cpu_time.has_switched(end - start);
         if !is_in_order {
-            (result.cpu_time, result.around) =
-                self.cpu_time.of_step(self.handle.step_began() + handing_over, start, end);
+            (result.cpu_time, result.around) = self.cpu_time.of_step(began, start, end);
         }
         if let Step::Command(command) = &mut body.step {
             result.lead_in = command.lead_in(&result, self.shared.clock.epoch());

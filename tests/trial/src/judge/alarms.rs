@@ -153,8 +153,12 @@ impl Judge<'_> {
 
         let device =
             self.trial.devices.iter().find(|it| alarm.of.params.get("device") == Some(&it.line));
-        if self.rig.is_simulated && device.is_some_and(|it| *it.pause.start() >= interval.0) {
-            let due = |sent: i64| sent + alarm.of.deadline.unwrap_or(interval).0 as i64;
+        let spacing = device.map_or(Nanos::ZERO, |it| Nanos(*it.pause.start()));
+        if self.rig.is_simulated && spacing >= interval {
+            // The last event may have been seen late, and this one's turn is an interval after that.
+            let lag =
+                interval + self.partition.cores[alarm.core].plan.latency_tolerance() - spacing;
+            let due = |sent: i64| sent + (alarm.of.deadline.unwrap_or(interval) + lag).0 as i64;
             let is_late = |step: &Step, sent| {
                 due(sent) <= self.end && step.end.is_none_or(|end| end > due(sent))
             };
