@@ -96,12 +96,12 @@ impl<K: Kernel> Executive<K> {
         self.counters.progress.tasks[job.rank].began.get()
     }
 
-    /// A wait for its `start` is the kernel's doing, unless others have a claim or have been booked.
+    /// Beyond the blocking, a wait for its `start` is the kernel's doing, unless others have a claim or have been booked.
     pub(super) fn note_start(&mut self, job: &Job, start: Instant) {
         let due = job.release.max(self.now()).max(Instant(self.counters.last_job_end.get()));
         let is_first = || self.scheduler.claimants(start).next() == Some(Holder::Job(job.set));
         if start - due > self.layout.shortest_stall() && is_first() {
-            self.note_delay(due, self.counters.timer.less_own_work(due..start));
+            self.note_delay(due, start - due - self.layout.plan.blocking());
         }
     }
 

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 
-use rtsched_core::{Instant, Nanos};
+use rtsched_core::Instant;
 
 use super::counters::Stamp;
 
@@ -67,11 +67,5 @@ impl Timer {
 
     pub(super) fn last_span(&self) -> Range<Instant> {
         self.span(self.count.load(Acquire).wrapping_sub(1)).unwrap_or_default()
-    }
-
-    /// How much of a `wait` that has just ended was not for them.
-    pub(super) fn less_own_work(&self, wait: Range<Instant>) -> Nanos {
-        let ours = self.last_span();
-        wait.end - wait.start - (ours.end.min(wait.end) - ours.start.max(wait.start))
     }
 }

@@ -222,8 +222,8 @@ impl Plan {
     }
 
     /// What can delay a busy period once, besides its jobs: the spins, a lower thread that holds the
-    /// lock, and the [`strays`](Self::strays).
-    pub(crate) fn blocking(&self) -> Nanos {
+    /// lock, and stray wakings of our own threads.
+    pub fn blocking(&self) -> Nanos {
         self.spin() + self.machine.lock_wait() + self.strays()
     }
 

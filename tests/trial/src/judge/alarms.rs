@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use rtsched_core::Nanos;
 use rtsched_core::model::Alarm;
 use rtsched_protocol::{EventKind, Reason};
 
