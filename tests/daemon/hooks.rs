@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::daemon::commands::{python_site, shell};
 use crate::harness::Site;
-use crate::harness::probe::{probed_command, vendor};
+use crate::harness::probe::{faulty, vendor};
 
 fn with(mut task: Value, key: &str, value: Value) -> Value {
     task[key] = value;
@@ -133,14 +133,18 @@ fn a_hook_that_is_cut_short_shows_in_the_log_and_the_status_and_its_producer_sti
 
 #[test]
 fn a_command_that_crashes_in_its_last_step_is_not_restarted() {
-    let command = |name, period, wcet, params| {
-        probed_command(json!({"name": name, "period": period, "wcet": wcet}), params)
-    };
-    // The stop waits for the first, long after the second has crashed.
-    let stuck = command("stuck", "20ms", "1ms", json!({"fault": "block"}));
-    let dying = json!({"burn": 1_000, "sleep": 800_000_000, "fault": "crash"});
-    let site = Site::new(json!({"tasks": [stuck, command("arm", "5s", "1s", dying)]}));
-    site.spawn("500ms").exits(0);
+    let methods = "    def __init__(self, start): pass
+    def step(self, step):
+        import os
+        time.sleep(0.7)
+        os.kill(os.getpid(), 11)";
+    let site = python_site(methods, json!({}));
+    let arm =
+        json!({"name": "arm", "period": "5s", "wcet": "800ms", "command": ["python3", "node.py"]});
+    // The stop waits for this one, long after the other has crashed.
+    let stuck = faulty("stuck", "20ms", "1ms", &[], json!({"fault": "block"}));
+    std::fs::write(site.path("tasks.yaml"), json!({"tasks": [stuck, arm]}).to_string()).unwrap();
+    site.spawn("300ms").exits(0);
     site.assert_logged("\"arm\" was killed by SIGSEGV before its turn to stop");
     assert!(!site.log().contains("restarting"), "{}", site.log());
 }

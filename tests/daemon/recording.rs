@@ -100,8 +100,10 @@ fn a_recording_that_is_killed_or_cut_anywhere_opens_and_replays_as_far_as_it_goe
     assert!(readable as u64 >= written);
     site.offline("--replay run.mcap --only a,b").with(0, "was cut off");
     for length in (bytes.len() * 3 / 5..bytes.len()).step_by(bytes.len() / 23) {
-        fs::write(site.path("cut.mcap"), [&bytes[..length], &vec![0; length % 3 * 500]].concat())
-            .unwrap();
+        // A power cut leaves zeros, from the start of a sector.
+        let zeros = vec![0; length % 3 * 500];
+        let length = if zeros.is_empty() { length } else { length / 512 * 512 };
+        fs::write(site.path("cut.mcap"), [&bytes[..length], &zeros].concat()).unwrap();
         site.offline("--replay cut.mcap --only a,b").with(0, "jobs agree");
     }
 }

@@ -104,7 +104,9 @@ proptest! {
             }
             let _anywhere = scheduler.place();
             scheduler.save(&mut copy);
-            scheduler.advance(scheduler.now() + Nanos(length));
+            // A copy takes a job that has had its budget to have been followed by the next.
+            let spent = Instant::START + (scheduler.next_end().since_start() - set.machine.job_overhead * 2);
+            scheduler.advance((scheduler.now() + Nanos(length)).min(spent).min(scheduler.next_preemption()));
             copy.extrapolate(scheduler.now());
             let view = |it: &Scheduler| {
                 let queue = it.alarms().clone();
