@@ -102,10 +102,12 @@ impl Scheduler {
                     (Slack { own, below }, own.min(below), self.interval(set));
                 let lent = self.loan_to_job(set, slack, true).max(self.patience(set, slack));
                 // A check that meets a job on its way out costs three, so it waits for that if it can.
-                let is_trusted =
-                    budget.limit == budget.own && self.cursors[set].has_strayed == [false; 2];
-                let wait = positive(least - reserve.slack + signed(tolerance + check)).min(cut);
-                let loan = if is_trusted { lent.max(wait) } else { lent };
+                let wait = match self.cursors[set].has_strayed {
+                    _ if budget.limit > budget.own => 0,
+                    [false, false] => least - reserve.slack + signed(tolerance + check),
+                    _ => self.lendable(least, self.costs.for_wait),
+                };
+                let loan = lent.max(positive(wait).min(cut));
                 // What is lent is counted from the limit, and takes in any of the interval.
                 let loan = loan - (interval - left);
                 debug_assert!(

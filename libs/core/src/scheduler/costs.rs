@@ -46,6 +46,8 @@ pub(super) struct Costs {
     pub floor: Keep,
     /// Only a step that is out of time and has not had its CPU time goes below this.
     pub reserve: Keep,
+    /// A check that waits for a set that has strayed may take the kernel's budget further than a loan.
+    pub for_wait: Keep,
     pub for_request: Keep,
     /// The slack that an alarm on top leaves: that, and the cut that ends its stay.
     pub for_alarm: i64,
@@ -95,6 +97,7 @@ impl Costs {
             serves_requests_on_top,
             floor: keep(plan.spin() + tolerance, Nanos::ZERO, KERNEL_WINDOW),
             reserve: keep(reserve, longest_delay, KERNEL_CUSHION / 2),
+            for_wait: keep(reserve, longest_delay, KERNEL_CUSHION / 4 * 3),
             for_request: keep(with_request, for_checks + request, KERNEL_CUSHION / 4),
             for_alarm: signed(with_request + cut),
             bucket: signed(for_checks + request * BURST),
