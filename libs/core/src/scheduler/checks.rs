@@ -62,7 +62,6 @@ impl Scheduler {
             preemption = preemption.min(since - self.costs.check);
             preemptors_check = preemptors_check.min(paid);
         }
-        // Where nothing can hang, only the alarm's move needs a check.
         if can_hang { earliest } else { earliest.max(self.alarm_moves_at()) }
     }
 

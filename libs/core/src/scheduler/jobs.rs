@@ -117,7 +117,7 @@ impl Scheduler {
     /// thread, as far as those would otherwise come out of the reserve.
     pub fn end_job(&mut self, set: usize, cpu_time: Nanos, end: Instant, is_cut: bool) -> Usage {
         let budget = self.slot(Holder::Job(set)).budget;
-        let (held, mut is_in_debt) = (budget.held - (self.now - end), false);
+        let (held, mut debt) = (budget.held - (self.now - end), Nanos::ZERO);
         let budget = Budget { cpu_time, held, ..budget };
         let keep = Keep { allowance: self.costs.floor.allowance, ..self.costs.reserve };
         if budget.is_spent() {
@@ -127,12 +127,14 @@ impl Scheduler {
             let (cursor, cushion) = (&mut self.cursors[set], self.plan.sets()[set].cushion);
             cursor.has_strayed[1] |= held > budget.own + self.costs.check;
             cursor.overshoots += u32::from(!excess.is_zero() && !cushion.is_zero());
-            is_in_debt = cursor.drawn + excess.min(lacking) > cushion + self.costs.grace;
+            debt = cursor.drawn + excess.min(lacking) - cushion - self.costs.grace;
             cursor.drawn = cushion.min(cursor.drawn + excess.min(lacking));
         }
         self.finish_job(set);
         let excess = held - budget.own - budget.headroom(self.now, &self.costs) - self.costs.grace;
-        Usage { held, excess, is_in_debt: is_in_debt && self.spare(set, keep) < 0 }
+        let is_in_debt = debt > self.costs.quantum && self.spare(set, keep) < 0
+            || !debt.is_zero() && self.table.least_slack(set, self.now).0 < keep.slack;
+        Usage { held, excess, is_in_debt }
     }
 
     /// Whether the current job of `set` must be skipped to protect other sets: several steps before it
