@@ -12,7 +12,7 @@ run_stage() {
 run_stages() {
     local stage
     times=$(mktemp)
-    trap 'cat "$times"; rm -f "$times" "$times".*' EXIT
+    trap 'cat "$times"; rm -f "$times"' EXIT
     (($#)) || set -- everything
     for stage; do
         declare -F -- "$stage" >/dev/null || { echo "$0 has no stage $stage" >&2 && exit 2; }
@@ -20,12 +20,19 @@ run_stages() {
     for stage; do run_stage "$stage"; done
 }
 
-# Runs the lab with each string of options, and prints each run whole once it has ended.
+# Runs a command, and prints its output whole once it has ended. The last lines of one that fails are
+# repeated at the very end, where a long log is read.
+apart() {
+    local output status=0 start=$SECONDS
+    output=$("$@" 2>&1) || status=$?
+    printf '== %s\n%s\n== status %d after %d s\n' "$*" "$output" $status $((SECONDS - start)) | flock "$times" cat
+    ((status == 0)) || printf '== FAILED: %s\n%s\n' "$*" "$(cut -c -400 <<<"$output" | grep -v '\.\.\. ok$' | tail -n 40)" >>"$times"
+    return $((status != 0))
+}
+
+# Runs the lab with each string of options.
 labs_two_at_a_time() {
-    # shellcheck disable=SC2016 # The inner shell expands them.
-    printf '%s\0' "$@" | xargs --null --max-args 1 --max-procs 2 bash -c '
-        output=$(scripts/lab $1 2>&1)
-        status=$?
-        printf "== scripts/lab %s\n%s\n== status %d after %d s\n" "$1" "$output" $status $SECONDS | flock "$0" cat
-        exit $((status != 0))' scripts/lab
+    export -f apart
+    # shellcheck disable=SC2016 # The inner shell expands it.
+    printf '%s\0' "$@" | times=$times xargs --null --max-args 1 --max-procs 2 bash -c 'apart scripts/lab $1' lab
 }

@@ -30,7 +30,7 @@ impl<K: Kernel> Executive<K> {
         let has_overrun = (is_too_long || is_in_debt) && self.is_to_blame(job, result);
         // Only one that hurts nobody else can run into its next release, and it loses that anyway.
         let is_early = result.end <= job.release + self.task(job).period;
-        if has_overrun && is_early && (is_in_debt || self.scheduler.is_overdrawn()) {
+        if has_overrun && is_early && (is_in_debt || self.scheduler.allowance_for_loans() < 0) {
             self.note_cut(*job, None);
         }
         let times = (result.cpu_time, held - result.cpu_time - result.copying);

@@ -91,7 +91,7 @@ impl<K: Kernel> Executive<K> {
         if job.number == last_owed {
             self.cuts.swap_remove(place);
             // A cut costs more than its job has paid, and one in every period would add up.
-            if self.scheduler.is_overdrawn() {
+            if self.scheduler.allowance_for_loans() < 0 {
                 self.note_cut(job, None);
             }
             self.end_step(thread);

@@ -62,7 +62,7 @@ impl Rig {
     /// Gives a task or alarm the probe as its body, with `params` and a log named after it.
     pub fn probed(&self, mut entry: Value, mut params: Value, is_command: bool) -> Value {
         params["log"] = format!("{}.account", entry["name"].as_str().unwrap()).into();
-        params["room"] = (20 * US + 3 * self.turn).into();
+        params["room"] = self.interrupt_room().into();
         entry["params"] = params;
         // The lab would take long to lock the default for each of thousands.
         entry["stack"] = "512KiB".into();

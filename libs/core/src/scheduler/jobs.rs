@@ -132,9 +132,7 @@ impl Scheduler {
         }
         self.finish_job(set);
         let excess = held - budget.own - budget.headroom(self.now, &self.costs) - self.costs.grace;
-        let is_in_debt = debt > self.costs.quantum && self.spare(set, keep) < 0
-            || !debt.is_zero() && self.table.least_slack(set, self.now).0 < keep.slack;
-        Usage { held, excess, is_in_debt }
+        Usage { held, excess, is_in_debt: !debt.is_zero() && self.spare(set, keep) < 0 }
     }
 
     /// Whether the current job of `set` must be skipped to protect other sets: several steps before it

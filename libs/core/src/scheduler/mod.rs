@@ -127,9 +127,9 @@ impl Scheduler {
         self.ledger.allowance.map(|_| self.ledger.left())
     }
 
-    /// Whether faults have taken more of it than loans may.
-    pub fn is_overdrawn(&self) -> bool {
-        self.ledger.balance() < self.costs.reserve.allowance
+    /// What loans may still take of it. Faults can overdraw that.
+    pub fn allowance_for_loans(&self) -> i64 {
+        self.ledger.balance() - self.costs.reserve.allowance
     }
 
     /// In a simulation all of a `budget` is its step's, and counts from the moment that it is entitled.

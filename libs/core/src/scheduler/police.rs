@@ -72,9 +72,9 @@ impl Scheduler {
 
     /// How long `holder` can go past its limit before that could hurt anybody else.
     fn loan(&mut self, holder: Holder) -> Nanos {
-        self.survey();
         match holder {
             Holder::Job(set) => {
+                self.survey();
                 self.loan_to_job(set, self.slacks[set], self.entitled() == Some(holder))
             }
             Holder::Alarm => positive(self.unpromised(self.costs.reserve)),
