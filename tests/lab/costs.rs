@@ -3,6 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
+use rtsched_core::model::Traffic;
 use rtsched_core::{Machine, Nanos, Plan};
 use serde_json::{Value, json};
 
@@ -111,6 +112,27 @@ fn status_shows_when_a_commands_own_code_began_and_its_step_takes_what_it_is_cha
         - median("node", |it| it.end.unwrap() - it.start);
     println!("it shows {shown}, and is {seen}; the step costs {around}");
     assert!(around < Machine::default().job_overhead + Machine::default().command_overhead());
+}
+
+#[test]
+fn data_of_any_size_passes_through_a_commands_socket_in_the_time_that_it_is_charged() {
+    let mut too_slow = Vec::new();
+    for size in [8, 256, 1 << 10, 2 << 10, 4 << 10, 8 << 10, 16 << 10, 64 << 10] {
+        let entry = json!({"name": "node", "period": "5ms", "wcet": "100us"});
+        let node = probe::probed_command(entry, json!({"burn": 0, "size": size}));
+        let site = Site::new(json!({"tasks": [node]}));
+        let daemon = site.start();
+        let step = |jobs| daemon.wait_until("jobs", |it| it.tasks[0].jobs > jobs).tasks.remove(0);
+        let whole = (2..10).filter_map(|jobs| step(jobs * 2).last_execution_ns).min().unwrap();
+        daemon.stop();
+        let body = site.account("node").steps.iter().map(|step| step.cpu).min().unwrap();
+        let traffic = Traffic { through_socket: size, ..Traffic::default() };
+        let plan = Plan::new(&site.task_set()).unwrap().with_traffic(&[traffic]).unwrap();
+        let (cost, items) = (whole - Nanos(body as u64), plan.tasks()[0].items);
+        println!("{size} bytes take {cost} of {}", items.round_trip + items.socket);
+        too_slow.extend((cost > items.round_trip + items.socket).then_some(size));
+    }
+    assert!(too_slow.is_empty(), "{too_slow:?}");
 }
 
 #[test]

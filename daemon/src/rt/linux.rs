@@ -11,10 +11,9 @@ use rtsched_executive::counters::ProcessCounters;
 use rtsched_executive::gate::Gate;
 use rtsched_executive::ids::{Address, CoreId, HandlerId, ThreadId};
 use rtsched_executive::kernel::{Kernel, Priority};
-use rtsched_executive::step::StepResult;
 
 use super::shared::Shared;
-use crate::sys::{CpuClock, PiMutex, calls};
+use crate::sys::{PiMutex, calls};
 
 /// With too little slack for a whole decision, one gets this part of the effort.
 const HURRIED: u64 = 8;
@@ -80,73 +79,15 @@ impl Cores {
     }
 }
 
-/// The process that does a `command`'s step while its thread waits.
-#[derive(Clone, Copy, Debug)]
-pub struct Process {
-    pub pid: Pid,
-    pub clock: CpuClock,
-}
-
 pub struct Linux {
     shared: Arc<Shared>,
     /// The rows that one decision may visit.
     effort: u64,
-    /// For each thread, the process in its step, and that process's CPU time when the step began.
-    attached: IndexVec<ThreadId, Option<(Process, Nanos)>>,
 }
 
 impl Linux {
     pub fn new(shared: &Arc<Shared>, effort: u64) -> Self {
-        Self {
-            shared: Arc::clone(shared),
-            effort,
-            attached: shared.threads.iter().map(|_| None).collect(),
-        }
-    }
-
-    fn process_time(&self, thread: ThreadId) -> Nanos {
-        self.attached[thread].map_or(Nanos::ZERO, |(process, began)| process.clock.read() - began)
-    }
-
-    /// Fails if the process has died, which its step finds out from the socket.
-    fn set_process_priority(&self, thread: ThreadId, priority: Priority) {
-        if let Some((process, _)) =
-            self.attached[thread].filter(|_| !self.shared.layout.plan.is_best_effort())
-        {
-            let _ = calls::set_priority(process.pid, fifo(priority));
-        }
-    }
-}
-
-/// What an executive on Linux does around the step of a `command`.
-pub trait Attach {
-    /// Has `process` share the priority and the budget of `thread`, for one step only, so that
-    /// nothing that it does between steps can take real-time priority unaccounted.
-    fn attach(&mut self, thread: ThreadId, process: Option<Process>);
-
-    /// Ends that, and adds the CPU time that the process used to the step's `result`.
-    fn detach(&mut self, thread: ThreadId, result: &mut StepResult);
-}
-
-impl Attach for Executive<Linux> {
-    #[inline]
-    fn attach(&mut self, thread: ThreadId, process: Option<Process>) {
-        if let Some(process) = process {
-            let (priority, linux) = (self.priority(thread), &mut self.kernel);
-            linux.attached[thread] = Some((process, process.clock.read()));
-            linux.set_process_priority(thread, priority);
-        }
-    }
-
-    #[inline]
-    fn detach(&mut self, thread: ThreadId, result: &mut StepResult) {
-        let linux = &mut self.kernel;
-        if linux.attached[thread].is_some() {
-            result.process_time = linux.process_time(thread);
-            result.cpu_time += result.process_time;
-            linux.set_process_priority(thread, Priority::Ordinary);
-            linux.attached[thread] = None;
-        }
+        Self { shared: Arc::clone(shared), effort }
     }
 }
 
@@ -157,9 +98,8 @@ impl Kernel for Linux {
     }
 
     fn step_time(&mut self, thread: ThreadId) -> Option<Nanos> {
-        self.shared.threads[thread]
-            .is_in_step()
-            .then(|| self.shared.threads[thread].step_time() + self.process_time(thread))
+        let handle = &self.shared.threads[thread];
+        handle.is_in_step().then(|| handle.step_time())
     }
 
     fn effort(&mut self, is_hurried: bool) -> u64 {
@@ -169,9 +109,8 @@ impl Kernel for Linux {
         effort
     }
 
-    /// A thread that lowers itself can lose the core there and then, so its process comes first.
+    /// A thread that lowers itself can lose the core there and then, so its guest comes first.
     fn set_priority(&mut self, thread: ThreadId, priority: Priority) {
-        self.set_process_priority(thread, priority);
         if !self.shared.layout.plan.is_best_effort() {
             let handle = &self.shared.threads[thread];
             handle.note_priority(fifo(priority));

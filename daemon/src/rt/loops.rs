@@ -3,12 +3,12 @@
 
 use rtsched_core::Instant;
 use rtsched_core::scheduler::Job;
-use rtsched_executive::Action;
 use rtsched_executive::ids::{HandlerId, ThreadId};
 use rtsched_executive::layout::{Layout, Role};
+use rtsched_executive::{Action, Executive};
 
 use super::body::{Body, Payload, Ran, Stepper, Tasks};
-use super::linux::{Attach, Runtime};
+use super::linux::Runtime;
 use super::shared::Shared;
 
 /// The thread above all others. It wakes only when a step may have run too long, or the alarm must move.
@@ -52,7 +52,7 @@ pub fn work(
                 stepper.take(tasks, |cpu_time| cpu_time.read(shared.clock.now()))
             }
         };
-        let mut result;
+        let result;
         (result, now) = match ran {
             Ran::Nothing(now) => (None, now),
             Ran::Step(result) => (Some(result), result.end),
@@ -62,15 +62,9 @@ pub fn work(
             }
         };
         action = executive.with_contention(|executive, has_waited| {
-            result.iter_mut().for_each(|result| executive.detach(thread, result));
             // A wait for the lock is no part of the next job's own time.
             let now = if has_waited { shared.clock.now() } else { now };
-            let action = executive.next_job(thread, result.as_ref(), now);
-            if let Action::Run(run) = action {
-                // SAFETY: it has just been given that run.
-                executive.attach(thread, unsafe { tasks.of(&run)[0].body() }.process());
-            }
-            action
+            executive.next_job(thread, result.as_ref(), now)
         });
     }
 }
@@ -127,22 +121,14 @@ pub fn handle(
     stepper: &mut Stepper,
 ) {
     let mut buffer = Payload::default();
-    let needs_lock =
-        shared.layout.plan.is_best_effort() || shared.layout.code(body.id).is_command();
     while !shared.counters.has_closed() {
         shared.threads[thread].wakeup.wait();
         let alarm = shared.entrances[id].gate.with(|gate| gate.take(&mut buffer.0));
         let Some((ticket, payload)) = alarm else { continue };
-        if needs_lock {
-            executive.with(|executive| {
-                executive.catch_up();
-                executive.attach(thread, body.process());
-            });
+        if shared.layout.plan.is_best_effort() {
+            executive.with(Executive::catch_up);
         }
-        let mut result = stepper.handle(body, &ticket, payload);
-        executive.with(|executive| {
-            executive.detach(thread, &mut result);
-            executive.end_alarm(id, &result);
-        });
+        let result = stepper.handle(body, &ticket, payload);
+        executive.with(|executive| executive.end_alarm(id, &result));
     }
 }

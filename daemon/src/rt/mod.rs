@@ -13,6 +13,7 @@ pub mod body;
 pub mod core;
 pub mod decider;
 mod guard;
+pub mod guest;
 pub mod linux;
 mod listener;
 mod loops;

@@ -17,6 +17,7 @@ use rtsched_executive::record::Source;
 use rtsched_executive::step::Submission;
 use rtsched_protocol::Verdict;
 
+use super::guest::Guest;
 use super::relay::Route;
 use crate::sys::{Clock, CpuClock, Foreign, Notifier, PiMutex, SafeNotifier, Wakeup, thread};
 
@@ -157,15 +158,19 @@ pub struct Handle {
     step_began: AtomicU64,
     /// The real-time priority that we last gave it, or 0.
     priority: AtomicU8,
+    pub guest: PiMutex<Guest>,
 }
 
 impl Handle {
     pub fn new(tid: Pid, clock: CpuClock) -> Self {
         let (wakeup, step_began) = (Wakeup::default(), u64::MAX.into());
-        Self { tid, clock, wakeup, step_began, priority: 0.into() }
+        let (priority, guest) = (0.into(), PiMutex::new(Guest::default()));
+        Self { tid, clock, wakeup, step_began, priority, guest }
     }
 
+    /// It is about to get this `priority`, and so does its guest.
     pub fn note_priority(&self, priority: Option<u8>) {
+        self.guest.with(|guest| guest.follow(priority));
         self.priority.store(priority.unwrap_or(0), Relaxed);
     }
 
@@ -200,6 +205,6 @@ impl Handle {
 
     /// The CPU time of the step that it is in.
     pub fn step_time(&self) -> Nanos {
-        self.clock.read() - self.step_began()
+        self.clock.read() - self.step_began() + self.guest.with(|guest| guest.cpu_time())
     }
 }

@@ -9,6 +9,7 @@
 pub mod calls;
 mod clients;
 mod costs;
+mod directed;
 mod machine;
 mod probe;
 mod process;
@@ -19,8 +20,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Mutex;
 
 use rtsched_trial::judge::{Judgement, Totals, judge};
-use rtsched_trial::{MS, Rig, Trial, US, generator, seeds};
-use serde_json::{Value, json};
+use rtsched_trial::{Rig, Trial, generator, seeds};
 
 fn rig(cores: usize, has_other_cpu: bool) -> Rig {
     let (library, command) = ("probe.so".into(), "probe".into());
@@ -92,55 +92,4 @@ fn every_set_that_check_accepts_keeps_the_promise_on_one_core() {
 #[test]
 fn every_set_that_check_accepts_keeps_the_promise_on_several_cores() {
     campaign(seeds(0..100), several_cores);
-}
-
-/// For a trial that the generator makes too rarely.
-fn assert_holds(tasks: &[Value], length: u64, cyclictest: bool, seed: usize) {
-    let trial = Trial { file: json!({"tasks": tasks}), length, cyclictest, ..Trial::default() };
-    let findings = judged(&trial, seed as u64, &rig(1, true), false).findings;
-    assert!(findings.is_empty(), "{trial}{findings:#?}");
-}
-
-fn task(name: &str, period: u64, wcet: u64) -> Value {
-    json!({"name": name, "period": format!("{period}ns"), "wcet": format!("{wcet}ns")})
-}
-
-/// The params of a step that takes its `wcet`, and then an `excess` less the room for interrupts.
-fn overrunning(wcet: u64, excess: u64) -> Value {
-    json!({"burn": wcet - 30 * US, "fault": "burn", "fault-time": excess})
-}
-
-#[test]
-fn a_task_that_always_ends_just_before_its_check_costs_a_slower_one_nothing() {
-    let rig = rig(1, true);
-    for (is_command, slow_wcet) in [(false, 29_600 * US), (true, 23_700 * US)] {
-        for (seed, excess) in (30..220).step_by(2).enumerate() {
-            let (fast, mut slow) = (task("fast", MS, 150 * US), task("slow", 50 * MS, slow_wcet));
-            slow["deadline"] = "40ms".into();
-            let tasks = [
-                rig.probed(fast, overrunning(150 * US, excess * US), is_command),
-                rig.probed(slow, json!({"burn": slow_wcet - 30 * US}), false),
-            ];
-            assert_holds(&tasks, 50 * MS, true, seed);
-        }
-    }
-}
-
-#[test]
-fn a_task_that_always_overruns_leaves_the_kernel_its_share() {
-    for (period, wcet, cyclictest) in [(MS, 838 * US, false), (3 * MS, 2_634 * US, true)] {
-        for (seed, excess) in (30..300).step_by(6).enumerate() {
-            let (full, params) = (task("full", period, wcet), overrunning(wcet, excess * US));
-            assert_holds(&[rig(1, true).probed(full, params, false)], 1_100 * MS, cyclictest, seed);
-        }
-    }
-}
-
-#[test]
-fn a_task_that_hangs_and_hurts_nobody_else_is_still_noticed() {
-    for (seed, period) in [250 * US, 700 * US, 5 * MS].into_iter().enumerate() {
-        let params = json!({"burn": 10 * US, "fault": "loop", "fault-job": 3});
-        let lone = rig(1, true).probed(task("lone", period, 50 * US), params, false);
-        assert_holds(&[lone], 50 * MS, false, seed);
-    }
 }

@@ -19,7 +19,7 @@ use super::costs::{BLOCK, FRAME, FRAME_A_KIB};
 use super::machine::NO_KEY;
 use super::probe::{Host, Probe, given, reading};
 use crate::rt::body::{Link, Presence};
-use crate::rt::linux::Process;
+use crate::rt::guest::Process;
 use crate::sys::linux_calls as linux;
 
 /// How long a process that has crashed takes to come back.

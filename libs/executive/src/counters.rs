@@ -163,7 +163,7 @@ pub struct ProcessCounters {
     /// 0 while there is none that is ready.
     pub pid: AtomicI32,
     pub crashes: Counter,
-    /// How many steps it has answered. Its own thread writes it.
+    /// How many steps it has been given. Its own thread writes it.
     pub steps: Counter,
     /// The page faults that it had taken when it was ready.
     pub early_page_faults: Counter,

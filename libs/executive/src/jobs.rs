@@ -199,26 +199,22 @@ impl<K: Kernel> Executive<K> {
         })
     }
 
-    /// Lets `thread` begin the job of `set` by itself once that is released. A command's step
-    /// needs the lock, and so does every step where priorities decide nothing.
+    /// Lets `thread` begin the job of `set` by itself once that is released. Where priorities
+    /// decide nothing, every step needs the lock.
     fn offer(&mut self, thread: ThreadId, set: usize) {
         let (run, progress) = (self.run_from(set), &self.counters.progress);
-        if !self.task(&run.job).body.is_command() && !self.layout.plan.is_best_effort() {
+        if !self.layout.plan.is_best_effort() {
             let before = std::mem::replace(&mut self.places[set], progress.offer(thread, run));
             progress.move_on(set, before, self.places[set]);
         }
     }
 
-    /// It ends before a task that is cut off. A command is a run by itself.
+    /// It ends before a task that is cut off.
     fn run_from(&self, set: usize) -> Run {
         let job = self.scheduler.job(set);
         let cuts = self.cuts.iter().map(|cut| cut.job.rank).filter(|&rank| rank > job.rank);
         let end = cuts.fold(self.layout.plan.sets()[set].ranks.end, usize::min);
-        let tasks = self.layout.plan.tasks()[job.rank..end].iter().take(LONGEST_RUN);
-        Run {
-            job,
-            end: job.rank + tasks.take_while(|it| !it.task.body.is_command()).count().max(1),
-        }
+        Run { job, end: end.min(job.rank + LONGEST_RUN) }
     }
 
     /// Keeps the worker of `set` from beginning another step by itself. `false` if it has just

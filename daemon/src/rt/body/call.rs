@@ -7,6 +7,7 @@ use rtsched_executive::ids::{BodyId, HandlerId, ThreadId};
 use rtsched_executive::record::Source;
 use rtsched_protocol::MAX_PAYLOAD;
 
+use crate::rt::guest::{Guest, Process};
 use crate::rt::linux::Runtime;
 use crate::rt::relay::{self, Outbox, Route};
 use crate::rt::shared::Shared;
@@ -38,8 +39,11 @@ pub trait Caller {
     /// Has all releases come `by` so many nanoseconds later.
     fn shift(&self, body: BodyId, by: i64);
 
-    /// The process of a command has answered a step.
-    fn note_answer(&self, _body: BodyId) {}
+    /// This process is about to do the step.
+    fn enter(&self, _: Process) {}
+
+    /// It has done with the step, and has either answered or died.
+    fn leave(&self, _: BodyId) {}
 }
 
 /// A thread on a real-time core.
@@ -95,7 +99,12 @@ impl Caller for OnCore<'_> {
         true
     }
 
-    fn note_answer(&self, body: BodyId) {
+    fn enter(&self, process: Process) {
+        self.runtime.shared.threads[self.thread].guest.with(|guest| guest.enter(process));
+    }
+
+    fn leave(&self, body: BodyId) {
+        self.runtime.shared.threads[self.thread].guest.with(Guest::leave);
         self.runtime.shared.counters.process(body).steps.add(1);
     }
 

@@ -13,7 +13,7 @@ use rtsched_protocol::MAX_PAYLOAD;
 use rtsched_sdk::wire::{self, InputHeader, ReplyHeader, StepHeader};
 
 use super::call::{Call, Caller};
-use crate::rt::linux::Process;
+use crate::rt::guest::Process;
 use crate::sys::calls;
 
 /// A longer output is read straight into its place.
@@ -84,6 +84,8 @@ pub struct CommandStep {
     /// How many processes it has had.
     pub(super) life: u32,
     born: Instant,
+    /// Whether the next step's process is settled, since its inputs were chosen for that life.
+    has_looked: bool,
     /// Whether the present one has yet to have a step, and whether any has delivered.
     is_new: bool,
     has_delivered: bool,
@@ -126,6 +128,7 @@ impl CommandStep {
             way: None,
             life: 0,
             born: Instant::START,
+            has_looked: false,
             is_new: false,
             has_delivered: false,
         }
@@ -133,6 +136,8 @@ impl CommandStep {
 
     /// When the life of the present process began. `date` is asked once, if that is not the first.
     pub(super) fn born(&mut self, date: impl FnOnce(Nanos) -> Instant) -> Instant {
+        self.process();
+        self.has_looked = true;
         let restarted_at = self.channel.get_mut().0.as_mut().and_then(|it| it.restarted_at.take());
         self.born = restarted_at.map_or(self.born, date);
         self.born
@@ -158,7 +163,9 @@ impl CommandStep {
     }
 
     pub(super) fn process(&mut self) -> Option<Process> {
-        self.arrivals.update();
+        if !std::mem::take(&mut self.has_looked) {
+            self.arrivals.update();
+        }
         match std::mem::take(self.arrivals.output_buffer_mut()) {
             Presence::Nothing => {}
             Presence::Ready(link) => {
@@ -181,6 +188,8 @@ impl CommandStep {
         ports: &mut Ports,
     ) -> Ending {
         self.began = None;
+        let Some(process) = self.process() else { return Ending::Absent };
+        caller.enter(process);
         let is_new = std::mem::take(&mut self.is_new);
         let resumes = is_new && self.ways.resumes && self.has_delivered && ports.keeps_output;
         if resumes && self.ways.output == Way::Shared {
@@ -194,10 +203,10 @@ impl CommandStep {
         };
         if let Ending::Returned(code) = ending {
             self.has_delivered |= code == 0;
-            caller.note_answer(body);
         } else {
             self.hang_up();
         }
+        caller.leave(body);
         ending
     }
 

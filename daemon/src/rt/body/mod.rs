@@ -22,7 +22,7 @@ use rtsched_executive::ids::{BodyId, TaskId};
 use rtsched_executive::progress::{Run, Stamps};
 use rtsched_executive::step::Ending;
 
-use super::linux::Process;
+use super::guest::Process;
 use super::shared::Shared;
 use crate::sys::Foreign;
 pub use call::{Call, Caller, OnCore, Payload};
@@ -143,7 +143,7 @@ pub struct Task {
     stamps: NonNull<Stamps>,
     allowed: Nanos,
     tolerated: Nanos,
-    /// That, if its output is delivered in no time; or else nothing.
+    /// That, if it has no process and its output is delivered in no time; or else nothing.
     plain: Nanos,
 }
 
@@ -166,7 +166,8 @@ impl Tasks {
             let (stamps, allowed) =
                 (NonNull::from(&shared.counters.progress.tasks[rank]), shared.layout.allowed(id));
             let tolerated = shared.layout.tolerated(id);
-            let plain = if body.is_plain() { tolerated } else { Nanos::ZERO };
+            let is_called = !matches!(body.step, Step::Command(_));
+            let plain = if is_called && body.is_plain() { tolerated } else { Nanos::ZERO };
             Task { body: body.into(), id, stamps, allowed, tolerated, plain }
         };
         Self {

@@ -20,6 +20,7 @@ use super::call::{Call, Caller};
 use super::cpu_time::CpuTime;
 use super::page_faults::PageFaults;
 use super::{Body, Step, Task, Tasks};
+use crate::rt::guest::Guest;
 use crate::rt::shared::{Handle, Shared};
 use crate::sys::calls;
 use crate::sys::cycles::Cycles;
@@ -367,6 +368,9 @@ impl<'a> Stepper<'a> {
         }
         if let Step::Command(command) = &mut body.step {
             result.lead_in = command.lead_in(&result, self.shared.clock.epoch());
+            result.process_time = self.handle.guest.with(Guest::take_cpu_time);
+            result.cpu_time += result.process_time;
+            return (result, false);
         }
         (result, is_in_order)
     }

@@ -110,9 +110,10 @@ impl Machine {
         call + call * periods.saturating_sub(4) as u64 / 16 + self.copying(size * 4)
     }
 
-    /// What it costs to pass `size` bytes through a command's socket, beyond the round trip.
+    /// What it costs to pass `size` bytes through a command's socket, beyond the few that the round trip
+    /// covers.
     pub(crate) fn through_socket(&self, size: usize) -> Nanos {
-        self.job_overhead * size.saturating_sub(2 << 10) as u64 / (3 << 10)
+        self.job_overhead * size.saturating_sub(256) as u64 / (3 << 10)
     }
 
     fn copying(&self, size: usize) -> Nanos {

@@ -30,14 +30,6 @@ pub struct Items {
     pub cushion: Nanos,
 }
 
-impl Items {
-    /// The part of a command's round trip that is not in its step: giving its process a priority, and taking
-    /// that back.
-    pub(crate) fn around(&self) -> Nanos {
-        self.round_trip / 4
-    }
-}
-
 impl PlannedTask {
     /// Its wcet, and the work on its data.
     pub fn work(&self) -> Nanos {
@@ -82,8 +74,7 @@ impl Plan {
                 items.cushion = cushion;
             }
             let all = work + items.start + items.check + items.spin + items.cushion;
-            let own = work - items.around();
-            let [budget, own] = [all, own].map(|length| machine.pace().stretch(length));
+            let [budget, own] = [all, work].map(|length| machine.pace().stretch(length));
             self.tasks.push(PlannedTask { budget, own, ..planned });
         }
         debug_assert!(interval <= cushion, "rule 10: a run pays for its interval");

@@ -46,16 +46,14 @@ impl Reserved {
     }
 
     /// One overhead wakes its guard and its handler. The others book its end, let the guard see that, and
-    /// bring back the job that it preempted. A command's step also waits for the lock.
+    /// bring back the job that it preempted.
     fn charge(&mut self, machine: &Machine) {
         let Alarm { wcet, ref body, min_interval, .. } = self.alarm;
-        let lock_wait = if body.is_command() { machine.lock_wait() } else { Nanos::ZERO };
-        let work = wcet + machine.round_trip(body) + lock_wait;
+        let work = wcet + machine.round_trip(body);
         self.own = machine.pace().stretch(work);
         self.length = machine.budget(work);
         let after = machine.job_overhead * 5 / 2;
-        (self.overhead, self.budget) =
-            (lock_wait + machine.job_overhead + after, machine.budget(work + after));
+        (self.overhead, self.budget) = (machine.job_overhead + after, machine.budget(work + after));
         self.interval =
             machine.clock_slew.rest().of(min_interval.unwrap_or_default()).max(Nanos(1));
     }

@@ -4,7 +4,7 @@
 //! hang could hurt. So a job's end need never wake the supervisor.
 
 use super::account::Slot;
-use super::{Costs, Holder, Job, Level, Scheduler};
+use super::{Costs, Holder, Level, Scheduler};
 use crate::demand::{positive, signed};
 use crate::model::OnOverrun;
 use crate::plan::Set;
@@ -92,8 +92,7 @@ impl Scheduler {
         left += interruption;
         match holder {
             Holder::Job(set) => {
-                let Job { rank, release, .. } = self.job(set);
-                let soonest = release + quantum + self.plan.tasks()[rank].items.around();
+                let soonest = self.job(set).release + quantum;
                 let start = if budget.has_begun() { from } else { from.max(soonest) };
                 let wait = signed(from.max(since) - self.now + interruption);
                 let (own, below) = (self.slacks[set].own - wait, self.slacks[set].below - wait);

@@ -19,7 +19,7 @@ use rtsched_sdk::{Failure, wire};
 
 use super::common::{Common, Turn};
 use crate::rt::body::{Link, Presence};
-use crate::rt::linux;
+use crate::rt::guest;
 use crate::service::bodies::output::Output;
 use crate::service::bodies::process::{End, Process, Wake, describe};
 use crate::service::bodies::sharing::{self, Mapping};
@@ -291,7 +291,7 @@ fn read_answer(answer: &[u8]) -> Result<(Declared, Option<Vec<Stamp>>, wire::Unr
 fn link(process: &Process, cpu: Option<usize>, is_restart: bool) -> io::Result<Link> {
     let pid = process.worker();
     cpu.map_or(Ok(()), |cpu| sys::thread::pin(pid, &[cpu]))?;
-    let handle = linux::Process { pid, clock: CpuClock::of_process(pid)? };
+    let handle = guest::Process { pid, clock: CpuClock::of_process(pid)? };
     Ok(Link {
         socket: process.socket.try_clone()?,
         process: handle,
