@@ -1,6 +1,7 @@
 //! Trials that the generator makes too rarely. Each fails without one rule.
 
 use rtsched_core::Plan;
+use rtsched_core::file::parse;
 use rtsched_trial::{CYCLICTEST, MS, Trial, US};
 use serde_json::{Value, json};
 
@@ -60,10 +61,10 @@ fn a_task_that_hangs_and_hurts_nobody_else_is_still_noticed() {
 /// The `file` with the longest wcet with which it bears a cyclictest.
 fn fullest(file: impl Fn(u64) -> Value) -> Value {
     let bears = |&wcet: &u64| {
-        let set = Trial { file: file(wcet), ..Trial::default() }.task_set();
-        Plan::new(&set).is_ok_and(|plan| plan.fits() && plan.latency_tolerance() >= CYCLICTEST)
+        let plan = parse(file(wcet).to_string().as_bytes()).ok().and_then(|it| Plan::new(&it).ok());
+        plan.is_some_and(|plan| plan.fits() && plan.latency_tolerance() >= CYCLICTEST)
     };
-    let wcets = Vec::from_iter((100..50_000).map(|wcet| wcet * US));
+    let wcets = Vec::from_iter((100..100_000).map(|wcet| wcet * US));
     file(wcets[wcets.partition_point(bears) - 1])
 }
 
@@ -97,8 +98,19 @@ fn steps_that_are_each_preempted_near_their_end_cost_no_check_that_is_not_paid_f
         let file = fullest(|last| {
             let slow = (0..60).map(|it| busy(&format!("t{it}"), 200 * MS, wcet * US, 150 * MS));
             let ends = [busy("fast", MS, 600 * US, MS), busy("last", 200 * MS, last, 150 * MS)];
-            json!({"tasks": Vec::from_iter(slow.chain(ends))})
+            json!({"headroom": "0%", "tasks": Vec::from_iter(slow.chain(ends))})
         });
-        assert_holds(file, 200 * MS, true, seed);
+        assert_holds(file, 200 * MS, false, seed);
     }
+}
+
+#[test]
+fn the_longer_passes_over_eighty_sets_cost_the_last_of_them_nothing() {
+    let file = fullest(|wcet| {
+        let sets = (0..80)
+            .map(|it| busy(&format!("t{it}"), 100 * MS, 50 * US, (20 + it / 2) * MS + it * US));
+        let tasks = sets.chain([busy("last", 100 * MS, wcet, 62 * MS)]);
+        json!({"tasks": Vec::from_iter(tasks)})
+    });
+    (0..16).for_each(|seed| assert_holds(file.clone(), 100 * MS, true, seed));
 }
