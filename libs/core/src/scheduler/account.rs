@@ -215,6 +215,7 @@ impl Scheduler {
 
     /// The one place where the kernel's budget is charged. Savings beyond a bucketful are dropped.
     pub fn bill(&mut self) {
+        self.table.settle(self.now);
         self.ledger.advance(self.now);
         if self.unbilled > 0 {
             self.ledger.charge(self.now, positive(self.unbilled));

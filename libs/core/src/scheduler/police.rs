@@ -38,6 +38,9 @@ impl Scheduler {
         let budget = self.slot(holder).budget;
         let had = budget.limit.max(budget.held);
         let wanted = budget.needed(self.now, &self.costs) - had;
+        if wanted.is_zero() {
+            return;
+        }
         let keep =
             if budget.is_nearly_spent(&self.costs) { self.costs.floor } else { self.costs.reserve };
         let delayed = match holder {
@@ -47,24 +50,22 @@ impl Scheduler {
             Holder::Alarm | Holder::Request => self.cursors.len(),
         };
         // Beside reserved alarms, slack is understated until it is looked for again.
-        if positive(self.spare(delayed, keep)) < wanted {
+        if self.table.least_slack(delayed, self.now).0 - keep.slack < signed(wanted) {
             self.table.sharpen(delayed, self.now);
         }
-        let mut spare = positive(self.spare(delayed, keep));
-        if let Holder::Turn(_) = holder {
+        let slack = self.table.least_slack(delayed, self.now).0;
+        let mut given = wanted.min(positive(self.lendable(slack, keep)));
+        let is_turn = matches!(holder, Holder::Turn(_));
+        if is_turn {
             // An empty bucket still lends a cut's worth. Turns below have the tolerance for all delays.
-            let slack = positive(self.table.least_slack(0, self.now).0 - keep.slack);
-            spare = spare.max(slack.min(self.costs.cut - self.given_to_turns));
-            spare = spare.min(self.costs.tolerance - self.given_to_turns);
+            let least = positive(slack - keep.slack).min(self.costs.cut - self.given_to_turns);
+            given = given.max(least.min(wanted)).min(self.costs.tolerance - self.given_to_turns);
         }
         // A part that is less than a quantum is not worth another check.
-        if wanted.is_zero() || spare < wanted.min(self.costs.quantum) {
+        if given < wanted.min(self.costs.quantum) {
             return;
         }
-        let given = wanted.min(spare);
-        if let Holder::Turn(_) = holder {
-            self.given_to_turns += given;
-        }
+        self.given_to_turns += if is_turn { given } else { Nanos::ZERO };
         self.slot_mut(holder).budget.limit = had + given;
         self.book(holder);
         debug_assert!(self.table.least_slack(delayed, self.now).0 >= keep.slack, "rule 5: kept");

@@ -29,6 +29,8 @@ pub(super) struct Row {
     /// Both leave out what reserved alarms take.
     peak: Peak,
     surplus_at_deadline: i64,
+    /// The greatest surplus that it could count on when the table was last settled.
+    best: i64,
     /// If every period above divides this one, each job is like the first: how long after its release it
     /// has its peak, and the surplus that each period adds.
     pattern: Option<(Nanos, i64)>,
@@ -48,12 +50,13 @@ pub(super) struct Sporadic {
 }
 
 impl Sporadic {
-    /// The most that it can take with turns that begin before `x`, and when the last would.
-    fn before(&self, now: Instant, x: Instant) -> (Nanos, Instant) {
-        let (first, Load { period, work }) = (self.next.max(now), self.load);
-        match (x - first).0.div_ceil(period.0) {
-            0 => (self.pending, Instant::START),
-            turns => (self.pending + work * turns, first + period * (turns - 1)),
+    /// The most that it can take with turns that begin before `x`, and how long before the last would.
+    #[inline]
+    fn before(&self, now: Instant, x: Instant) -> (Nanos, Nanos) {
+        let Load { period, work } = self.load;
+        match (x - self.next.max(now)).0.checked_sub(1) {
+            None => (Nanos::ZERO, Nanos::MAX),
+            Some(span) => (work * (span / period.0 + 1), Nanos(span % period.0 + 1)),
         }
     }
 
@@ -72,6 +75,8 @@ pub(super) struct Table {
     shielded: usize,
     pub rows: Vec<Row>,
     pub sporadic: Vec<Sporadic>,
+    /// When that was, if no peak or next turn has changed since.
+    pub settled_at: Option<Instant>,
 }
 
 impl Table {
@@ -79,7 +84,7 @@ impl Table {
         let sporadic = |&load| Sporadic { load, next: Instant::START, pending: Nanos::ZERO };
         let sporadic = plan.sporadic().iter().map(sporadic).collect();
         let (loads, shielded) = (plan.loads().into(), plan.shielded());
-        let mut table = Self { loads, shielded, rows: Vec::new(), sporadic };
+        let mut table = Self { loads, shielded, sporadic, ..Self::default() };
         for (index, set) in plan.sets().iter().enumerate() {
             let (level, end) = (&plan.loads()[..=index], Instant::START + set.period);
             let is_nested = level.iter().all(|above| set.period.0.is_multiple_of(above.period.0));
@@ -110,6 +115,7 @@ impl Table {
 
     /// Becomes the first `sets` rows of `source`, which has the same loads. Never allocates.
     pub fn copy_from(&mut self, source: &Self, sets: usize) {
+        self.settled_at = None;
         self.rows.clear();
         self.rows.extend_from_slice(&source.rows[..sets]);
         self.sporadic.copy_from_slice(&source.sporadic);
@@ -121,7 +127,7 @@ impl Table {
         let (jobs, release) = (job.wrapping_sub(row.job) as i64, Instant::START + period * job);
         let (deadline, lay) = (release + (row.deadline - row.release), row.peak.at - row.release);
         (row.job, row.release, row.deadline, row.binds_until) = (job, release, deadline, None);
-        (row.left, row.due) = (work, work * (job + 1));
+        (row.left, row.due, self.settled_at) = (work, work * (job + 1), None);
         match row.pattern {
             Some((to_peak, surplus)) if to_peak == lay => {
                 row.surplus_at_deadline += surplus * jobs;
@@ -140,7 +146,7 @@ impl Table {
         for set in (from..self.rows.len()).filter(|_| !self.sporadic.is_empty()) {
             let (row, peak) = (self.rows[set], self.peak(set, now, true));
             if self.best(&Row { peak, ..row }, now) > self.best(&row, now) {
-                self.rows[set].peak = peak;
+                (self.rows[set].peak, self.settled_at) = (peak, None);
             }
         }
     }
@@ -152,14 +158,22 @@ impl Table {
 
     /// The most that reserved alarms can take from `now`, with their arrivals before `x`.
     pub fn reserved_before(&self, now: Instant, x: Instant) -> Nanos {
-        self.sporadic.iter().map(|each| each.before(now, x).0).sum()
+        self.sporadic.iter().map(|each| each.pending + each.before(now, x).0).sum()
+    }
+
+    /// Works out what reserved alarms take of each row, once for all that is asked `now`.
+    pub fn settle(&mut self, now: Instant) {
+        if !self.sporadic.is_empty() && self.settled_at.replace(now) != Some(now) {
+            (0..self.rows.len()).for_each(|it| self.rows[it].best = self.best(&self.rows[it], now));
+        }
     }
 
     /// Each set's slack, from the highest priority down. Negative if a deadline may be lost.
     pub fn slacks(&self, now: Instant) -> impl Iterator<Item = i64> {
-        self.rows.iter().scan(-signed(now.since_start()), move |lead, row| {
+        let pending: Nanos = self.sporadic.iter().map(|each| each.pending).sum();
+        self.rows.iter().scan(-signed((now + pending).since_start()), move |lead, row| {
             *lead += signed(row.due) - signed(row.left);
-            Some(self.best(row, now) + *lead)
+            Some(*lead + if self.settled_at == Some(now) { row.best } else { self.best(row, now) })
         })
     }
 
@@ -167,26 +181,22 @@ impl Table {
     fn best(&self, row: &Row, now: Instant) -> i64 {
         let end = Peak { surplus: row.surplus_at_deadline, at: row.deadline };
         let peak = if now < row.peak.at { row.peak } else { end };
-        if self.sporadic.is_empty() {
-            peak.surplus
-        } else if peak == end {
-            self.beside_reserved(row, now, end)
-        } else {
-            self.beside_reserved(row, now, peak).max(self.beside_reserved(row, now, end))
+        match self.sporadic[..] {
+            [] => peak.surplus,
+            _ if peak == end => self.beside_reserved(row, now, end),
+            _ => self.beside_reserved(row, now, peak).max(self.beside_reserved(row, now, end)),
         }
     }
 
-    /// What reserved alarms leave of the surplus at a peak. The job can also end just before an alarm's
+    /// What further turns leave of the surplus at a peak. The job can also end just before an alarm's
     /// last turn, where the surplus is less by no more than the time between.
     #[inline(never)]
     fn beside_reserved(&self, row: &Row, now: Instant, Peak { surplus, at: x }: Peak) -> i64 {
-        let (mut taken, mut spared) = (Nanos::ZERO, Nanos::ZERO);
+        let (mut taken, mut spared, span) = (Nanos::ZERO, Nanos::ZERO, x - now.max(row.release));
         for each in &self.sporadic {
-            let (work, last) = each.before(now, x);
+            let (work, between) = each.before(now, x);
             taken += work;
-            if last > now.max(row.release) {
-                spared = spared.max(each.load.work - (x - last));
-            }
+            spared = spared.max(each.load.work - if between < span { between } else { Nanos::MAX });
         }
         surplus - signed(taken - spared)
     }

@@ -80,7 +80,7 @@ impl Scheduler {
         let Reserved { interval, own, budget: charge, .. } = self.plan.reserved()[place];
         self.fill(Holder::Turn(place), at, self.as_driven(Budget::new(own, charge, true)));
         let row = &mut self.table.sporadic[place];
-        (row.next, row.pending) = (at + interval, charge);
+        (row.next, row.pending, self.table.settled_at) = (at + interval, charge, None);
     }
 
     pub fn end_turn(&mut self, place: usize) {
