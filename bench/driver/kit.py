@@ -17,11 +17,12 @@ ON_TWO_CPUS = ("socket", "trigger")
 
 
 def build(kit: Path) -> None:
-    command = ["cargo", "build", "--release", "--message-format=json-render-diagnostics"]
-    command += ["--package", "rtsched", "--package", "rtsched-bench", "--bins", "--example", "bench-probe"]
-    for message in map(json.loads, subprocess.check_output(command, cwd=REPOSITORY).splitlines()):
-        if message.get("executable"):
-            shutil.copy(message["executable"], kit)
+    # Apart, so that the programs are the very ones that anybody else builds.
+    for targets in (["--bins"], ["--package", "rtsched-bench", "--example", "bench-probe"]):
+        command = ["cargo", "build", "--release", "--message-format=json-render-diagnostics", *targets]
+        for message in map(json.loads, subprocess.check_output(command, cwd=REPOSITORY).splitlines()):
+            if message.get("executable"):
+                shutil.copy(message["executable"], kit)
     compiler = [os.environ.get("CC", "cc"), "-O2", "-Wall", "-Wextra", "-Isdk/include"]
     # With -z now, no job pays for binding a symbol.
     compiler += ["-fPIC", "-Wl,-z,now"]

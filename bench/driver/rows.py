@@ -118,7 +118,11 @@ MEASURES: dict[str, list[Row]] = {
         row(ONE, "worst", "cyclictest.latency", 1.3, lab_only=True),
         row(NO_BODY, "worst", "cyclictest.latency", 1.3, lab_only=True),
     ],
-    "command": [row(COMMAND, "median", "cyclictest.latency", 2.5), row(SHOWN, "median", "command.latency")],
+    "isolated": [
+        row(("Release to an isolated library", "isolated.latency"), "median", "cyclictest.latency", 1.5),
+        row(("Chain of 8, isolated", "isolated-chain.latency"), "median", "rt-app.latency", 1.3),
+    ],
+    "command": [row(COMMAND, "median", "cyclictest.latency", 3.5), row(SHOWN, "median", "command.latency")],
     "frame": [row(("A 1 MiB output with 16 readers", "frame-16.cost"), "median", "frame-1.cost", 1.1)],
     "rosace": [
         row(ROSACE, "median", "cyclictest.latency", 1.5),

@@ -29,10 +29,9 @@ def timing(jobs: parse.Stamps) -> Series:
     return {"latency": parse.latencies(jobs), "jitter": parse.jitters(jobs, MS)}
 
 
-def chain(rig: Rig, length: int, keys: dict[str, str]) -> Series:
-    rig.run_daemon(
-        rig.write("tasks.yaml", workloads.chain(rig, length, MS, keys)), rig.settings.seconds
-    )
+def chain(rig: Rig, length: int, keys: dict[str, str], isolate: bool = False) -> Series:
+    text = workloads.chain(rig, length, MS, keys, isolate)
+    rig.run_daemon(rig.write("tasks.yaml", text), rig.settings.seconds)
     return timing(workloads.read_stamps(rig))
 
 
@@ -297,6 +296,10 @@ TRIALS: dict[str, Trial] = {
     "no-body": partial(no_body, spins=False),
     "no-body-ahead": partial(no_body, spins=True),
     "command": command,
+    "isolated": partial(chain, length=1, keys={}, isolate=True),
+    "isolated-chain": partial(
+        chain, length=CHAIN_LENGTH, keys={"threads": "per-set", "job-overhead": "30us"}, isolate=True
+    ),
     "wake-ahead": wake_ahead,
     "linuxcnc": lambda rig: timing(peers.linuxcnc(rig, 1)),
     "rosace": rosace,

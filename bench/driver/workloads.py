@@ -21,7 +21,7 @@ def read_stamps(rig: Rig) -> Stamps:
     return stamps((rig.scratch / "stamps").read_text())
 
 
-def chain(rig: Rig, length: int, period_ns: int, keys: dict[str, str]) -> str:
+def chain(rig: Rig, length: int, period_ns: int, keys: dict[str, str], isolate: bool = False) -> str:
     """Empty tasks, each the input of the next. The last reads the clock."""
     tasks: list[dict[str, object]] = [
         {
@@ -30,6 +30,7 @@ def chain(rig: Rig, length: int, period_ns: int, keys: dict[str, str]) -> str:
             "wcet": f"{period_ns // 50}ns",
             "inputs": [f"t{n - 1}"] if n else [],
             "library": str(rig.kit / "task.so"),
+            **({"isolate": True} if isolate else {}),
         }
         for n in range(length)
     ]

@@ -18,6 +18,7 @@ use clap::{CommandFactory, Parser};
 use error::Error;
 use nix::unistd::gettid;
 pub use rt::allocator::CountingAllocator;
+use service::bodies::{stopwatch, trampoline, warden};
 use service::log::Log;
 use service::signals::Signals;
 
@@ -26,8 +27,8 @@ const SERVICE_STACK: usize = 512 << 10;
 
 /// Runs the daemon with this process's arguments, and ends the process. Call it on the main thread.
 pub fn main() -> ExitCode {
-    service::bodies::trampoline::take_over_if_asked();
-    if let Some(status) = service::bodies::stopwatch::run_if_asked() {
+    trampoline::take_over_if_asked();
+    if let Some(status) = stopwatch::run_if_asked().or_else(warden::run_if_asked) {
         return status;
     }
     let options = cli::Options::parse();

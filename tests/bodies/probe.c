@@ -20,6 +20,7 @@
  *   stop         "hang"
  *   fault        "loop", "babble" (a loop that raises, fault-time apart), "block", "crash" or "fail" after the whole
  *                of `burn`; or, for fault-time, "burn" or "sleep" after it, or "sleep-first" before it
+ *                or "scribble": it fills the memory that it shares with the daemon, burns fault-time and crashes
  *   fault-job    the one job that has the fault; by default all
  *   fault-every  with this, the fault returns after every so many jobs
  * An alarm's payload, as a decimal number, is the code that its step returns.
@@ -39,8 +40,8 @@ enum { MAX_NUMBERS = (1 << 17) - 1, GAP_NS = 2000000, NOT_ENDED = -1, TORN = -2,
 /* A turn of `spin` in the lab, the longest between two clock readings, and the end of a sleep. */
 enum { TURN_NS = 256, SPIN_NS = 100000, WAKE_UP_NS = 15000 };
 
-typedef enum { NONE, LOOP, BLOCK, CRASH, FAIL, BURN, SLEEP, SLEEP_FIRST, BABBLE, FAULTS } fault;
-static const char *const FAULT_NAMES[] = {"", "loop", "block", "crash", "fail", "burn", "sleep", "sleep-first", "babble"};
+typedef enum { NONE, LOOP, BLOCK, CRASH, FAIL, BURN, SLEEP, SLEEP_FIRST, BABBLE, SCRIBBLE, FAULTS } fault;
+static const char *const FAULT_NAMES[] = {"", "loop", "block", "crash", "fail", "burn", "sleep", "sleep-first", "babble", "scribble"};
 
 typedef struct {
     int64_t used;
@@ -178,6 +179,16 @@ static void work(run *self, int64_t time) {
     burn_until(self, cpu);
 }
 
+static void scribble(int byte) {
+    FILE *maps = fopen("/proc/self/maps", "r");
+    char line[512], *from, *to;
+    while (fgets(line, sizeof line, maps)) {
+        if (strstr(line, " rw-s ") && strstr(line, "memfd:") && sscanf(line, "%p-%p", (void **)&from, (void **)&to) == 2)
+            memset(from, byte, (size_t)(to - from));
+    }
+    fclose(maps);
+}
+
 static void misbehave(run *self, fault fault) {
     const probe *probe = self->probe;
     if (fault == SLEEP_FIRST) sleep_for(self, probe->fault_time);
@@ -185,8 +196,9 @@ static void misbehave(run *self, fault fault) {
     if (fault == LOOP) for (;;) spin(SPIN_NS), note_cpu_time(self);
     if (fault == BABBLE) for (;;) raise_at(self, 0), spin(probe->fault_time ? probe->fault_time : SPIN_NS), note_cpu_time(self);
     if (fault == BLOCK) for (;;) pause();
-    if (fault == CRASH) raise(SIGSEGV);
-    if (fault == BURN) burn_until(self, self->row->cpu + probe->fault_time);
+    if (fault == SCRIBBLE) scribble((int)(self->row->job % 3 * 0x7f));
+    if (fault == BURN || fault == SCRIBBLE) burn_until(self, self->row->cpu + probe->fault_time);
+    if (fault == CRASH || fault == SCRIBBLE) raise(SIGSEGV);
     if (fault == SLEEP) sleep_for(self, probe->fault_time);
 }
 

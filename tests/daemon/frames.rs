@@ -3,7 +3,7 @@
 use rtsched_protocol::stopwatch;
 use serde_json::{Value, json};
 
-use crate::harness::{Site, probe, program, task};
+use crate::harness::{Site, probe, task};
 
 const LIMIT: usize = 16 << 20;
 
@@ -114,11 +114,11 @@ fn a_frame_from_python_is_kept_between_steps_and_as_last_delivered_after_a_resta
 
 /// The daemon's own stopwatch is a command of the Rust SDK's.
 #[test]
-fn a_rust_command_maps_a_frame_that_its_socket_would_have_no_time_for() {
+fn a_process_with_a_mailbox_maps_a_frame_that_it_cannot_write() {
     let camera = json!({"name": "camera", "period": "10ms", "wcet": "1ms", "library": stopwatch::LARGE, "params": {"laps": "unused"}});
     let viewer = json!({
         "name": "viewer", "period": "10ms", "wcet": "1ms", "inputs": ["camera"],
-        "command": [program("rtschedd").get_program().to_str(), stopwatch::FLAG],
+        "library": stopwatch::SMALL, "isolate": true,
         "params": {"after": "camera", "is-large": true, "laps": "laps"},
     });
     let site = Site::new(json!({"tasks": [camera, viewer]}));

@@ -11,6 +11,7 @@ mod devices;
 mod frames;
 mod freshness;
 mod hooks;
+mod isolate;
 mod libraries;
 mod lifecycle;
 mod outputs;

@@ -11,8 +11,8 @@ use nix::unistd::mkfifo;
 use rand::Rng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rtsched_core::{TaskSet, file};
-use rtsched_trial::Rig;
 use rtsched_trial::account::Account;
+use rtsched_trial::{Kind, Rig};
 use serde_json::{Value, json};
 
 use super::{Site, US, core, in_lab, monotonic};
@@ -68,12 +68,17 @@ fn compile() -> PathBuf {
 
 /// Gives a task or alarm the probe as its body, with `params` and a log named after it.
 pub fn probed(entry: Value, params: Value) -> Value {
-    rig().probed(entry, params, false)
+    rig().probed(entry, params, Kind::Library)
 }
 
 /// The same with the probe in a process of its own. Only the lab has that program.
 pub fn probed_command(entry: Value, params: Value) -> Value {
-    rig().probed(entry, params, true)
+    rig().probed(entry, params, Kind::Command)
+}
+
+/// The same with `isolate`.
+pub fn probed_isolated(entry: Value, params: Value) -> Value {
+    rig().probed(entry, params, Kind::Isolated)
 }
 
 /// A task whose body is `tests/bodies/vendor.c`, with `more` keys.

@@ -14,6 +14,7 @@ mod devices;
 mod edge;
 mod faults;
 mod figures;
+mod isolated;
 mod isolation;
 mod linux;
 mod load;

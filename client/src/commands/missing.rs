@@ -29,7 +29,7 @@ type Lack = Option<(String, &'static str)>;
 fn lack(body: &Body, directory: &Path) -> Lack {
     match body {
         Body::Burn => None,
-        Body::Library(path) => absent("library", path, directory),
+        Body::Library(path) | Body::Isolated(path) => absent("library", path, directory),
         Body::Command(words) => lack_in_command(words, directory),
     }
 }

@@ -10,8 +10,38 @@ use crate::sys::{CpuClock, calls};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Process {
-    pub pid: Pid,
-    pub clock: CpuClock,
+    pid: Pid,
+    clock: CpuClock,
+    /// The real-time priority that we last gave it.
+    priority: Option<u8>,
+}
+
+impl Process {
+    pub fn new(pid: Pid, clock: CpuClock) -> Self {
+        Self { pid, clock, priority: None }
+    }
+
+    /// Fails if it has died, which its step finds out by itself.
+    fn give(&mut self, priority: Option<u8>) {
+        self.priority = priority;
+        let _ = calls::set_priority(self.pid, priority);
+    }
+
+    fn change_to(&mut self, priority: Option<u8>) {
+        if self.priority != priority {
+            self.give(priority);
+        }
+    }
+}
+
+/// What becomes of a process's priority after its step.
+#[derive(Clone, Copy)]
+pub enum Afterwards {
+    /// It has none, so that nothing that it does between steps can take real-time priority unaccounted.
+    Ordinary,
+    Kept,
+    /// It is given again, in case the step has changed it.
+    Renewed,
 }
 
 #[derive(Default)]
@@ -25,25 +55,27 @@ pub struct Guest {
 }
 
 impl Guest {
-    pub fn enter(&mut self, process: Process) {
+    pub fn enter(&mut self, mut process: Process) {
+        process.change_to(self.priority);
         self.present = Some((process, process.clock.read()));
-        if self.priority.is_some() {
-            self.give(self.priority);
-        }
     }
 
-    /// Nothing that it does between steps can then take real-time priority unaccounted.
-    pub fn leave(&mut self) {
-        if self.priority.is_some() {
-            self.give(None);
+    /// Returns the process as it now is.
+    pub fn leave(&mut self, afterwards: Afterwards) -> Option<Process> {
+        let (mut process, began) = self.present.take()?;
+        match afterwards {
+            Afterwards::Ordinary => process.change_to(None),
+            Afterwards::Renewed if self.priority.is_some() => process.give(self.priority),
+            Afterwards::Renewed | Afterwards::Kept => {}
         }
-        (self.spent, self.present) = (self.cpu_time(), None);
+        self.spent = process.clock.read() - began;
+        Some(process)
     }
 
     /// The thread is about to get this `priority`.
     pub fn follow(&mut self, priority: Option<u8>) {
         self.priority = priority;
-        self.give(priority);
+        self.present.iter_mut().for_each(|(process, _)| process.give(priority));
     }
 
     /// In the step that the thread is in.
@@ -54,10 +86,5 @@ impl Guest {
     /// The same, once and for all.
     pub fn take_cpu_time(&mut self) -> Nanos {
         std::mem::take(&mut self.spent)
-    }
-
-    /// Fails if the process has died, which its step finds out by itself.
-    fn give(&self, priority: Option<u8>) {
-        self.present.inspect(|(process, _)| _ = calls::set_priority(process.pid, priority));
     }
 }

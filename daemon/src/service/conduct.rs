@@ -285,6 +285,7 @@ impl<'a> ConductWatch<'a> {
                 && !other_cpus.is_empty()
                 && !thread::may_use(id, other_cpus)
                 && let Some(cpu) = core()
+                && name() != rtsched_sdk::host::ANCHOR
                 && thread::pin(id, other_cpus).is_ok()
                 && self.limiter.allows()
             {

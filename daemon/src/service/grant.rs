@@ -17,7 +17,7 @@ pub struct Grant {
     pub other_cpus: Vec<usize>,
     /// The highest SCHED_FIFO priority to use; none under best effort.
     pub ceiling: Option<u8>,
-    pub files: PrivateFiles,
+    files: PrivateFiles,
     _claims: Vec<Held>,
     _idle_limit: Option<Held>,
 }

@@ -124,8 +124,7 @@ fn run_live(
 
     let counters = Counters::for_cores(&layouts.raw);
     // From here on, whatever happens, dropping `bodies` runs the stop hooks.
-    let home =
-        Home { cpus: grant.cpus.clone(), counters: counters.clone(), files: grant.files.clone() };
+    let home = Home { cpus: grant.cpus.clone(), counters: counters.clone() };
     let (mut bodies, notices) = Bodies::new(config, home)?;
     let mut spare_heap = SpareHeap::default();
     let Some(mut started) = bodies.start(signals, Wiring::Graph, &mut spare_heap)? else {

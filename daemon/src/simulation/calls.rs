@@ -231,6 +231,31 @@ pub fn wake(word: &AtomicU32) {
     wake_key(key_of(word));
 }
 
+pub fn wait_shared(word: &AtomicU32, value: u32) {
+    if !is_simulated() {
+        return linux::wait_shared(word, value);
+    }
+    spend(costs::SHARED_WORD);
+    wait(word, value, None);
+}
+
+pub fn wake_shared(word: &AtomicU32) {
+    if !is_simulated() {
+        return linux::wake_shared(word);
+    }
+    spend(costs::SHARED_WORD);
+    wake(word);
+}
+
+pub fn yield_now() {
+    if !is_simulated() {
+        return linux::yield_now();
+    }
+    spend(costs::YIELD);
+    machine(Machine::give_way);
+    suspend();
+}
+
 pub fn lock(word: &AtomicU32) -> bool {
     if !is_simulated() {
         return linux::lock(word);

@@ -13,7 +13,12 @@ pub const TIMER: Nanos = Nanos(8_000);
 /// The system call that goes to sleep.
 pub const BLOCK: Nanos = Nanos(6_000);
 pub const WAKE: Nanos = Nanos(8_000);
-/// The same through an eventfd, and a look at some descriptors.
+/// What either takes more if its word is shared with another process.
+pub const SHARED_WORD: Nanos = Nanos(2_000);
+pub const YIELD: Nanos = Nanos(3_000);
+/// What a process with a mailbox does around a step, with its signals.
+pub const HOSTING: Nanos = Nanos(4_000);
+/// A waking through an eventfd, and a look at some descriptors.
 pub const POST: Nanos = Nanos(10_000);
 pub const POLL: Nanos = Nanos(5_000);
 pub const SET_PRIORITY: Nanos = Nanos(9_000);

@@ -2,7 +2,7 @@
 
 use rtsched_core::Plan;
 use rtsched_core::file::parse;
-use rtsched_trial::{CYCLICTEST, MS, Trial, US};
+use rtsched_trial::{CYCLICTEST, Kind, MS, Trial, US};
 use serde_json::{Value, json};
 
 use super::{judged, rig};
@@ -25,13 +25,13 @@ fn overrunning(wcet: u64, excess: u64) -> Value {
 #[test]
 fn a_task_that_always_ends_just_before_its_check_costs_a_slower_one_nothing() {
     let rig = rig(1, true);
-    for (is_command, slow_wcet) in [(false, 29_600 * US), (true, 23_700 * US)] {
+    for (kind, slow_wcet) in [(Kind::Library, 29_600 * US), (Kind::Command, 23_700 * US)] {
         for (seed, excess) in (30..220).step_by(2).enumerate() {
             let (fast, mut slow) = (task("fast", MS, 150 * US), task("slow", 50 * MS, slow_wcet));
             slow["deadline"] = "40ms".into();
             let tasks = [
-                rig.probed(fast, overrunning(150 * US, excess * US), is_command),
-                rig.probed(slow, json!({"burn": slow_wcet - 30 * US}), false),
+                rig.probed(fast, overrunning(150 * US, excess * US), kind),
+                rig.probed(slow, json!({"burn": slow_wcet - 30 * US}), Kind::Library),
             ];
             assert_holds(json!({"tasks": tasks}), 50 * MS, true, seed);
         }
@@ -43,7 +43,7 @@ fn a_task_that_always_overruns_leaves_the_kernel_its_share() {
     for (period, wcet, cyclictest) in [(MS, 838 * US, false), (3 * MS, 2_634 * US, true)] {
         for (seed, excess) in (30..300).step_by(6).enumerate() {
             let (full, params) = (task("full", period, wcet), overrunning(wcet, excess * US));
-            let tasks = [rig(1, true).probed(full, params, false)];
+            let tasks = [rig(1, true).probed(full, params, Kind::Library)];
             assert_holds(json!({"tasks": tasks}), 1_100 * MS, cyclictest, seed);
         }
     }
@@ -53,7 +53,7 @@ fn a_task_that_always_overruns_leaves_the_kernel_its_share() {
 fn a_task_that_hangs_and_hurts_nobody_else_is_still_noticed() {
     for (seed, period) in [250 * US, 700 * US, 5 * MS].into_iter().enumerate() {
         let params = json!({"burn": 10 * US, "fault": "loop", "fault-job": 3});
-        let lone = rig(1, true).probed(task("lone", period, 50 * US), params, false);
+        let lone = rig(1, true).probed(task("lone", period, 50 * US), params, Kind::Library);
         assert_holds(json!({"tasks": [lone]}), 50 * MS, false, seed);
     }
 }
@@ -70,8 +70,11 @@ fn fullest(file: impl Fn(u64) -> Value) -> Value {
 
 /// One that takes all that it may, with this `deadline`.
 fn busy(name: &str, period: u64, wcet: u64, deadline: u64) -> Value {
-    let mut task =
-        rig(1, true).probed(task(name, period, wcet), json!({"burn": wcet - 4 * US}), false);
+    let mut task = rig(1, true).probed(
+        task(name, period, wcet),
+        json!({"burn": wcet - 4 * US}),
+        Kind::Library,
+    );
     task["deadline"] = format!("{deadline}ns").into();
     task
 }

@@ -163,6 +163,14 @@ impl Machine {
         self.note_news(id);
     }
 
+    /// The running thread goes behind the others of its priority.
+    pub fn give_way(&mut self) {
+        self.settle();
+        self.turns += 1;
+        self.me().turn = self.turns;
+        self.note_news(self.running.unwrap());
+    }
+
     pub fn cpu_time(&mut self, id: usize) -> Nanos {
         self.settle();
         self.threads[id].cpu_time

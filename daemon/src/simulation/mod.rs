@@ -10,6 +10,7 @@ pub mod calls;
 mod clients;
 mod costs;
 mod directed;
+mod host;
 mod machine;
 mod probe;
 mod process;

@@ -52,6 +52,8 @@ pub struct Probe {
 pub trait Host {
     fn raise(&self, alarm: i32);
     fn shift(&self, by: i64);
+    /// Fills all that it shares with the daemon and can write.
+    fn scribble(&self, _byte: u8) {}
 }
 
 /// A step under way.
@@ -122,6 +124,11 @@ impl Probe {
         run.work(self.burn - shortfall);
         match fault {
             Some("crash") => return false,
+            Some("scribble") => {
+                host.scribble((job % 3 * 0x7f) as u8);
+                run.burn_until(run.cpu_time() + self.fault_time);
+                return false;
+            }
             Some(fault) => run.misbehave(fault),
             None => {}
         }

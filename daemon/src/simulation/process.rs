@@ -1,4 +1,4 @@
-//! The probe as a `command`: a simulated process at the other end of a simulated socket, and its restarts.
+//! The probe in a simulated process, and its restarts. As a `command` it is at the other end of a simulated socket.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{HashMap, VecDeque};
@@ -9,6 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use nix::unistd::Pid;
 use rtsched_core::Nanos;
 use rtsched_executive::counters::Counters;
 use rtsched_executive::ids::BodyId;
@@ -16,16 +17,17 @@ use rtsched_sdk::wire::{self, InputHeader, ReplyHeader, StepHeader};
 
 use super::calls::{self, is_simulated, machine};
 use super::costs::{BLOCK, FRAME, FRAME_A_KIB};
+use super::host::Isolated;
 use super::machine::NO_KEY;
 use super::probe::{Host, Probe, given, reading};
 use crate::rt::body::{Link, Presence};
 use crate::rt::guest::Process;
-use crate::sys::linux_calls as linux;
+use crate::sys::{CpuClock, linux_calls as linux};
 
 /// How long a process that has crashed takes to come back.
 const RESTART: Nanos = Nanos::millis(15);
 /// How often one that has no step looks to see whether the simulation has ended.
-const PATIENCE: Nanos = Nanos::millis(300);
+pub const PATIENCE: Nanos = Nanos::millis(300);
 
 /// One way of a socket.
 #[derive(Default)]
@@ -96,7 +98,9 @@ pub fn receive(stream: &UnixStream, buffer: &mut [u8]) -> io::Result<usize> {
 
 pub struct Command {
     pub probe: Rc<Probe>,
-    pub process: Process,
+    pub pid: Pid,
+    pub clock: CpuClock,
+    pub isolated: Option<Isolated>,
     pub body: BodyId,
     pub counters: Arc<Counters>,
     pub news: triple_buffer::Input<Presence>,
@@ -111,16 +115,27 @@ impl Command {
         let mut socket = self.connect(None);
         move || {
             while !self.is_over.get() {
-                self.serve(&socket);
+                match &self.isolated {
+                    Some(isolated) => isolated.serve(&self.probe, || self.is_over.get()),
+                    None => self.serve(&socket),
+                }
                 let counters = self.counters.process(self.body);
                 counters.pid.store(0, Relaxed);
                 counters.crashes.add(1);
                 self.news.write(Presence::Gone);
-                socket.close();
+                self.close(&socket);
                 calls::sleep_until(machine(|it| it.now) + RESTART);
                 socket = self.connect(Some(machine(|it| it.now)));
             }
-            socket.close();
+            self.close(&socket);
+        }
+    }
+
+    fn close(&self, socket: &Socket) {
+        socket.close();
+        if let Some(isolated) = &self.isolated {
+            isolated.post.close();
+            calls::set_priority(self.pid, None).unwrap();
         }
     }
 
@@ -129,10 +144,12 @@ impl Command {
         SOCKETS.with_borrow_mut(|sockets| sockets.insert(stream.as_raw_fd(), Rc::clone(&socket)));
         self.news.write(Presence::Ready(Link {
             socket: stream,
-            process: self.process,
+            process: Process::new(self.pid, self.clock),
+            turn: self.isolated.as_ref().map(Isolated::begin_life).unwrap_or_default(),
+            keeps_priority: self.isolated.is_some(),
             restarted_at,
         }));
-        self.counters.process(self.body).pid.store(self.process.pid.as_raw(), Relaxed);
+        self.counters.process(self.body).pid.store(self.pid.as_raw(), Relaxed);
         socket
     }
 

@@ -12,7 +12,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use rtsched_core::model::{self, Params};
 use rtsched_core::partition::Partition;
-use rtsched_core::{Instant, Nanos, Plan, TaskSet};
+use rtsched_core::{Instant, Nanos, Plan, Task, TaskSet};
 use rtsched_edges::{Output, Ports};
 use rtsched_executive::Halt;
 use rtsched_executive::counters::Counters;
@@ -23,12 +23,14 @@ use rtsched_trial::{Babbler, CYCLICTEST, Evidence, Rig, Trial, output_size};
 use super::calls::{self, Simulation, machine};
 use super::clients::{Server, Socket};
 use super::costs::{REVIEW, REVIEW_A_SET, SCALES};
+use super::host::Isolated;
 use super::machine::{Burst, Machine};
 use super::probe::{self, Probe};
 use super::process::Command;
-use crate::rt::body::{Body, CommandStep, LibraryStep, Step, Way, Ways};
+use crate::rt::body::{
+    Body, Frames, LibraryStep, Mail, Post, ProcessStep, Step, Transport, Way, Ways,
+};
 use crate::rt::core::{Core, Parts, Terms};
-use crate::rt::guest::Process;
 use crate::rt::linux::{self, Cores};
 use crate::rt::shared::Handle;
 use crate::service::config::HIGHEST_PRIORITY;
@@ -130,9 +132,16 @@ impl Bench<'_> {
     /// In the order of their places.
     fn bodies(&mut self, counters: &IndexVec<CoreId, Arc<Counters>>) -> Vec<Body> {
         let Partition { tasks, alarms, .. } = &*Arc::clone(&self.partition);
-        let outputs = Vec::from_iter(
-            tasks.iter().map(|task| Output { size: output_size(task), ..Output::default() }),
-        );
+        let output = |task: &Task| {
+            let is_kept_apart = matches!(task.body, model::Body::Isolated(_));
+            Output {
+                size: output_size(task),
+                is_shared: false,
+                is_restorable: is_kept_apart,
+                is_kept_apart,
+            }
+        };
+        let outputs = Vec::from_iter(tasks.iter().map(output));
         let of_alarms = alarms.iter().map(|_| Ports::unconnected(Output::default(), &[]).unwrap());
         let ports = Ports::connect(tasks, &outputs, &[]).unwrap().into_iter().chain(of_alarms);
         let code = tasks.iter().map(|it| (&it.name, &it.body, &it.params));
@@ -154,6 +163,7 @@ impl Bench<'_> {
     ) -> Step {
         let probe = Rc::new(Probe::new(params, &self.partition.alarms, &self.is_over));
         self.probes.insert(name.clone(), Rc::clone(&probe));
+        let device = probe.device.as_ref().and_then(|it| Foreign::new(it.line.as_fd().as_raw_fd()));
         match body {
             model::Body::Burn => Step::Burn,
             model::Body::Library(_) => {
@@ -162,18 +172,20 @@ impl Bench<'_> {
                 let mut step = unsafe {
                     LibraryStep::new(probe::hook, state, address.body, "probe", FloatModes::get())
                 };
-                step.device =
-                    probe.device.as_ref().and_then(|it| Foreign::new(it.line.as_fd().as_raw_fd()));
+                step.device = device;
                 step.connect(ports);
                 Step::Library(step)
             }
-            model::Body::Command(_) => {
+            model::Body::Isolated(_) | model::Body::Command(_) => {
                 let (pid, clock) =
                     self.simulation.add_thread(&format!("{name}'s process"), address.core.index());
                 let (news, arrivals) = triple_buffer::TripleBuffer::default().split();
+                let (transport, isolated) = transport(body, ports);
                 let command = Command {
                     probe,
-                    process: Process { pid, clock: CpuClock(clock) },
+                    pid,
+                    clock: CpuClock(clock),
+                    isolated,
                     body: address.body,
                     counters: Arc::clone(counters),
                     news,
@@ -182,12 +194,9 @@ impl Bench<'_> {
                     is_over: Rc::clone(&self.is_over),
                 };
                 self.simulation.assign(pid, command.start());
-                let ways = Ways {
-                    inputs: vec![Way::Socket; ports.inputs.len()],
-                    output: Way::Socket,
-                    resumes: false,
-                };
-                Step::Command(CommandStep::new(arrivals, ports, ways))
+                let mut step = ProcessStep::new(arrivals, transport);
+                step.device = device;
+                Step::Process(step)
             }
         }
     }
@@ -335,6 +344,21 @@ impl Bench<'_> {
         evidence.verdicts = socket.answers.take();
         evidence
     }
+}
+
+/// The daemon's end, and the other end of a mailbox.
+fn transport(body: &model::Body, ports: &Ports) -> (Transport, Option<Isolated>) {
+    let sizes = Vec::from_iter(ports.inputs.iter().map(|input| input.size));
+    if let model::Body::Command(_) = body {
+        let ways =
+            Ways { inputs: vec![Way::Copied; sizes.len()], output: Way::Copied, resumes: false };
+        return (Transport::Socket(Frames::new(ports, ways)), None);
+    }
+    let ways = Ways::of_host(&sizes, ports.channel.size, true);
+    let post = Post::new(ports, &ways).unwrap();
+    let channels = ports.readers.iter().map(|reader| Arc::clone(&reader.channel)).collect();
+    let mail = Mail::new(Arc::clone(&post), &ways);
+    (Transport::Mailbox(mail), Some(Isolated { post, channels, turn: Cell::default() }))
 }
 
 fn name_of(layout: &Layout, role: &Role) -> String {

@@ -74,12 +74,29 @@ pub fn spin(_left: Nanos) {}
 pub fn wait(word: &AtomicU32, value: u32, limit: Option<Nanos>) -> bool {
     let limit = limit.map(|time| TimeSpec::from_duration(time.into()));
     let limit = limit.as_ref().map_or(ptr::null(), |time| time.as_ref());
-    futex(word, FUTEX_WAIT_BITSET, value, limit) == Err(Errno::ETIMEDOUT)
+    futex(word, FUTEX_WAIT_BITSET | FUTEX_PRIVATE_FLAG, value, limit) == Err(Errno::ETIMEDOUT)
 }
 
 #[inline]
 pub fn wake(word: &AtomicU32) {
-    let _ = futex(word, FUTEX_WAKE, 1, ptr::null());
+    let _ = futex(word, FUTEX_WAKE | FUTEX_PRIVATE_FLAG, 1, ptr::null());
+}
+
+/// The same two for a `word` that another process has too.
+#[inline]
+pub fn wait_shared(word: &AtomicU32, value: u32) {
+    let _ = futex(word, FUTEX_WAIT_BITSET, value, ptr::null());
+}
+
+#[inline]
+pub fn wake_shared(word: &AtomicU32) {
+    let _ = futex(word, FUTEX_WAKE, i32::MAX as u32, ptr::null());
+}
+
+/// Lets the others of the calling thread's priority go first.
+#[inline]
+pub fn yield_now() {
+    let _ = nix::sched::sched_yield();
 }
 
 /// Takes a lock with priority inheritance, and says whether it had to wait. The `word` is 0, or the
@@ -104,7 +121,7 @@ pub fn unlock(word: &AtomicU32) {
 #[cold]
 fn hand_over(word: &AtomicU32, op: i32) {
     word.fetch_add(0, AcqRel);
-    while let Err(error) = futex(word, op, 0, ptr::null()) {
+    while let Err(error) = futex(word, op | FUTEX_PRIVATE_FLAG, 0, ptr::null()) {
         assert!(matches!(error, Errno::EINTR | Errno::EAGAIN), "the PI futex failed");
     }
     word.fetch_add(0, AcqRel);
@@ -112,7 +129,7 @@ fn hand_over(word: &AtomicU32, op: i32) {
 
 #[inline]
 fn futex(word: &AtomicU32, op: i32, value: u32, limit: *const libc::timespec) -> nix::Result<()> {
-    let (word, op) = (word.as_ptr(), op | FUTEX_PRIVATE_FLAG);
+    let word = word.as_ptr();
     // SAFETY: `word` is alive, and `limit` is null or outlives the call.
     Errno::result(unsafe {
         libc::syscall(libc::SYS_futex, word, op, value, limit, 0, FUTEX_BITSET_MATCH_ANY)

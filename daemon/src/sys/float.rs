@@ -65,7 +65,7 @@ impl FloatModes {
         self.set();
     }
 
-    fn set(&self) {
+    pub fn set(&self) {
         // SAFETY: it was filled by `fegetenv`.
         unsafe { (MATHS.fesetenv)(&raw const self.environment) };
     }

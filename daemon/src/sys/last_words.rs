@@ -7,7 +7,7 @@ use std::ffi::{CStr, c_int, c_void};
 use std::fmt::{self, Display, Write};
 use std::io;
 use std::ops::Range;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicIsize, Ordering::SeqCst};
 use std::time::Duration;
@@ -16,6 +16,7 @@ use arrayvec::ArrayString;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::Signal::{self, *};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, raise, sigaction};
+use nix::sys::socket::{Shutdown, shutdown};
 use nix::unistd::{Pid, getpid};
 
 use super::signal::Disposition;
@@ -28,6 +29,7 @@ const STATUS_AFTER_EXIT: c_int = 4;
 
 /// The daemon's id, which a forked child does not have, and what its errors begin with.
 static DAEMON: OnceLock<(Pid, &'static str)> = OnceLock::new();
+static FAREWELL: OnceLock<OwnedFd> = OnceLock::new();
 static IS_LEAVING: AtomicBool = AtomicBool::new(false);
 /// The log keeps count of the lines that it has still to write, and writes none once it is closed.
 pub static UNWRITTEN: AtomicIsize = AtomicIsize::new(0);
@@ -50,6 +52,11 @@ pub fn prepare(prefix: &'static str) {
         CRASHES.into_iter().chain(others).for_each(|signal| _ = sigaction(signal, &action));
         libc::atexit(on_exit);
     }
+}
+
+/// Has the other end of this `socket` hear of a crash at once, and not after the core has been dumped.
+pub fn hang_up_at_a_crash(socket: OwnedFd) {
+    let _ = FAREWELL.set(socket);
 }
 
 pub(super) fn note_stack(guard: Range<usize>, size: usize) {
@@ -90,7 +97,9 @@ pub fn exit(status: u8) -> ! {
 
 /// Ends the process as `signal` does by default.
 pub fn die(signal: Signal, words: fmt::Arguments) -> ! {
-    say(words);
+    if say(words) {
+        FAREWELL.get().inspect(|socket| _ = shutdown(socket.as_raw_fd(), Shutdown::Both));
+    }
     Disposition::reset(signal);
     let _ = SigSet::from(signal).thread_unblock().and_then(|()| raise(signal));
     // The first process of a PID namespace gets no such signal.

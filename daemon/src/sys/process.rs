@@ -4,9 +4,9 @@ use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::unistd::{Pid, pipe2};
+use nix::unistd::Pid;
 
 /// Moves standard input to descriptor `to`, and leaves `/dev/null` in its place.
 pub fn move_stdin(to: i32) -> io::Result<()> {
@@ -46,6 +46,11 @@ pub fn is_asleep(id: Pid) -> bool {
     status_field(id, "State").is_none_or(|state| state.starts_with('S'))
 }
 
+/// Whether a debugger has attached to it.
+pub fn is_traced(process: Pid) -> bool {
+    status_field(process, "TracerPid").is_some_and(|tracer| tracer != "0")
+}
+
 /// Those of the main thread of `process`, so far.
 pub fn page_faults(process: Pid) -> Option<u64> {
     let stat = std::fs::read(format!("/proc/{process}/task/{process}/stat")).ok()?;
@@ -77,24 +82,6 @@ pub unsafe fn unshare_descriptors() -> nix::Result<()> {
     let result =
         unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
     Errno::result(result).map(drop)
-}
-
-/// A pipe that kills `target`, a process or a negated process group, as soon as either end closes.
-///
-/// The kernel sends the signal with the rights that we have now. Unlike a parent-death signal, it
-/// is not cancelled when the target changes its user.
-pub fn kill_on_close(target: Pid) -> io::Result<[OwnedFd; 2]> {
-    /// From linux/fcntl.h; the `libc` crate lacks it.
-    const F_SETSIG: libc::c_int = 10;
-    let ends: [OwnedFd; 2] = pipe2(OFlag::O_CLOEXEC)?.into();
-    for end in &ends {
-        for (command, value) in [(libc::F_SETOWN, target.as_raw()), (F_SETSIG, libc::SIGKILL)] {
-            // SAFETY: both commands take an integer.
-            Errno::result(unsafe { libc::fcntl(end.as_raw_fd(), command, value) })?;
-        }
-        fcntl(end, FcntlArg::F_SETFL(OFlag::O_ASYNC))?;
-    }
-    Ok(ends)
 }
 
 /// Gives up any protection from the OOM killer that this process inherited.

@@ -21,7 +21,7 @@ const GUARD: usize = if usize::BITS == 64 { 256 << 20 } else { 4 << 20 };
 /// Where a handler runs once the stack itself is full.
 const FOR_SIGNALS: usize = 32 << 10;
 /// Our own frames, and what the C library keeps on a stack.
-const OWN: usize = 128 << 10;
+pub const OWN: usize = 128 << 10;
 
 /// From the bottom up: the guard, the stack, and the one for signals. It is never unmapped, since a
 /// thread that a hook started may have been handed a pointer into it.
@@ -98,7 +98,7 @@ extern "C-unwind" fn begin(work: *mut c_void) -> *mut c_void {
 }
 
 /// To the 15 bytes that the kernel keeps.
-fn shortened(name: &str) -> &str {
+pub fn shortened(name: &str) -> &str {
     (0..=15).rev().find_map(|end| name.get(..end)).unwrap_or_default()
 }
 

@@ -5,7 +5,7 @@ use std::num::NonZero;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
-use super::Region;
+use super::{Exposed, Region};
 
 /// A consumer may start up to a period after its release. By then a delayed input's producer can
 /// have delivered twice more than the job that the consumer is to read.
@@ -159,13 +159,8 @@ impl Channel {
     /// The caller must have the one reference to `to`. `from` must be another slot, which nobody writes.
     #[inline]
     pub unsafe fn copy(&self, from: usize, to: usize) {
-        for at in (0..self.size).step_by(PIECE) {
-            // SAFETY: the caller vouches for both, and each has `size` bytes.
-            unsafe {
-                let (from, to) = (self.address(from).add(at), self.address(to).add(at));
-                to.copy_from_nonoverlapping(std::hint::black_box(from), PIECE.min(self.size - at));
-            }
-        }
+        // SAFETY: the caller vouches for both, and each has `size` bytes.
+        unsafe { Exposed::new(self.address(from), self.size).write_to(self.address(to)) }
     }
 
     /// Whether a job of the feed's consumers is released while `job` is the one to read.

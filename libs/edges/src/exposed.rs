@@ -23,7 +23,7 @@ impl Exposed<'_> {
     /// # Safety
     ///
     /// They must stay mapped for as long as it lives.
-    pub(crate) unsafe fn new(start: *const u8, size: usize) -> Self {
+    pub unsafe fn new(start: *const u8, size: usize) -> Self {
         Self { start, size, memory: PhantomData }
     }
 
@@ -36,6 +36,20 @@ impl Exposed<'_> {
         self.copy_to([&mut bytes.spare_capacity_mut()[..self.size], &mut []]);
         // SAFETY: so many more have just been written.
         unsafe { bytes.set_len(bytes.len() + self.size) };
+    }
+
+    /// # Safety
+    ///
+    /// There must be room for them at `place`, which a process may write too.
+    #[inline]
+    pub unsafe fn write_to(self, place: *mut u8) {
+        for at in (0..self.size).step_by(PIECE) {
+            // SAFETY: that is within its size.
+            unsafe {
+                let from = std::hint::black_box(self.start.add(at));
+                place.add(at).copy_from_nonoverlapping(from, PIECE.min(self.size - at));
+            }
+        }
     }
 
     /// Fills two `parts` that together have its size.

@@ -38,6 +38,8 @@ pub struct Output {
     pub is_shared: bool,
     /// Whether its last delivery must stay at hand, to be [restored](Ports::restore_output).
     pub is_restorable: bool,
+    /// Whether its body keeps it elsewhere, from where each delivery is copied whole.
+    pub is_kept_apart: bool,
 }
 
 #[derive(Debug)]
@@ -163,11 +165,22 @@ impl Ports {
 
     /// Undoes what steps have written since the last delivery, if the output is restorable.
     pub fn restore_output(&mut self) {
-        let of_every_job = self.channel.feeds.iter().find(|it| it.kind == (self.channel.period, 0));
-        if let Some(feed) = of_every_job.filter(|_| self.keeps_output) {
+        if let Some(slot) = self.last_slot().filter(|_| self.keeps_output) {
             // SAFETY: only this end could take that slot off the feed, or write it.
-            unsafe { self.channel.copy(feed.newest().0.slot(), self.draft) };
+            unsafe { self.channel.copy(slot, self.draft) };
         }
+    }
+
+    /// Of an output that is restorable and [kept apart](Output::is_kept_apart).
+    pub fn last_delivery(&self) -> Exposed<'_> {
+        let slot = self.last_slot().filter(|_| !self.keeps_output).unwrap_or(self.draft);
+        // SAFETY: it keeps the channel alive.
+        unsafe { Exposed::new(self.channel.address(slot), self.channel.size) }
+    }
+
+    fn last_slot(&self) -> Option<usize> {
+        let of_every_job = self.channel.feeds.iter().find(|it| it.kind == (self.channel.period, 0));
+        of_every_job.map(|feed| feed.newest().0.slot())
     }
 
     /// Where its output lies in the channel's memory.

@@ -97,14 +97,14 @@ impl Ports {
                 held: Delivery::default(),
             }
         };
-        let ports = |(task, channel): (&Task, _)| {
+        let ports = |((task, output), channel): ((&Task, &Output), _)| {
             let mut readers = Vec::from_iter(edges(task).map(reader));
             for input in task.setpoints.iter().filter(|_| task.body != Body::Burn) {
                 readers.insert(input.place, Reader::alone(setpoints[input.index])?);
             }
-            Ok(Self::new(channel, readers, !task.needs.overwrites_output))
+            Ok(Self::new(channel, readers, !task.needs.overwrites_output && !output.is_kept_apart))
         };
-        tasks.iter().zip(channels.clone()).map(ports).collect()
+        tasks.iter().zip(outputs).zip(channels.clone()).map(ports).collect()
     }
 
     /// The bytes that [`connect`](Self::connect) would take.

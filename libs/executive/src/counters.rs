@@ -100,10 +100,10 @@ impl Counters {
         }
     }
 
-    /// Whether `handler` is a command that has no process.
+    /// Whether `handler` needs a process, and has none.
     pub(super) fn is_down(&self, layout: &Layout, handler: HandlerId) -> bool {
-        let is_command = layout.code(BodyId::Alarm(handler)).is_command();
-        is_command && self.alarms[handler].process.pid.load(Relaxed) == 0
+        let needs_one = layout.code(BodyId::Alarm(handler)).has_process();
+        needs_one && self.alarms[handler].process.pid.load(Relaxed) == 0
     }
 
     pub fn has_stopped(&self) -> bool {

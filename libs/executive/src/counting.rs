@@ -24,8 +24,7 @@ impl<K: Kernel> Executive<K> {
             self.count_skips(job, 1);
             return false;
         }
-        let length = result.end - result.start;
-        let is_too_long = length > self.layout.allowed(self.id(job))
+        let is_too_long = result.end - result.start > self.layout.allowed(self.id(job))
             && (self.has_run_over(job, result) || self.has_blocked(job, result, excess));
         let has_overrun = (is_too_long || is_in_debt) && self.is_to_blame(job, result);
         // Only one that hurts nobody else can run into its next release, and it loses that anyway.
@@ -35,7 +34,8 @@ impl<K: Kernel> Executive<K> {
         }
         let times = (result.cpu_time, held - result.cpu_time - result.copying);
         self.count_step(job, result.start + result.lead_in..result.end, times);
-        self.count_miss(job, result.end, has_overrun && self.last_stall < Some(job.release));
+        let is_at_fault = has_overrun || is_too_long && result.ending == Ending::Crashed;
+        self.count_miss(job, result.end, is_at_fault && self.last_stall < Some(job.release));
         if has_overrun {
             self.count_overrun(job, times, false);
         }
@@ -56,7 +56,7 @@ impl<K: Kernel> Executive<K> {
             result.end - result.start - result.cpu_time - result.copying + result.around;
         match self.task(job).body {
             // Its end of the round trip cannot be told from its step.
-            Body::Command(_) => result.process_time > layout.task(task).work(),
+            ref body if body.has_process() => result.process_time > layout.task(task).work(),
             _ => result.cpu_time > layout.tolerated(task) + preempted.min(layout.interrupt()),
         }
     }

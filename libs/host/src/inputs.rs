@@ -36,7 +36,7 @@ impl Inputs {
         for (body, params) in tasks.iter().map(|it| (&it.body, &it.params)).chain(of_alarms) {
             let arguments = match body {
                 Body::Burn => continue,
-                Body::Library(name) => {
+                Body::Library(name) | Body::Isolated(name) => {
                     add(name);
                     &[][..]
                 }

@@ -86,6 +86,29 @@ pub struct Step {
     pub shift: unsafe extern "C" fn(step: *const Step, ns: i64),
 }
 
+impl Step {
+    /// One with these callbacks, and no data.
+    pub fn blank(
+        raise: unsafe extern "C" fn(*const Self, i32, *const c_void, usize),
+        shift: unsafe extern "C" fn(*const Self, i64),
+    ) -> Self {
+        Self {
+            job: 0,
+            release_ns: 0,
+            deadline_ns: 0,
+            epoch_ns: 0,
+            inputs: std::ptr::null(),
+            input_count: 0,
+            output: std::ptr::null_mut(),
+            output_size: 0,
+            payload: b"".as_ptr().cast(),
+            payload_size: 0,
+            raise,
+            shift,
+        }
+    }
+}
+
 /// What a library exports as [`SYMBOL`].
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]

@@ -1,149 +1,48 @@
-//! A [`Task`] behind the `command` protocol.
+//! A [`Task`] as a `command`.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufRead, BufReader, ErrorKind, IoSlice, Write};
-use std::os::unix::net::UnixStream;
+use std::ops::ControlFlow::{Break, Continue};
 use std::process::ExitCode;
-use std::time::Duration;
-
-use nix::time::ClockId;
-use serde::Deserialize;
 
 use crate::edge::edge_size;
-use crate::inbox::{Inbox, SHARED_ABOVE};
-use crate::process::{self, StopClaim};
+use crate::host::Host;
 use crate::start::Declarations;
-use crate::step::Message;
 use crate::task::Guarded;
-use crate::wire::{self, Hello, Ready, ReplyHeader};
-use crate::{Error, Failure, Params, Start, Task};
-
-/// Enough for most steps to come in one read.
-const READ_BUFFER: usize = 64 << 10;
-
-#[derive(Deserialize)]
-struct Greeting {
-    #[serde(flatten)]
-    hello: Hello,
-    #[serde(default)]
-    shared_memory: bool,
-}
+use crate::wire::{Hello, Ready};
+use crate::{Error, Failure, Params, Start, Task, library};
 
 /// Runs `T` as a `command` body until the daemon stops it. Return the result from `main`.
 ///
 /// Once the start hook has returned, `SIGTERM` and `SIGINT` also lead to the stop hook, and the
 /// process's memory is locked if no limit applies to that.
 pub fn run<T: Task>() -> ExitCode {
-    process::socket().and_then(|socket| converse::<T>(&socket)).unwrap_or_else(|error| {
+    Host::connect().and_then(live::<T>).unwrap_or_else(|error| {
         eprintln!("error: {error}");
         ExitCode::from(2)
     })
 }
 
-fn converse<T: Task>(socket: &UnixStream) -> Result<ExitCode, Error> {
-    let mut reader = BufReader::with_capacity(READ_BUFFER, socket);
-    let Greeting { hello, shared_memory } = read_greeting(&mut reader)?;
-    process::keep_heap();
-    let mut file =
-        Declared { hello: &hello, params: Params::new(&hello.params), sizes: BTreeMap::new() };
-    let Hello { ref name, period_ns, wcet_ns, .. } = hello;
-    let mut task =
-        match Guarded::<T>::start(&mut Start { name, period_ns, wcet_ns, file: &mut file }) {
-            Ok(task) => task,
-            Err(why) => {
-                send_ready(socket, &Ready { error: Some(why), ..Ready::default() })?;
-                return Ok(ExitCode::FAILURE);
-            }
-        };
-    let ready = Ready {
-        output: edge_size::<T::Output>(),
-        unread: file.params.unread(),
-        inputs: file.sizes,
-        shared_above: shared_memory.then_some(SHARED_ABOVE),
-        resumes: true,
-        ..Ready::default()
+fn live<T: Task>(host: Host) -> Result<ExitCode, Error> {
+    let hello = &host.hello;
+    let mut file = Declared { hello, params: Params::new(&hello.params), sizes: BTreeMap::new() };
+    let Hello { ref name, period_ns, wcet_ns, .. } = *hello;
+    let started = Guarded::<T>::start(&mut Start { name, period_ns, wcet_ns, file: &mut file });
+    let (output, unread) = (edge_size::<T::Output>(), file.params.unread());
+    let ready = Ready { output, unread, inputs: file.sizes, ..Ready::default() };
+    let mut task = match started {
+        Ok(task) => task,
+        Err(why) => return Ok(host.refuse(why, None).map(|()| ExitCode::FAILURE)?),
     };
-    let mut inbox = Inbox::new(reader, &hello, &ready);
-    let claim = StopClaim::default();
-    let served = process::watch_signals(socket, &claim, Guarded::<T>::abandon).and_then(|()| {
-        process::lock_memory();
-        send_ready(socket, &ready)?;
-        inbox.map_shares()?;
-        serve(&mut task, &mut inbox, socket, shared_memory)
-    });
-    claim.take_or_wait();
-    let panicked = task.has_panicked() | !task.stop();
-    match served {
-        _ if panicked => Ok(ExitCode::from(Failure::PANIC.code() as u8)),
-        Err(error) if !is_hang_up(&error) => Err(error.into()),
-        _ => Ok(ExitCode::SUCCESS),
-    }
-}
-
-fn is_hang_up(error: &io::Error) -> bool {
-    use ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
-    matches!(error.kind(), UnexpectedEof | BrokenPipe | ConnectionReset)
-}
-
-fn read_greeting(reader: &mut impl BufRead) -> Result<Greeting, Error> {
-    let line = reader.lines().next().ok_or("rtschedd hung up before its greeting")??;
-    let greeting: Greeting = serde_json::from_str(&line)?;
-    match greeting.hello.version {
-        wire::VERSION => Ok(greeting),
-        other => Err(format!("rtschedd speaks protocol {other}; rebuild with its SDK").into()),
-    }
-}
-
-fn send_ready(mut socket: &UnixStream, ready: &Ready) -> io::Result<()> {
-    socket.write_all((serde_json::to_string(ready)? + "\n").as_bytes())
-}
-
-/// Steps until the socket fails or the task panics. Allocates nothing.
-fn serve<T: Task>(
-    task: &mut Guarded<T>,
-    inbox: &mut Inbox,
-    socket: &UnixStream,
-    tells_start: bool,
-) -> io::Result<()> {
-    // A socket that fails here fails again on the step's last reply.
-    let tell = |message: Message| {
-        let _ = match message {
-            Message::Raise(alarm, payload) => reply(socket, &[], wire::RAISE, alarm, payload),
-            Message::Shift(by) => reply(socket, &[], wire::SHIFT, 0, &by.to_le_bytes()),
-        };
+    let step = |step| {
+        // SAFETY: that is the task's state, and the host keeps to the ABI.
+        let code = unsafe { library::step::<T>((&raw mut task).cast(), step) };
+        if task.has_panicked() { Break(code) } else { Continue(code) }
     };
-    let header =
-        ReplyHeader { kind: wire::BEGAN, value: 0, size: size_of::<u64>() as u32 }.to_bytes();
-    let mut began = [&header[..], &[0; size_of::<u64>()]].concat();
-    while !task.has_panicked() {
-        let (step, output, is_sent) = inbox.next_step(&tell)?;
-        let now = Duration::from(ClockId::CLOCK_MONOTONIC.now()?).as_nanos() as u64;
-        let code = task.step(&step, bytemuck::from_bytes_mut(output));
-        began[header.len()..].copy_from_slice(&now.to_le_bytes());
-        let bytes = if code == 0 && is_sent { &*output } else { &[] };
-        reply(socket, if tells_start { &began } else { &[] }, wire::DONE, code, bytes)?;
+    let served = host.serve(ready, None, step, Guarded::<T>::abandon);
+    if task.has_panicked() | !task.stop() {
+        return Ok(ExitCode::from(Failure::PANIC.code() as u8));
     }
-    Ok(())
-}
-
-/// Sends one reply after the one that goes `before` it, in one system call if the socket has room.
-fn reply(
-    mut socket: &UnixStream,
-    before: &[u8],
-    kind: u32,
-    value: i32,
-    bytes: &[u8],
-) -> io::Result<()> {
-    let header = ReplyHeader { kind, value, size: bytes.len() as u32 }.to_bytes();
-    let mut parts = &mut [IoSlice::new(before), IoSlice::new(&header), IoSlice::new(bytes)][..];
-    while !parts.is_empty() {
-        match socket.write_vectored(parts) {
-            Ok(sent) => IoSlice::advance_slices(&mut parts, sent),
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(())
+    Ok(served.map(|()| ExitCode::SUCCESS)?)
 }
 
 /// The greeting, and the sizes that the start hook has declared against it.

@@ -31,10 +31,10 @@
 pub mod abi;
 mod command;
 mod edge;
-mod inbox;
+pub mod host;
 mod library;
+pub mod mailbox;
 mod params;
-mod process;
 mod start;
 mod step;
 mod task;

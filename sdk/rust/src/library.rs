@@ -55,7 +55,7 @@ unsafe extern "C" fn start<T: Task>(raw: *mut abi::Start, state: *mut *mut c_voi
     }
 }
 
-unsafe extern "C" fn step<T: Task>(state: *mut c_void, raw: *const abi::Step) -> i32 {
+pub(crate) unsafe extern "C" fn step<T: Task>(state: *mut c_void, raw: *const abi::Step) -> i32 {
     // SAFETY: `state` came from `start::<T>`, and no other hook of it runs. `raw` is valid.
     let (task, job) = unsafe { (&mut *state.cast::<Guarded<T>>(), &*raw) };
     // SAFETY: both take the very pointer that we were given, and `raise` copies the payload.

@@ -17,6 +17,8 @@ use std::os::fd::RawFd;
 
 use serde::{Deserialize, Serialize};
 
+use crate::mailbox::Wish;
+
 /// The version of the protocol, as [`Hello::version`] states it.
 pub const VERSION: u32 = 1;
 /// Where the process finds its socket.
@@ -61,6 +63,12 @@ pub struct Ready {
     pub inputs: BTreeMap<String, usize>,
     /// Why the start hook failed, if it did.
     pub error: Option<String>,
+    /// The way out of that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub help: Option<String>,
+    /// Asks for its steps in a [mailbox](crate::mailbox), and not on the socket.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mailbox: Option<Wish>,
     /// Asks for the inputs and the output that are larger than this in shared memory.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shared_above: Option<usize>,

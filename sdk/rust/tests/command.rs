@@ -1,4 +1,6 @@
-//! Plays the daemon's side of the `command` protocol against the Rust SDK and the Python module.
+//! Plays the daemon's side against the Rust SDK, which has a mailbox, and the Python module.
+
+mod post;
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::fd::OwnedFd;
@@ -8,8 +10,9 @@ use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use rtsched_sdk::abi;
+use post::Post;
 use rtsched_sdk::wire::{self, DONE, Hello, InputHeader, RAISE, Ready, ReplyHeader, StepHeader};
+use rtsched_sdk::{abi, mailbox};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Language {
@@ -47,6 +50,7 @@ struct Probe {
     child: Child,
     socket: BufReader<UnixStream>,
     ready: Ready,
+    post: Option<Post>,
 }
 
 impl Probe {
@@ -65,14 +69,22 @@ impl Probe {
             alarms: vec!["other".into(), "bell".into()],
             ..Hello::default()
         };
-        writeln!(ours, "{}", serde_json::to_string(&hello).unwrap()).unwrap();
+        let mut greeting = serde_json::to_value(hello).unwrap();
+        greeting["mailbox"] = mailbox::VERSION.into();
+        writeln!(ours, "{greeting}").unwrap();
         let mut socket = BufReader::new(ours);
-        let ready = serde_json::from_str(&(&mut socket).lines().next().unwrap().unwrap()).unwrap();
-        Self { child, socket, ready }
+        let ready: Ready =
+            serde_json::from_str(&(&mut socket).lines().next().unwrap().unwrap()).unwrap();
+        let post = ready.mailbox.map(|_| Post::new(socket.get_ref(), ready.output));
+        Self { child, socket, ready, post }
     }
 
     /// Sends a step, and returns its first reply.
     fn step(&mut self, payload: &[u8]) -> (u32, i32, Vec<u8>) {
+        if let Some(post) = &mut self.post {
+            post.give(payload);
+            return post.reply();
+        }
         let rest = [
             &InputHeader { job: -1, stale: 0, size: 1 << 16 }.to_bytes()[..],
             &[0xff; 1 << 16],
@@ -94,6 +106,9 @@ impl Probe {
     }
 
     fn reply(&mut self) -> (u32, i32, Vec<u8>) {
+        if let Some(post) = &mut self.post {
+            return post.reply();
+        }
         let mut header = [0; ReplyHeader::SIZE];
         self.socket.read_exact(&mut header).unwrap();
         let ReplyHeader { kind, value, size } = ReplyHeader::from_bytes(&header);
@@ -125,7 +140,7 @@ fn a_step_sees_its_job_and_the_input_that_it_declared() {
         let inputs = [("source".into(), 8)].into();
         let stamps = (language == Language::Python).then(Vec::new);
         let ready = Ready { output: 56, inputs, resumes: true, stamps, ..Ready::default() };
-        assert_eq!(probe.ready, ready, "{language:?}");
+        assert_eq!(Ready { mailbox: None, ..probe.ready.clone() }, ready, "{language:?}");
         probe.step(b"");
         let output = bytemuck::bytes_of(&[84_u64, 5, 1, 10, 11, 12, 13]).to_vec();
         assert_eq!(probe.step(&[b'x'; abi::MAX_PAYLOAD]), (DONE, 0, output), "{language:?}");
@@ -201,6 +216,7 @@ fn a_command_stuck_in_its_step_runs_one_stop_hook() {
     for language in languages() {
         let mut probe = Probe::start(language);
         assert_eq!(probe.step(b"hang").0, RAISE);
+        probe.post.iter_mut().for_each(Post::ask);
         probe.hang_up();
         probe.signal(Signal::SIGTERM);
         probe.signal(Signal::SIGINT);

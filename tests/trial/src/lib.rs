@@ -33,6 +33,25 @@ pub fn seeds(usual: Range<u64>) -> Range<u64> {
     }
 }
 
+/// Where a body's code runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Library,
+    Isolated,
+    Command,
+}
+
+impl Kind {
+    /// That of an `entry` of a task file that has code.
+    pub fn of(entry: &Value) -> Self {
+        match (entry.get("command"), entry.get("isolate")) {
+            (Some(_), _) => Self::Command,
+            (None, Some(_)) => Self::Isolated,
+            (None, None) => Self::Library,
+        }
+    }
+}
+
 /// The machine that trials run on.
 #[derive(Clone, Debug, Default)]
 pub struct Rig {
@@ -60,16 +79,18 @@ impl Rig {
     }
 
     /// Gives a task or alarm the probe as its body, with `params` and a log named after it.
-    pub fn probed(&self, mut entry: Value, mut params: Value, is_command: bool) -> Value {
+    pub fn probed(&self, mut entry: Value, mut params: Value, kind: Kind) -> Value {
         params["log"] = format!("{}.account", entry["name"].as_str().unwrap()).into();
         params["room"] = self.interrupt_room().into();
         entry["params"] = params;
         // The lab would take long to lock the default for each of thousands.
         entry["stack"] = "512KiB".into();
-        if is_command {
-            entry["command"] = json!([self.command]);
-        } else {
-            entry["library"] = json!(self.library);
+        match kind {
+            Kind::Library => entry["library"] = json!(self.library),
+            Kind::Isolated => {
+                (entry["library"], entry["isolate"]) = (json!(self.library), true.into())
+            }
+            Kind::Command => entry["command"] = json!([self.command]),
         }
         entry
     }

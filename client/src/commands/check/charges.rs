@@ -27,7 +27,7 @@ struct Charge {
 type Line = (&'static str, Nanos, &'static str);
 
 const OWN: &str = "its own code, with the interrupts that fall in it";
-const ROUND_TRIP: &str = "the way to its process and back (command-overhead)";
+const ROUND_TRIP: &str = "the way to its process and back (command-overhead, or half with isolate)";
 
 impl<'a> Charges<'a> {
     pub fn of(partition: &Partition, name: &'a str) -> Result<Self, Diagnostic> {

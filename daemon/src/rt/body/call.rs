@@ -7,7 +7,7 @@ use rtsched_executive::ids::{BodyId, HandlerId, ThreadId};
 use rtsched_executive::record::Source;
 use rtsched_protocol::MAX_PAYLOAD;
 
-use crate::rt::guest::{Guest, Process};
+use crate::rt::guest::{Afterwards, Process};
 use crate::rt::linux::Runtime;
 use crate::rt::relay::{self, Outbox, Route};
 use crate::rt::shared::Shared;
@@ -42,8 +42,10 @@ pub trait Caller {
     /// This process is about to do the step.
     fn enter(&self, _: Process) {}
 
-    /// It has done with the step, and has either answered or died.
-    fn leave(&self, _: BodyId) {}
+    /// It has done with the step, and has either answered or died. Returns it as it now is.
+    fn leave(&self, _: BodyId, _: Afterwards) -> Option<Process> {
+        None
+    }
 }
 
 /// A thread on a real-time core.
@@ -103,9 +105,9 @@ impl Caller for OnCore<'_> {
         self.runtime.shared.threads[self.thread].guest.with(|guest| guest.enter(process));
     }
 
-    fn leave(&self, body: BodyId) {
-        self.runtime.shared.threads[self.thread].guest.with(Guest::leave);
+    fn leave(&self, body: BodyId, afterwards: Afterwards) -> Option<Process> {
         self.runtime.shared.counters.process(body).steps.add(1);
+        self.runtime.shared.threads[self.thread].guest.with(|guest| guest.leave(afterwards))
     }
 
     fn shift(&self, body: BodyId, by: i64) {

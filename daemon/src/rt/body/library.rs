@@ -52,20 +52,7 @@ impl LibraryStep {
         label: &'static str,
         usual_modes: FloatModes,
     ) -> Self {
-        let step = abi::Step {
-            job: 0,
-            release_ns: 0,
-            deadline_ns: 0,
-            epoch_ns: 0,
-            inputs: ptr::null(),
-            input_count: 0,
-            output: ptr::null_mut(),
-            output_size: 0,
-            payload: b"".as_ptr().cast(),
-            payload_size: 0,
-            raise,
-            shift,
-        };
+        let step = abi::Step::blank(raise, shift);
         let context = Context { step, body, caller: ptr::null(), effects: Cell::default() };
         Self { hook, state, context, label, usual_modes, modes: None, device: None }
     }

@@ -2,11 +2,14 @@
 //! process.
 
 mod call;
-mod command;
 mod cpu_time;
+mod frames;
 mod library;
+mod mail;
 mod page_faults;
+mod process;
 mod stepper;
+mod ways;
 
 use std::cell::UnsafeCell;
 use std::ptr::NonNull;
@@ -22,13 +25,15 @@ use rtsched_executive::ids::{BodyId, TaskId};
 use rtsched_executive::progress::{Run, Stamps};
 use rtsched_executive::step::Ending;
 
-use super::guest::Process;
 use super::shared::Shared;
 use crate::sys::Foreign;
 pub use call::{Call, Caller, OnCore, Payload};
-pub use command::{Arrivals, CommandStep, Link, Presence, Way, Ways};
+pub use frames::Frames;
 pub use library::LibraryStep;
+pub use mail::{Mail, Post};
+pub use process::{Arrivals, Link, Presence, ProcessStep, Transport};
 pub use stepper::{Ran, Stepper};
+pub use ways::{Way, Ways};
 
 /// So many bytes of output are handed over within the time of the next step.
 const FEW_BYTES: usize = 256;
@@ -38,7 +43,7 @@ const FEW_BYTES: usize = 256;
 pub enum Step {
     Burn,
     Library(LibraryStep),
-    Command(CommandStep),
+    Process(ProcessStep),
 }
 
 /// A started body.
@@ -49,19 +54,10 @@ pub struct Body {
 }
 
 impl Body {
-    /// The process that will do the next step, if one does.
-    #[inline]
-    pub fn process(&mut self) -> Option<Process> {
-        match &mut self.step {
-            Step::Command(command) => command.process(),
-            Step::Burn | Step::Library(_) => None,
-        }
-    }
-
-    /// When its present life began. If that is a command's restart, `date` gets the monotonic clock at it.
+    /// When its present life began. If that is a restart, `date` gets the monotonic clock at it.
     pub fn born(&mut self, date: impl FnOnce(Nanos) -> Instant) -> Instant {
         match &mut self.step {
-            Step::Command(command) => command.born(date),
+            Step::Process(process) => process.born(date),
             Step::Burn | Step::Library(_) => Instant::START,
         }
     }
@@ -70,17 +66,18 @@ impl Body {
     pub fn device(&self) -> Option<Foreign> {
         match &self.step {
             Step::Library(library) => library.device,
-            Step::Burn | Step::Command(_) => None,
+            Step::Process(process) => process.device,
+            Step::Burn => None,
         }
     }
 
     pub fn traffic(&self) -> Traffic {
-        let through_socket = match &self.step {
-            Step::Command(command) => command.through_socket(),
-            Step::Burn | Step::Library(_) => 0,
-        };
         let tapped = self.ports.tap.as_ref().map(|_| self.ports.channel.size);
-        Traffic { copied: self.ports.copied(), through_socket, tapped }
+        let mut traffic = Traffic { copied: self.ports.copied(), through_socket: 0, tapped };
+        if let Step::Process(process) = &self.step {
+            process.add_to(&mut traffic);
+        }
+        traffic
     }
 
     /// Runs its code, if it has any.
@@ -89,7 +86,7 @@ impl Body {
         match &mut self.step {
             Step::Library(library) => Some(library.run(caller, call, &self.ports)),
             Step::Burn => None,
-            Step::Command(command) => Some(command.run(*caller, self.id, call, &mut self.ports)),
+            Step::Process(process) => Some(process.run(*caller, self.id, call, &mut self.ports)),
         }
     }
 
@@ -119,12 +116,12 @@ impl Body {
         match &mut self.step {
             Step::Burn => Effects::default(),
             Step::Library(library) => std::mem::take(library.effects()),
-            Step::Command(command) => std::mem::take(&mut command.effects),
+            Step::Process(process) => std::mem::take(&mut process.effects),
         }
     }
 
     fn head(&self, &Call { number, release, epoch, .. }: &Call, code: Option<i32>) -> Head {
-        let life = if let Step::Command(command) = &self.step { command.life } else { 0 };
+        let life = if let Step::Process(process) = &self.step { process.life } else { 0 };
         Head { number, release, epoch, life, code, effects: Effects::default() }
     }
 
@@ -166,7 +163,7 @@ impl Tasks {
             let (stamps, allowed) =
                 (NonNull::from(&shared.counters.progress.tasks[rank]), shared.layout.allowed(id));
             let tolerated = shared.layout.tolerated(id);
-            let is_called = !matches!(body.step, Step::Command(_));
+            let is_called = !matches!(body.step, Step::Process(_));
             let plain = if is_called && body.is_plain() { tolerated } else { Nanos::ZERO };
             Task { body: body.into(), id, stamps, allowed, tolerated, plain }
         };

@@ -366,8 +366,8 @@ impl<'a> Stepper<'a> {
         if !is_in_order {
             (result.cpu_time, result.around) = self.cpu_time.of_step(began, start, end);
         }
-        if let Step::Command(command) = &mut body.step {
-            result.lead_in = command.lead_in(&result, self.shared.clock.epoch());
+        if let Step::Process(process) = &mut body.step {
+            result.lead_in = process.lead_in(&result, self.shared.clock.epoch());
             result.process_time = self.handle.guest.with(Guest::take_cpu_time);
             result.cpu_time += result.process_time;
             return (result, false);

@@ -9,7 +9,7 @@ use crate::sys::last_words;
 use crate::sys::stack::{Stack, Thread};
 
 /// Loading a library takes some, however little its steps need.
-const LEAST_STACK: usize = 2 << 20;
+pub(super) const LEAST_STACK: usize = 2 << 20;
 
 pub(super) struct Hooks {
     size: usize,

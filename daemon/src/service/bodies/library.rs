@@ -21,10 +21,11 @@ use crate::rt::body::LibraryStep;
 use crate::sys::{FloatModes, Foreign, detach, loader};
 
 /// A library whose start hook has succeeded, and whose stop hook is owed.
+#[derive(Clone, Copy)]
 pub struct Library {
     stop: Option<unsafe extern "C" fn(*mut c_void, u32)>,
     failed_stops: Option<FailedStops>,
-    state: *mut c_void,
+    pub(super) state: *mut c_void,
     why: u32,
 }
 
@@ -35,27 +36,54 @@ type Exports = (abi::Body, Option<FailedStops>);
 // SAFETY: the ABI tells a library that its hooks run on different threads, one at a time.
 unsafe impl Send for Library {}
 
-/// A start hook that returned 0. What it declared may still be impossible.
+/// What the cause of a start hook's failure follows.
+pub(super) const FAILED: &str = "failed to start: ";
+
+/// A start hook that returned 0.
+pub(super) struct Started {
+    pub library: Library,
+    pub step: unsafe extern "C" fn(*mut c_void, *const abi::Step) -> i32,
+    /// What it declared may still be impossible.
+    pub declared: Result<Declared, Diagnostic>,
+    pub unread: wire::Unread,
+}
+
 type Success = (Library, LibraryStep, Result<Declared, Diagnostic>);
 pub(super) type Starting = Receiver<Result<Success, Diagnostic>>;
 
-/// Loads the library at `path` from `directory`, and runs its start hook. Unless the run `is_live` it stays
-/// on its file, where profilers look for it.
+/// Starts the library at this `path` on a thread of its own.
 pub(super) fn start(
     hooks: &mut Hooks,
     id: BodyId,
-    (directory, path): (&Path, &Path),
+    path: PathBuf,
     hello: wire::Hello,
     is_live: bool,
 ) -> Result<Starting, Diagnostic> {
     // Read here, since merely loading a library can change them.
     let (name, modes) = (hello.name.clone(), FloatModes::get());
-    let (built_in, path) = (stopwatch::library(path), directory.join(path));
-    let exports = move || built_in.map_or_else(|| load(&path, is_live), |body| Ok((body, None)));
-    let start = move || run_start(id, &exports()?, &hello, modes);
+    let start = move || {
+        let Started { library, step, declared, unread } = start_here(&path, &hello, is_live)?;
+        unread::warn(&hello.name, &unread);
+        let label = hook::label("step", &hello.name);
+        // SAFETY: the library is never unloaded, and that state is what its start hook gave.
+        let mut step = unsafe { LibraryStep::new(step, library.state, id, label, modes) };
+        step.device = declared.as_ref().ok().and_then(|it| it.device).and_then(Foreign::new);
+        Ok((library, step, declared))
+    };
     hooks.run("start hook", &name, start).map_err(|error| {
         Diagnostic::new(format!("cannot get a thread for its start hook: {error}"))
     })
+}
+
+/// Loads the library at `path`, and runs its start hook. Unless the run `is_live` it stays on its file, where
+/// profilers look for it.
+pub(super) fn start_here(
+    path: &Path,
+    hello: &wire::Hello,
+    is_live: bool,
+) -> Result<Started, Diagnostic> {
+    let built_in = stopwatch::library(path);
+    run_start(&built_in.map_or_else(|| load(path, is_live), |body| Ok((body, None)))?, hello)
 }
 
 impl Library {
@@ -72,10 +100,10 @@ impl Library {
         self.stop.is_some().then(|| hooks.run("stop hook", name, move || self.run_stop()))
     }
 
-    fn run_stop(self) -> Result<(), String> {
+    pub(super) fn run_stop(self) -> Result<(), String> {
         let failures = || self.failed_stops.map(|count| count());
         let before = failures();
-        // SAFETY: the library is never unloaded, `state` is its own, and this consumes `self`.
+        // SAFETY: the library is never unloaded, `state` is its own, and its owner stops it once.
         self.stop.inspect(|stop| unsafe { stop(self.state, self.why) });
         if failures() == before { Ok(()) } else { Err("did not run to its end".into()) }
     }
@@ -156,12 +184,7 @@ struct Context<'a> {
     failure: Option<String>,
 }
 
-fn run_start(
-    id: BodyId,
-    (body, failed_stops): &Exports,
-    hello: &wire::Hello,
-    modes: FloatModes,
-) -> Result<Success, Diagnostic> {
+fn run_start((body, failed_stops): &Exports, hello: &wire::Hello) -> Result<Started, Diagnostic> {
     let step = body.step.ok_or_else(|| Diagnostic::new("has a library with no step hook"))?;
     let (name, period_ns, wcet_ns) = (c_string(&hello.name), hello.period_ns, hello.wcet_ns);
     let start = abi::Start {
@@ -192,16 +215,13 @@ fn run_start(
         body.start.map_or(0, |hook| unsafe { hook((&raw mut context).cast(), &raw mut state) });
     if code != 0 {
         let why = context.failure.unwrap_or_else(|| format!("its start hook returned {code}"));
-        return Err(Diagnostic::new(format!("failed to start: {why}")));
+        return Err(Diagnostic::new(format!("{FAILED}{why}")));
     }
-    unread::warn(&hello.name, &context.params.unread());
     let library =
         Library { stop: body.stop, failed_stops: *failed_stops, state, why: abi::STOP_CLEAN };
-    // SAFETY: the library is never unloaded, and `state` is what its start hook gave.
-    let mut step =
-        unsafe { LibraryStep::new(step, state, id, hook::label("step", &hello.name), modes) };
-    step.device = context.declared.device.and_then(Foreign::new);
-    Ok((library, step, context.flaw.map_or(Ok(context.declared), Err)))
+    let (unread, declared) =
+        (context.params.unread(), context.flaw.map_or(Ok(context.declared), Err));
+    Ok(Started { library, step, declared, unread })
 }
 
 /// C would stop reading at a NUL anyway.

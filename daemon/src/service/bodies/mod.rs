@@ -1,6 +1,7 @@
 //! Starting and stopping users' code. The steps in between are in [`crate::rt::body`].
 
 mod hook;
+mod isolation;
 mod library;
 mod monitor;
 mod order;
@@ -16,6 +17,7 @@ mod surroundings;
 pub mod trampoline;
 mod trigger;
 mod unread;
+pub mod warden;
 mod wiring;
 
 use std::collections::BTreeMap;

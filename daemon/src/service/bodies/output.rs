@@ -12,7 +12,7 @@ use nix::sys::termios::{SetArg, cfmakeraw, tcgetattr, tcsetattr};
 
 use crate::service::log::Limiter;
 
-const LONGEST_LINE: usize = 4096;
+pub const LONGEST_LINE: usize = 4096;
 /// How many of a process's last lines reach the log whatever the rate: room for a traceback.
 const LAST_LINES: usize = 100;
 

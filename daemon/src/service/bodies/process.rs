@@ -20,9 +20,11 @@ use nix::unistd::Pid;
 use rtsched_core::Nanos;
 
 use super::output::{self, Output};
-use crate::service::private_files::{Held, PrivateFiles};
+use super::warden::{News, Warden};
 use crate::sys::{self, is_readable};
 
+/// From the closing of its socket to SIGTERM, for a process that is not listening.
+pub const TERM_AFTER: Nanos = Nanos::millis(300);
 /// The least time from SIGTERM to SIGKILL.
 const KILL_AFTER: Nanos = Nanos::millis(700);
 /// A process that ends within so many milliseconds of its answer has only printed it for a script.
@@ -56,15 +58,14 @@ pub struct Process<'a> {
     answer: Vec<u8>,
     printed: Option<File>,
     output: &'a mut Output,
-    files: &'a PrivateFiles,
-    /// They kill it and its group if the daemon dies.
-    lifelines: Vec<Held>,
+    warden: &'a Warden,
 }
 
 impl<'a> Process<'a> {
+    /// The `warden` is told that it has `started`.
     pub fn spawn(
         mut command: Command,
-        files: &'a PrivateFiles,
+        (warden, started): (&'a Warden, News),
         output: &'a mut Output,
     ) -> io::Result<Self> {
         let ((socket, theirs), (printed, prints)) = (UnixStream::pair()?, output::channel()?);
@@ -74,19 +75,11 @@ impl<'a> Process<'a> {
             .stdout(prints.try_clone()?)
             .stderr(prints)
             .spawn()?;
-        let (descendant, answer, lifelines) = Default::default();
-        let mut process = Self {
-            child,
-            descendant,
-            socket,
-            answer,
-            printed: Some(printed),
-            output,
-            files,
-            lifelines,
-        };
-        process.lifelines.push(files.hold(process.pid(), lifeline)?);
-        Ok(process)
+        let pid = Pid::from_raw(child.id() as i32);
+        warden.tell(pid, started, Some(socket.as_fd()));
+        warden.tell(pid, News::Prints, Some(printed.as_fd()));
+        let (descendant, answer) = Default::default();
+        Ok(Self { child, descendant, socket, answer, printed: Some(printed), output, warden })
     }
 
     pub fn pid(&self) -> Pid {
@@ -123,10 +116,7 @@ impl<'a> Process<'a> {
             (!is_readable(&end, SHORTEST_WORKER)).then_some((worker, end))
         });
         if self.descendant.is_some() {
-            self.lifelines.extend(
-                self.files
-                    .hold(self.worker(), |worker| Ok(sys::process::kill_on_close(worker)?.into())),
-            );
+            self.warden.tell(self.pid(), News::Worker(self.worker().as_raw()), None);
         }
         Ok(std::mem::take(&mut self.answer))
     }
@@ -229,7 +219,7 @@ impl<'a> Process<'a> {
     fn kill(&mut self) {
         let _ = killpg(self.pid(), Signal::SIGKILL);
         // Either may have left its group.
-        self.lifelines.clear();
+        [self.pid(), self.worker()].into_iter().for_each(|it| _ = kill(it, Signal::SIGKILL));
     }
 
     fn forward(&mut self) {
@@ -244,6 +234,7 @@ impl<'a> Process<'a> {
 impl Drop for Process<'_> {
     fn drop(&mut self) {
         self.kill();
+        self.warden.tell(self.pid(), News::Ended, None);
         let _ = self.child.kill().and_then(|()| self.child.wait());
     }
 }
@@ -255,13 +246,6 @@ pub fn describe(status: WaitStatus) -> String {
         WaitStatus::Signaled(_, signal, _) => format!("was killed by {signal}"),
         _ => "ended".into(),
     }
-}
-
-/// The process is named as well as its group, which it may leave.
-fn lifeline(process: Pid) -> io::Result<Vec<OwnedFd>> {
-    let group = Pid::from_raw(-process.as_raw());
-    let pipes = [sys::process::kill_on_close(process)?, sys::process::kill_on_close(group)?];
-    Ok(pipes.into_iter().flatten().collect())
 }
 
 /// Polls those of `watched` that exist, and says of each whether it has something.

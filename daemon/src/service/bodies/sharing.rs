@@ -1,76 +1,97 @@
-//! The memory that outputs take, and handing it to a command that maps it.
+//! The memory that outputs take, and handing it to a process that maps it.
 
-use std::io::{self, IoSlice, Read};
-use std::os::fd::AsRawFd;
+use std::io::{self, Write};
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
 use nix::poll::PollFlags;
-use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use rtsched_core::{Diagnostic, Nanos};
-use rtsched_edges::{Channel, Ports};
+use rtsched_edges::{Channel, Ports, Region};
+use rtsched_sdk::host;
+use rtsched_sdk::mailbox::{Terms, Turn};
 use rtsched_sdk::wire::ShareHeader;
 
 use super::process::{Process, Wake};
 use crate::error::Error;
-use crate::rt::body::{Way, Ways};
+use crate::rt::body::{Post, Way, Ways};
+use crate::service::json::line;
 use crate::sys;
 
-/// One producer's buffers, as one command gets them.
-pub(super) struct Mapping {
+/// All that each process of one body maps.
+pub(super) struct Shares {
+    pub post: Option<Arc<Post>>,
+    /// Those of its inputs, and then of its output.
+    mappings: Vec<Mapping>,
+}
+
+/// One producer's buffers.
+struct Mapping {
     channel: Arc<Channel>,
     is_own: bool,
     /// Where its own output is, if that is always in one place.
     kept_at: Option<usize>,
 }
 
-/// Those of its inputs, and then of its output.
-pub(super) fn shares(ports: &Ports, ways: &Ways) -> Vec<Mapping> {
-    let inputs = ports.readers.iter().map(|reader| Mapping {
-        channel: Arc::clone(&reader.channel),
-        is_own: false,
-        kept_at: None,
-    });
-    let output = Mapping {
-        channel: Arc::clone(&ports.channel),
-        is_own: true,
-        kept_at: ports.keeps_output.then(|| ports.output_offset()),
-    };
-    let all = inputs.zip(&ways.inputs).chain([(output, &ways.output)]);
-    all.filter(|&(_, &way)| way == Way::Shared).map(|(share, _)| share).collect()
-}
-
-/// Sends each share, and waits up to `limit` for word that all are mapped.
-pub(super) fn offer(
-    process: &mut Process,
-    shares: &[Mapping],
-    limit: Nanos,
-) -> Result<(), Diagnostic> {
-    let deadline = sys::monotonic() + limit;
-    for share in shares {
-        send(process, share)
-            .map_err(|error| Diagnostic::new(format!("cannot be given shared memory: {error}")))?;
-        let has_answered = process.wait(Some(PollFlags::POLLIN), None, deadline) == Wake::Socket;
-        if !has_answered || process.socket.read_exact(&mut [0]).is_err() {
-            return Err(Diagnostic::new("did not map its shared memory")
-                .help("with `shared_above`, a command must answer each descriptor with one byte"));
-        }
+impl Shares {
+    pub fn new(ports: &Ports, ways: &Ways, has_mailbox: bool) -> io::Result<Self> {
+        let inputs = ports.readers.iter().map(|reader| Mapping {
+            channel: Arc::clone(&reader.channel),
+            is_own: false,
+            kept_at: None,
+        });
+        let output = Mapping {
+            channel: Arc::clone(&ports.channel),
+            is_own: true,
+            kept_at: ports.keeps_output.then(|| ports.output_offset()),
+        };
+        let all = inputs.zip(&ways.inputs).chain([(output, &ways.output)]);
+        let mappings = all.filter(|&(_, &way)| way == Way::Shared).map(|it| it.0).collect();
+        Ok(Self { post: has_mailbox.then(|| Post::new(ports, ways)).transpose()?, mappings })
     }
-    Ok(())
+
+    /// Sends each, and waits up to `limit` for word that all are mapped. A process with a mailbox is told
+    /// its first `turn` and its `cpu`, and may send its trigger.
+    pub fn offer(
+        &self,
+        process: &mut Process,
+        (turn, cpu): (Turn, Option<usize>),
+        limit: Nanos,
+    ) -> Result<Option<OwnedFd>, Diagnostic> {
+        let deadline = sys::monotonic() + limit;
+        let confirm = |process: &mut Process, sent: io::Result<()>| {
+            sent.map_err(|error| {
+                Diagnostic::new(format!("cannot be given shared memory: {error}"))
+            })?;
+            let has_answered =
+                process.wait(Some(PollFlags::POLLIN), None, deadline) == Wake::Socket;
+            let answer = has_answered.then(|| host::receive(&process.socket, &mut [0]).ok());
+            answer.flatten().ok_or_else(|| {
+                Diagnostic::new("did not map its shared memory").help(
+                    "with `shared_above`, a command must answer each descriptor with one byte",
+                )
+            })
+        };
+        if let Some(post) = &self.post {
+            let told =
+                process.socket.write_all(&line(&Terms { turn, cpu, edges: post.edges.clone() }));
+            confirm(process, told)?;
+        }
+        let of_post = self.post.iter().map(|post| (&post.memory, true, None));
+        let of_edges = self.mappings.iter().map(|it| (&it.channel.memory, it.is_own, it.kept_at));
+        for share in of_post.chain(of_edges) {
+            confirm(process, send(process, share))?;
+        }
+        if self.post.is_some() { confirm(process, Ok(())) } else { Ok(None) }
+    }
 }
 
-fn send(process: &Process, &Mapping { ref channel, is_own, kept_at }: &Mapping) -> io::Result<()> {
-    let file = channel.memory.open(is_own)?;
+fn send(
+    process: &Process,
+    (memory, is_own, kept_at): (&Region, bool, Option<usize>),
+) -> io::Result<()> {
     let kept_at = kept_at.map_or(-1, |offset| offset as i64);
-    let header = ShareHeader { length: channel.memory.length() as u64, kept_at }.to_bytes();
-    let rights = [ControlMessage::ScmRights(&[file.as_raw_fd()])];
-    sendmsg::<()>(
-        process.socket.as_raw_fd(),
-        &[IoSlice::new(&header)],
-        &rights,
-        MsgFlags::MSG_NOSIGNAL,
-        None,
-    )?;
-    Ok(())
+    let header = ShareHeader { length: memory.length() as u64, kept_at }.to_bytes();
+    host::send(&process.socket, &header, Some(memory.open(is_own)?.as_fd()))
 }
 
 /// Refuses outputs of so many `bytes` if the kernel would have to kill something to find them.

@@ -7,7 +7,7 @@ use rtsched_core::model::Source;
 use rtsched_core::signal::Type;
 use rtsched_core::{Diagnostic, Nanos, model};
 use rtsched_executive::ids::Address;
-use rtsched_sdk::{abi, wire};
+use rtsched_sdk::{abi, mailbox, wire};
 
 use super::trigger;
 use crate::rt::body::{Way, Ways};
@@ -62,29 +62,35 @@ pub(super) struct Declared {
     pub shared_above: Option<usize>,
     /// Whether a command takes its last output back when it is restarted.
     pub resumes: bool,
+    /// What a process that has its steps through a mailbox has said of itself.
+    pub mailbox: Option<mailbox::Wish>,
     /// The descriptor that triggers it.
     pub device: Option<RawFd>,
 }
 
 impl Declared {
-    /// How a command's data travels, if its task has these `inputs`.
-    pub fn ways(&self, inputs: &[String]) -> Ways {
+    /// How the data of a body with this `spec` and inputs of these `sizes` travels, if it has a process.
+    pub fn ways(&self, spec: &Spec, sizes: &[usize]) -> Ways {
+        if self.mailbox.is_some() {
+            return Ways::of_host(sizes, self.output, !spec.needs.overwrites_output);
+        }
         Ways {
-            inputs: inputs.iter().map(|name| self.way(self.inputs.get(name))).collect(),
+            inputs: spec.hello.inputs.iter().map(|name| self.way(self.inputs.get(name))).collect(),
             output: self.way(Some(&self.output)),
             resumes: self.resumes,
         }
     }
 
     pub fn uses_shared_memory(&self) -> bool {
-        self.inputs.values().chain([&self.output]).any(|size| self.way(Some(size)) == Way::Shared)
+        let mut sizes = self.inputs.values().chain([&self.output]);
+        self.mailbox.is_some() || sizes.any(|size| self.way(Some(size)) == Way::Shared)
     }
 
     fn way(&self, size: Option<&usize>) -> Way {
         match (size, self.shared_above) {
             (Some(&size), Some(most)) if size > most => Way::Shared,
             (None, Some(_)) => Way::Unwanted,
-            _ => Way::Socket,
+            _ => Way::Copied,
         }
     }
 }
@@ -164,8 +170,8 @@ pub(super) fn check(
         }
     }
     let inputs = ways.inputs.iter().zip(sizes);
-    let sent: usize = inputs.filter(|(way, _)| **way == Way::Socket).map(|(_, size)| size).sum();
-    if sent > MOST_THROUGH_SOCKET && spec.body.is_command() {
+    let sent: usize = inputs.filter(|(way, _)| **way == Way::Copied).map(|(_, size)| size).sum();
+    if sent > MOST_THROUGH_SOCKET && spec.body.has_process() {
         return Err(Diagnostic::new(format!(
             "has {sent} bytes of inputs, to be sent through its socket"
         ))

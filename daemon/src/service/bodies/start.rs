@@ -2,7 +2,7 @@
 //! side by side.
 
 use std::collections::HashMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, RecvTimeoutError, Select};
@@ -24,7 +24,7 @@ use crate::sys;
 use crate::sys::memory::SpareHeap;
 
 /// The heap that libraries' steps have without a page fault, beyond what their start hooks warmed.
-const SPARE_HEAP: usize = 1 << 20;
+pub(super) const SPARE_HEAP: usize = 1 << 20;
 /// How often a wait looks for a signal.
 const PAUSE: Duration = Duration::from_millis(20);
 
@@ -54,9 +54,9 @@ impl Bodies<'_> {
 
     /// Those of the libraries, before any code runs.
     fn check_stamps(&self) -> Result<(), Error> {
-        let mut found = HashMap::<&PathBuf, Vec<Stamp>>::new();
+        let mut found = HashMap::<&Path, Vec<Stamp>>::new();
         for (&id, spec) in &self.specs {
-            let model::Body::Library(path) = spec.body else { continue };
+            let Some(path) = spec.body.library() else { continue };
             let read = || stamps::in_program(self.config.directory().join(path));
             let checked =
                 Expected::of(spec).check(|| found.entry(path).or_insert_with(read).as_slice());
@@ -75,7 +75,7 @@ impl Bodies<'_> {
             .order
             .of_starts()
             .into_iter()
-            .partition(|&(place, _)| self.specs[&ids[place]].body.is_command());
+            .partition(|&(place, _)| self.specs[&ids[place]].body.has_process());
         let (mut others, mut running) = (others.into_iter().peekable(), Vec::new());
         let mut started = Vec::from_iter(ids.iter().map(|_| None));
         loop {
@@ -123,7 +123,7 @@ impl Bodies<'_> {
         (
             id,
             self.report_of(id, &monitor, signals)
-                .map(|declared| (declared, Started::Command(monitor))),
+                .map(|declared| (declared, Started::Process(monitor))),
         )
     }
 
@@ -149,7 +149,7 @@ impl Bodies<'_> {
         let (Spec { hello, needs, .. }, surroundings) = (&self.specs[&id], Surroundings::note());
         last_resort::allow(needs.start_timeout());
         let (mut deadline, mut is_stopping) = (sys::monotonic() + needs.start_timeout(), false);
-        let (file, is_live) = ((self.config.directory(), path), self.monitors.is_live());
+        let (file, is_live) = (self.config.directory().join(path), self.monitors.is_live());
         let starting = library::start(&mut self.hooks, id.body, file, hello.clone(), is_live)?;
         let result = receive(&starting, || {
             // A hook that is under way gets the time in which to earn its stop hook.

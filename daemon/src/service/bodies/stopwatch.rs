@@ -1,18 +1,28 @@
 //! The body with which `rtsched-ctl doctor --save` times the daemon's own paths.
 //!
 //! Each step notes how long it is since its producer's step, or since its release if it has none.
-//! It runs through the SDK like any user's task, as a library or as a command.
+//! As a library it runs through the SDK like any user's task. As a command it speaks the socket protocol,
+//! which costs more than the SDK's mailbox.
 
+use std::ffi::c_void;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::fd::FromRawFd;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
 use hdrhistogram::Histogram;
 use rtsched_core::Nanos;
 use rtsched_protocol::stopwatch::{self, Laps};
+use rtsched_sdk::wire::{self, InputHeader, ReplyHeader, StepHeader};
 use rtsched_sdk::{Error, Failure, Input, Start, Step, Task, abi};
 
+use super::library::{Started, start_here};
+use crate::service::json::line;
 use crate::sys;
 
-const LARGE: usize = stopwatch::LARGE_BYTES / size_of::<u64>();
+const WORD: usize = size_of::<u64>();
+const LARGE: usize = stopwatch::LARGE_BYTES / WORD;
 
 /// Its output is so many `WORDS`, of which the first is when its step ran.
 struct Stopwatch<const WORDS: usize> {
@@ -29,7 +39,7 @@ enum Producer {
 
 /// The hooks of a `library` with this name, if it is one of ours.
 pub(super) fn library(name: &Path) -> Option<abi::Body> {
-    match name.to_str()? {
+    match name.file_name()?.to_str()? {
         stopwatch::SMALL => Some(abi::Body::of::<Stopwatch<1>>()),
         stopwatch::LARGE => Some(abi::Body::of::<Stopwatch<LARGE>>()),
         _ => None,
@@ -37,8 +47,44 @@ pub(super) fn library(name: &Path) -> Option<abi::Body> {
 }
 
 /// Runs as a `command`, if that is what this process was started for.
-pub fn run_if_asked() -> Option<std::process::ExitCode> {
-    std::env::args_os().skip(1).eq([stopwatch::FLAG]).then(rtsched_sdk::run::<Stopwatch<1>>)
+pub fn run_if_asked() -> Option<ExitCode> {
+    let status = || answer_steps().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    std::env::args_os().skip(1).eq([stopwatch::FLAG]).then(status)
+}
+
+/// For a task with one small input.
+fn answer_steps() -> Result<(), Error> {
+    extern "C" fn raise(_: *const abi::Step, _: i32, _: *const c_void, _: usize) {}
+    extern "C" fn shift(_: *const abi::Step, _: i64) {}
+    // SAFETY: the daemon has put its socket there, and nothing else owns that.
+    let mut socket = &unsafe { UnixStream::from_raw_fd(wire::FD) };
+    let hello =
+        serde_json::from_str(&BufReader::new(socket).lines().next().ok_or("no greeting")??)?;
+    let Started { library, step, .. } =
+        start_here(stopwatch::SMALL.as_ref(), &hello, true).map_err(|flaw| flaw.message)?;
+    // Without the right to that it is only slower.
+    let _ = sys::memory::lock_all();
+    socket.write_all(&line(&wire::Ready { output: WORD, ..wire::Ready::default() }))?;
+    let mut frame = [0; StepHeader::SIZE + InputHeader::SIZE + WORD];
+    while socket.read_exact(&mut frame).is_ok() {
+        let (StepHeader { job, .. }, rest) = frame
+            .split_first_chunk()
+            .map(|(it, rest)| (StepHeader::from_bytes(it), rest))
+            .ok_or("too short")?;
+        let (header, word) = rest.split_first_chunk().ok_or("too short")?;
+        let (InputHeader { stale, .. }, theirs) =
+            (InputHeader::from_bytes(header), u64::from_ne_bytes(word.try_into()?));
+        let (input, mut ours) =
+            (abi::Input { data: (&raw const theirs).cast(), size: WORD, job: 0, stale }, 0_u64);
+        let (inputs, output) = (&raw const input, (&raw mut ours).cast());
+        let call =
+            abi::Step { job, inputs, input_count: 1, output, ..abi::Step::blank(raise, shift) };
+        // SAFETY: that is its state, and all that the call points to outlives it.
+        let value = unsafe { step(library.state, &raw const call) };
+        let done = ReplyHeader { kind: wire::DONE, value, size: WORD as u32 }.to_bytes();
+        socket.write_all(&[&done[..], &ours.to_ne_bytes()].concat())?;
+    }
+    Ok(library.run_stop()?)
 }
 
 impl<const WORDS: usize> Task for Stopwatch<WORDS> {

@@ -2,14 +2,14 @@
 //!
 //! `fork` would make the daemon's locked pages copy-on-write, and so fault its real-time threads.
 //! `posix_spawn` does not, but cannot prepare the process. So the daemon spawns itself, and that
-//! process ties its life to the daemon's, gives up its OOM protection, and becomes the command.
+//! process gives up its OOM protection, and becomes the command.
 
 use std::convert::Infallible;
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::PathBuf;
 use std::process::Command;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -18,21 +18,27 @@ use nix::sys::signal::Signal;
 use nix::unistd::getppid;
 use rtsched_sdk::wire;
 
+use super::isolation;
 use crate::sys;
 use crate::sys::signal::Disposition;
 
 const FLAG: &str = "--become-command";
 
-/// Runs `arguments` in `directory`, with what is given as standard input on descriptor 3. The
-/// process is killed when the thread that spawns it ends.
+/// What a process becomes.
+pub(super) struct Program {
+    pub directory: PathBuf,
+    pub arguments: Vec<OsString>,
+    /// The limit of its stack, unless that is inherited.
+    pub stack: Option<usize>,
+}
+
+/// Runs a program with what is given as standard input on descriptor 3.
 pub(super) fn command(
-    directory: &Path,
-    arguments: &[String],
-    stack: Option<usize>,
+    Program { directory, arguments, stack }: &Program,
     environment: &[(OsString, OsString)],
 ) -> Command {
     let mut command = Command::new("/proc/self/exe");
-    command.arg(FLAG).arg(std::process::id().to_string()).arg(directory);
+    command.arg0("rtschedd").arg(FLAG).arg(std::process::id().to_string()).arg(directory);
     command.arg(stack.map_or("inherited".into(), |size| size.to_string())).args(arguments);
     // A group of its own keeps a terminal's Ctrl-C from ending it before its stop hook has run.
     command.process_group(0).env_clear().envs(environment.iter().cloned());
@@ -66,10 +72,9 @@ fn become_command(
     program: &OsString,
     arguments: &[OsString],
 ) -> io::Result<Infallible> {
-    // A change of user clears the signal below. The greeting comes once the lifeline is in place.
+    // The greeting comes once the warden has been told of this process.
     poll(&mut [PollFd::new(io::stdin().as_fd(), PollFlags::POLLIN)], PollTimeout::NONE)?;
     sys::process::move_stdin(wire::FD)?;
-    nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
     if *parent != *getppid().to_string() {
         return Err(io::Error::other("the daemon has gone"));
     }
@@ -85,5 +90,8 @@ fn become_command(
             .map_err(|_| io::Error::other("its `stack` is more than `ulimit -Hs` allows"))?;
     }
     std::env::set_current_dir(directory)?;
+    if program == isolation::FLAG {
+        std::process::exit(isolation::run(arguments).map_err(io::Error::other)?);
+    }
     Err(Command::new(program).args(arguments).exec())
 }

@@ -7,11 +7,13 @@ use rtsched_edges::{Output, Ports};
 use rtsched_executive::ids::Address;
 
 use super::monitor::Monitor;
+use super::sharing::Shares;
 use super::spec::{Declared, Spec, check, check_output};
 use super::{Bodies, sharing};
 use crate::error::Error;
-use crate::rt::body::{Body, CommandStep, LibraryStep, Step, Way, Ways};
+use crate::rt::body::{Body, Frames, LibraryStep, Mail, ProcessStep, Step, Transport, Way, Ways};
 use crate::service::signals::Signals;
+use crate::sys::Foreign;
 
 pub enum Wiring {
     /// As the task file says.
@@ -35,7 +37,7 @@ impl Wiring {
 pub(super) enum Started {
     Burn,
     Library(LibraryStep),
-    Command(Monitor),
+    Process(Monitor),
 }
 
 /// What a body has declared, and how its data therefore travels.
@@ -43,15 +45,18 @@ struct Declaration<'a> {
     id: Address,
     spec: &'a Spec<'a>,
     declared: Declared,
+    /// Those of its inputs.
+    sizes: Vec<usize>,
     ways: Ways,
 }
 
 impl Declaration<'_> {
     /// A step that dies may have written half of an output that is in shared memory.
     fn output(&self) -> Output {
-        let is_shared = self.ways.output == Way::Shared;
-        let is_restorable = is_shared && !self.spec.needs.overwrites_output;
-        Output { size: self.declared.output, is_shared, is_restorable }
+        let (is_shared, is_kept_apart) =
+            (self.ways.output == Way::Shared, self.declared.mailbox.is_some());
+        let is_restorable = (is_shared || is_kept_apart) && !self.spec.needs.overwrites_output;
+        Output { size: self.declared.output, is_shared, is_restorable, is_kept_apart }
     }
 }
 
@@ -63,36 +68,77 @@ impl Bodies<'_> {
         signals: &Signals,
     ) -> Result<Vec<Body>, Error> {
         let (declared, started): (Vec<_>, Vec<_>) = started.into_iter().unzip();
-        let mut all = Vec::new();
-        for ((&id, spec), declared) in self.specs.iter().zip(declared) {
-            check_output(spec, &declared).map_err(|flaw| self.blame(id, flaw))?;
-            all.push(Declaration { id, spec, ways: declared.ways(&spec.hello.inputs), declared });
-        }
+        let all = self.declarations(declared, wiring)?;
         let ports = match wiring {
             Wiring::Graph => self.ports_of_graph(&all)?,
-            Wiring::Only(tasks) => self.ports_alone(&all, tasks)?,
+            Wiring::Only(_) => ports_alone(&all)?,
         };
-        let body = |((Declaration { id, ways, .. }, ports), started)| {
+        let body = |((declaration, ports), started): ((Declaration, _), _)| {
+            let id = declaration.id.body;
             let step = match started {
                 Started::Burn => Step::Burn,
                 Started::Library(mut step) => {
                     step.connect(&ports);
                     Step::Library(step)
                 }
-                Started::Command(monitor) => {
-                    let shares = sharing::shares(&ports, &ways);
-                    if !shares.is_empty() {
-                        let _ = monitor.shares.send(shares);
-                        self.allow_for([id].into_iter());
-                        self.report_of(id, &monitor, signals)
-                            .map_err(|flaw| self.blame(id, flaw))?;
-                    }
-                    Step::Command(CommandStep::new(monitor.links, &ports, ways))
+                Started::Process(monitor) => {
+                    Step::Process(self.share(declaration, &ports, monitor, signals)?)
                 }
             };
-            Ok(Body { id: id.body, step, ports })
+            Ok(Body { id, step, ports })
         };
         all.into_iter().zip(ports).zip(started).map(body).collect()
+    }
+
+    /// Checks each against the task file and the others.
+    fn declarations(
+        &self,
+        all: Vec<Declared>,
+        wiring: &Wiring,
+    ) -> Result<Vec<Declaration<'_>>, Error> {
+        for ((&id, spec), declared) in self.specs.iter().zip(&all) {
+            check_output(spec, declared).map_err(|flaw| self.blame(id, flaw))?;
+        }
+        let outputs = Vec::from_iter(all.iter().map(|declared| declared.output));
+        let size_of = |source: &Source| match *source {
+            Source::Task(place) | Source::Delayed(place) => outputs[place],
+            Source::Setpoint(index) => self.config.set.setpoints[index].fields.size(),
+        };
+        let mut declarations = Vec::new();
+        for ((&id, spec), declared) in self.specs.iter().zip(all) {
+            let sizes = match wiring {
+                Wiring::Graph => spec.sources.iter().map(size_of).collect(),
+                Wiring::Only(tasks) => tasks.get(&id.place).cloned().unwrap_or_default(),
+            };
+            let ways = declared.ways(spec, &sizes);
+            check(spec, &declared, &ways, &sizes).map_err(|flaw| self.blame(id, flaw))?;
+            declarations.push(Declaration { id, spec, declared, sizes, ways });
+        }
+        Ok(declarations)
+    }
+
+    /// Gives a process whatever memory it maps.
+    fn share(
+        &self,
+        Declaration { id, declared, ways, .. }: Declaration,
+        ports: &Ports,
+        monitor: Monitor,
+        signals: &Signals,
+    ) -> Result<ProcessStep, Error> {
+        let shares = Shares::new(ports, &ways, declared.mailbox.is_some())
+            .map_err(Error::cannot("allocate a mailbox"))?;
+        let transport = match shares.post.clone() {
+            Some(post) => Transport::Mailbox(Mail::new(post, &ways)),
+            None => Transport::Socket(Frames::new(ports, ways)),
+        };
+        if declared.uses_shared_memory() {
+            let _ = monitor.shares.send(shares);
+            self.allow_for([id].into_iter());
+            self.report_of(id, &monitor, signals).map_err(|flaw| self.blame(id, flaw))?;
+        }
+        let mut step = ProcessStep::new(monitor.links, transport);
+        step.device = declared.device.and_then(Foreign::new);
+        Ok(step)
     }
 
     fn ports_of_graph(&self, all: &[Declaration]) -> Result<Vec<Ports>, Error> {
@@ -103,9 +149,7 @@ impl Bodies<'_> {
             Source::Task(place) | Source::Delayed(place) => place,
             Source::Setpoint(index) => all.len() + index,
         };
-        for Declaration { id, spec, declared, ways } in all {
-            let sizes = Vec::from_iter(spec.sources.iter().map(|it| outputs[place_of(it)].size));
-            check(spec, declared, ways, &sizes).map_err(|flaw| self.blame(*id, flaw))?;
+        for Declaration { spec, ways, .. } in all {
             for (of, way) in spec.sources.iter().map(place_of).zip(&ways.inputs) {
                 outputs[of].is_shared |= *way == Way::Shared;
             }
@@ -122,26 +166,17 @@ impl Bodies<'_> {
             });
         connected.map_err(Error::cannot("allocate the outputs"))
     }
+}
 
-    fn ports_alone(
-        &self,
-        all: &[Declaration],
-        tasks: &BTreeMap<usize, Vec<usize>>,
-    ) -> Result<Vec<Ports>, Error> {
-        let input = |(&size, &way): (&usize, &Way)| Output {
-            size,
-            is_shared: way == Way::Shared,
-            ..Output::default()
-        };
-        let ports = |each @ Declaration { id, spec, declared, ways }: &Declaration| {
-            let mut inputs = Vec::new();
-            if let Some(sizes) = tasks.get(&id.place) {
-                check(spec, declared, ways, sizes).map_err(|flaw| self.blame(*id, flaw))?;
-                inputs.extend(sizes.iter().zip(&ways.inputs).map(input));
-            }
-            Ports::unconnected(each.output(), &inputs)
-                .map_err(Error::cannot("allocate the outputs"))
-        };
-        all.iter().map(ports).collect()
-    }
+fn ports_alone(all: &[Declaration]) -> Result<Vec<Ports>, Error> {
+    let input = |(&size, &way): (&usize, &Way)| Output {
+        size,
+        is_shared: way == Way::Shared,
+        ..Output::default()
+    };
+    let ports = |each: &Declaration| {
+        let inputs = Vec::from_iter(each.sizes.iter().zip(&each.ways.inputs).map(input));
+        Ports::unconnected(each.output(), &inputs).map_err(Error::cannot("allocate the outputs"))
+    };
+    all.iter().map(ports).collect()
 }

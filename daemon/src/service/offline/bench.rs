@@ -134,8 +134,8 @@ impl Bench {
         progress.place.set(place as u64);
         progress.job.set(call.number);
         progress.turn.fetch_add(1, SeqCst);
-        while matches!(body.step, Step::Command(_))
-            && body.process().is_none()
+        while let Step::Process(process) = &mut body.step
+            && !process.is_present()
             && !progress.is_stopping.load(Relaxed)
         {
             std::thread::sleep(Duration::from_millis(1));

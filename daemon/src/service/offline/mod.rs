@@ -22,7 +22,6 @@ use rtsched_executive::layout::Layout;
 
 use super::bodies::{Bodies, Home, Stage, Wiring};
 use super::config::Config;
-use super::private_files::PrivateFiles;
 use super::report::Report;
 use super::signals::Signals;
 use crate::cli::Options;
@@ -55,9 +54,8 @@ where
     let Partition { cores, alarms, .. } = &*config.partition;
     let layout =
         Arc::new(Layout::new(Arc::clone(&cores[0].plan), alarms, super::config::HIGHEST_PRIORITY));
-    let files = PrivateFiles::start().map_err(Error::cannot("start a thread"))?;
     let (cpus, counters) = (IndexVec::new(), Counters::for_cores(std::slice::from_ref(&*layout)));
-    let (mut bodies, _notices) = Bodies::new(config, Home { cpus, counters, files })?;
+    let (mut bodies, _notices) = Bodies::new(config, Home { cpus, counters })?;
     let Some(mut started) = bodies.start(signals, wiring, &mut SpareHeap::default())? else {
         return bodies.finish().and(Err(interrupted(signals)));
     };

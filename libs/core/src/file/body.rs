@@ -8,7 +8,19 @@ use crate::model::{Body, Needs, Params};
 
 /// Of the task or alarm `at` this node, whose keys are known to have the right shapes.
 pub(super) fn read(at: &Node) -> Result<(Body, Params, Needs)> {
-    Ok((code(at)?, params(at)?, needs(at)?))
+    Ok((isolated(code(at)?, at)?, params(at)?, needs(at)?))
+}
+
+fn isolated(code: Body, at: &Node) -> Result<Body> {
+    const OWN_PROCESS: &str = "write `true` to run the library in a process of its own";
+    let fault =
+        |cause| Err(at.key("isolate").fault(cause).help("remove `isolate`, or give a `library`"));
+    match (code, flag(at, "isolate", OWN_PROCESS)?) {
+        (Body::Library(path), Some(true)) => Ok(Body::Isolated(path)),
+        (Body::Burn, Some(true)) => fault("there is no library to isolate"),
+        (Body::Command(_), Some(false)) => fault("a command always has a process of its own"),
+        (code, _) => Ok(code),
+    }
 }
 
 fn code(at: &Node) -> Result<Body> {

@@ -108,8 +108,11 @@ pub(super) struct Task {
     /// Whether a step finds its last output in place. `false` saves a copy. Default: true.
     #[schemars(with = "Option<bool>")]
     pub keep_output: Option<String>,
-    /// A shared object to load into the daemon, relative to this file.
+    /// A shared object with its code, relative to this file.
     pub library: Option<String>,
+    /// Whether the library runs in a process of its own, where a crash ends no other. Default: false.
+    #[schemars(with = "Option<bool>")]
+    pub isolate: Option<String>,
     /// A program and its arguments, run as a resident process.
     #[schemars(length(min = 1))]
     pub command: Option<Vec<Text>>,
@@ -140,8 +143,11 @@ pub(super) struct Alarm {
     /// One of cpus. Default: it is placed.
     #[schemars(with = "Option<u16>")]
     pub cpu: Option<String>,
-    /// A shared object to load into the daemon, relative to this file.
+    /// A shared object with its code, relative to this file.
     pub library: Option<String>,
+    /// Whether the library runs in a process of its own, where a crash ends no other. Default: false.
+    #[schemars(with = "Option<bool>")]
+    pub isolate: Option<String>,
     /// A program and its arguments, run as a resident process.
     #[schemars(length(min = 1))]
     pub command: Option<Vec<Text>>,

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use crate::model::{Body, Source, Task};
+use crate::model::{Body, Source, Task, Traffic};
 use crate::signal::{Setpoint, Type};
 
 /// Both SDKs have what is larger than this in shared memory.
@@ -30,18 +30,24 @@ pub(super) fn foresee(tasks: &mut [Task], setpoints: &[Setpoint]) {
         .flat_map(|task| task.inputs.iter().chain(&task.delayed_inputs))
         .for_each(|&it| is_read[it] = true);
     let sent = |size| if size > SHARED_ABOVE { OFFSET } else { size };
-    let input = |source| match source {
-        Source::Task(place) | Source::Delayed(place) => INPUT_HEAD + sent(sizes[place]),
-        Source::Setpoint(index) => INPUT_HEAD + sent(setpoints[index].fields.size()),
+    let size_of = |source| match source {
+        Source::Task(place) | Source::Delayed(place) => sizes[place],
+        Source::Setpoint(index) => setpoints[index].fields.size(),
     };
     for ((task, &size), is_read) in tasks.iter_mut().zip(&sizes).zip(is_read) {
-        // A shared output is copied even with no consumer, for a restart.
-        let is_shared = task.body.is_command() && size > SHARED_ABOVE;
-        if (is_read || is_shared) && !task.needs.overwrites_output {
-            task.traffic.copied = size;
-        }
-        if task.body.is_command() {
-            task.traffic.through_socket = sent(size) + task.sources().map(input).sum::<usize>();
-        }
+        let (inputs, keeps) = (task.sources().map(size_of), !task.needs.overwrites_output);
+        let (copied, through_socket) = match task.body {
+            Body::Burn | Body::Library(_) => (if is_read && keeps { size } else { 0 }, 0),
+            Body::Isolated(_) => {
+                let small: usize = inputs.filter(|&size| size <= SHARED_ABOVE).sum();
+                (small + if keeps || size <= SHARED_ABOVE { size } else { 0 }, 0)
+            }
+            // A shared output is copied even with no consumer, for a restart.
+            Body::Command(_) => (
+                if keeps && (is_read || size > SHARED_ABOVE) { size } else { 0 },
+                sent(size) + inputs.map(|size| INPUT_HEAD + sent(size)).sum::<usize>(),
+            ),
+        };
+        task.traffic = Traffic { copied, through_socket, ..task.traffic };
     }
 }

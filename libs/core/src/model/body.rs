@@ -1,7 +1,7 @@
 //! The code behind a task or alarm, and what it is given.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::time::Nanos;
 
@@ -52,6 +52,8 @@ pub enum Body {
     Burn,
     /// A shared object, loaded into the daemon.
     Library(PathBuf),
+    /// A shared object, loaded into a process of its own.
+    Isolated(PathBuf),
     /// A program and its arguments, run as a resident process. Never empty.
     Command(Vec<String>),
 }
@@ -59,7 +61,15 @@ pub enum Body {
 impl Body {
     /// Whether it runs in a process of its own.
     #[inline]
-    pub fn is_command(&self) -> bool {
-        matches!(self, Self::Command(_))
+    pub fn has_process(&self) -> bool {
+        matches!(self, Self::Isolated(_) | Self::Command(_))
+    }
+
+    /// Its shared object, wherever that is loaded.
+    pub fn library(&self) -> Option<&Path> {
+        match self {
+            Self::Library(path) | Self::Isolated(path) => Some(path),
+            Self::Burn | Self::Command(_) => None,
+        }
     }
 }

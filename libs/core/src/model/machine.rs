@@ -157,7 +157,12 @@ impl Machine {
 
     /// What a step of `body` costs beyond the `job-overhead` of a function call.
     pub fn round_trip(&self, body: &Body) -> Nanos {
-        if body.is_command() { self.command_overhead() } else { Nanos::ZERO }
+        match body {
+            Body::Burn | Body::Library(_) => Nanos::ZERO,
+            // Its two switches of threads, without a socket and two changes of priority.
+            Body::Isolated(_) => self.command_overhead() / 2,
+            Body::Command(_) => self.command_overhead(),
+        }
     }
 
     /// The supervisor wakes, finds nothing to do, and sleeps again. The other half of the `job-overhead`

@@ -122,7 +122,7 @@ impl<'a> Groups<'a> {
 pub(super) fn load_of(set: &TaskSet, task: &Task) -> f64 {
     let shares_threads =
         set.threads == Threads::PerSet || set.tasks.len() > MAX_SETS * set.cpus.len();
-    let overhead = match shares_threads && !task.body.is_command() {
+    let overhead = match shares_threads && !task.body.has_process() {
         true => set.machine.call_overhead(),
         false => set.machine.job_overhead + set.machine.round_trip(&task.body),
     };

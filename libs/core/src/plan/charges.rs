@@ -45,11 +45,11 @@ impl Plan {
         let leads = !self.sets.iter().any(|above| period.0.is_multiple_of(above.period.0));
         let shares_a_thread = self.threads == Threads::PerSet;
         let has_code = tasks.iter().any(|task| task.body != Body::Burn);
-        let calls = tasks[1..].iter().filter(|task| !task.body.is_command()).count();
+        let calls = tasks[1..].iter().filter(|task| !task.body.has_process()).count();
         let Checks { interval, cushion } =
             Checks::new(&machine, if shares_a_thread && has_code { calls } else { 0 });
         for (index, task) in tasks.iter().enumerate() {
-            let is_called = shares_a_thread && index > 0 && !task.body.is_command();
+            let is_called = shares_a_thread && index > 0 && !task.body.has_process();
             let mut planned = PlannedTask {
                 task: task.clone(),
                 set: self.sets.len(),

@@ -51,7 +51,7 @@ impl Plan {
             return diagnostic;
         }
         let is_a_call =
-            |pair: &[PlannedTask]| pair[0].set == pair[1].set && !pair[1].task.body.is_command();
+            |pair: &[PlannedTask]| pair[0].set == pair[1].set && !pair[1].task.body.has_process();
         let has_calls = self.threads == Threads::PerTask && self.tasks.windows(2).any(is_a_call);
         let per_set = match has_calls && trials.fits(machine, Threads::PerSet) {
             true => "set `threads: per-set`, with which it fits; or ",

@@ -178,7 +178,7 @@ impl Scheduler {
             return at;
         }
         let spare = positive(self.table.least_slack(0, self.now).0 - self.costs.for_alarm);
-        let idle = self.table.gap(self.now) - self.plan.machine().wake_ahead - self.costs.cut;
+        let idle = self.table.gaps(self.now)[0] - self.plan.machine().wake_ahead - self.costs.cut;
         if at <= self.now + spare.max(idle) { at } else { Instant::NEVER }
     }
 }

@@ -22,13 +22,13 @@ impl Scheduler {
     pub fn place(&mut self) -> Option<Level> {
         let steals = self.queue.front()?.steals;
         self.bill();
-        let (room, _) = self.room();
+        let ((room, _), [gap, unshielded]) = (self.room(), self.table.gaps(self.now));
         let worth_it = match self.alarm_level {
             Level::Top => self.costs.quantum + Nanos(1),
             // A promotion would hold up a job that alarms must not. It comes when that has ended.
-            _ if self.table.shield_gap(self.now).is_zero() => Nanos::MAX,
+            _ if unshielded.is_zero() => Nanos::MAX,
             // It has the idle time anyway.
-            _ => self.table.gap(self.now) + self.costs.least_stay,
+            _ => gap + self.costs.least_stay,
         };
         let level = match (self.alarm_level, self.ledger.left()) {
             (Level::Ordinary, left) if left < self.costs.least_resumption => Level::Ordinary,

@@ -67,7 +67,7 @@ impl Projection {
 
     /// How long the work can run from now, once any promotion has been paid for.
     fn available(&mut self) -> Nanos {
-        let (gap, unshielded) = (self.table.gap(self.now), self.table.shield_gap(self.now));
+        let [gap, unshielded] = self.table.gaps(self.now);
         if unshielded.is_zero() {
             return Nanos::ZERO;
         }

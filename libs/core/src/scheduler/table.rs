@@ -213,15 +213,10 @@ impl Table {
         (positive(slack - kept), set)
     }
 
-    /// How long it is from `now` until a set that alarms stay below has a job.
-    pub fn shield_gap(&self, now: Instant) -> Nanos {
-        let shielded = self.rows.iter().take(self.shielded);
-        shielded.map(|row| row.release - now).fold(Nanos::MAX, Nanos::min)
-    }
-
-    /// How long the core is idle from `now`.
-    pub fn gap(&self, now: Instant) -> Nanos {
-        self.rows.iter().map(|row| row.release).fold(Instant::NEVER, Instant::min) - now
+    /// How long it is from `now` until any set has a job, and until one has that alarms stay below.
+    pub fn gaps(&self, now: Instant) -> [Nanos; 2] {
+        let gap = |rows: &[Row]| rows.iter().fold(Nanos::MAX, |gap, it| gap.min(it.release - now));
+        [self.rows.len(), self.shielded.min(self.rows.len())].map(|sets| gap(&self.rows[..sets]))
     }
 
     /// How many unfinished jobs of sets are released before `x`.

@@ -86,8 +86,13 @@ fn a_setpoint_costs_more_the_more_periods_read_it() {
 
 #[test]
 fn a_command_also_pays_for_the_round_trip_and_all_that_passes_through_its_socket() {
-    assert_eq!(charge(command(), 1, 0, 2 * KIB), OVERHEAD * 7 / 2);
-    assert_eq!(charge(command(), 2, 0, 8 * KIB), OVERHEAD * 11 / 2);
+    assert_eq!(charge(command(), 1, 0, 256), OVERHEAD * 7 / 2);
+    assert_eq!(charge(command(), 2, 0, 6 * KIB + 256), OVERHEAD * 11 / 2);
+}
+
+#[test]
+fn an_isolated_library_pays_for_half_that_round_trip() {
+    assert_eq!(charge(Body::Isolated("body.so".into()), 1, 0, 0), OVERHEAD * 9 / 4);
 }
 
 #[test]

@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 
 use super::graph::Timing;
 use super::{Generator, nanos};
-use crate::{MS, US};
+use crate::{Kind, MS, US};
 
-/// What a raise can take of a wcet. A command sees none of that on its own clock, and a library half.
+/// What a raise can take of a wcet. A process sees none of that on its own clock, and a library half.
 const RAISE: u64 = 300 * US;
 
 impl Generator<'_> {
@@ -24,13 +24,13 @@ impl Generator<'_> {
         let raisers = self.one_of(&[0.0, 1.0, 2.0]) / tasks.len() as f64;
         for (task, timing) in tasks.iter_mut().zip(timings).filter(|(task, _)| has_code(task)) {
             let varies = !all_at_most && self.odds(0.6);
-            let is_command = task.get("command").is_some();
+            let kind = Kind::of(task);
             let raises =
                 !alarms.is_empty() && timing.wcet > RAISE + 100 * US && self.odds(raisers.min(1.0));
-            let unseen = match (raises, is_command) {
+            let unseen = match (raises, kind) {
                 (false, _) => 0,
-                (true, false) => RAISE / 2,
-                (true, true) => RAISE,
+                (true, Kind::Library) => RAISE / 2,
+                (true, Kind::Isolated | Kind::Command) => RAISE,
             };
             let mut params = self.within(timing.wcet - unseen, varies);
             params["size"] = task["params"]["size"].take();
@@ -40,14 +40,19 @@ impl Generator<'_> {
                     (json!(alarms.choose(&mut self.random)), 0.into());
                 (params["raise-odds"], params["raise-at"]) = (odds.into(), (-1).into());
             }
-            *task = self.rig.probed(task.take(), params, is_command);
+            *task = self.rig.probed(task.take(), params, kind);
         }
     }
 
+    /// One that has a process, with these `odds`.
+    pub(super) fn kind(&mut self, odds: f64) -> Kind {
+        if self.odds(odds) { self.one_of(&[Kind::Isolated, Kind::Command]) } else { Kind::Library }
+    }
+
     pub(super) fn handler(&mut self, name: &str, wcet: u64) -> Value {
-        let (is_command, varies) = (self.odds(0.15), self.odds(0.3));
+        let (kind, varies) = (self.kind(0.3), self.odds(0.3));
         let params = self.within(wcet, varies);
-        self.rig.probed(json!({"name": name, "wcet": format!("{wcet}ns")}), params, is_command)
+        self.rig.probed(json!({"name": name, "wcet": format!("{wcet}ns")}), params, kind)
     }
 
     pub(super) fn make_handlers_faulty(&mut self, alarms: &mut [Value], names: &[String]) {
@@ -90,7 +95,13 @@ impl Generator<'_> {
     }
 
     fn add_fault(&mut self, entry: &mut Value, Timing { period, wcet }: Timing, alarms: &[String]) {
-        let kinds = if entry.get("command").is_some() { 15 } else { 12 };
+        let kinds = match Kind::of(entry) {
+            // A simulated device cannot be taken from a process that has died.
+            _ if self.rig.is_simulated && entry["params"].get("device").is_some() => 12,
+            Kind::Library => 12,
+            Kind::Command => 15,
+            Kind::Isolated => 18,
+        };
         let params = &mut entry["params"];
         let (fault, time) = match self.random.random_range(0..kinds) {
             0..3 => ("burn", self.rig.interrupt_room() + self.spread(5 * US, 400 * US)),
@@ -107,7 +118,8 @@ impl Generator<'_> {
                 ("babble", self.spread(if self.rig.is_simulated { 10 * US } else { 300 * US }, MS))
             }
             10 | 11 => ("loop", 0),
-            _ => ("crash", 0),
+            12..15 => ("crash", 0),
+            _ => ("scribble", self.spread(5 * US, 2 * period)),
         };
         (params["fault"], params["fault-time"]) = (fault.into(), time.into());
     }

@@ -5,6 +5,7 @@ use rand::seq::IndexedRandom;
 use rtsched_core::model::{Body, Traffic};
 use rtsched_core::partition::Partition;
 use rtsched_core::{Nanos, Task, TaskSet, file};
+use rtsched_sdk::mailbox::MAPPED_ABOVE;
 use rtsched_sdk::wire::InputHeader;
 use serde_json::{Value, json};
 
@@ -28,8 +29,8 @@ struct Scale {
 
 impl Generator<'_> {
     /// A task file that bears this `latency`, and the timing of each task in it. It has alarms only if it
-    /// `has_devices`, and its tasks have no params but the outputs' sizes. Their code is a placeholder,
-    /// since the analysis charges by its kind. With several cores, each is at its own edge.
+    /// `has_devices`, and its tasks have no params that say what they do. With several cores, each
+    /// is at its own edge.
     pub(super) fn graph(&mut self, latency: Nanos, has_devices: bool) -> (Value, Vec<Timing>) {
         let ease = if self.odds(0.33) { self.random.random_range(0.6..1.0) } else { 1.0 };
         let shape = self.shape();
@@ -62,7 +63,7 @@ impl Generator<'_> {
 
     fn outline(&mut self, periods: &[u64], shape: Shape) -> Value {
         let has_many_calls = shape == Shape::ManyCalls;
-        let commands = if has_many_calls { 0.0 } else { self.one_of(&[0.0, 0.0, 0.15, 0.4]) };
+        let processes = if has_many_calls { 0.0 } else { self.one_of(&[0.0, 0.0, 0.3, 0.8]) };
         let entry = |index: usize| {
             let (inputs, delayed) = self.inputs(periods, index);
             let mut entry = json!({
@@ -71,11 +72,8 @@ impl Generator<'_> {
             });
             if self.odds(0.95) {
                 let sizes = if has_many_calls { &SIZES[..5] } else { SIZES };
-                entry["params"] = json!({"size": self.one_of(sizes)});
-                match self.odds(commands) {
-                    true => entry["command"] = json!(["placeholder"]),
-                    false => entry["library"] = "placeholder".into(),
-                }
+                let (params, kind) = (json!({"size": self.one_of(sizes)}), self.kind(processes));
+                entry = self.rig.probed(entry, params, kind);
             }
             entry
         };
@@ -164,13 +162,18 @@ fn traffic(tasks: &[Task]) -> Vec<Traffic> {
     let read = Vec::from_iter(readers.flat_map(producers));
     let size = |place: usize| output_size(&tasks[place]);
     let traffic = |(place, task): (usize, &Task)| {
-        let inputs: usize =
-            producers(task).into_iter().map(|it| InputHeader::SIZE + size(it)).sum();
-        Traffic {
-            copied: if read.contains(&place) { size(place) } else { 0 },
-            through_socket: if task.body.is_command() { inputs + size(place) } else { 0 },
-            tapped: None,
-        }
+        let inputs = producers(task).into_iter().map(size);
+        let of_readers = if read.contains(&place) { size(place) } else { 0 };
+        let (copied, through_socket) = match task.body {
+            Body::Burn | Body::Library(_) => (of_readers, 0),
+            Body::Isolated(_) => {
+                (inputs.filter(|&it| it <= MAPPED_ABOVE).sum::<usize>() + size(place), 0)
+            }
+            Body::Command(_) => {
+                (of_readers, inputs.map(|it| InputHeader::SIZE + it).sum::<usize>() + size(place))
+            }
+        };
+        Traffic { copied, through_socket, tapped: None }
     };
     tasks.iter().enumerate().map(traffic).collect()
 }

@@ -111,7 +111,7 @@ impl Judge<'_> {
         let unreserved = self.alarms.iter().filter(|it| it.of.min_interval.is_none());
         let mut bodies = tasks.chain(unreserved.clone().map(|it| (&it.of.body, it.account)));
         let is_stuck = bodies.any(|(body, account)| {
-            !body.is_command() && account.steps.last().is_some_and(|step| step.end.is_none())
+            !body.has_process() && account.steps.last().is_some_and(|step| step.end.is_none())
         });
         let is_early = is_stuck && !self.rig.is_simulated;
         if is_early { 2 * (self.alarms.len() - unreserved.count()) } else { 0 }
@@ -209,7 +209,7 @@ impl Jobs<'_> {
 
     /// How far a step can pass its wcet before the daemon is sure to see that.
     fn unseen(&self) -> i64 {
-        if self.task.of.body.is_command() {
+        if self.task.of.body.has_process() {
             self.round_trip()
         } else {
             self.machine().job_overhead.0 as i64
@@ -254,7 +254,7 @@ impl Jobs<'_> {
 
     fn jobs(&self) -> RangeInclusive<usize> {
         self.count(|step| self.is_settled(step))
-            ..=self.count(|step| step.end.is_some() || self.has_fault(step, &["crash"]))
+            ..=self.count(|step| step.end.is_some() || self.has_fault(step, &["crash", "scribble"]))
     }
 
     fn skips(&self) -> RangeInclusive<usize> {
@@ -313,7 +313,7 @@ impl Jobs<'_> {
     }
 
     fn crashes(&self) -> RangeInclusive<usize> {
-        let has_crashed = |step: &Step| self.has_fault(step, &["crash"]);
+        let has_crashed = |step: &Step| self.has_fault(step, &["crash", "scribble"]);
         self.count(|step| has_crashed(step) && step.job < self.last_begun)..=self.count(has_crashed)
     }
 }

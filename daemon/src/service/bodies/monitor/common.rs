@@ -11,7 +11,6 @@ use rtsched_executive::counters::{Counters, ProcessCounters};
 use rtsched_executive::ids::{Address, CoreId};
 use rtsched_protocol::EventKind;
 
-use crate::service::private_files::PrivateFiles;
 use crate::sys::Notifier;
 
 /// Where commands live.
@@ -19,7 +18,6 @@ pub struct Home {
     /// Each core's. There is none in a replay or in virtual time.
     pub cpus: IndexVec<CoreId, usize>,
     pub counters: IndexVec<CoreId, Arc<Counters>>,
-    pub files: PrivateFiles,
 }
 
 /// What became of a process, and its core if there are several.

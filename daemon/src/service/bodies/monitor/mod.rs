@@ -1,6 +1,7 @@
-//! Starts a monitor for each `command`, and tells each when to stop. A monitor's work is in [`watch`].
+//! Starts a monitor for each body that has a process, and tells each when to stop. A monitor's work is in [`watch`].
 
 mod common;
+mod plug;
 mod watch;
 
 use std::collections::BTreeMap;
@@ -16,14 +17,17 @@ use nix::unistd::Pid;
 use rtsched_core::Diagnostic;
 use rtsched_core::model::Body;
 use rtsched_executive::ids::Address;
-use rtsched_sdk::wire;
+use rtsched_sdk::{mailbox, wire};
 use serde::Serialize;
 use triple_buffer::TripleBuffer;
 use watch::Watch;
 
-use super::sharing::Mapping;
+use super::isolation;
+use super::sharing::Shares;
 use super::spec::{Declared, Spec, Types};
 use super::stamps::Expected;
+use super::trampoline::Program;
+use super::warden::Warden;
 use crate::rt::body::Arrivals;
 use crate::service::json::line;
 use crate::sys::Notifier;
@@ -32,6 +36,8 @@ pub use watch::BackOff;
 
 pub(super) struct Monitors {
     common: Arc<Common>,
+    /// There is one from the first process on.
+    warden: Option<Arc<Warden>>,
     /// Those that have not been told to stop, each with the way by which it says how that went.
     running: BTreeMap<Address, (Arc<Turn>, Stopped)>,
 }
@@ -45,6 +51,7 @@ struct Greeting<'a> {
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     nested: &'a [String],
     shared_memory: bool,
+    mailbox: u32,
     types: &'a Types<'a>,
 }
 
@@ -53,7 +60,7 @@ pub(super) struct Monitor {
     /// How the first start went. One that uses shared memory then waits for its `shares`, and reports
     /// again once it has mapped them.
     pub reports: Receiver<Result<Declared, Diagnostic>>,
-    pub shares: Sender<Vec<Mapping>>,
+    pub shares: Sender<Shares>,
     pub links: Arrivals,
 }
 
@@ -61,7 +68,7 @@ impl Monitors {
     pub fn new(directory: &Path, home: Home, notices: Sender<Notice>) -> io::Result<Self> {
         let (directory, environment) = (std::path::absolute(directory)?, environment());
         let common = Common { directory, environment, home, notices };
-        Ok(Self { common: Arc::new(common), running: BTreeMap::new() })
+        Ok(Self { common: Arc::new(common), warden: None, running: BTreeMap::new() })
     }
 
     /// Whether the run has cores and a clock.
@@ -70,8 +77,19 @@ impl Monitors {
     }
 
     pub fn start(&mut self, id: Address, spec: &Spec) -> io::Result<Monitor> {
-        let Body::Command(arguments) = spec.body else {
-            unreachable!("only a command has a monitor")
+        let directory = &self.common.directory;
+        let program = match spec.body {
+            Body::Command(words) => {
+                let arguments = words.iter().map(Into::into).collect();
+                Program { directory: directory.clone(), arguments, stack: spec.needs.stack }
+            }
+            // It has the working directory that it would have in the daemon.
+            Body::Isolated(path) => {
+                let (arguments, stack) =
+                    isolation::command(&directory.join(path), spec.needs, self.is_live());
+                Program { directory: ".".into(), arguments, stack: Some(stack) }
+            }
+            Body::Burn | Body::Library(_) => unreachable!("it has no process"),
         };
         let ((first, reports), (links, arrivals)) = (bounded(2), TripleBuffer::default().split());
         let (shares, coming_shares) = bounded(1);
@@ -80,18 +98,21 @@ impl Monitors {
             has_come: Notifier::new()?,
             is_stuck: false.into(),
         });
+        let warden = self.warden.take().map_or_else(|| Warden::start().map(Arc::new), Ok)?;
         let watch = Watch {
+            warden: Arc::clone(self.warden.insert(warden)),
             common: Arc::clone(&self.common),
             turn: Arc::clone(&turn),
             id,
             name: spec.hello.name.clone(),
-            arguments: arguments.to_vec(),
+            program,
             needs: spec.needs.clone(),
             types: Expected::of(spec),
             greeting: line(&Greeting {
                 hello: &spec.hello,
                 nested: &spec.needs.nested_params,
                 shared_memory: true,
+                mailbox: mailbox::VERSION,
                 types: &spec.types,
             }),
             links,
@@ -99,6 +120,7 @@ impl Monitors {
             declared: None,
             coming_shares,
             shares: None,
+            plug: None,
         };
         let (report, stopped) = bounded(1);
         crate::sys::thread::spawn("monitor", move || report.send(watch.run()).is_ok())?;

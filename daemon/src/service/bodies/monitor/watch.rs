@@ -1,8 +1,9 @@
-//! The ordinary thread that keeps one `command` running: it starts the process, hands it to its
+//! The ordinary thread that keeps one body's process running: it starts the process, hands it to its
 //! real-time thread, and starts another when it dies.
 
 use std::io;
 use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
@@ -15,22 +16,23 @@ use rtsched_core::signal::Stamp;
 use rtsched_core::{Diagnostic, Instant, Nanos};
 use rtsched_executive::ids::Address;
 use rtsched_protocol::EventKind;
-use rtsched_sdk::{Failure, wire};
+use rtsched_sdk::{Failure, host, mailbox, wire};
 
 use super::common::{Common, Turn};
+use super::plug::Plug;
 use crate::rt::body::{Link, Presence};
 use crate::rt::guest;
 use crate::service::bodies::output::Output;
-use crate::service::bodies::process::{End, Process, Wake, describe};
-use crate::service::bodies::sharing::{self, Mapping};
+use crate::service::bodies::process::{End, Process, TERM_AFTER, Wake, describe};
+use crate::service::bodies::sharing::Shares;
 use crate::service::bodies::spec::{Declared, never_ready, overtime};
 use crate::service::bodies::stamps::{self, Expected};
-use crate::service::bodies::{trampoline, unread};
+use crate::service::bodies::trampoline::{self, Program};
+use crate::service::bodies::warden::{News, Warden};
+use crate::service::bodies::{library, unread};
 use crate::service::json::Line;
 use crate::sys::{self, CpuClock};
 
-/// From the closing of its socket to SIGTERM, for a process that is not listening.
-const TERM_AFTER: Nanos = Nanos::millis(300);
 /// How often it looks whether the step is cut off.
 const LOOK: Nanos = Nanos::millis(100);
 /// With no clock to keep to, a restart waits only so long that a failing one does not spin.
@@ -55,10 +57,11 @@ impl BackOff {
 
 pub struct Watch {
     pub common: Arc<Common>,
+    pub warden: Arc<Warden>,
     pub turn: Arc<Turn>,
     pub id: Address,
     pub name: String,
-    pub arguments: Vec<String>,
+    pub program: Program,
     pub needs: Needs,
     pub types: Expected,
     pub greeting: Line,
@@ -66,8 +69,9 @@ pub struct Watch {
     pub first: Sender<Result<Declared, Diagnostic>>,
     /// What the first process declared, and every later one must.
     pub declared: Option<Declared>,
-    pub coming_shares: Receiver<Vec<Mapping>>,
-    pub shares: Option<Vec<Mapping>>,
+    pub coming_shares: Receiver<Shares>,
+    pub shares: Option<Shares>,
+    pub plug: Option<Plug>,
 }
 
 /// How a process's life ended.
@@ -81,16 +85,13 @@ impl Watch {
     /// Returns how the stop went.
     pub fn run(mut self) -> Result<(), String> {
         let (mut output, mut back_off) = (Output::new(&self.name), BackOff::default());
-        let common = Arc::clone(&self.common);
+        let (common, warden) = (Arc::clone(&self.common), Arc::clone(&self.warden));
         loop {
             let born = sys::monotonic();
-            let command = trampoline::command(
-                &common.directory,
-                &self.arguments,
-                self.needs.stack,
-                &common.environment,
-            );
-            let mut process = Process::spawn(command, &common.home.files, &mut output);
+            let command = trampoline::command(&self.program, &common.environment);
+            let started =
+                News::Started { name: self.name.clone(), stop_timeout: self.needs.stop_timeout() };
+            let mut process = Process::spawn(command, (&warden, started), &mut output);
             let death = match process.as_mut().map(|process| self.supervise(process)) {
                 Ok(Fate::Stopped(result)) => return result,
                 Ok(Fate::Died(death)) => death,
@@ -130,15 +131,21 @@ impl Watch {
             Err(Wake::TimedOut) => (Wake::TimedOut, Some(never_ready(self.needs.start_timeout()))),
             Err(wake) => (wake, None),
         };
+        // A trigger is there only while its alarm can be accepted.
+        self.plug.iter_mut().for_each(|plug| plug.connect(None));
         let was_ready = self.common.counters(self.id).pid.swap(0, Relaxed) != 0;
         self.links.write(Presence::Gone);
+        let post = self.shares.as_ref().and_then(|shares| shares.post.as_deref());
+        post.inspect(|post| post.close());
         if wake == Wake::Interrupted {
             return Fate::Stopped(self.stop(process));
         }
         // One that was ready and has timed out has had its `stop-timeout`.
         let has_had_it = was_ready && wake == Wake::TimedOut;
         let limit = if has_had_it { Nanos::ZERO } else { self.needs.stop_timeout() };
-        let exit = process.end(TERM_AFTER, limit).unaided.map(describe);
+        // One with a mailbox is always listening, and may be printing a backtrace or dumping its core.
+        let exit = process.end(post.map_or(TERM_AFTER, |_| limit), limit).unaided.map(describe);
+        post.inspect(|post| post.close());
         Fate::Died(flaw.unwrap_or_else(|| {
             Diagnostic::new(match exit {
                 Some(exit) if was_ready => exit,
@@ -150,14 +157,19 @@ impl Watch {
     }
 
     /// Waits until a process that is ready ends, has its turn to stop, or has been cut off for its
-    /// `stop-timeout`.
-    fn attend(&self, process: &mut Process) -> (Wake, Option<Diagnostic>) {
+    /// `stop-timeout` with no debugger to explain that.
+    fn attend(&mut self, process: &mut Process) -> (Wake, Option<Diagnostic>) {
         let (limit, mut seen, mut since) = (self.needs.stop_timeout(), Instant::NEVER, Nanos::ZERO);
         loop {
             let stop = Some(self.turn.has_come.as_fd());
-            match process.wait(Some(PollFlags::empty()), stop, sys::monotonic() + LOOK) {
-                Wake::TimedOut => {}
-                wake => return (wake, None),
+            let interest = self.plug.as_ref().map_or(PollFlags::empty(), |_| PollFlags::POLLIN);
+            match (process.wait(Some(interest), stop, sys::monotonic() + LOOK), &mut self.plug) {
+                (Wake::TimedOut, _) => {}
+                (Wake::Socket, Some(plug)) => match host::receive(&process.socket, &mut [0]) {
+                    Ok(trigger) => plug.connect(trigger),
+                    Err(_) => return (Wake::Socket, None),
+                },
+                (wake, _) => return (wake, None),
             }
             let cut_off_at = self.common.counters(self.id).cut_off_at.get();
             if std::mem::replace(&mut seen, cut_off_at) != cut_off_at {
@@ -165,6 +177,7 @@ impl Watch {
             } else if cut_off_at != Instant::NEVER
                 && sys::monotonic() >= since + limit
                 && !self.turn.is_near.load(SeqCst)
+                && !sys::process::is_traced(process.worker())
             {
                 let cause =
                     format!("was cut off for its stop-timeout of {limit}, and has been killed");
@@ -213,31 +226,44 @@ impl Watch {
 
     /// Gives a process that has answered to its real-time thread.
     fn hand_over(&mut self, process: &mut Process, answer: &[u8]) -> Result<(), Diagnostic> {
-        let (declared, stamps, unread) = read_answer(answer)?;
+        let (mut declared, stamps, unread) = read_answer(answer)?;
+        if declared.mailbox.is_some_and(|wish| wish.has_trigger) {
+            let plug = self.plug.take().map_or_else(Plug::new, Ok);
+            let plug =
+                plug.map_err(|error| Diagnostic::new(format!("cannot be triggered: {error}")))?;
+            declared.device = Some(self.plug.insert(plug).number());
+        }
         let program = || stamps::in_program(format!("/proc/{}/exe", process.worker()));
         self.types.check(|| stamps.unwrap_or_else(program))?;
         if self.declared.as_ref().is_some_and(|first| *first != declared) {
             return Err(Diagnostic::new("declared other sizes than at its first start"));
         }
-        if declared.uses_shared_memory() {
-            if self.shares.is_none() {
-                let _ = self.first.send(Ok(declared.clone()));
-                // Start-up has been given up, and it will be told to stop.
-                let Ok(shares) = self.coming_shares.recv() else { return Ok(()) };
-                self.shares = Some(shares);
-            }
-            sharing::offer(
-                process,
-                self.shares.as_deref().unwrap_or_default(),
-                self.needs.start_timeout(),
-            )?;
+        if declared.uses_shared_memory() && self.shares.is_none() {
+            let _ = self.first.send(Ok(declared.clone()));
+            // Start-up has been given up, and it will be told to stop.
+            let Ok(shares) = self.coming_shares.recv() else { return Ok(()) };
+            self.shares = Some(shares);
         }
-        let link = link(process, self.common.cpu(self.id), self.declared.is_some())
+        // No word that an earlier process has left in the mailbox is of this one's turns.
+        let (turn, cpu) = (mailbox::Turn(sys::monotonic().0 as u32), self.common.cpu(self.id));
+        let offer =
+            |shares: &Shares| shares.offer(process, (turn, cpu), self.needs.start_timeout());
+        let trigger = self.shares.as_ref().map_or(Ok(None), offer)?;
+        let (socket, guest) = move_to(process, cpu)
             .map_err(|error| Diagnostic::new(format!("cannot be moved to its core: {error}")))?;
-        self.links.write(Presence::Ready(link));
+        self.links.write(Presence::Ready(Link {
+            socket,
+            process: guest,
+            turn,
+            keeps_priority: declared.mailbox.is_some_and(|wish| wish.is_on_main_thread),
+            restarted_at: self.declared.is_some().then(sys::monotonic),
+        }));
         let (counters, worker) = (self.common.counters(self.id), process.worker());
         counters.early_page_faults.set(sys::process::page_faults(worker).unwrap_or(0));
         counters.pid.store(worker.as_raw(), Relaxed);
+        if let Some(plug) = &mut self.plug {
+            plug.connect(trigger);
+        }
         if self.declared.replace(declared.clone()).is_none() {
             unread::warn(&self.name, &unread);
             let _ = self.first.send(Ok(declared));
@@ -272,15 +298,21 @@ fn has_crashed(status: WaitStatus) -> bool {
 
 /// Also returns its stamps, unless those are in its program.
 fn read_answer(answer: &[u8]) -> Result<(Declared, Option<Vec<Stamp>>, wire::Unread), Diagnostic> {
-    let wire::Ready { output, inputs, error, shared_above, resumes, stamps, unread } =
+    let wire::Ready { output, inputs, error, help, mailbox, shared_above, resumes, stamps, unread } =
         serde_json::from_slice(answer).map_err(|error| {
             Diagnostic::new(format!("did not answer with one line of JSON: {error}"))
                 .help("descriptor 3 is for the protocol; print to standard output")
         })?;
     match error {
-        Some(why) => Err(Diagnostic::new(format!("failed to start: {why}"))),
+        Some(why) => {
+            Err(Diagnostic { help, ..Diagnostic::new(format!("{}{why}", library::FAILED)) })
+        }
+        None if mailbox.is_some_and(|wish| wish.version != mailbox::VERSION) => {
+            Err(Diagnostic::new("was built for another release")
+                .help("build it with this one's SDK"))
+        }
         None => Ok((
-            Declared { output, inputs, shared_above, resumes, device: None },
+            Declared { output, inputs, shared_above, resumes, mailbox, device: None },
             stamps.map(|all| all.into_iter().map(Stamp).collect()),
             unread,
         )),
@@ -288,13 +320,8 @@ fn read_answer(answer: &[u8]) -> Result<(Declared, Option<Vec<Stamp>>, wire::Unr
 }
 
 /// Only now does the process move to the real-time core: its start-up has run elsewhere.
-fn link(process: &Process, cpu: Option<usize>, is_restart: bool) -> io::Result<Link> {
+fn move_to(process: &Process, cpu: Option<usize>) -> io::Result<(UnixStream, guest::Process)> {
     let pid = process.worker();
     cpu.map_or(Ok(()), |cpu| sys::thread::pin(pid, &[cpu]))?;
-    let handle = guest::Process { pid, clock: CpuClock::of_process(pid)? };
-    Ok(Link {
-        socket: process.socket.try_clone()?,
-        process: handle,
-        restarted_at: is_restart.then(sys::monotonic),
-    })
+    Ok((process.socket.try_clone()?, guest::Process::new(pid, CpuClock::of_process(pid)?)))
 }

@@ -200,12 +200,12 @@ impl Player {
     ) -> Result<(), Diagnostic> {
         let role @ Role { part, step, inputs, output, .. } = &script.roles[index];
         let body = &mut bench.bodies[part.rank];
-        if let Step::Command(command) = &mut body.step
+        if let Step::Process(process) = &mut body.step
             && self.life.replace(step.life).is_some_and(|life| life != step.life)
         {
-            command.hang_up();
+            process.hang_up();
             if !part.resumes {
-                command.forget_output();
+                process.forget_output();
             }
         }
         for (place, (&(_, recorded), &track)) in part.inputs.iter().zip(inputs).enumerate() {
