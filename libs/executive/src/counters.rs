@@ -102,8 +102,8 @@ impl Counters {
 
     /// Whether `handler` needs a process, and has none.
     pub(super) fn is_down(&self, layout: &Layout, handler: HandlerId) -> bool {
-        let needs_one = layout.code(BodyId::Alarm(handler)).has_process();
-        needs_one && self.alarms[handler].process.pid.load(Relaxed) == 0
+        let body = BodyId::Alarm(handler);
+        layout.code(body).has_process() && self.process(body).pid.load(Relaxed) == 0
     }
 
     pub fn has_stopped(&self) -> bool {

@@ -120,12 +120,14 @@ impl<K: Kernel> Executive<K> {
         relief.is_some()
     }
 
-    /// Gives a `thread` that was cut off its priority back, and its tasks unless a spare is in one.
+    /// Gives a `thread` that was cut off its priority back, and its tasks unless a spare is awake for
+    /// those. That may be waiting for the lock, and if it were lowered would have the next caller wait again.
     pub(super) fn rejoin(&mut self, thread: ThreadId) {
         let acting = self.threads[thread].acting;
         let Some(set) = self.threads[acting].set else { return };
         self.set_level(thread, Level::Top);
-        if acting != thread && self.places[set].running().is_none() && self.close_run(set) {
+        let wakes = self.scheduler.job(set).release - self.layout.plan.machine().wake_ahead;
+        if acting != thread && self.kernel.now() < wakes && self.close_run(set) {
             self.hand_over(acting, thread);
             self.kernel.wake(acting);
         }

@@ -202,8 +202,8 @@ impl<K: Kernel> Executive<K> {
     /// Lets `thread` begin the job of `set` by itself once that is released. Where priorities
     /// decide nothing, every step needs the lock.
     fn offer(&mut self, thread: ThreadId, set: usize) {
-        let (run, progress) = (self.run_from(set), &self.counters.progress);
         if !self.layout.plan.is_best_effort() {
+            let (run, progress) = (self.run_from(set), &self.counters.progress);
             let before = std::mem::replace(&mut self.places[set], progress.offer(thread, run));
             progress.move_on(set, before, self.places[set]);
         }

@@ -38,11 +38,8 @@ impl Scheduler {
         let budget = self.slot(holder).budget;
         let had = budget.limit.max(budget.held);
         let wanted = budget.needed(self.now, &self.costs) - had;
-        if wanted.is_zero() {
-            return;
-        }
-        let keep =
-            if budget.is_nearly_spent(&self.costs) { self.costs.floor } else { self.costs.reserve };
+        let Costs { floor, reserve, cut, tolerance, quantum, .. } = self.costs;
+        let keep = if budget.is_nearly_spent(&self.costs) { floor } else { reserve };
         let delayed = match holder {
             Holder::Turn(_) => 0,
             Holder::Job(set) => set,
@@ -50,7 +47,7 @@ impl Scheduler {
             Holder::Alarm | Holder::Request => self.cursors.len(),
         };
         // Beside reserved alarms, slack is understated until it is looked for again.
-        if self.table.least_slack(delayed, self.now).0 - keep.slack < signed(wanted) {
+        if positive(self.table.least_slack(delayed, self.now).0 - keep.slack) < wanted {
             self.table.sharpen(delayed, self.now);
         }
         let slack = self.table.least_slack(delayed, self.now).0;
@@ -58,11 +55,11 @@ impl Scheduler {
         let is_turn = matches!(holder, Holder::Turn(_));
         if is_turn {
             // An empty bucket still lends a cut's worth. Turns below have the tolerance for all delays.
-            let least = positive(slack - keep.slack).min(self.costs.cut - self.given_to_turns);
-            given = given.max(least.min(wanted)).min(self.costs.tolerance - self.given_to_turns);
+            let least = positive(slack - keep.slack).min(cut - self.given_to_turns);
+            given = given.max(least.min(wanted)).min(tolerance - self.given_to_turns);
         }
         // A part that is less than a quantum is not worth another check.
-        if given < wanted.min(self.costs.quantum) {
+        if wanted.is_zero() || given < wanted.min(quantum) {
             return;
         }
         self.given_to_turns += if is_turn { given } else { Nanos::ZERO };
