@@ -91,7 +91,7 @@ typedef struct rtsched_body {
     /* Returns 0 to deliver the output. Anything else delivers nothing, and for an alarm is the
      * code that `submit --wait` reports. */
     int32_t (*step)(void *state, const rtsched_step *step);
-    /* Optional. Runs exactly once if `start` returned 0. */
+    /* Optional. Runs once if `start` returned 0, unless the process crashes. */
     void (*stop)(void *state, uint32_t why);
 } rtsched_body;
 

@@ -14,24 +14,31 @@ use crate::harness::{MS, Site, eventually, lacks, task};
 
 /// It counts its steps in its output, and in its third does what `how` says. Its stop hook leaves a file.
 const UNRULY: &str = r#"
+#include <fcntl.h>
+#include <pthread.h>
 #include <rtsched.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 static char *how;
-static int steps;
+static int steps, line;
 static int32_t start(rtsched_start *start, void **state) {
     how = strdup(start->param(start, "how"));
     start->output(start, sizeof(int64_t));
+    if (!strcmp(how, "close")) start->trigger(start, line = open("line", O_RDONLY | O_NONBLOCK));
     return *state = NULL, 0;
 }
 __attribute__((noinline)) static void bend_the_knee(volatile int *angle) { getppid(); *angle = 1; }
 __attribute__((noinline)) static int descend(int depth) { volatile char frame[999] = {0}; return depth < 0 ? 0 : descend(depth + 1) + frame[depth % 999]; }
+static void *stumble(void *angle) { return bend_the_knee(angle), strdup(how); }
 static int32_t step(void *state, const rtsched_step *step) {
+    pthread_t thread;
+    if (line) line = close(line);
     ++*(int64_t *)step->output;
     if (++steps != 3) return 0;
     if (!strcmp(how, "pointer")) bend_the_knee(state);
+    if (!strcmp(how, "thread")) pthread_create(&thread, NULL, stumble, state);
     if (!strcmp(how, "stack")) return descend(0);
     if (!strcmp(how, "abort")) abort();
     if (!strcmp(how, "exit")) exit(0);
@@ -44,6 +51,8 @@ static int32_t step(void *state, const rtsched_step *step) {
 static void stop(void *state, uint32_t why) {
     (void)state;
     printf("braking\n");
+    if (!strcmp(how, "quit")) exit(0);
+    if (!strcmp(how, "slow") && sleep(1)) return;
     FILE *file = fopen("stopped", "a");
     fprintf(file, "%u\n", why);
     fclose(file);
@@ -94,6 +103,7 @@ fn data_of_any_size_passes_between_isolated_libraries_and_others() {
 fn a_crash_ends_only_its_own_process_and_the_log_says_where_it_was() {
     for (how, words) in [
         ("pointer", ["error: SIGSEGV in job ", ": bend_the_knee", "was killed by SIGSEGV"]),
+        ("thread", ["error: SIGSEGV ", ": stumble", "was killed by SIGSEGV"]),
         ("stack", ["error: SIGSEGV in job ", ": descend", "was killed by SIGSEGV"]),
         ("abort", ["error: SIGABRT in job ", "arm.c:", "was killed by SIGABRT"]),
         ("exit", ["error: a call of exit in job ", "arm.c:", "exited with status 0"]),
@@ -105,6 +115,7 @@ fn a_crash_ends_only_its_own_process_and_the_log_says_where_it_was() {
         daemon.wait_until("two lives", |status| task(status, "arm").crashes >= 2);
         daemon.stop();
         words.into_iter().for_each(|words| site.assert_logged(words));
+        assert!(how == "underrun" || stops(&site).len() <= "0\n".len(), "no hook follows a crash");
         // Each life goes on from what the last one delivered.
         let read = site.account("bus").steps.into_iter().map(|step| step.inputs[0]);
         let counts = Vec::from_iter(read.filter(|it| it.job >= 0).map(|it| it.value));
@@ -133,6 +144,23 @@ fn one_that_is_stuck_at_the_stop_is_abandoned() {
     site.await_logged("\"arm\" job");
     daemon.stop();
     assert_eq!(stops(&site), "1\n");
+}
+
+#[test]
+fn a_stop_hook_that_calls_exit_is_cut_short() {
+    unruly("quit", Vec::new()).offline("--virtual-time --duration 1ms").with(1, "was cut short");
+}
+
+#[test]
+fn a_trigger_that_its_library_closes_is_down() {
+    let site = unruly("none", Vec::new());
+    let stop = json!({"name": "stop", "wcet": "2ms", "min-interval": "10ms", "library": "./libarm.so", "isolate": true, "params": {"how": "close"}});
+    site.rewrite("\"tasks\"", &format!("\"alarms\":[{stop}],\"tasks\""));
+    let mut line = site.device("line");
+    let daemon = site.start();
+    line.fire();
+    site.await_logged("the device of \"stop\" is down");
+    daemon.stop();
 }
 
 #[test]
@@ -187,7 +215,7 @@ fn each_process_runs_its_stop_hook_when_the_daemon_is_killed_or_crashes() {
     let crasher =
         probed(entry("other", &[]), json!({"burn": 0, "fault": "crash", "fault-job": 40}));
     for (how, others, why) in
-        [("none", vec![], "0\n"), ("hang", vec![], "1\n"), ("none", vec![crasher], "0\n")]
+        [("slow", vec![], "0\n"), ("hang", vec![], "1\n"), ("none", vec![crasher], "0\n")]
     {
         let (is_killed, site) = (others.is_empty(), unruly(how, others));
         let daemon = site.start();
@@ -195,7 +223,7 @@ fn each_process_runs_its_stop_hook_when_the_daemon_is_killed_or_crashes() {
         if is_killed {
             daemon.signal(Signal::SIGKILL);
         }
-        site.await_logged("the daemon has died; \"arm\" has stopped");
+        site.await_logged("the daemon has died; \"arm\" has ended too");
         site.await_logged("arm: braking");
         assert_eq!(stops(&site), why);
         eventually("it to go", || is_gone(task(&status, "arm").pid.unwrap()).then_some(()));
@@ -213,7 +241,7 @@ fn so_does_a_python_command_even_in_a_step_that_hangs() {
         let daemon = site.start();
         site.await_logged("stepping");
         daemon.signal(Signal::SIGKILL);
-        site.await_logged("the daemon has died; \"node\" has stopped");
+        site.await_logged("the daemon has died; \"node\" has ended too");
         assert_eq!(stops(&site), "done");
     }
 }

@@ -199,7 +199,7 @@ impl<'a> ConductWatch<'a> {
             self.fork_unheeded_until = fork.at + FORK_SILENCE;
             tracing::warn!(
                 "{} called fork, which stalls every task and makes their memory fault, so that any \
-                 may miss a deadline; use posix_spawn, or make that body a `command`",
+                 may miss a deadline; use posix_spawn, or isolate that body",
                 fork.by
             );
         }

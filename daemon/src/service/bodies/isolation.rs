@@ -4,14 +4,17 @@ use std::ffi::OsString;
 use std::hint::black_box;
 use std::ops::ControlFlow;
 use std::path::Path;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::sys::signal::{SigHandler, Signal, signal};
+use nix::unistd::Pid;
 use rtsched_core::Diagnostic;
 use rtsched_core::model::Needs;
 use rtsched_sdk::host::Host;
 use rtsched_sdk::{Failure, wire};
 
-use super::library::{self, Started};
+use super::library::{self, Library, Started};
 use super::start::SPARE_HEAP;
 use super::{hook, stamps, trigger};
 use crate::sys::memory::{self, SpareHeap};
@@ -67,8 +70,26 @@ pub(super) fn run(arguments: &[OsString]) -> Result<i32, rtsched_sdk::Error> {
     let step = |call| ControlFlow::Continue(unsafe { step(state, call) });
     let served = host.serve(ready, declared.device, step, move || _ = abandoned.run_stop());
     modes.set();
-    let status = hooks.run_stop().map_or(Failure::PANIC.code(), |()| 0);
+    let status = stop(hooks).map_or(Failure::PANIC.code(), |()| 0);
     Ok(served.map(|()| status)?)
+}
+
+/// A hook that calls `exit` has not run to its end, whatever status it gives.
+fn stop(hooks: Library) -> Result<(), String> {
+    static HAS_RETURNED: AtomicBool = AtomicBool::new(false);
+    static PROCESS: LazyLock<Pid> = LazyLock::new(Pid::this);
+    extern "C" fn on_exit() {
+        if !HAS_RETURNED.load(Relaxed) && *PROCESS == Pid::this() {
+            eprintln!("error: a call of exit in its stop hook");
+            signal_hook::low_level::exit(Failure::PANIC.code());
+        }
+    }
+    LazyLock::force(&PROCESS);
+    // SAFETY: it has no precondition.
+    unsafe { libc::atexit(on_exit) };
+    let result = hooks.run_stop();
+    HAS_RETURNED.store(true, Relaxed);
+    result
 }
 
 /// Makes this process as the daemon's is to a library.

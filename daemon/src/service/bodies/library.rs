@@ -162,7 +162,7 @@ fn warn_of_other_host(path: &Path) {
     if first != path {
         tracing::warn!(
             "{} and {} can both load plug-ins, so a plug-in of the second gets the first's function if \
-             their names are the same; build with -fvisibility=hidden, or make one a `command`",
+             their names are the same; build with -fvisibility=hidden, or isolate one",
             first.display(),
             path.display()
         );

@@ -115,9 +115,7 @@ impl<'a> Process<'a> {
             let end = sys::process::watch_end(worker).ok()?;
             (!is_readable(&end, SHORTEST_WORKER)).then_some((worker, end))
         });
-        if self.descendant.is_some() {
-            self.warden.tell(self.pid(), News::Worker(self.worker().as_raw()), None);
-        }
+        self.warden.tell(self.pid(), News::Worker(self.worker().as_raw()), None);
         Ok(std::mem::take(&mut self.answer))
     }
 

@@ -39,7 +39,7 @@ pub(super) enum News {
     },
     /// This brings the other end of its standard output.
     Prints,
-    /// Its steps are done by this process.
+    /// Its start hook has returned, and its steps are done by this process.
     Worker(i32),
     Ended,
 }
@@ -134,7 +134,7 @@ struct Ward {
     stop_timeout: Nanos,
     socket: Option<UnixStream>,
     prints: Option<File>,
-    /// The process that was started, and then any other that does its steps. Each has what is readable once it
+    /// The process that was started, and then the one that does its steps. Each has what is readable once it
     /// has ended, after which its id may be another's.
     processes: Vec<(Pid, OwnedFd)>,
 }
@@ -159,7 +159,8 @@ impl Ward {
         let own_name = name.clone();
         let copy = prints.map(|prints| thread::spawn(move || copy(&own_name, prints)));
         let deadline = sys::monotonic() + stop_timeout.max(TERM_AFTER * 3);
-        if !is_readable(end, TERM_AFTER) {
+        // A start hook that is under way gets the time in which to earn its stop hook.
+        if processes.len() > 1 && !is_readable(end, TERM_AFTER) {
             let _ = kill(*worker, Signal::SIGTERM);
         }
         let is_in_time =
@@ -168,7 +169,7 @@ impl Ward {
         let left = processes.iter().filter(|(_, end)| !is_readable(end, Nanos::ZERO));
         left.for_each(|&(process, _)| _ = kill(process, Signal::SIGKILL));
         let how =
-            if is_in_time { "has stopped" } else { "took over its stop-timeout, and was killed" };
+            if is_in_time { "has ended too" } else { "took over its stop-timeout, and was killed" };
         let _ = writeln!(io::stderr(), "the daemon has died; \"{name}\" {how}");
         copy
     }

@@ -6,7 +6,8 @@ use std::ffi::c_int;
 use std::io::{self, Write};
 use std::num::NonZero;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous, munlockall};
@@ -29,6 +30,7 @@ const NO_JOB: u64 = u64::MAX;
 
 /// This process, which a forked child is not, and the address of that stack.
 static CAUGHT: OnceLock<(Pid, usize)> = OnceLock::new();
+static HAS_CRASHED: AtomicBool = AtomicBool::new(false);
 static JOB: AtomicU64 = AtomicU64::new(NO_JOB);
 
 /// A start hook may replace these handlers, as a virtual machine must.
@@ -52,6 +54,9 @@ pub(super) fn catch_exit() {
         if is_ours() && ending::claim() {
             ending::leave();
             say("a call of exit");
+        } else if is_ours() && HAS_CRASHED.load(SeqCst) {
+            // Another thread has its last words to say, and the status is to be its signal.
+            ending::freeze(0);
         }
     }
     // SAFETY: it has no precondition.
@@ -80,8 +85,9 @@ pub(super) fn within<T>(job: u64, step: impl FnOnce() -> T) -> T {
 extern "C" fn on_signal(number: c_int) {
     let signal = Signal::try_from(number).unwrap_or(SIGABRT);
     if is_ours() {
-        ending::leave();
+        HAS_CRASHED.store(true, SeqCst);
         ending::claim();
+        ending::leave();
         let again = SigEvent::new(SigevNotify::SigevSignal { signal, si_value: 0 });
         let (mut timer, later) =
             (Timer::new(ClockId::CLOCK_MONOTONIC, again), Expiration::OneShot(PATIENCE.into()));

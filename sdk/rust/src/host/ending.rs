@@ -12,8 +12,8 @@ use std::thread;
 use std::time::Duration;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{Pid, gettid};
-use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::process;
 use super::shares::Trigger;
@@ -26,6 +26,9 @@ const GRACE: Duration = Duration::from_millis(200);
 const LOOK: u8 = 100;
 /// The hook for a step that is stuck runs on this.
 const WATCHER_STACK: usize = 2 << 20;
+
+/// The last comes if the daemon dies while this process is stopped.
+const HANG_UPS: [Signal; 3] = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP];
 
 /// The mailbox's word, and the thread that steps.
 static LIVE: OnceLock<(&AtomicU32, Pid)> = OnceLock::new();
@@ -58,16 +61,17 @@ pub(super) fn claim() -> bool {
     !IS_CLAIMED.swap(true, SeqCst)
 }
 
-/// A later one waits for that one to end the process.
+/// A later one waits for that one to end the process. No signal to stop cuts a wait in the hook short.
 pub(super) fn claim_or_wait() {
     if !claim() {
         freeze(0);
     }
+    let _ = SigSet::from_iter(HANG_UPS).thread_block();
 }
 
-/// Has `SIGTERM` and `SIGINT` look as if the daemon had hung up.
+/// Has the signals that stop a program look as if the daemon had hung up.
 pub(super) fn hang_up_on_signals(socket: &UnixStream) -> io::Result<()> {
-    for signal in [SIGTERM, SIGINT] {
+    for signal in HANG_UPS.map(|signal| signal as c_int) {
         let (socket, process) = (socket.try_clone()?, Pid::this());
         let hang_up = move || match Pid::this() == process {
             true => drop(socket.shutdown(Shutdown::Read)),
@@ -105,7 +109,7 @@ impl Watcher {
             }
             abandon();
             // Exit handlers could wait for a lock that the frozen thread holds.
-            signal_hook::low_level::exit(1);
+            signal_hook::low_level::exit(0);
         };
         thread::Builder::new().name("watcher".into()).stack_size(WATCHER_STACK).spawn(watch)?;
         Ok(Self(sender))
@@ -126,7 +130,7 @@ fn await_hang_up(socket: &UnixStream, mut trigger: Trigger) {
     }
 }
 
-extern "C" fn freeze(_signal: c_int) {
+pub(super) extern "C" fn freeze(_signal: c_int) {
     loop {
         nix::unistd::pause();
     }

@@ -132,7 +132,7 @@ impl Watch {
             Err(wake) => (wake, None),
         };
         // A trigger is there only while its alarm can be accepted.
-        self.plug.iter_mut().for_each(|plug| plug.connect(None));
+        self.plug.iter_mut().for_each(Plug::disconnect);
         let was_ready = self.common.counters(self.id).pid.swap(0, Relaxed) != 0;
         self.links.write(Presence::Gone);
         let post = self.shares.as_ref().and_then(|shares| shares.post.as_deref());
