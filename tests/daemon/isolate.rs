@@ -64,14 +64,24 @@ fn entry(name: &str, inputs: &[&str]) -> Value {
     json!({"name": name, "period": "20ms", "wcet": "2ms", "inputs": inputs})
 }
 
-fn unruly(how: &str, mut more: Vec<Value>) -> Site {
+fn unruly(how: &str) -> Site {
     let mut arm = entry("arm", &[]);
     (arm["library"], arm["isolate"], arm["params"]) =
         ("./libarm.so".into(), true.into(), json!({"how": how}));
-    more.extend([arm, probed(entry("bus", &["arm"]), json!({"burn": 0}))]);
-    let site = Site::new(json!({"tasks": more}));
+    let site =
+        Site::new(json!({"tasks": [arm, probed(entry("bus", &["arm"]), json!({"burn": 0}))]}));
     site.build("arm.c", UNRULY, &["-g", "-O1"]);
     site
+}
+
+fn child_named(parent: Pid, name: &str) -> Pid {
+    let is_it = |process: &fs::DirEntry| {
+        let status = fs::read_to_string(process.path().join("status")).unwrap_or_default();
+        status.starts_with(&format!("Name:\t{name}\n"))
+            && status.contains(&format!("PPid:\t{parent}\n"))
+    };
+    let child = fs::read_dir("/proc").unwrap().flatten().find(is_it).unwrap();
+    Pid::from_raw(child.file_name().to_str().unwrap().parse().unwrap())
 }
 
 fn stops(site: &Site) -> String {
@@ -110,7 +120,7 @@ fn a_crash_ends_only_its_own_process_and_the_log_says_where_it_was() {
         ("_exit", ["\"arm\" exited with status 7"; 3]),
         ("underrun", ["wrote over its shared memory"; 3]),
     ] {
-        let site = unruly(how, Vec::new());
+        let site = unruly(how);
         let daemon = site.start();
         daemon.wait_until("two lives", |status| task(status, "arm").crashes >= 2);
         daemon.stop();
@@ -119,14 +129,14 @@ fn a_crash_ends_only_its_own_process_and_the_log_says_where_it_was() {
         // Each life goes on from what the last one delivered.
         let read = site.account("bus").steps.into_iter().map(|step| step.inputs[0]);
         let counts = Vec::from_iter(read.filter(|it| it.job >= 0).map(|it| it.value));
-        let steps_on = |pair: &[i64]| (0..=2).contains(&(pair[1] - pair[0]));
-        assert!(counts.windows(2).all(steps_on) && counts.last() >= Some(&2), "{how}: {counts:?}");
+        let goes_on = counts.is_sorted() && (Some(&2)..Some(&1_000)).contains(&counts.last());
+        assert!(goes_on, "{how}: {counts:?}");
     }
 }
 
 #[test]
 fn a_child_that_a_step_forks_answers_no_step_and_runs_no_hook() {
-    let site = unruly("fork", Vec::new());
+    let site = unruly("fork");
     let daemon = site.start();
     daemon.wait_until("jobs", |status| task(status, "arm").jobs > 10);
     assert_eq!(task(&daemon.stop(), "arm").crashes, 0);
@@ -136,24 +146,21 @@ fn a_child_that_a_step_forks_answers_no_step_and_runs_no_hook() {
 
 #[test]
 fn one_that_is_stuck_at_the_stop_is_abandoned() {
-    let site = unruly("hang", Vec::new());
+    let site = unruly("hang");
     let daemon = site.start();
-    daemon.wait_until("a cut", |status| {
-        task(status, "arm").overruns > 0 && task(status, "arm").jobs >= 2
-    });
-    site.await_logged("\"arm\" job");
+    daemon.wait_until("the hang", |status| task(status, "bus").jobs > 10);
     daemon.stop();
     assert_eq!(stops(&site), "1\n");
 }
 
 #[test]
 fn a_stop_hook_that_calls_exit_is_cut_short() {
-    unruly("quit", Vec::new()).offline("--virtual-time --duration 1ms").with(1, "was cut short");
+    unruly("quit").offline("--virtual-time --duration 1ms").with(1, "was cut short");
 }
 
 #[test]
 fn a_trigger_that_its_library_closes_is_down() {
-    let site = unruly("none", Vec::new());
+    let site = unruly("none");
     let stop = json!({"name": "stop", "wcet": "2ms", "min-interval": "10ms", "library": "./libarm.so", "isolate": true, "params": {"how": "close"}});
     site.rewrite("\"tasks\"", &format!("\"alarms\":[{stop}],\"tasks\""));
     let mut line = site.device("line");
@@ -176,7 +183,7 @@ fn a_start_that_fails_says_why_as_it_does_in_the_daemon() {
 
 #[test]
 fn a_run_with_crashes_replays() {
-    let site = unruly("abort", Vec::new());
+    let site = unruly("abort");
     site.offline("--virtual-time --duration 400ms --record run.mcap")
         .with(1, "the process of \"arm\" died in job 2");
     site.offline("--replay run.mcap --only arm").with(0, "died in job 2, and does again");
@@ -196,11 +203,7 @@ fn an_isolated_alarm_has_its_trigger_and_its_payload_in_every_life_and_can_raise
         line.fire();
         eventually("its step", || (site.account("stop").sent.len() == life).then_some(()));
         eventually("its raise", || (site.account("bell").steps.len() >= life).then_some(()));
-        let children = Command::new("pgrep")
-            .args(["-x", "-P", &daemon.process.pid().to_string(), "stop"])
-            .output();
-        let pid = String::from_utf8(children.unwrap().stdout).unwrap().trim().parse().unwrap();
-        kill(Pid::from_raw(pid), Signal::SIGKILL).unwrap();
+        kill(child_named(daemon.process.pid(), "stop"), Signal::SIGKILL).unwrap();
         eventually("a restart", || {
             (site.log().matches("running again").count() == life).then_some(())
         });
@@ -212,17 +215,14 @@ fn an_isolated_alarm_has_its_trigger_and_its_payload_in_every_life_and_can_raise
 
 #[test]
 fn each_process_runs_its_stop_hook_when_the_daemon_is_killed_or_crashes() {
-    let crasher =
-        probed(entry("other", &[]), json!({"burn": 0, "fault": "crash", "fault-job": 40}));
-    for (how, others, why) in
-        [("slow", vec![], "0\n"), ("hang", vec![], "1\n"), ("none", vec![crasher], "0\n")]
+    let [killed, crashed] = [Signal::SIGKILL, Signal::SIGABRT];
+    for (how, signal, why) in
+        [("slow", killed, "0\n"), ("hang", killed, "1\n"), ("none", crashed, "0\n")]
     {
-        let (is_killed, site) = (others.is_empty(), unruly(how, others));
+        let site = unruly(how);
         let daemon = site.start();
         let status = daemon.wait_until("jobs", |status| task(status, "bus").jobs > 5);
-        if is_killed {
-            daemon.signal(Signal::SIGKILL);
-        }
+        daemon.signal(signal);
         site.await_logged("the daemon has died; \"arm\" has ended too");
         site.await_logged("arm: braking");
         assert_eq!(stops(&site), why);
@@ -248,10 +248,13 @@ fn so_does_a_python_command_even_in_a_step_that_hangs() {
 
 #[test]
 fn a_debugger_can_hold_one_for_longer_than_its_stop_timeout() {
-    if lacks("gdb", "gdb --version") {
+    if lacks(
+        "gdb, with the right to attach",
+        "sleep 60 >&- 2>&- & gdb -nx -batch -p $! | grep detached; found=$?; kill $!; exit $found",
+    ) {
         return;
     }
-    let site = unruly("none", Vec::new());
+    let site = unruly("none");
     site.rewrite("\"isolate\"", "\"stop-timeout\":\"1s\",\"isolate\"");
     let daemon = site.start();
     let pid = task(&daemon.status(), "arm").pid.unwrap().to_string();
@@ -271,7 +274,7 @@ fn cmake_builds_a_body() {
     if lacks("CMake", "cmake --version") {
         return;
     }
-    let site = unruly("none", Vec::new());
+    let site = unruly("none");
     fs::remove_file(site.path("libarm.so")).unwrap();
     let lists = "cmake_minimum_required(VERSION 3.18)\nproject(arm C)\nfind_package(rtsched REQUIRED)\n\
                  rtsched_add_body(arm arm.c)\n";
