@@ -29,6 +29,12 @@ fn each_set_in_config_runs_and_accounts_for_every_release() {
 }
 
 #[test]
+fn a_task_with_no_code_ends_its_job_under_best_effort_though_nothing_else_happens() {
+    let site = Site::new("tasks: [{name: alone, period: 10s, wcet: 20ms}]");
+    assert_eq!(task(&site.spawn("1s").finish(), "alone").jobs, 1);
+}
+
+#[test]
 fn duration_ends_the_run_and_leaves_a_report_and_no_socket() {
     let site = Site::new(LIGHT);
     fs::write(site.path("report"), "x".repeat(100_000)).unwrap();

@@ -167,8 +167,8 @@ impl<K: Kernel> Executive<K> {
         let next = self.scheduler.claimants(self.now()).find_map(|holder| self.step_of(holder));
         if self.runner != next.map(|(runner, _)| runner) {
             self.note_switch(self.now(), next.map(|(runner, _)| runner));
-            next.into_iter().for_each(|(_, thread)| self.kernel.prefer(thread));
         }
+        next.into_iter().for_each(|(_, thread)| self.kernel.prefer(thread));
         if self.halt.is_none() {
             self.publish();
         }
