@@ -85,16 +85,20 @@ pub(super) fn hang_up_on_signals(socket: &UnixStream) -> io::Result<()> {
 }
 
 /// The ordinary thread that waits for the hang-up.
-pub(super) struct Watcher(mpsc::SyncSender<Trigger>);
+pub(super) struct Watcher(mpsc::SyncSender<()>);
 
 impl Watcher {
     /// If the calling thread is then stuck in a step, it freezes that, calls `abandon` and exits.
-    pub fn start(socket: &UnixStream, abandon: impl FnOnce() + Send + 'static) -> io::Result<Self> {
+    pub fn start(
+        socket: &UnixStream,
+        trigger: Trigger,
+        abandon: impl FnOnce() + Send + 'static,
+    ) -> io::Result<Self> {
         let (socket, (sender, coming)) = (socket.try_clone()?, mpsc::sync_channel(1));
         // As an integer, since `pthread_t` is a pointer in some C libraries.
         let stepper = nix::sys::pthread::pthread_self() as usize;
         let watch = move || {
-            let Ok(trigger) = coming.recv() else { return };
+            let Ok(()) = coming.recv() else { return };
             await_hang_up(&socket, trigger);
             leave();
             thread::sleep(GRACE);
@@ -115,14 +119,16 @@ impl Watcher {
         Ok(Self(sender))
     }
 
-    /// Has it begin, and meanwhile send the daemon whatever file the `trigger` becomes.
-    pub fn follow(self, trigger: Trigger) {
-        let _ = self.0.send(trigger);
+    /// Has it send the byte that ends start-up, with the trigger, and later whatever file that becomes. All
+    /// that either thread does after that byte can fall in the first step, and count against it.
+    pub fn begin(self) {
+        let _ = self.0.send(());
     }
 }
 
 fn await_hang_up(socket: &UnixStream, mut trigger: Trigger) {
     let limit = if trigger.exists() { LOOK.into() } else { PollTimeout::NONE };
+    let _ = trigger.send(socket);
     while poll(&mut [PollFd::new(socket.as_fd(), PollFlags::POLLIN)], limit) != Ok(1) {
         if trigger.has_changed() {
             let _ = trigger.send(socket);

@@ -72,7 +72,8 @@ impl Host {
         step: impl FnMut(*const abi::Step) -> ControlFlow<i32, i32>,
         abandon: impl FnOnce() + Send + 'static,
     ) -> io::Result<()> {
-        let served = self.prepare(ready, trigger, abandon).map(|steps| steps.serve(step));
+        let served = self.prepare(ready, trigger, abandon);
+        let served = served.map(|(steps, watcher)| steps.serve(|| watcher.begin(), step));
         ending::leave();
         ending::claim_or_wait();
         let _ = self.socket.shutdown(std::net::Shutdown::Both);
@@ -84,7 +85,7 @@ impl Host {
         ready: Ready,
         trigger: Option<RawFd>,
         abandon: impl FnOnce() + Send + 'static,
-    ) -> io::Result<steps::Steps> {
+    ) -> io::Result<(steps::Steps, ending::Watcher)> {
         let (mut socket, is_on_main_thread) = (&self.socket, process::is_main_thread());
         ending::hang_up_on_signals(socket)?;
         let wish =
@@ -96,16 +97,13 @@ impl Host {
         let steps = steps::Steps::new(mailbox, turn, &edges, mappings);
         ending::note(mailbox, is_on_main_thread);
         crash::catch_exit();
-        let mut trigger = shares::Trigger::new(trigger);
         // What is made between the two is needed only at the end, and so is neither locked nor touched.
         cpu.inspect(|_| process::lock_memory(process::Which::Present));
         crash::spare_memory();
         cpu.map_or(Ok(()), process::anchor)?;
-        let watcher = ending::Watcher::start(socket, abandon)?;
+        let watcher = ending::Watcher::start(socket, shares::Trigger::new(trigger), abandon)?;
         cpu.inspect(|_| process::lock_memory(process::Which::Future));
-        trigger.send(socket)?;
-        watcher.follow(trigger);
-        Ok(steps)
+        Ok((steps, watcher))
     }
 
     fn send(&self, ready: &Ready) -> io::Result<()> {

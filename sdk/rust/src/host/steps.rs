@@ -57,11 +57,18 @@ impl Steps {
         Self { context, edges, mappings }
     }
 
+    /// It calls `announce` once it has nothing left to do but sleep.
+    ///
     /// No signal is handled between steps, where its handler would be in nobody's budget.
-    pub fn serve(mut self, mut hook: impl FnMut(*const abi::Step) -> ControlFlow<i32, i32>) {
+    pub fn serve(
+        mut self,
+        announce: impl FnOnce(),
+        mut hook: impl FnMut(*const abi::Step) -> ControlFlow<i32, i32>,
+    ) {
         let all = SigSet::all();
         let block = || all.thread_swap_mask(SigmaskHow::SIG_BLOCK).expect("the signals exist");
         let mut mask = block();
+        announce();
         while self.context.await_turn() && self.read_step().is_some() {
             let _ = mask.thread_set_mask();
             self.context.mailbox.head().began_ns.store(process::monotonic(), Relaxed);
