@@ -78,7 +78,9 @@ impl History {
         let start =
             if stall_end >= start { start.min(stall_start - around) } else { start }.max(oldest);
         let mut excerpt = Excerpt::new(&self.shared, start, seen + around, self.first_runner);
-        self.recent.iter().for_each(|record| excerpt.add(record));
+        let is_before = |it: &Record| it.at < start && matches!(it.fact, Fact::Switch(_));
+        let first = self.recent.iter().rposition(is_before).unwrap_or(0);
+        self.recent.range(first..).for_each(|record| excerpt.add(record));
         self.last_miss = Some((seen, excerpt));
     }
 }

@@ -210,7 +210,7 @@ impl Scheduler {
 
     /// The same for `set` and the sets below it.
     pub(super) fn spare(&self, set: usize, keep: Keep) -> i64 {
-        self.lendable(self.table.least_slack(set, self.now).0, keep)
+        self.lendable(self.table.least_slack(set, self.now), keep)
     }
 
     /// The one place where the kernel's budget is charged. Savings beyond a bucketful are dropped.

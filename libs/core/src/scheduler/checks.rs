@@ -177,7 +177,7 @@ impl Scheduler {
         if at == Instant::NEVER {
             return at;
         }
-        let spare = positive(self.table.least_slack(0, self.now).0 - self.costs.for_alarm);
+        let spare = positive(self.table.least_slack(0, self.now) - self.costs.for_alarm);
         let idle = self.table.gaps(self.now)[0] - self.plan.machine().wake_ahead - self.costs.cut;
         if at <= self.now + spare.max(idle) { at } else { Instant::NEVER }
     }

@@ -81,7 +81,7 @@ impl Scheduler {
     /// Says where the next request is served, which the driver undertakes to carry out.
     pub fn place_requests(&mut self) -> Level {
         let keep = self.costs.for_request;
-        let has_slack = || self.table.least_slack(self.plan.shielded(), self.now).0 >= keep.slack;
+        let has_slack = || self.table.least_slack(self.plan.shielded(), self.now) >= keep.slack;
         let level = if self.tokens < keep.tokens || self.ledger.balance() < keep.allowance {
             Level::Ordinary
         } else if self.costs.serves_requests_on_top && has_slack() {
@@ -116,7 +116,7 @@ impl Scheduler {
     /// Whether every job and reserved alarm has the slack to wait for a whole request.
     pub fn has_time_for_a_request(&self) -> bool {
         let request = self.plan.machine().request();
-        self.table.least_slack(0, self.now).0 >= self.costs.reserve.slack + signed(request)
+        self.table.least_slack(0, self.now) >= self.costs.reserve.slack + signed(request)
             && self.plan.reserved().iter().all(|it| it.slack() >= self.costs.tolerance + request)
     }
 

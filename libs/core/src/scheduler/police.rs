@@ -47,10 +47,10 @@ impl Scheduler {
             Holder::Alarm | Holder::Request => self.cursors.len(),
         };
         // Beside reserved alarms, slack is understated until it is looked for again.
-        if positive(self.table.least_slack(delayed, self.now).0 - keep.slack) < wanted {
+        if positive(self.table.least_slack(delayed, self.now) - keep.slack) < wanted {
             self.table.sharpen(delayed, self.now);
         }
-        let slack = self.table.least_slack(delayed, self.now).0;
+        let slack = self.table.least_slack(delayed, self.now);
         let mut given = wanted.min(positive(self.lendable(slack, keep)));
         let is_turn = matches!(holder, Holder::Turn(_));
         if is_turn {
@@ -65,7 +65,7 @@ impl Scheduler {
         self.given_to_turns += if is_turn { given } else { Nanos::ZERO };
         self.slot_mut(holder).budget.limit = had + given;
         self.book(holder);
-        debug_assert!(self.table.least_slack(delayed, self.now).0 >= keep.slack, "rule 5: kept");
+        debug_assert!(self.table.least_slack(delayed, self.now) >= keep.slack, "rule 5: kept");
     }
 
     /// How long `holder` can go past its limit before that could hurt anybody else.

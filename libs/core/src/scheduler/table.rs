@@ -51,7 +51,6 @@ pub(super) struct Sporadic {
 
 impl Sporadic {
     /// The most that it can take with turns that begin before `x`, and how long before the last would.
-    #[inline]
     fn before(&self, now: Instant, x: Instant) -> (Nanos, Nanos) {
         let Load { period, work } = self.load;
         match (x - self.next.max(now)).0.checked_sub(1) {
@@ -170,14 +169,16 @@ impl Table {
 
     /// Each set's slack, from the highest priority down. Negative if a deadline may be lost.
     pub fn slacks(&self, now: Instant) -> impl Iterator<Item = i64> {
-        let pending: Nanos = self.sporadic.iter().map(|each| each.pending).sum();
-        self.rows.iter().scan(-signed((now + pending).since_start()), move |lead, row| {
-            *lead += signed(row.due) - signed(row.left);
-            Some(*lead + if self.settled_at == Some(now) { row.best } else { self.best(row, now) })
+        let mut lead = -signed(now.since_start() + self.reserved_before(now, now));
+        self.rows.iter().map(move |row| {
+            lead += signed(row.due) - row.left.0 as i64;
+            debug_assert!(self.settled_at != Some(now) || row.best == self.best(row, now));
+            lead + if self.settled_at == Some(now) { row.best } else { self.best(row, now) }
         })
     }
 
     /// The greatest surplus that `row` can count on. Only a fault or a stall takes it past its peak.
+    #[inline(always)]
     fn best(&self, row: &Row, now: Instant) -> i64 {
         let end = Peak { surplus: row.surplus_at_deadline, at: row.deadline };
         let peak = if now < row.peak.at { row.peak } else { end };
@@ -201,15 +202,15 @@ impl Table {
         surplus - signed(taken - spared)
     }
 
-    /// The least slack of the sets `from` one down, and the first set that has it.
-    pub fn least_slack(&self, from: usize, now: Instant) -> (i64, usize) {
-        let none = (signed(Nanos::MAX), self.rows.len().saturating_sub(1));
-        self.slacks(now).zip(0..).skip(from).min().unwrap_or(none)
+    /// The least slack of the sets `from` one down.
+    pub fn least_slack(&self, from: usize, now: Instant) -> i64 {
+        self.slacks(now).skip(from).fold(signed(Nanos::MAX), i64::min)
     }
 
-    /// How long an alarm can be on top if so much slack is `kept`, and the set that limits it.
+    /// How long an alarm can be on top if so much slack is `kept`, and the first set that limits it.
     pub fn room(&self, now: Instant, kept: i64) -> (Nanos, usize) {
-        let (slack, set) = self.least_slack(self.shielded, now);
+        let none = (signed(Nanos::MAX), self.rows.len().saturating_sub(1));
+        let (slack, set) = self.slacks(now).zip(0..).skip(self.shielded).min().unwrap_or(none);
         (positive(slack - kept), set)
     }
 
