@@ -10,6 +10,9 @@ use crate::tree::Tree;
 use crate::tty;
 
 const CPUS: &str = "sys/devices/system/cpu";
+const PAGE_LISTS: &str = "proc/sys/vm/percpu_pagelist_high_fraction";
+/// A list holds this fraction of the memory, or the kernel's least of 252 pages. That covers 900 GiB a CPU.
+const SHORT_LISTS: u64 = 1_000_000;
 /// An idle state that is left this quickly adds no more than the wake-up itself takes.
 const SHALLOW: Nanos = Nanos::micros(10);
 
@@ -41,13 +44,14 @@ pub(super) fn examine(
     cpu: usize,
     all: &[usize],
     idle_latency: IdleLatency,
-) -> [Finding; 5] {
+) -> [Finding; 6] {
     [
         isolation(tree, cpu, all).named("isolation"),
         interrupts(tree, cpu).named("interrupts"),
         governor(tree, cpu).named("governor"),
         idle_states(tree, cpu, idle_latency).named("idle-states"),
         tty_input(tree, cpu).named("tty-input"),
+        free_pages(tree).named("free-pages"),
     ]
 }
 
@@ -116,6 +120,17 @@ fn tty_input(tree: &Tree, cpu: usize) -> Verdict {
     tty::check(tree, cpu).map_or_else(Verdict::Warning, clear)
 }
 
+/// A CPU whose list has grown too long hands it back at once, in whatever call has freed a page.
+fn free_pages(tree: &Tree) -> Verdict {
+    match tree.value::<u64>(PAGE_LISTS) {
+        Some(..SHORT_LISTS) => Verdict::warning(
+            "a step that frees memory may be made to hand back thousands of its CPU's free pages",
+            format!("set the sysctl vm.percpu_pagelist_high_fraction to {SHORT_LISTS}"),
+        ),
+        _ => Verdict::ok("each CPU keeps few free pages of its own"),
+    }
+}
+
 fn idle_states(tree: &Tree, cpu: usize, IdleLatency(limit): IdleLatency) -> Verdict {
     let states = format!("{CPUS}/cpu{cpu}/cpuidle");
     let exits = tree.numbered(&states, "state").into_iter().filter_map(|state| {
@@ -163,7 +178,7 @@ mod tests {
         "  CPU0 CPU3\n 11: 5 5 GICv2 arch_timer\n 24: 9 0 GICv2 eth0\n 25: 9 0 GICv2 mmc0\nIPI0: 1 1 x",
     );
 
-    fn findings(files: &[(&str, &str)]) -> [Finding; 5] {
+    fn findings(files: &[(&str, &str)]) -> [Finding; 6] {
         examine(&fake(files).0, 3, &[3], IdleLatency::default())
     }
 
@@ -174,6 +189,7 @@ mod tests {
             ("sys/devices/virtual/workqueue/cpumask", "3"),
             ("sys/devices/system/cpu/cpu3/topology/thread_siblings_list", "3"),
             (GOVERNOR, "performance"),
+            (PAGE_LISTS, "1000000"),
             DEEP_IDLE,
             ("sys/devices/system/cpu/cpu3/cpuidle/state2/disable", "1"),
             INTERRUPTS,
@@ -188,6 +204,7 @@ mod tests {
     fn an_untuned_core_gets_a_fix_for_each_finding() {
         let findings = findings(&[
             (GOVERNOR, "powersave"),
+            (PAGE_LISTS, "0"),
             DEEP_IDLE,
             INTERRUPTS,
             ("proc/irq/24/effective_affinity_list", "3"),
@@ -198,6 +215,7 @@ mod tests {
         assert_finds(&findings, "governor", Level::Warning, GOVERNOR);
         assert_finds(&findings, "idle-states", Level::Warning, "890 us");
         assert_finds(&findings, "tty-input", Level::Warning, "kworker");
+        assert_finds(&findings, "free-pages", Level::Warning, "percpu_pagelist_high_fraction");
     }
 
     #[test]
