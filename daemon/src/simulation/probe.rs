@@ -26,6 +26,27 @@ const FOREVER: i64 = 20_000_000;
 pub struct Device {
     pub sent: RefCell<VecDeque<Nanos>>,
     pub line: Notifier,
+    is_open: Cell<bool>,
+}
+
+impl Device {
+    fn new() -> Self {
+        Self { sent: RefCell::default(), line: Notifier::new().unwrap(), is_open: true.into() }
+    }
+
+    pub fn send(&self, time: Nanos) {
+        if self.is_open.get() {
+            self.sent.borrow_mut().push_back(time);
+            self.line.notify();
+        }
+    }
+
+    /// What it sends is lost while no process has it open.
+    pub fn set_open(&self, is_open: bool) {
+        self.is_open.set(is_open);
+        self.sent.borrow_mut().clear();
+        self.line.clear();
+    }
 }
 
 pub struct Probe {
@@ -86,9 +107,7 @@ impl Probe {
             fault_time: number("fault-time", 0),
             fault_job: number("fault-job", -1),
             fault_every: number("fault-every", 0),
-            device: params
-                .get("device")
-                .map(|_| Device { sent: RefCell::default(), line: Notifier::new().unwrap() }),
+            device: params.get("device").map(|_| Device::new()),
             account: RefCell::default(),
             is_over: Rc::clone(is_over),
         }
@@ -138,7 +157,7 @@ impl Probe {
     }
 
     fn keep_time(&self, job: i64, host: &dyn Host) {
-        if let Some(Device { sent, line }) = &self.device {
+        if let Some(Device { sent, line, .. }) = &self.device {
             self.account.borrow_mut().sent.extend(
                 sent.borrow_mut()
                     .pop_front()

@@ -119,6 +119,7 @@ impl Command {
                     Some(isolated) => isolated.serve(&self.probe, || self.is_over.get()),
                     None => self.serve(&socket),
                 }
+                self.probe.device.iter().for_each(|device| device.set_open(false));
                 let counters = self.counters.process(self.body);
                 counters.pid.store(0, Relaxed);
                 counters.crashes.add(1);
@@ -126,6 +127,7 @@ impl Command {
                 self.close(&socket);
                 calls::sleep_until(machine(|it| it.now) + RESTART);
                 socket = self.connect(Some(machine(|it| it.now)));
+                self.probe.device.iter().for_each(|device| device.set_open(true));
             }
             self.close(&socket);
         }

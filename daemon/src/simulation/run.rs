@@ -252,8 +252,7 @@ impl Bench<'_> {
                 );
                 while !is_over.get() {
                     calls::sleep_until(at);
-                    device.sent.borrow_mut().push_back(EPOCH + clock.clock.now().since_start());
-                    device.line.notify();
+                    device.send(EPOCH + clock.clock.now().since_start());
                     at += Nanos(random.random_range(pause.clone()));
                 }
             });

@@ -96,8 +96,6 @@ impl Generator<'_> {
 
     fn add_fault(&mut self, entry: &mut Value, Timing { period, wcet }: Timing, alarms: &[String]) {
         let kinds = match Kind::of(entry) {
-            // A simulated device cannot be taken from a process that has died.
-            _ if self.rig.is_simulated && entry["params"].get("device").is_some() => 12,
             Kind::Library => 12,
             Kind::Command => 15,
             Kind::Isolated => 18,

@@ -234,6 +234,17 @@ impl Jobs<'_> {
             .is_stalled(self.task.core, step.release..step.end.unwrap_or(0).max(step.deadline))
     }
 
+    /// When the daemon must have seen it return. One that is being caught up on has no priority, nor has
+    /// the thread that books it. That comes before the task's next step.
+    fn seen_by(&self, step: &Step) -> i64 {
+        let end = step.end.unwrap_or(0).max(step.deadline);
+        if self.is_owed(step.job) || self.task.of.on_overrun != OnOverrun::CatchUp {
+            return end;
+        }
+        let next = self.task.account.steps.iter().find(|next| next.job > step.job);
+        end.max(next.map_or(self.judge.end, |next| next.start))
+    }
+
     /// Whether the daemon must have seen it return before the run ended.
     fn is_settled(&self, step: &Step) -> bool {
         step.end.is_some()
@@ -301,7 +312,7 @@ impl Jobs<'_> {
         let certain = |step: &Step| {
             step.cpu > wcet + unseen
                 && (self.is_settled(step) || self.is_stuck(step))
-                && !self.is_stalled(step)
+                && !self.limits.is_stalled(self.task.core, step.release..self.seen_by(step))
         };
         // One that is counted without reason is a finding in itself, where the events show it.
         let possible = |step: &Step| {
