@@ -77,7 +77,7 @@ impl<K: Kernel> Executive<K> {
         counters.last_blocked.set(times.1.0);
         counters.max_blocked.raise_to(times.1.0);
         counters.max_latency.raise_to(latency.0);
-        self.counters.last_job_end.set(span.end.0);
+        self.counters.last_job_end.raise_to(span.end.0);
         self.recorder.record(span.end, Fact::Latency { task, latency });
     }
 

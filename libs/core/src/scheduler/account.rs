@@ -231,7 +231,7 @@ impl Scheduler {
     /// deadline. So each step that may be in its time gets back what it has held, once: the `known` length
     /// of the stall, and as much more as the kernel's budget could lend. The stall is nobody's debt.
     pub fn forgive_stall(&mut self, known: Nanos) {
-        let most = known + positive(self.allowance_for_loans());
+        let (most, unbilled) = (known + positive(self.allowance_for_loans()), self.unbilled);
         for index in 0..self.slots.len() {
             let budget = &mut self.slots[index].budget;
             if !budget.held.is_zero() && !budget.is_renewed && budget.read_at < budget.limit {
@@ -240,6 +240,6 @@ impl Scheduler {
                 self.book(self.slots[index].holder);
             }
         }
-        (self.tokens, self.unbilled) = (self.costs.bucket, 0);
+        (self.tokens, self.unbilled) = (self.costs.bucket, 0.max(unbilled - signed(known)));
     }
 }

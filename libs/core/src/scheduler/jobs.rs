@@ -117,8 +117,8 @@ impl Scheduler {
     /// thread, as far as those would otherwise come out of the reserve.
     pub fn end_job(&mut self, set: usize, cpu_time: Nanos, end: Instant, is_cut: bool) -> Usage {
         let budget = self.slot(Holder::Job(set)).budget;
-        let (held, mut debt) = (budget.held - (self.now - end), Nanos::ZERO);
-        let budget = Budget { cpu_time, held, ..budget };
+        let held = (budget.held - (self.now - end)).max(cpu_time.min(budget.held));
+        let (budget, mut debt) = (Budget { cpu_time, held, ..budget }, Nanos::ZERO);
         let keep = Keep { allowance: self.costs.floor.allowance, ..self.costs.reserve };
         if budget.is_spent() {
             let moving = if is_cut { self.costs.cut } else { Nanos::ZERO };

@@ -203,3 +203,28 @@ fn a_light_set_under_a_fast_task_is_checked_once_in_several_of_its_periods() {
     let first = Scheduler::live(plan(&set)).next_check(Instant::NEVER);
     assert!((MS..MS * 3).contains(&first.since_start()), "{first}");
 }
+
+#[test]
+fn a_stall_is_forgiven_but_not_the_alarms_time_before_it() {
+    let mut scheduler = scheduler_on(&[(10, 1_000, &[])], Machine::default());
+    scheduler.finish_job(0);
+    submit(&mut scheduler, MS * 300);
+    let _anywhere = scheduler.place();
+    let before = scheduler.allowance_left().unwrap();
+    scheduler.begin(Holder::Alarm, Instant::START);
+    scheduler.advance(Instant::START + MS * 160);
+    scheduler.forgive_stall(MS * 10);
+    scheduler.bill();
+    let charged = before - scheduler.allowance_left().unwrap();
+    assert!((MS * 148..=MS * 150).contains(&charged), "{charged}");
+}
+
+#[test]
+fn a_preemption_after_a_step_has_ended_takes_nothing_off_its_time() {
+    let mut scheduler = scheduler_of(&[(5, 20, &[]), (10, 100, &[])]);
+    scheduler.finish_job(0);
+    scheduler.begin(Holder::Job(1), Instant::START + MS * 5);
+    scheduler.advance(Instant::START + MS * 25);
+    let usage = scheduler.end_job(1, MS * 15, Instant::START + MS * 20, false);
+    assert_eq!(usage.held, MS * 15);
+}
