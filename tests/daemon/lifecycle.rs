@@ -35,6 +35,15 @@ fn a_task_with_no_code_ends_its_job_under_best_effort_though_nothing_else_happen
 }
 
 #[test]
+fn nor_does_it_wait_for_a_step_that_sleeps_and_is_not_its_producer() {
+    let params = json!({"burn": 0, "fault": "block", "fault-job": 0});
+    let sleeper = probe::faulty("sleeper", "10s", "5s", &[], params);
+    let site =
+        Site::new(json!({"tasks": [sleeper, {"name": "free", "period": "10s", "wcet": "20ms"}]}));
+    assert_eq!(task(&site.spawn("1s").finish(), "free").jobs, 1);
+}
+
+#[test]
 fn duration_ends_the_run_and_leaves_a_report_and_no_socket() {
     let site = Site::new(LIGHT);
     fs::write(site.path("report"), "x".repeat(100_000)).unwrap();

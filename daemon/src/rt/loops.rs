@@ -3,9 +3,9 @@
 
 use rtsched_core::Instant;
 use rtsched_core::scheduler::Job;
+use rtsched_executive::Action;
 use rtsched_executive::ids::{HandlerId, ThreadId};
 use rtsched_executive::layout::{Layout, Role};
-use rtsched_executive::{Action, Executive};
 
 use super::body::{Body, Payload, Ran, Stepper, Tasks};
 use super::linux::Runtime;
@@ -125,9 +125,6 @@ pub fn handle(
         shared.threads[thread].wakeup.wait();
         let alarm = shared.entrances[id].gate.with(|gate| gate.take(&mut buffer.0));
         let Some((ticket, payload)) = alarm else { continue };
-        if shared.layout.plan.is_best_effort() {
-            executive.with(Executive::catch_up);
-        }
         let result = stepper.handle(body, &ticket, payload);
         executive.with(|executive| executive.end_alarm(id, &result));
     }

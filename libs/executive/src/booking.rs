@@ -11,7 +11,7 @@ use super::kernel::Kernel;
 use super::record::{Fact, Runner};
 
 impl<K: Kernel> Executive<K> {
-    pub fn catch_up(&mut self) {
+    pub(super) fn catch_up(&mut self) {
         let now = self.kernel.now();
         self.book();
         self.advance(now);
@@ -59,7 +59,6 @@ impl<K: Kernel> Executive<K> {
             self.threads[thread].step = step;
             if self.scheduler.claimants(at).next() == Some(holder) {
                 self.note_switch(at, step);
-                self.kernel.prefer(thread);
             }
         }
         self.scheduler.begin(holder, self.counters.alarms[handler].began.get());

@@ -24,7 +24,7 @@ pub(super) struct Cut {
     pub job: Job,
     /// The numbers of the one that was cut off, and of the last that is owed.
     first: u64,
-    last_owed: u64,
+    pub last_owed: u64,
     is_miss_counted: bool,
 }
 

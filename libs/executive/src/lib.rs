@@ -36,7 +36,7 @@ use kernel::{Kernel, Priority};
 use layout::{Layout, Role};
 use progress::Place;
 use record::{Completion, Fact, Recorder, Runner};
-use rtsched_core::scheduler::{Level, Scheduler};
+use rtsched_core::scheduler::{Job, Level, Scheduler};
 use rtsched_core::{Instant, Nanos};
 
 type Outputs = (Recorder, rtrb::Producer<Completion>, triple_buffer::Input<Scheduler>);
@@ -156,6 +156,10 @@ impl<K: Kernel> Executive<K> {
         self.shut(false);
         self.publish();
         (0..self.places.len()).for_each(|set| self.deactivate(set));
+        while let Some(cuts::Cut { job, last_owed, .. }) = self.cuts.pop() {
+            let owed = (job.number + 1..=last_owed).map(|number| Job { number, ..job });
+            owed.for_each(|job| self.count_skips(&job, 1));
+        }
         self.deferred.drain(..).for_each(|thread| self.kernel.wake(thread));
         self.kernel.notify_stop();
         why

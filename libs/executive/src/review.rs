@@ -64,6 +64,7 @@ impl<K: Kernel> Executive<K> {
                 self.set_level(ThreadId::DECIDER, requests);
             }
             at_the_latest = at_the_latest.min(self.end);
+            self.publish();
         }
         self.admit_deferred();
         self.note_runner();
@@ -110,6 +111,7 @@ impl<K: Kernel> Executive<K> {
         self.scheduler.bill();
         let mut below = Rank::LOWEST;
         while let Some(holder) = self.scheduler.next_suspect(&mut below) {
+            self.forget_check();
             if let Some((step, thread)) = self.step_of(holder)
                 && let Some(cpu_time) = self.kernel.step_time(thread)
                 && self.scheduler.police(holder, cpu_time)
@@ -161,16 +163,12 @@ impl<K: Kernel> Executive<K> {
         Some((self.threads[thread].step?, thread))
     }
 
-    /// Notes who has the core now, and tells those outside. That is done whether anyone watches or
-    /// not, so that watching costs the core nothing.
-    pub(super) fn note_runner(&mut self) {
+    /// That is done whether anyone watches or not, so that watching costs the core nothing.
+    fn note_runner(&mut self) {
         let next = self.scheduler.claimants(self.now()).find_map(|holder| self.step_of(holder));
         if self.runner != next.map(|(runner, _)| runner) {
             self.note_switch(self.now(), next.map(|(runner, _)| runner));
         }
         next.into_iter().for_each(|(_, thread)| self.kernel.prefer(thread));
-        if self.halt.is_none() {
-            self.publish();
-        }
     }
 }

@@ -9,10 +9,11 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use rtsched_core::model::Threads;
+use rtsched_core::model::{self, Threads};
 use rtsched_core::scheduler::Job;
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::ids::ThreadId;
+use rtsched_executive::layout::Layout;
 use rtsched_executive::progress::{Cursor, Run, Stamps};
 use rtsched_executive::step::{Ending, StepResult, Ticket};
 
@@ -47,6 +48,8 @@ pub struct Stepper<'a> {
     /// A step that leaves this much of its wcet can pay for a system call, and this much for the lock.
     call_room: Nanos,
     lock_room: Nanos,
+    /// Whether its [burning](Self::burn) waits for others.
+    steps_aside: bool,
 }
 
 /// A run under way.
@@ -71,7 +74,11 @@ impl<'a> Stepper<'a> {
     pub fn new(shared: &'a Shared, thread: ThreadId, caller: &'a dyn Caller) -> Self {
         let (machine, tasks) =
             (shared.layout.plan.machine(), shared.layout.bodies_of(thread).count());
+        let Layout { plan, alarms, .. } = &*shared.layout;
+        let has_code =
+            plan.has_code() || alarms.iter().any(|alarm| alarm.body != model::Body::Burn);
         Self {
+            steps_aside: plan.is_best_effort() && !has_code,
             thread,
             caller,
             shared,
@@ -376,15 +383,14 @@ impl<'a> Stepper<'a> {
     }
 
     /// Uses the wcet in what is `allowed`. Without priorities it steps aside by itself while it is not
-    /// the one that should run, so that a best-effort run still shows the schedule.
+    /// the one that should run, so that a best-effort run still shows the schedule. It does not where that
+    /// could be a user's code, which may sleep or hang.
     #[inline(never)]
     fn burn(&mut self, mut now: Instant, allowed: Nanos) -> Ending {
         let (shared, mut has_lost_the_core) = (self.shared, false);
         let goal = self.cpu_time.at(now) + (allowed - shared.layout.plan.machine().call_overhead());
         while self.cpu_time.at(now) < goal && !shared.counters.has_stopped() {
-            if shared.layout.plan.is_best_effort()
-                && shared.preferred.load(Relaxed) != self.thread.index()
-            {
+            if self.steps_aside && shared.preferred.load(Relaxed) != self.thread.index() {
                 self.handle.wakeup.wait_until(&shared.clock, now + Nanos::millis(10));
             }
             // An emulator takes far longer over a reading of the clock than over plain instructions.

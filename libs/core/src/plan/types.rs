@@ -179,7 +179,7 @@ impl Plan {
     }
 
     /// Whether any step can be at fault.
-    pub(crate) fn has_code(&self) -> bool {
+    pub fn has_code(&self) -> bool {
         self.sets.iter().any(|set| set.has_code) || !self.reserved.is_empty()
     }
 

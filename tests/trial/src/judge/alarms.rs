@@ -80,8 +80,10 @@ impl Judge<'_> {
         let deadline = alarm.of.deadline.map_or(i64::MAX, |deadline| deadline.0 as i64);
         // A reserved alarm's deadline counts from its turn, if it may have been sent in good time.
         let interval = alarm.of.min_interval.map(|interval| interval.0 as i64);
-        let mut turn = i64::MIN;
+        let (mut turn, unrun) = (i64::MIN, Vec::from_iter(self.turns_of_the_dead(alarm)));
         let too_far = alarm.account.steps.iter().filter(|step| {
+            let before = unrun.iter().filter(|&&(id, _)| id < step.job);
+            turn = before.map(|&(_, promise)| promise).fold(turn, i64::max);
             turn = interval.map_or(step.release, |it| step.release.max(turn + it));
             let promised = step.deadline - turn;
             turn = turn.max(step.start);
@@ -193,6 +195,17 @@ impl Judge<'_> {
             matches!(request, Request::Load(ask) if ask.deadline.is_some_and(|it| verdict.finish_by_ns > Some(verdict.at_ns + it)))
         });
         judgement.list("clients", "promises lay beyond the deadline", too_far);
+    }
+
+    /// The ids and promises of the turns that an `alarm` was given as its process died, which have no step.
+    pub(super) fn turns_of_the_dead<'a>(
+        &self,
+        alarm: &'a Record<Alarm>,
+    ) -> impl Iterator<Item = (i64, i64)> + 'a {
+        let dies = matches!(fault(&alarm.of.params), Some("crash" | "scribble"));
+        let promises = if dies { self.promised(&alarm.of.name) } else { BTreeMap::new() };
+        let promises = promises.into_iter().map(|(id, promise)| (id as i64, promise));
+        promises.filter(|&(id, _)| alarm.account.step(id).is_none())
     }
 
     /// By id, as clients were told them and as the events give them.

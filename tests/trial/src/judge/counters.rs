@@ -12,9 +12,6 @@ use super::{Judge, Judgement, Record, fault};
 use crate::account::Step;
 use crate::output_size;
 
-/// The releases that `catch-up` may still owe when the run ends.
-const MAX_OWED: usize = 8;
-
 /// What is known of one task's jobs.
 struct Jobs<'a> {
     judge: &'a Judge<'a>,
@@ -124,8 +121,9 @@ impl Judge<'_> {
         let raises: usize = accounts.flat_map(|it| &it.steps).map(|step| step.raised).sum();
         let triggered = self.alarms.iter().filter(|it| it.of.params.contains_key("device"));
         let answered = self.evidence.verdicts.len()
-            + triggered.map(|it| it.account.steps.len()).sum::<usize>();
-        let under_way = self.trial.clients.len() + self.trial.devices.len();
+            + triggered.clone().map(|it| it.account.steps.len()).sum::<usize>();
+        let unrun: usize = triggered.map(|it| self.turns_of_the_dead(it).count()).sum();
+        let under_way = self.trial.clients.len() + self.trial.devices.len() + unrun;
         // What is on its way to another core's decider at the stop is never decided on.
         let least = if self.partition.cores.len() > 1 { 0 } else { settled_raises };
         let counted = self.report.alarms.accepted + self.report.alarms.rejected;
@@ -275,10 +273,9 @@ impl Jobs<'_> {
         let trailing = self.absent(due).filter(|&job| job > last && !self.is_owed(job)).count();
         // One more may have been begun, by a thread that never got the core again. A hang has 2 ms to be
         // noticed.
-        let unsure = match self.task.of.on_overrun {
-            _ if !self.judge.trial.stalls.is_empty() => trailing,
-            OnOverrun::CatchUp => MAX_OWED + 1,
-            _ => 2 + (2_000_000 / self.period()) as usize,
+        let unsure = match self.judge.trial.stalls.is_empty() {
+            false => trailing,
+            true => 2 + (2_000_000 / self.period()) as usize,
         };
         self.absent(due).count() - trailing.min(unsure)..=self.absent(released).count()
     }
