@@ -37,7 +37,7 @@ fn a_task_with_no_code_ends_its_job_under_best_effort_though_nothing_else_happen
 #[test]
 fn nor_does_it_wait_for_a_step_that_sleeps_and_is_not_its_producer() {
     let params = json!({"burn": 0, "fault": "block", "fault-job": 0});
-    let sleeper = probe::faulty("sleeper", "10s", "5s", &[], params);
+    let sleeper = probe::faulty("sleeper", "10s", "800ms", &[], params);
     let site =
         Site::new(json!({"tasks": [sleeper, {"name": "free", "period": "10s", "wcet": "20ms"}]}));
     assert_eq!(task(&site.spawn("1s").finish(), "free").jobs, 1);

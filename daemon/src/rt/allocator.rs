@@ -46,8 +46,10 @@ unsafe impl GlobalAlloc for CountingAllocator {
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         count();
-        // SAFETY: the caller keeps the same contract.
-        unsafe { heap::own().free(block, layout.size(), layout.align()) }
+        if !heap::is_inherited() {
+            // SAFETY: the caller keeps the same contract.
+            unsafe { heap::own().free(block, layout.size(), layout.align()) }
+        }
     }
 }
 
@@ -66,5 +68,24 @@ mod tests {
         allocate();
         watch(false);
         assert_eq!(calls(), 2);
+    }
+
+    #[test]
+    fn a_forked_child_can_free_although_the_heap_was_locked() {
+        use nix::sys::wait::{WaitStatus, waitpid};
+        use nix::unistd::{ForkResult, alarm, fork};
+
+        crate::sys::fork::watch();
+        let layout = Layout::new::<u64>();
+        // SAFETY: the child only frees that block, and ends. A deadlock ends it by its alarm.
+        unsafe {
+            let (block, _locked) = (CountingAllocator.alloc(layout), heap::own());
+            let ForkResult::Parent { child } = fork().unwrap() else {
+                alarm::set(5);
+                CountingAllocator.dealloc(block, layout);
+                libc::_exit(0)
+            };
+            assert_eq!(waitpid(child, None), Ok(WaitStatus::Exited(child, 0)));
+        }
     }
 }

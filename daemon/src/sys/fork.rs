@@ -30,6 +30,7 @@ pub fn watch() {
     /// With our handlers, which only take note, the child could not be told to stop.
     extern "C" fn in_child() {
         [Signal::SIGTERM, Signal::SIGINT].into_iter().for_each(Disposition::reset);
+        super::heap::inherit();
     }
     // SAFETY: neither does anything that a child of a threaded process may not.
     unsafe { libc::pthread_atfork(Some(before), None, Some(in_child)) };

@@ -10,9 +10,20 @@ use libc::{MAP_ANONYMOUS, MAP_FAILED, MAP_PRIVATE, PROT_READ, PROT_WRITE};
 
 static HEAP: Mutex<Dlmalloc<Pages>> = Mutex::new(Dlmalloc::new_with_allocator(Pages));
 static IS_KEPT: AtomicBool = AtomicBool::new(false);
+static IS_INHERITED: AtomicBool = AtomicBool::new(false);
 
 pub fn own() -> MutexGuard<'static, Dlmalloc<Pages>> {
     HEAP.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// For a child that a library has forked, in which the lock may be taken for good. Its `exit` still runs
+/// the destructors of our thread-locals, so from now on nothing is freed.
+pub(super) fn inherit() {
+    IS_INHERITED.store(true, Relaxed);
+}
+
+pub fn is_inherited() -> bool {
+    IS_INHERITED.load(Relaxed)
 }
 
 /// Gives back what is free now, and nothing later: an ordinary thread that unmaps any memory
