@@ -18,7 +18,7 @@ ON_TWO_CPUS = ("socket", "trigger")
 
 def build(kit: Path) -> None:
     # Apart, so that the programs are the very ones that anybody else builds.
-    for targets in (["--bins"], ["--package", "rtsched-bench", "--example", "bench-probe"]):
+    for targets in (["--bins"], ["--package", "rtsched-bench", "--examples"]):
         command = ["cargo", "build", "--release", "--message-format=json-render-diagnostics", *targets]
         for message in map(json.loads, subprocess.check_output(command, cwd=REPOSITORY).splitlines()):
             if message.get("executable"):

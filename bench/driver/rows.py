@@ -120,6 +120,7 @@ MEASURES: dict[str, list[Row]] = {
     ],
     "isolated": [
         row(("Release to an isolated library", "isolated.latency"), "median", "cyclictest.latency", 1.5),
+        row(("Release to a Rust `command`", "rust-command.latency"), "median", "cyclictest.latency", 1.5),
         row(("Chain of 8, isolated", "isolated-chain.latency"), "median", "rt-app.latency", 1.3),
     ],
     "command": [row(COMMAND, "median", "cyclictest.latency", 3.5), row(SHOWN, "median", "command.latency")],
@@ -138,9 +139,9 @@ MEASURES: dict[str, list[Row]] = {
         row(JITTER, "worst", "linuxcnc.jitter", 0.25, lab_only=True),
     ],
     "chain": [
-        row(PER_TASK, "median", "rt-app.latency", 1),
+        row(PER_TASK, "median", "rt-app.latency", 1.1),
         row(PER_SET, "median", "rt-app.latency", 0.5),
-        row(PER_SET, "median", "linuxcnc-chain.latency", 1.3)._replace(host_target=1.05),
+        row(PER_SET, "median", "linuxcnc-chain.latency", 1.15)._replace(host_target=1.05),
     ],
     "alarms": [
         row(ALARM[ms], "mean", f"alarms-{ms}ms.ideal", target, lab_only=True)
@@ -155,12 +156,12 @@ MEASURES: dict[str, list[Row]] = {
     ],
     "socket": [
         row(VERDICT["accepted"], "median", "socket.echo", 2),
-        row(VERDICT["rejected"], "median", "socket.echo", 2),
+        row(VERDICT["rejected"], "median", "socket.echo", 1.5),
         row(VERDICT["accepted"], "median", "socket.near-echo"),
         row(("Submit to verdict on one CPU, accepted", "one-cpu.accepted"), "median", "one-cpu.echo"),
     ],
     "trigger": [
-        Row("Descriptor to a reserved alarm's step", "median", "descriptor.handler", "descriptor.plain", 1.5),
+        Row("Descriptor to a reserved alarm's step", "median", "descriptor.handler", "descriptor.plain", 1.3),
         Row("Socket to a reserved alarm's step", "median", "reserved.handler", "reserved.plain", 3),
     ],
     "clients": [

@@ -55,6 +55,14 @@ def command(rig: Rig) -> Series:
     return {"latency": seen, "shown": [task["latency_ns"]["p50"]]}
 
 
+def rust_command(rig: Rig) -> Series:
+    params = workloads.stamping_body(rig, rig.count(MS))["params"]
+    body = {"command": [str(rig.kit / "bench-command")], "params": params}
+    text = json.dumps({"tasks": [{"name": "node", "period": "1ms", "wcet": "20us", **body}]})
+    rig.run_daemon(rig.write("tasks.yaml", text), rig.settings.seconds)
+    return timing(workloads.read_stamps(rig))
+
+
 def frame(rig: Rig, readers: int) -> Series:
     """What 1 MiB of output adds to the start of the last reader, beside an output of 8 bytes."""
 
@@ -296,6 +304,7 @@ TRIALS: dict[str, Trial] = {
     "no-body": partial(no_body, spins=False),
     "no-body-ahead": partial(no_body, spins=True),
     "command": command,
+    "rust-command": rust_command,
     "isolated": partial(chain, length=1, keys={}, isolate=True),
     "isolated-chain": partial(
         chain, length=CHAIN_LENGTH, keys={"threads": "per-set", "job-overhead": "30us"}, isolate=True

@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154 # scripts/lab sets work, kernels, cpus, slow, chance, out and time_limit.
+# shellcheck shell=bash disable=SC2154 # scripts/lab sets work, kernels, cpus, slow, chance, plugin, out and time_limit.
 # Runs guests. Each has four serial ports: the kernel's console, the job's output, an archive of
 # /out, and the job's exit status.
 
@@ -29,7 +29,7 @@ start_guest() {
     chrt --batch 0 timeout --foreground --kill-after 5 "$time_limit" \
         "$qemu/bin/qemu-system-x86_64" -L "$qemu/share/qemu" -L "$qemu/share/seabios" \
         -accel tcg,thread=single -icount "shift=$(time_shift),sleep=off" -cpu max -smp "$cpus" -m 1024 \
-        -rtc base=2030-01-01,clock=vm -seed "$chance" \
+        -rtc base=2030-01-01,clock=vm -seed "$chance" ${plugin:+-plugin "$plugin"} \
         -nodefaults -display none -no-reboot -kernel "$image" -initrd "$work/initrd" \
         -append "${kernel_options[*]} $(cpu_options)" \
         -serial "file:$home/console" -serial "file:$home/output" -serial "file:$home/out.tgz" \
