@@ -118,7 +118,7 @@ fn a_crash_ends_only_its_own_process_and_the_log_says_where_it_was() {
         ("abort", ["error: SIGABRT in job ", "arm.c:", "was killed by SIGABRT"]),
         ("exit", ["error: a call of exit in job ", "arm.c:", "exited with status 0"]),
         ("_exit", ["\"arm\" exited with status 7"; 3]),
-        ("underrun", ["wrote over its shared memory"; 3]),
+        ("underrun", ["error: job ", "wrote over its shared memory", "exited with status 2"]),
     ] {
         let site = unruly(how);
         let daemon = site.start();

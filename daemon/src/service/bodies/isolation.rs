@@ -71,7 +71,8 @@ pub(super) fn run(arguments: &[OsString]) -> Result<i32, rtsched_sdk::Error> {
     let served = host.serve(ready, declared.device, step, move || _ = abandoned.run_stop());
     modes.set();
     let status = stop(hooks).map_or(Failure::PANIC.code(), |()| 0);
-    Ok(served.map(|()| status)?)
+    // The daemon no longer listens, so the cause goes to the log.
+    Ok(served.inspect_err(|error| eprintln!("error: {error}")).map_or(2, |()| status))
 }
 
 /// A hook that calls `exit` has not run to its end, whatever status it gives.

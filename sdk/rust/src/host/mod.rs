@@ -73,7 +73,7 @@ impl Host {
         abandon: impl FnOnce() + Send + 'static,
     ) -> io::Result<()> {
         let served = self.prepare(ready, trigger, abandon);
-        let served = served.map(|(steps, watcher)| steps.serve(|| watcher.begin(), step));
+        let served = served.and_then(|(steps, watcher)| steps.serve(|| watcher.begin(), step));
         ending::leave();
         ending::claim_or_wait();
         let _ = self.socket.shutdown(std::net::Shutdown::Both);

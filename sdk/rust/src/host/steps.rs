@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::ffi::c_void;
+use std::io;
 use std::ops::ControlFlow;
 use std::ptr;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -64,10 +65,10 @@ impl Steps {
         mut self,
         announce: impl FnOnce(),
         mut hook: impl FnMut(*const abi::Step) -> ControlFlow<i32, i32>,
-    ) {
+    ) -> io::Result<()> {
         let all = SigSet::all();
         let block = || all.thread_swap_mask(SigmaskHow::SIG_BLOCK).expect("the signals exist");
-        let mut mask = block();
+        let (mut mask, mut is_spoilt) = (block(), false);
         announce();
         while self.context.await_turn() && self.read_step().is_some() {
             let _ = mask.thread_set_mask();
@@ -79,15 +80,15 @@ impl Steps {
                 signal_hook::low_level::exit(0);
             }
             let (ControlFlow::Continue(code) | ControlFlow::Break(code)) = flow;
-            if !self.context.answer(wire::DONE, code, 0) && ending::leave() {
-                eprintln!("error: job {} wrote over its shared memory", self.context.step.job);
-            }
-            if flow.is_break() {
+            is_spoilt = !self.context.answer(wire::DONE, code, 0) && ending::leave();
+            if is_spoilt || flow.is_break() {
                 break;
             }
         }
         ending::leave();
         let _ = mask.thread_set_mask();
+        let why = || format!("job {} wrote over its shared memory", self.context.step.job);
+        if is_spoilt { Err(io::Error::other(why())) } else { Ok(()) }
     }
 
     /// `None` if it has been written over.
