@@ -29,7 +29,7 @@ const CALLS: [Link; 24] = [Library; _];
 struct Times {
     /// The longest wait, for a timer or between two tasks.
     worst: Nanos,
-    /// From one step to the next: on another thread, on the same, and to a command and back.
+    /// From one step to the next: in another set, on the same thread, and to a command and back.
     hop: Nanos,
     call: Nanos,
     there_and_back: Nanos,

@@ -104,6 +104,10 @@ impl Trial<'_> {
                 Link::LargeOutput => task["library"] = stopwatch::LARGE.into(),
                 Link::Command => task["command"] = json!([program, stopwatch::FLAG]),
             }
+            if self.threads == Threads::PerTask {
+                // That makes it a set of its own. Within a set, the way to the next thread is shorter.
+                task["deadline"] = format!("{}us", 4_000 + place).into();
+            }
             if *link != Link::Command {
                 task["stack"] = "64KiB".into();
             }
