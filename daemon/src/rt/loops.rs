@@ -14,16 +14,21 @@ use super::shared::Shared;
 /// The thread above all others. It wakes only when a step may have run too long, or the alarm must move.
 /// Jobs begin and end without it.
 pub fn supervise(Runtime { shared, executive }: &Runtime) {
-    let (timer, quantum) = (&shared.counters.timer, shared.layout.plan.machine().quantum());
+    let (timer, machine) = (&shared.counters.timer, shared.layout.plan.machine());
+    let (quantum, mut earliest) = (machine.quantum(), Instant::START);
     while !shared.counters.has_closed() {
-        let armed = timer.arm();
+        let armed = timer.arm(std::mem::take(&mut earliest));
         shared.threads[ThreadId::SUPERVISOR].wakeup.wait_until(&shared.clock, armed);
         let woke = shared.clock.now();
         timer.work(woke - quantum, |since| {
-            let late = since + quantum - armed;
-            if timer.due() <= woke.max(armed.min(woke) + quantum)
-                || late > shared.layout.shortest_stall()
-            {
+            let (late, due) = (since + quantum - armed, timer.due());
+            let has_stalled = late > shared.layout.shortest_stall();
+            let last_end = Instant(shared.counters.last_job_end.get());
+            let is_leaving = || woke < last_end + machine.job_overhead && executive.is_held();
+            if due == armed && (last_end..=woke).contains(&armed) && !has_stalled && is_leaving() {
+                // That job's own review does all that a check would. To wait for it takes two more switches.
+                earliest = woke + machine.job_overhead;
+            } else if due <= woke.max(armed.min(woke) + quantum) || has_stalled {
                 executive.with_contention(|it, waited| {
                     it.check(ThreadId::SUPERVISOR, armed, late, waited)
                 });
@@ -46,11 +51,12 @@ pub fn work(
         let ran = match action {
             // SAFETY: it has just been given that run.
             Action::Run(run) => unsafe { stepper.run(tasks, &run, now) },
-            Action::Sleep(release) => sleep(shared, thread, tasks, stepper, release),
-            Action::Wait => {
-                shared.threads[thread].wakeup.wait();
-                stepper.take(tasks, |cpu_time| cpu_time.read(shared.clock.now()))
-            }
+            Action::Sleep(release) => match sleep(shared, thread, tasks, stepper, release) {
+                // The last thread of its set makes the offer while this one sleeps.
+                Ran::Nothing(now) => stepper.take(tasks, |cpu_time| cpu_time.settle(now)),
+                ran => ran,
+            },
+            Action::Wait => stepper.wait(tasks),
         };
         let result;
         (result, now) = match ran {

@@ -1,7 +1,7 @@
 //! A mutex with priority inheritance, which the standard one lacks.
 
 use std::cell::UnsafeCell;
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::calls;
 
@@ -34,6 +34,10 @@ impl<T> PiMutex<T> {
         let result = action(unsafe { &mut *self.value.get() }, has_waited);
         calls::unlock(&self.owner);
         result
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.owner.load(Relaxed) != 0
     }
 
     #[cfg(test)]

@@ -122,17 +122,16 @@ impl<K: Kernel> Executive<K> {
             self.kernel.wake(worker);
         }
         let (job, first) = (self.scheduler.job(set), self.layout.plan.sets()[set].ranks.start);
-        let release = self.release_after(&job, first);
-        let keeps_time = self.layout.has_timer(set) && self.acting_for(first) == thread;
-        if !keeps_time || !(self.now()..self.end).contains(&release) {
+        let (release, keeper) = (self.release_after(&job, first), self.acting_for(first));
+        if !self.layout.has_timer(set) || !(self.now()..self.end).contains(&release) {
             return Action::Wait;
         }
         // A job that waits for nobody needs no lock to begin.
         if job.rank == first && self.layout.producers[set].is_empty() && self.cut_of(&job).is_none()
         {
-            self.offer(thread, set);
+            self.offer(keeper, set);
         }
-        Action::Sleep(release)
+        if keeper == thread { Action::Sleep(release) } else { Action::Wait }
     }
 
     /// That of the unfinished or next job of the task at `rank`, whose set is at this `job`.

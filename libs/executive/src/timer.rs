@@ -37,10 +37,10 @@ impl Timer {
         Instant(self.armed.load(SeqCst))
     }
 
-    /// For the supervisor: the instant to sleep for.
-    pub fn arm(&self) -> Instant {
-        self.armed.store(self.due().0, SeqCst);
-        self.due()
+    /// For the supervisor: the instant to sleep for, which is no sooner than the `earliest`.
+    pub fn arm(&self, earliest: Instant) -> Instant {
+        self.armed.store(self.due().max(earliest).0, SeqCst);
+        self.due().max(earliest)
     }
 
     /// Has the supervisor or a guard do an `action`, with the core from `start` until the instant

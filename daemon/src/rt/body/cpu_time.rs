@@ -23,6 +23,10 @@ pub struct CpuTime<'a> {
     slept_at: Option<Nanos>,
     /// The CPU time of the last sleep and wake-up, if nothing has come between that and the next.
     sleep_cost: Option<Nanos>,
+    /// Whether a process has the next step. That overruns by its own clock, so ours need not be read as the
+    /// thread wakes: the step is taken to have begun with what that was before the sleep.
+    pub is_rough: bool,
+    before_sleep: Nanos,
 }
 
 impl<'a> CpuTime<'a> {
@@ -37,10 +41,12 @@ impl<'a> CpuTime<'a> {
             switches,
             reading,
             known_at,
-            lead: 0,
+            lead: third.0,
             doubt: Nanos::ZERO,
             slept_at: None,
             sleep_cost: None,
+            is_rough: false,
+            before_sleep: third,
         }
     }
 
@@ -86,8 +92,36 @@ impl<'a> CpuTime<'a> {
         (cpu_time, if was_preempted { doubt + self.doubt } else { Nanos::ZERO })
     }
 
+    /// Returns the present, with the CPU clock read if the thread may have lost the core since `then`.
+    pub fn settle(&mut self, then: Instant) -> Instant {
+        let now = self.clock.now();
+        if self.has_switched(now - then) { self.read(now) } else { now }
+    }
+
+    /// Call before a wait.
+    #[inline]
+    pub fn pause(&mut self) {
+        self.before_sleep = self.at(self.clock.now());
+    }
+
+    /// Call as that ends, `now`. Returns the present.
+    #[inline]
+    pub fn resume(&mut self, now: Instant) -> Instant {
+        if !self.is_rough {
+            return self.read(now);
+        }
+        self.note_switch();
+        self.know(now, self.before_sleep, Nanos::ZERO);
+        (self.slept_at, self.sleep_cost) = (None, None);
+        now
+    }
+
     /// Call before a sleep after which there is no time for a reading.
     pub fn prepare_to_sleep(&mut self) {
+        if self.is_rough {
+            self.slept_at = None;
+            return self.pause();
+        }
         let (cpu_time, now) = (self.own.read(), self.clock.now());
         let awake = now - self.known_at;
         let slept_at = self.slept_at.replace(cpu_time).filter(|_| !self.has_switched(awake));
@@ -100,7 +134,7 @@ impl<'a> CpuTime<'a> {
     pub fn wake(&mut self, now: Instant, late: Nanos) -> Instant {
         let (Some(slept_at), Some(cost)) = (self.slept_at, self.sleep_cost) else {
             let slept_at = self.slept_at;
-            let now = self.read(now);
+            let now = self.resume(now);
             self.slept_at = slept_at;
             return now;
         };

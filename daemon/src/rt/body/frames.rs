@@ -13,8 +13,10 @@ use super::process::Errand;
 use super::ways::{Way, Ways};
 use crate::sys::calls;
 
-/// A longer output is read straight into its place.
-const MOST_BUFFERED: usize = 64 << 10;
+/// A longer output is read straight into its place, which takes one more system call and one copy less.
+const MOST_BUFFERED: usize = 4 << 10;
+/// Room for the frames that come with an output.
+const HEADERS: usize = 64;
 
 pub struct Frames {
     /// Its buffer outlives every process.
@@ -53,8 +55,9 @@ impl Frames {
             Way::Shared => (inputs + size_of::<u64>(), 0),
             _ => (inputs, ports.channel.size),
         };
+        let buffered = if reply_size > MOST_BUFFERED { 0 } else { reply_size };
         Self {
-            reader: BufReader::with_capacity(MOST_BUFFERED.min(reply_size + 64), Channel(None)),
+            reader: BufReader::with_capacity(HEADERS + buffered, Channel(None)),
             frame: Vec::with_capacity(StepHeader::SIZE + edges_size + MAX_PAYLOAD + reply_size),
             ways,
             edges_size,
@@ -87,6 +90,8 @@ impl Frames {
         if socket.as_ref().is_none_or(|socket| calls::send(socket, &self.frame).is_err()) {
             return Ending::Absent;
         }
+        // A thread that slept in its read would be woken when the process reads, and again when that answers.
+        calls::yield_now();
         self.reader.get_mut().0 = socket.take();
         let code = self.receive(errand);
         *socket = self.reader.get_mut().0.take();

@@ -138,6 +138,7 @@ pub struct Task {
     id: TaskId,
     /// Among the counters that [`Tasks`] keeps alive.
     stamps: NonNull<Stamps>,
+    has_process: bool,
     allowed: Nanos,
     tolerated: Nanos,
     /// That, if it has no process and its output is delivered in no time; or else nothing.
@@ -160,12 +161,14 @@ impl Tasks {
     pub fn new(shared: &Shared, bodies: Vec<Body>) -> Self {
         let task = |(rank, body): (usize, Body)| {
             let id = shared.layout.id_at(rank);
-            let (stamps, allowed) =
-                (NonNull::from(&shared.counters.progress.tasks[rank]), shared.layout.allowed(id));
-            let tolerated = shared.layout.tolerated(id);
-            let is_called = !matches!(body.step, Step::Process(_));
-            let plain = if is_called && body.is_plain() { tolerated } else { Nanos::ZERO };
-            Task { body: body.into(), id, stamps, allowed, tolerated, plain }
+            let stamps = NonNull::from(&shared.counters.progress.tasks[rank]);
+            let has_process = matches!(body.step, Step::Process(_));
+            let [allowed, tolerated] = match has_process {
+                true => [shared.layout.task(id).work(); 2],
+                false => [shared.layout.allowed(id), shared.layout.tolerated(id)],
+            };
+            let plain = if !has_process && body.is_plain() { tolerated } else { Nanos::ZERO };
+            Task { body: body.into(), id, stamps, has_process, allowed, tolerated, plain }
         };
         Self {
             tasks: bodies.into_iter().enumerate().map(task).collect(),

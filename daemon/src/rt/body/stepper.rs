@@ -102,8 +102,7 @@ impl<'a> Stepper<'a> {
     /// It must have been given that run.
     pub unsafe fn run(&mut self, tasks: &Tasks, run: &Run, then: Instant) -> Ran {
         let begin = |stepper: &mut Self, first: &Task, _: &Cursor| {
-            let (now, cpu_time) = (stepper.shared.clock.now(), &mut stepper.cpu_time);
-            let start = if cpu_time.has_switched(now - then) { cpu_time.read(now) } else { now };
+            let start = stepper.cpu_time.settle(then);
             stepper.announce(first.stamps(), start);
             Ok(start)
         };
@@ -120,6 +119,7 @@ impl<'a> Stepper<'a> {
             return Ran::Nothing(wait(&mut self.cpu_time));
         };
         let begin = |stepper: &mut Self, first: &Task, place: &Cursor| {
+            stepper.cpu_time.is_rough = first.has_process;
             let start = wait(&mut stepper.cpu_time);
             if (run.job.release..run.job.deadline).contains(&start) && place.is_offered() {
                 stepper.announce(first.stamps(), start);
@@ -132,6 +132,15 @@ impl<'a> Stepper<'a> {
         };
         // SAFETY: `begin` fails unless it has taken the run.
         unsafe { self.go_through(tasks, &run, begin) }
+    }
+
+    /// Waits to be woken, and does the run that is on offer then.
+    #[inline]
+    pub fn wait(&mut self, tasks: &Tasks) -> Ran {
+        self.cpu_time.pause();
+        self.handle.wakeup.wait();
+        let clock = &self.shared.clock;
+        self.take(tasks, |cpu_time| cpu_time.resume(clock.now()))
     }
 
     /// All that can be is done before `begin`, so that little is left between a release and its step.
@@ -304,6 +313,9 @@ impl<'a> Stepper<'a> {
         let began = if body.ports.is_laborious { began + pass.handing_over } else { began };
         let (mut result, is_in_order) =
             self.time(body, ending, (start..end, began), task.tolerated);
+        if task.has_process {
+            task.stamps().lead_in.set((start + result.lead_in - task.stamps().began.get()).0);
+        }
         let is_careful = self.page_faults.is_careful_after(task.id, result.end - result.start);
         if body.ports.tap.is_some() {
             body.note(&pass.call, ending);
@@ -331,6 +343,8 @@ impl<'a> Stepper<'a> {
             self.page_faults.after_run(result.end, is_careful, has_next, counters);
         } else if is_careful && left > self.call_room {
             self.page_faults.read(counters);
+            result.end = clock.now();
+        } else if task.has_process {
             result.end = clock.now();
         }
         if goes_on && !self.cpu_time.has_switched(Nanos::ZERO) {
@@ -376,8 +390,9 @@ impl<'a> Stepper<'a> {
         if let Step::Process(process) = &mut body.step {
             result.lead_in = process.lead_in(&result, self.shared.clock.epoch());
             result.process_time = self.handle.guest.with(Guest::take_cpu_time);
-            result.cpu_time += result.process_time;
-            return (result, false);
+            result.cpu_time = (result.cpu_time + result.process_time).min(end - start);
+            let has_kept_the_core = end - start <= allowed.min(result.cpu_time + self.call_room);
+            return (result, has_kept_the_core && matches!(ending, Ending::Returned(_)));
         }
         (result, is_in_order)
     }
