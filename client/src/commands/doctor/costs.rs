@@ -164,8 +164,8 @@ fn typical(laps: &[Laps]) -> Nanos {
 impl Times {
     fn figures(self, wake_ups: &Measurement) -> Figures {
         let wake_up = wake_ups.wake_up_cost_ns;
-        // A job also pays for one look by the supervisor. A request may take four overheads.
-        let job = (self.hop + wake_up * 3 / 2).max(self.request / 4);
+        // A dispatch may take half an overhead, a look by the supervisor the other half, and a request four.
+        let job = (self.hop.max(wake_up * 3 / 2) * 2).max(self.request / 4);
         // Twice the load that was there, and room for a 1 kHz cyclictest. A quarter is for requests.
         let load = 2.0 * (wake_ups.other_load + wake_up.ratio(Nanos::millis(1))) / 0.75;
         let command = (self.there_and_back - self.hop * 2).max(self.hop);
