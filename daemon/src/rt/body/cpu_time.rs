@@ -23,7 +23,7 @@ pub struct CpuTime<'a> {
     slept_at: Option<Nanos>,
     /// The CPU time of the last sleep and wake-up, if nothing has come between that and the next.
     sleep_cost: Option<Nanos>,
-    /// Whether a process has the next step. That overruns by its own clock, so ours need not be read as the
+    /// Whether a process that times itself has the next step. Our clock then need not be read as the
     /// thread wakes: the step is taken to have begun with what that was before the sleep.
     pub is_rough: bool,
     before_sleep: Nanos,

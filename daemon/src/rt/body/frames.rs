@@ -90,8 +90,6 @@ impl Frames {
         if socket.as_ref().is_none_or(|socket| calls::send(socket, &self.frame).is_err()) {
             return Ending::Absent;
         }
-        // A thread that slept in its read would be woken when the process reads, and again when that answers.
-        calls::yield_now();
         self.reader.get_mut().0 = socket.take();
         let code = self.receive(errand);
         *socket = self.reader.get_mut().0.take();

@@ -139,6 +139,7 @@ pub struct Task {
     /// Among the counters that [`Tasks`] keeps alive.
     stamps: NonNull<Stamps>,
     has_process: bool,
+    dates_its_steps: bool,
     allowed: Nanos,
     tolerated: Nanos,
     /// That, if it has no process and its output is delivered in no time; or else nothing.
@@ -163,12 +164,22 @@ impl Tasks {
             let id = shared.layout.id_at(rank);
             let stamps = NonNull::from(&shared.counters.progress.tasks[rank]);
             let has_process = matches!(body.step, Step::Process(_));
+            let dates_its_steps = matches!(&body.step, Step::Process(it) if it.dates_its_steps());
             let [allowed, tolerated] = match has_process {
                 true => [shared.layout.task(id).work(); 2],
                 false => [shared.layout.allowed(id), shared.layout.tolerated(id)],
             };
             let plain = if !has_process && body.is_plain() { tolerated } else { Nanos::ZERO };
-            Task { body: body.into(), id, stamps, has_process, allowed, tolerated, plain }
+            Task {
+                body: body.into(),
+                id,
+                stamps,
+                has_process,
+                dates_its_steps,
+                allowed,
+                tolerated,
+                plain,
+            }
         };
         Self {
             tasks: bodies.into_iter().enumerate().map(task).collect(),

@@ -132,6 +132,11 @@ impl ProcessStep {
         self.born
     }
 
+    /// Whether its process always says when a step began, so that our own CPU time need not tell that.
+    pub(super) fn dates_its_steps(&self) -> bool {
+        matches!(self.transport, Transport::Mailbox(_))
+    }
+
     /// Has the next process begin with zeros as its output.
     pub fn forget_output(&mut self) {
         self.has_delivered = false;

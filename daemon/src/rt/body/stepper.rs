@@ -119,7 +119,7 @@ impl<'a> Stepper<'a> {
             return Ran::Nothing(wait(&mut self.cpu_time));
         };
         let begin = |stepper: &mut Self, first: &Task, place: &Cursor| {
-            stepper.cpu_time.is_rough = first.has_process;
+            stepper.cpu_time.is_rough = first.dates_its_steps;
             let start = wait(&mut stepper.cpu_time);
             if (run.job.release..run.job.deadline).contains(&start) && place.is_offered() {
                 stepper.announce(first.stamps(), start);
