@@ -138,7 +138,6 @@ pub struct Task {
     id: TaskId,
     /// Among the counters that [`Tasks`] keeps alive.
     stamps: NonNull<Stamps>,
-    has_process: bool,
     dates_its_steps: bool,
     allowed: Nanos,
     tolerated: Nanos,
@@ -162,24 +161,13 @@ impl Tasks {
     pub fn new(shared: &Shared, bodies: Vec<Body>) -> Self {
         let task = |(rank, body): (usize, Body)| {
             let id = shared.layout.id_at(rank);
-            let stamps = NonNull::from(&shared.counters.progress.tasks[rank]);
-            let has_process = matches!(body.step, Step::Process(_));
+            let (stamps, allowed) =
+                (NonNull::from(&shared.counters.progress.tasks[rank]), shared.layout.allowed(id));
+            let tolerated = shared.layout.tolerated(id);
+            let is_called = !matches!(body.step, Step::Process(_));
             let dates_its_steps = matches!(&body.step, Step::Process(it) if it.dates_its_steps());
-            let [allowed, tolerated] = match has_process {
-                true => [shared.layout.task(id).work(); 2],
-                false => [shared.layout.allowed(id), shared.layout.tolerated(id)],
-            };
-            let plain = if !has_process && body.is_plain() { tolerated } else { Nanos::ZERO };
-            Task {
-                body: body.into(),
-                id,
-                stamps,
-                has_process,
-                dates_its_steps,
-                allowed,
-                tolerated,
-                plain,
-            }
+            let plain = if is_called && body.is_plain() { tolerated } else { Nanos::ZERO };
+            Task { body: body.into(), id, stamps, dates_its_steps, allowed, tolerated, plain }
         };
         Self {
             tasks: bodies.into_iter().enumerate().map(task).collect(),

@@ -313,9 +313,6 @@ impl<'a> Stepper<'a> {
         let began = if body.ports.is_laborious { began + pass.handing_over } else { began };
         let (mut result, is_in_order) =
             self.time(body, ending, (start..end, began), task.tolerated);
-        if task.has_process {
-            task.stamps().lead_in.set((start + result.lead_in - task.stamps().began.get()).0);
-        }
         let is_careful = self.page_faults.is_careful_after(task.id, result.end - result.start);
         if body.ports.tap.is_some() {
             body.note(&pass.call, ending);
@@ -343,8 +340,6 @@ impl<'a> Stepper<'a> {
             self.page_faults.after_run(result.end, is_careful, has_next, counters);
         } else if is_careful && left > self.call_room {
             self.page_faults.read(counters);
-            result.end = clock.now();
-        } else if task.has_process {
             result.end = clock.now();
         }
         if goes_on && !self.cpu_time.has_switched(Nanos::ZERO) {
@@ -391,8 +386,7 @@ impl<'a> Stepper<'a> {
             result.lead_in = process.lead_in(&result, self.shared.clock.epoch());
             result.process_time = self.handle.guest.with(Guest::take_cpu_time);
             result.cpu_time = (result.cpu_time + result.process_time).min(end - start);
-            let has_kept_the_core = end - start <= allowed.min(result.cpu_time + self.call_room);
-            return (result, has_kept_the_core && matches!(ending, Ending::Returned(_)));
+            return (result, false);
         }
         (result, is_in_order)
     }
