@@ -132,6 +132,7 @@ impl Layout {
         self.plan.machine().margin.max(self.plan.machine().request()).max(SHORTEST_STALL)
     }
 
+    /// Only a worker has any.
     pub(super) fn ranks_of(&self, thread: ThreadId) -> Range<usize> {
         if let Role::Worker(ranks) = &self.roles[thread] { ranks.clone() } else { 0..0 }
     }

@@ -163,7 +163,7 @@ impl<K: Kernel> Executive<K> {
         Some((self.threads[thread].step?, thread))
     }
 
-    /// That is done whether anyone watches or not, so that watching costs the core nothing.
+    /// Records who has the core, whether anyone watches or not, so that watching costs it nothing.
     fn note_runner(&mut self) {
         let next = self.scheduler.claimants(self.now()).find_map(|holder| self.step_of(holder));
         if self.runner != next.map(|(runner, _)| runner) {
