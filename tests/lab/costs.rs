@@ -1,7 +1,6 @@
 //! What a step costs, beside what it is charged.
 
 use std::fs;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use rtsched_core::model::Traffic;
@@ -9,7 +8,7 @@ use rtsched_core::{Machine, Nanos, Plan};
 use serde_json::{Value, json};
 
 use crate::harness::tolerance::covers_the_lab;
-use crate::harness::{MS, Site, US, core, probe, program, task};
+use crate::harness::{MS, Site, US, probe, program, task};
 use crate::{assert_promise_kept, load};
 
 /// A chain of so many functions at 1 kHz that do nothing.
@@ -136,19 +135,17 @@ fn data_of_any_size_passes_through_a_commands_socket_in_the_time_that_it_is_char
     assert!(too_slow.is_empty(), "{too_slow:?}");
 }
 
-/// Has `doctor` save the costs on the core as the `site`'s board.yaml, and prints them.
-pub fn measure(site: &Site) -> PathBuf {
-    let (mut doctor, board) = (program("rtsched-ctl"), site.path("board.yaml"));
-    doctor.args(["doctor", "--cpu", &core().to_string()]);
-    let said = doctor.args(["--duration", "1s", "--save"]).arg(&board).output().unwrap();
-    println!("{}", fs::read_to_string(&board).unwrap_or_else(|_| panic!("{said:?}")));
-    board
-}
-
 #[test]
 fn a_set_that_is_full_by_the_figures_that_doctor_saves_keeps_the_promise() {
     let site = Site::new("");
-    measure(&site);
+    let mut doctor = program("rtsched-ctl");
+    let said = doctor
+        .args(["doctor", "--duration", "1s", "--save"])
+        .arg(site.path("board.yaml"))
+        .output()
+        .unwrap();
+    let board = fs::read_to_string(site.path("board.yaml")).unwrap_or_else(|_| panic!("{said:?}"));
+    println!("{board}");
     let fits = |wcet: &u64| {
         let mut tasks = functions(8, "3us");
         tasks.push(probe::task("full", "1ms", &format!("{wcet}us"), &["f7"]));

@@ -9,19 +9,11 @@ use rtsched_trial::judge::{Judgement, Totals};
 use rtsched_trial::{Rig, Trial, generator, seeds};
 
 use crate::harness::{Site, extent, probe, tolerance};
-use crate::{costs, trial};
-
-/// This machine, with the `job-overhead` that `doctor` measures while it keeps every CPU busy.
-fn measured_rig() -> Rig {
-    let site = Site::new("");
-    let board = costs::measure(&site);
-    let busy_overhead = rtsched_host::read_machine_file(&board).unwrap().figures.job_overhead;
-    Rig { latency: tolerance::needed(), busy_overhead, ..probe::rig() }
-}
+use crate::trial;
 
 /// Also returns the kernel latency that `check` says the set can bear.
-fn try_seed(seed: u64, rig: &Rig, in_full: bool) -> (Judgement, Nanos) {
-    let trial = generator::trial(seed, rig);
+fn try_seed(seed: u64, in_full: bool) -> (Judgement, Nanos) {
+    let trial = generator::trial(seed, &Rig { latency: tolerance::needed(), ..probe::rig() });
     let site = Site::new(&trial.file);
     let judgement = catch_unwind(|| trial::hold(&trial, &site));
     let findings = vec!["the trial panicked, as printed above".into()];
@@ -62,9 +54,8 @@ fn every_set_that_check_accepts_keeps_the_promise_and_is_counted_truly() {
     let count = seeds.clone().count();
     assert!(count > 0, "no seed is in {seeds:?}");
     println!();
-    let rig = measured_rig();
     for seed in seeds {
-        let (Judgement { findings, totals: own }, tolerance) = try_seed(seed, &rig, count == 1);
+        let (Judgement { findings, totals: own }, tolerance) = try_seed(seed, count == 1);
         let verdict = if findings.is_empty() { "holds" } else { "BROKE" };
         println!("seed {seed} {verdict}: it bears {tolerance}; {own}");
         findings.iter().for_each(|finding| println!("    {finding}"));

@@ -64,9 +64,6 @@ pub struct Rig {
     /// How long another CPU's turn lasts, where they take turns. The kernel books that to whatever runs
     /// on the core.
     pub turn: u64,
-    /// Its `job-overhead` while all its CPUs are busy, if they share a clock and so are slower then. A file
-    /// gives that if there is a busy process, or only one CPU. Any other has the default.
-    pub busy_overhead: Option<Nanos>,
     /// A simulation has time for larger sets, floods and stalls, and its devices keep time exactly.
     pub is_simulated: bool,
     /// The probe as a library, and as a program.

@@ -28,23 +28,15 @@ struct Scale {
 }
 
 impl Generator<'_> {
-    /// A task file with any `overhead` that bears this `latency`, and the timing of each task in it. It has alarms only if it
+    /// A task file that bears this `latency`, and the timing of each task in it. It has alarms only if it
     /// `has_devices`, and its tasks have no params that say what they do. With several cores, each
     /// is at its own edge.
-    pub(super) fn graph(
-        &mut self,
-        latency: Nanos,
-        overhead: Option<Nanos>,
-        has_devices: bool,
-    ) -> (Value, Vec<Timing>) {
+    pub(super) fn graph(&mut self, latency: Nanos, has_devices: bool) -> (Value, Vec<Timing>) {
         let ease = if self.odds(0.33) { self.random.random_range(0.6..1.0) } else { 1.0 };
         let shape = self.shape();
         loop {
             let periods = self.periods(shape);
             let mut file = self.outline(&periods, shape);
-            if let Some(overhead) = overhead {
-                file["job-overhead"] = format!("{}ns", overhead.0).into();
-            }
             if has_devices && shape != Shape::ManySets {
                 self.add_devices(&mut file, &periods);
             }

@@ -43,9 +43,7 @@ impl Generator<'_> {
         if real_time_client && !self.rig.has_other_cpu {
             latency += CLIENT;
         }
-        let is_slowed = busy_process || !self.rig.has_other_cpu;
-        let overhead = self.rig.busy_overhead.filter(|_| is_slowed);
-        let (mut file, timings) = self.graph(latency, overhead, has_devices);
+        let (mut file, timings) = self.graph(latency, has_devices);
         let length = self.length(&timings);
         let has_stalls = self.rig.is_simulated && self.odds(0.1);
         let stalls = if has_stalls { self.stalls(length) } else { Vec::new() };
