@@ -32,7 +32,7 @@ pub struct Usage {
     pub held: Nanos,
     /// How much of that was past its own time and any headroom.
     pub excess: Nanos,
-    /// Whether it passed its limit with no doubt, and left the reserve short.
+    /// Whether it passed its limit with no doubt, and left other tasks' reserve short.
     pub is_in_debt: bool,
 }
 
@@ -132,7 +132,8 @@ impl Scheduler {
         }
         self.finish_job(set);
         let excess = held - budget.own - budget.headroom(self.now, &self.costs) - self.costs.grace;
-        Usage { held, excess, is_in_debt: !debt.is_zero() && self.spare(set, keep) < 0 }
+        let others = || set + usize::from(self.hurts_only_itself(set));
+        Usage { held, excess, is_in_debt: !debt.is_zero() && self.spare(others(), keep) < 0 }
     }
 
     /// Whether the current job of `set` must be skipped to protect other sets: several steps before it

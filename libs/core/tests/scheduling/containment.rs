@@ -228,3 +228,15 @@ fn a_preemption_after_a_step_has_ended_takes_nothing_off_its_time() {
     let usage = scheduler.end_job(1, MS * 15, Instant::START + MS * 20, false);
     assert_eq!(usage.held, MS * 15);
 }
+
+#[test]
+fn a_task_that_is_alone_in_its_set_owes_a_release_only_to_a_set_below() {
+    let is_in_debt = |specs: &[Spec]| {
+        let mut scheduler = scheduler_of(specs);
+        scheduler.begin(Holder::Job(0), Instant::START);
+        scheduler.advance(Instant::START + MS * 19);
+        scheduler.end_job(0, MS * 19, scheduler.now(), false).is_in_debt
+    };
+    assert!(!is_in_debt(&[(18, 20, &[])]));
+    assert!(is_in_debt(&[(18, 20, &[]), (2, 40, &[])]));
+}
