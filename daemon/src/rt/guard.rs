@@ -23,16 +23,17 @@ pub fn guard(
     clock.sleep_until(Instant::START);
     while !shared.counters.has_closed() {
         let mut duty = Duty::Listen;
-        shared.counters.timer.work(clock.now() - quantum, |since| {
+        shared.counters.timer.work(clock.now() - quantum, |_, was_due| {
             duty = gate.with(|gate| match &mut listener {
                 Some(listener) => listener.tell(gate, std::mem::take(&mut news), clock.now()),
                 None => gate.duty(clock.now(), false),
             });
             match duty {
                 Duty::Begin(_) => handler.wake(),
-                Duty::Check(due) => executive.with_contention(|it, waited| {
-                    it.check(thread, due, since + quantum - due, waited)
-                }),
+                Duty::Check(due) => {
+                    was_due.set(due);
+                    executive.with_contention(|it, waited| it.check(thread, waited));
+                }
                 Duty::Listen | Duty::Sleep(_) => {}
             }
             clock.now() + quantum

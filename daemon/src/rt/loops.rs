@@ -20,7 +20,7 @@ pub fn supervise(Runtime { shared, executive }: &Runtime) {
         let armed = timer.arm(std::mem::take(&mut earliest));
         shared.threads[ThreadId::SUPERVISOR].wakeup.wait_until(&shared.clock, armed);
         let woke = shared.clock.now();
-        timer.work(woke - quantum, |since| {
+        timer.work(woke - quantum, |since, was_due| {
             let (late, due) = (since + quantum - armed, timer.due());
             let has_stalled = late > shared.layout.shortest_stall();
             let last_end = Instant(shared.counters.last_job_end.get());
@@ -29,9 +29,8 @@ pub fn supervise(Runtime { shared, executive }: &Runtime) {
                 // That job's own review does all that a check would. To wait for it takes two more switches.
                 earliest = woke + machine.job_overhead;
             } else if due <= woke.max(armed.min(woke) + quantum) || has_stalled {
-                executive.with_contention(|it, waited| {
-                    it.check(ThreadId::SUPERVISOR, armed, late, waited)
-                });
+                was_due.set(armed);
+                executive.with_contention(|it, waited| it.check(ThreadId::SUPERVISOR, waited));
             }
             shared.clock.now() + quantum
         });

@@ -1,11 +1,12 @@
 //! Trials that the generator makes too rarely. Each fails without one rule.
 
-use rtsched_core::Plan;
 use rtsched_core::file::parse;
-use rtsched_trial::{CYCLICTEST, Kind, MS, Trial, US};
+use rtsched_core::scheduler::Ask;
+use rtsched_core::{Nanos, Plan};
+use rtsched_trial::{CYCLICTEST, Kind, MS, Request, Script, Trial, US};
 use serde_json::{Value, json};
 
-use super::{judged, rig};
+use super::{judged, rig, run};
 
 fn assert_holds(file: Value, length: u64, cyclictest: bool, seed: usize) {
     let trial = Trial { file, length, cyclictest, ..Trial::default() };
@@ -55,6 +56,25 @@ fn a_task_that_hangs_and_hurts_nobody_else_is_still_noticed() {
         let params = json!({"burn": 10 * US, "fault": "loop", "fault-job": 3});
         let lone = rig(1, true).probed(task("lone", period, 50 * US), params, Kind::Library);
         assert_holds(json!({"tasks": [lone]}), 50 * MS, false, seed);
+    }
+}
+
+#[test]
+fn a_stall_has_no_step_cut_off_by_a_thread_that_was_preempted_with_the_lock() {
+    let rig = rig(1, true);
+    let tasks = ["first", "second"].map(|name| {
+        rig.probed(task(name, 500 * US, 150 * US), json!({"burn": 100 * US}), Kind::Library)
+    });
+    let requests =
+        vec![Request::Load(Ask { wcet: Nanos::micros(50), deadline: Some(Nanos::secs(1)) })];
+    let stalls = Vec::from_iter((1..100).map(|it| it * 10 * MS + 30 * US..it * 10 * MS + 900 * US));
+    for seed in 0..16 {
+        let flood =
+            Script { requests: requests.clone(), pause: 0..=300 * US, real_time: false, seed };
+        let (file, clients, stalls) = (json!({"tasks": tasks}), vec![flood], stalls.clone());
+        let trial = Trial { file, length: 1_000 * MS, clients, stalls, ..Trial::default() };
+        let report = run::run(&rig, &trial, &trial.task_set(), seed, false).report.unwrap();
+        assert!(report.tasks.iter().all(|task| task.overruns == 0), "seed {seed}: {report:#?}");
     }
 }
 

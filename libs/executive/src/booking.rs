@@ -34,7 +34,10 @@ impl<K: Kernel> Executive<K> {
     /// Moves the scheduler on to `now`, through the work of the supervisor and the guards.
     pub(super) fn advance(&mut self, now: Instant) {
         self.spans = self.spans.max(self.counters.timer.oldest_span());
-        while let Some(span) = self.counters.timer.span(self.spans).filter(|it| it.start <= now) {
+        while let Some((span, due)) = self.counters.timer.span(self.spans)
+            && span.start <= now
+        {
+            self.note_delay(due, span.start + self.layout.plan.machine().quantum() - due);
             self.scheduler.advance(span.start);
             if span.end == Instant::NEVER {
                 self.scheduler.work(Rank::HIGHEST, now);

@@ -151,14 +151,12 @@ impl<K: Kernel> Executive<K> {
                 self.offer(thread, set);
                 self.kernel.wake(thread);
             }
-            if self.is_released(set) && !self.layout.plan.is_best_effort() {
+            let (job, is_released) = (self.scheduler.job(set), self.is_released(set));
+            let may_be_orphan = !self.cuts.is_empty() && !is_released && self.layout.has_timer(set);
+            if is_released && !self.layout.plan.is_best_effort() {
                 break;
-            }
-            if !self.cuts.is_empty() && !self.is_released(set) && self.layout.has_timer(set) {
-                let job = self.scheduler.job(set);
-                if self.threads[self.acting_for(job.rank)].is_cut_off {
-                    orphaned = orphaned.min(job.release);
-                }
+            } else if may_be_orphan && self.threads[self.acting_for(job.rank)].is_cut_off {
+                orphaned = orphaned.min(job.release);
             }
         }
         orphaned

@@ -14,14 +14,11 @@ use super::{Executive, Halt};
 const SHORTEST_PAUSE: Nanos = Nanos::micros(20);
 
 impl<K: Kernel> Executive<K> {
-    /// For the supervisor or a guard, which was `due` at an instant and has woken so `late`.
-    ///
-    /// If it `has_waited` for the lock, whoever had that has still to switch away too.
-    pub fn check(&mut self, caller: ThreadId, due: Instant, late: Nanos, has_waited: bool) {
+    /// For the supervisor or a guard. If it `has_waited` for the lock, whoever had that has yet to switch away.
+    pub fn check(&mut self, caller: ThreadId, has_waited: bool) {
         if self.counters.has_closed() {
             return;
         }
-        self.note_delay(due, late);
         let (now, rank) = (self.kernel.now(), self.enter(caller));
         self.advance(now);
         if now >= self.end {

@@ -19,8 +19,9 @@ pub struct Timer {
     due: AtomicU64,
     /// What the supervisor sleeps for.
     armed: AtomicU64,
-    /// The latest spans in which they had the core, and their number. One under way never ends.
-    spans: [[Range<Stamp>; SPANS / 2]; 2],
+    /// The latest spans in which they had the core, each with when any check in it was due, and their
+    /// number. One under way never ends.
+    spans: [[(Range<Stamp>, Stamp); SPANS / 2]; 2],
     count: AtomicU64,
 }
 
@@ -44,21 +45,21 @@ impl Timer {
     }
 
     /// Has the supervisor or a guard do an `action`, with the core from `start` until the instant
-    /// that it returns. They have one priority, so it is told since when it may have been waiting.
-    pub fn work(&self, start: Instant, action: impl FnOnce(Instant) -> Instant) {
+    /// that it returns. They have one priority, so it is told since when it may have been waiting. It
+    /// stamps a check before it waits for the lock, so that whoever has that knows of a stall.
+    pub fn work(&self, start: Instant, action: impl FnOnce(Instant, &Stamp) -> Instant) {
         let (number, last) = (self.count.load(Acquire), self.last_span());
-        let since = if start <= last.end { start.min(last.start) } else { start };
-        let span = &self.spans.as_flattened()[number as usize % SPANS];
-        span.start.set(since);
-        span.end.set(Instant::NEVER);
+        let (span, due) = &self.spans.as_flattened()[number as usize % SPANS];
+        span.start.set(if start <= last.end { start.min(last.start) } else { start });
+        [&span.end, due].into_iter().for_each(|stamp| stamp.set(Instant::NEVER));
         self.count.store(number + 1, Release);
-        span.end.set(action(since));
+        span.end.set(action(span.start.get(), due));
     }
 
     /// The span with this `number`, if there has been one.
-    pub(super) fn span(&self, number: u64) -> Option<Range<Instant>> {
-        let span = &self.spans.as_flattened()[number as usize % SPANS];
-        (number < self.count.load(Acquire)).then(|| span.start.get()..span.end.get())
+    pub(super) fn span(&self, number: u64) -> Option<(Range<Instant>, Instant)> {
+        let (span, due) = &self.spans.as_flattened()[number as usize % SPANS];
+        (number < self.count.load(Acquire)).then(|| (span.start.get()..span.end.get(), due.get()))
     }
 
     pub(super) fn oldest_span(&self) -> u64 {
@@ -66,6 +67,6 @@ impl Timer {
     }
 
     pub(super) fn last_span(&self) -> Range<Instant> {
-        self.span(self.count.load(Acquire).wrapping_sub(1)).unwrap_or_default()
+        self.span(self.count.load(Acquire).wrapping_sub(1)).unwrap_or_default().0
     }
 }
