@@ -8,7 +8,7 @@ use std::sync::Arc;
 use index_vec::{IndexSlice, IndexVec};
 use rtsched_core::partition::Partition;
 use rtsched_core::scheduler::{MAX_QUEUED, Scheduler};
-use rtsched_core::{Instant, Nanos, Plan};
+use rtsched_core::{Instant, Nanos, Plan, model};
 use rtsched_edges::{Output, Ports};
 use rtsched_executive::Executive;
 use rtsched_executive::counters::Counters;
@@ -117,6 +117,8 @@ impl Core {
         let Parts { id, common, layout, counters, clock, routes, inboxes, mut bodies } = parts;
         let (checkpoints, saved) =
             triple_buffer::triple_buffer(&Scheduler::live(Arc::clone(&layout.plan)));
+        let has_code =
+            layout.plan.has_code() || layout.alarms.iter().any(|it| it.body != model::Body::Burn);
         let shared = Arc::new(Shared {
             common,
             core: id,
@@ -128,7 +130,7 @@ impl Core {
             entrances,
             routes,
             checkpoints: PiMutex::new(saved),
-            preferred: usize::MAX.into(),
+            preferred: (layout.plan.is_best_effort() && !has_code).then(|| usize::MAX.into()),
         });
         let (ring, of_executive) = rtrb::RingBuffer::new(ring_size(&layout.plan));
         let (completed, completions) = rtrb::RingBuffer::new(MAX_QUEUED + MAX_CONNECTIONS);
@@ -176,7 +178,7 @@ impl Work {
     pub fn run(&mut self, ready: impl FnOnce()) {
         let Self { runtime, thread, duty } = self;
         let (thread, caller) = (*thread, OnCore::new(runtime, *thread));
-        let stepper = || Stepper::new(&runtime.shared, thread, &caller);
+        let stepper = |tasks| Stepper::new(&runtime.shared, thread, &caller, tasks);
         match duty {
             Duty::Supervise => {
                 ready();
@@ -191,12 +193,12 @@ impl Work {
                 guard::guard(runtime, (thread, *id), inbox.as_mut());
             }
             Duty::Work(tasks) => {
-                let mut stepper = stepper();
+                let mut stepper = stepper(tasks.at(runtime.shared.layout.ranks_of(thread)));
                 ready();
                 loops::work(runtime, thread, tasks, &mut stepper);
             }
             Duty::Handle(id, body) => {
-                let mut stepper = stepper();
+                let mut stepper = stepper(&[]);
                 ready();
                 loops::handle(runtime, (thread, *id), body, &mut stepper);
             }

@@ -140,8 +140,8 @@ impl Kernel for Linux {
 
     #[inline]
     fn prefer(&mut self, thread: ThreadId) {
-        if self.shared.layout.plan.is_best_effort()
-            && self.shared.preferred.swap(thread.index(), Relaxed) != thread.index()
+        if let Some(preferred) = &self.shared.preferred
+            && preferred.swap(thread.index(), Relaxed) != thread.index()
         {
             self.wake(thread);
         }

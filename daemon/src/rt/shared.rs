@@ -57,8 +57,9 @@ pub struct Shared {
     pub routes: Vec<Route>,
     /// Only the server and the responder take this lock, and never a thread of the core.
     pub checkpoints: PiMutex<triple_buffer::Output<Scheduler>>,
-    /// Under best effort, the thread that should be running.
-    pub preferred: AtomicUsize,
+    /// The thread that should be running, so that a run without priorities still shows the schedule. There is
+    /// none where that could be a user's code, which may sleep or hang.
+    pub preferred: Option<AtomicUsize>,
 }
 
 impl Shared {

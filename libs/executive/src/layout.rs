@@ -133,7 +133,7 @@ impl Layout {
     }
 
     /// Only a worker has any.
-    pub(super) fn ranks_of(&self, thread: ThreadId) -> Range<usize> {
+    pub fn ranks_of(&self, thread: ThreadId) -> Range<usize> {
         if let Role::Worker(ranks) = &self.roles[thread] { ranks.clone() } else { 0..0 }
     }
 

@@ -23,15 +23,14 @@ pub struct CpuTime<'a> {
     slept_at: Option<Nanos>,
     /// The CPU time of the last sleep and wake-up, if nothing has come between that and the next.
     sleep_cost: Option<Nanos>,
-    /// Whether a process that times itself has the next step. Our clock then need not be read as the
-    /// thread wakes: the step is taken to have begun with what that was before the sleep.
-    pub is_rough: bool,
-    before_sleep: Nanos,
+    /// Whether each of its steps has a process that times itself. A sleep is then taken to cost nothing,
+    /// which saves a reading before each step.
+    is_rough: bool,
 }
 
 impl<'a> CpuTime<'a> {
     /// For the calling thread. It takes a moment.
-    pub fn new(clock: &'a Clock) -> Self {
+    pub fn new(clock: &'a Clock, is_rough: bool) -> Self {
         let (own, switches) = (CpuClock::of_this_thread(), Switches::of_this_thread());
         let [first, second, third] = [(); 3].map(|()| own.read());
         let (reading, known_at) = ((second - first).min(third - second), Instant::START);
@@ -45,8 +44,7 @@ impl<'a> CpuTime<'a> {
             doubt: Nanos::ZERO,
             slept_at: None,
             sleep_cost: None,
-            is_rough: false,
-            before_sleep: third,
+            is_rough,
         }
     }
 
@@ -98,29 +96,17 @@ impl<'a> CpuTime<'a> {
         if self.has_switched(now - then) { self.read(now) } else { now }
     }
 
-    /// Call before a wait.
+    /// Call before a wait for another thread, which [`wake`](Self::wake) must follow.
     #[inline]
-    pub fn pause(&mut self) {
-        self.before_sleep = self.at(self.clock.now());
+    pub fn prepare_to_wait(&mut self) {
+        self.slept_at = self.is_rough.then(|| self.at(self.clock.now()));
+        self.sleep_cost = self.is_rough.then_some(Nanos::ZERO);
     }
 
-    /// Call as that ends, `now`. Returns the present.
-    #[inline]
-    pub fn resume(&mut self, now: Instant) -> Instant {
-        if !self.is_rough {
-            return self.read(now);
-        }
-        self.note_switch();
-        self.know(now, self.before_sleep, Nanos::ZERO);
-        (self.slept_at, self.sleep_cost) = (None, None);
-        now
-    }
-
-    /// Call before a sleep after which there is no time for a reading.
+    /// The same before a sleep for a release, after which there is no time for a reading.
     pub fn prepare_to_sleep(&mut self) {
         if self.is_rough {
-            self.slept_at = None;
-            return self.pause();
+            return self.prepare_to_wait();
         }
         let (cpu_time, now) = (self.own.read(), self.clock.now());
         let awake = now - self.known_at;
@@ -134,7 +120,7 @@ impl<'a> CpuTime<'a> {
     pub fn wake(&mut self, now: Instant, late: Nanos) -> Instant {
         let (Some(slept_at), Some(cost)) = (self.slept_at, self.sleep_cost) else {
             let slept_at = self.slept_at;
-            let now = self.resume(now);
+            let now = self.read(now);
             self.slept_at = slept_at;
             return now;
         };

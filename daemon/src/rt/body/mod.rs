@@ -12,6 +12,7 @@ mod stepper;
 mod ways;
 
 use std::cell::UnsafeCell;
+use std::ops::Range;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
@@ -22,7 +23,7 @@ use rtsched_edges::Ports;
 use rtsched_edges::tap::Head;
 use rtsched_executive::counters::Counters;
 use rtsched_executive::ids::{BodyId, TaskId};
-use rtsched_executive::progress::{Run, Stamps};
+use rtsched_executive::progress::Stamps;
 use rtsched_executive::step::Ending;
 
 use super::shared::Shared;
@@ -176,8 +177,8 @@ impl Tasks {
     }
 
     #[inline]
-    pub fn of(&self, run: &Run) -> &[Task] {
-        &self.tasks[run.job.rank..run.end]
+    pub fn at(&self, ranks: Range<usize>) -> &[Task] {
+        &self.tasks[ranks]
     }
 }
 

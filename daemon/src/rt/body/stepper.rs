@@ -9,11 +9,10 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use rtsched_core::model::{self, Threads};
+use rtsched_core::model::Threads;
 use rtsched_core::scheduler::Job;
 use rtsched_core::{Instant, Nanos};
 use rtsched_executive::ids::ThreadId;
-use rtsched_executive::layout::Layout;
 use rtsched_executive::progress::{Cursor, Run, Stamps};
 use rtsched_executive::step::{Ending, StepResult, Ticket};
 
@@ -48,8 +47,6 @@ pub struct Stepper<'a> {
     /// A step that leaves this much of its wcet can pay for a system call, and this much for the lock.
     call_room: Nanos,
     lock_room: Nanos,
-    /// Whether its [burning](Self::burn) waits for others.
-    steps_aside: bool,
 }
 
 /// A run under way.
@@ -70,22 +67,24 @@ struct Pass<'a> {
 }
 
 impl<'a> Stepper<'a> {
-    /// For the calling `thread`. It takes a moment.
-    pub fn new(shared: &'a Shared, thread: ThreadId, caller: &'a dyn Caller) -> Self {
-        let (machine, tasks) =
+    /// For the calling `thread`, which has these `tasks` if it is a worker. It takes a moment.
+    pub fn new(
+        shared: &'a Shared,
+        thread: ThreadId,
+        caller: &'a dyn Caller,
+        tasks: &[Task],
+    ) -> Self {
+        let (machine, bodies) =
             (shared.layout.plan.machine(), shared.layout.bodies_of(thread).count());
-        let Layout { plan, alarms, .. } = &*shared.layout;
-        let has_code =
-            plan.has_code() || alarms.iter().any(|alarm| alarm.body != model::Body::Burn);
+        let is_rough = !tasks.is_empty() && tasks.iter().all(|task| task.dates_its_steps);
         Self {
-            steps_aside: plan.is_best_effort() && !has_code,
             thread,
             caller,
             shared,
             handle: &shared.threads[thread],
-            cpu_time: CpuTime::new(&shared.clock),
+            cpu_time: CpuTime::new(&shared.clock, is_rough),
             cycles: Cycles::new(),
-            page_faults: PageFaults::new(tasks),
+            page_faults: PageFaults::new(bodies),
             call_room: machine.quantum() / 3,
             lock_room: machine.request(),
         }
@@ -119,7 +118,6 @@ impl<'a> Stepper<'a> {
             return Ran::Nothing(wait(&mut self.cpu_time));
         };
         let begin = |stepper: &mut Self, first: &Task, place: &Cursor| {
-            stepper.cpu_time.is_rough = first.dates_its_steps;
             let start = wait(&mut stepper.cpu_time);
             if (run.job.release..run.job.deadline).contains(&start) && place.is_offered() {
                 stepper.announce(first.stamps(), start);
@@ -137,10 +135,10 @@ impl<'a> Stepper<'a> {
     /// Waits to be woken, and does the run that is on offer then.
     #[inline]
     pub fn wait(&mut self, tasks: &Tasks) -> Ran {
-        self.cpu_time.pause();
+        self.cpu_time.prepare_to_wait();
         self.handle.wakeup.wait();
         let clock = &self.shared.clock;
-        self.take(tasks, |cpu_time| cpu_time.resume(clock.now()))
+        self.take(tasks, |cpu_time| cpu_time.wake(clock.now(), Nanos::ZERO))
     }
 
     /// All that can be is done before `begin`, so that little is left between a release and its step.
@@ -159,7 +157,7 @@ impl<'a> Stepper<'a> {
         let epoch = self.shared.clock.first_epoch();
         let call = Call { number, release, deadline, epoch, payload: &[] };
         let place = self.shared.counters.progress.cursor(self.thread, &run.job);
-        let tasks = tasks.of(run);
+        let tasks = tasks.at(run.job.rank..run.end);
         let own = if self.shared.layout.mode == Threads::PerSet { tasks.len() } else { 1 };
         let (first, last) = (tasks.as_ptr(), &tasks[own - 1]);
         let (start, brief) = (Instant::START, self.brief());
@@ -378,7 +376,9 @@ impl<'a> Stepper<'a> {
         allowed: Nanos,
     ) -> (StepResult, bool) {
         let mut result = StepResult::plain(ending, start, end);
-        let is_in_order = end - start <= allowed && !self.cpu_time.has_switched(end - start);
+        let is_in_order = !matches!(body.step, Step::Process(_))
+            && end - start <= allowed
+            && !self.cpu_time.has_switched(end - start);
         if !is_in_order {
             (result.cpu_time, result.around) = self.cpu_time.of_step(began, start, end);
         }
@@ -386,20 +386,17 @@ impl<'a> Stepper<'a> {
             result.lead_in = process.lead_in(&result, self.shared.clock.epoch());
             result.process_time = self.handle.guest.with(Guest::take_cpu_time);
             result.cpu_time = (result.cpu_time + result.process_time).min(end - start);
-            return (result, false);
         }
         (result, is_in_order)
     }
 
-    /// Uses the wcet in what is `allowed`. Without priorities it steps aside by itself while it is not
-    /// the one that should run, so that a best-effort run still shows the schedule. It does not where that
-    /// could be a user's code, which may sleep or hang.
+    /// Uses the wcet in what is `allowed`. It steps aside while another is [preferred](Shared::preferred).
     #[inline(never)]
     fn burn(&mut self, mut now: Instant, allowed: Nanos) -> Ending {
         let (shared, mut has_lost_the_core) = (self.shared, false);
         let goal = self.cpu_time.at(now) + (allowed - shared.layout.plan.machine().call_overhead());
         while self.cpu_time.at(now) < goal && !shared.counters.has_stopped() {
-            if self.steps_aside && shared.preferred.load(Relaxed) != self.thread.index() {
+            if shared.preferred.as_ref().is_some_and(|it| it.load(Relaxed) != self.thread.index()) {
                 self.handle.wakeup.wait_until(&shared.clock, now + Nanos::millis(10));
             }
             // An emulator takes far longer over a reading of the clock than over plain instructions.

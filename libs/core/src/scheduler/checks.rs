@@ -65,10 +65,10 @@ impl Scheduler {
         if can_hang { earliest } else { earliest.max(self.alarm_moves_at()) }
     }
 
-    /// By when the step that is entitled should have ended, with the call that follows it.
+    /// By when the step that is entitled, or else the next, should have ended, with the call that follows it.
     pub fn next_end(&self) -> Instant {
-        let entitled = self.slots.iter().find(|slot| slot.since <= self.now);
-        entitled.map_or(Instant::NEVER, |slot| self.now + slot.budget.charge() + self.costs.cut)
+        let first = self.slots.iter().min_by_key(|slot| slot.since.max(self.now));
+        first.map_or(self.now, |it| it.since.max(self.now) + it.budget.charge()) + self.costs.cut
     }
 
     pub(super) fn survey(&mut self) {
