@@ -65,13 +65,12 @@ fn a_stall_has_no_step_cut_off_by_a_thread_that_was_preempted_with_the_lock() {
     let tasks = ["first", "second"].map(|name| {
         rig.probed(task(name, 500 * US, 150 * US), json!({"burn": 100 * US}), Kind::Library)
     });
-    let requests =
-        vec![Request::Load(Ask { wcet: Nanos::micros(50), deadline: Some(Nanos::secs(1)) })];
+    let load = Ask { wcet: Nanos::micros(50), deadline: Some(Nanos::millis(30)) };
     let stalls = Vec::from_iter((1..100).map(|it| it * 10 * MS + 30 * US..it * 10 * MS + 900 * US));
     for seed in 0..16 {
-        let flood =
-            Script { requests: requests.clone(), pause: 0..=300 * US, real_time: false, seed };
-        let (file, clients, stalls) = (json!({"tasks": tasks}), vec![flood], stalls.clone());
+        let (file, stalls) = (json!({"tasks": tasks}), stalls.clone());
+        let (requests, pause) = (vec![Request::Load(load)], 0..=300 * US);
+        let clients = vec![Script { requests, pause, real_time: false, seed }];
         let trial = Trial { file, length: 1_000 * MS, clients, stalls, ..Trial::default() };
         let report = run::run(&rig, &trial, &trial.task_set(), seed, false).report.unwrap();
         assert!(report.tasks.iter().all(|task| task.overruns == 0), "seed {seed}: {report:#?}");

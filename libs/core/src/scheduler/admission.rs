@@ -172,10 +172,8 @@ impl Scheduler {
 
     /// The kernel's budget is of no use to an alarm behind one that waits for more of it.
     fn usable_allowance(&self) -> Nanos {
-        match self.alarm_level {
-            Level::Ordinary => Nanos::ZERO,
-            Level::Top | Level::Bottom => self.ledger.left() - self.costs.quantum,
-        }
+        let left = self.ledger.left() - self.costs.quantum;
+        if self.alarm_level == Level::Ordinary { Nanos::ZERO } else { left }
     }
 
     fn in_idle_time(&self, work: Nanos, due: Instant) -> Forecast {

@@ -28,6 +28,7 @@ pub(super) struct Costs {
     /// The share of the time that flows into the bucket. Where requests are free, none need.
     pub refill: Share,
     pub tolerance: Nanos,
+    pub spin: Nanos,
     /// How far any step may pass its limit.
     pub grace: Nanos,
     pub quantum: Nanos,
@@ -87,6 +88,7 @@ impl Costs {
             pace: machine.pace(),
             refill: if check.is_zero() { Share::NONE } else { REQUESTS_SHARE },
             tolerance,
+            spin: plan.spin(),
             grace: if plan.is_best_effort() { BEST_EFFORT_GRACE } else { Nanos::ZERO },
             quantum: machine.quantum(),
             check,

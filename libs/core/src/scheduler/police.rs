@@ -83,10 +83,9 @@ impl Scheduler {
     /// A set's last step delays no other job of that release. So while it `is_entitled` it may have its
     /// own set's slack, but for the check that cuts it off before the next spin.
     pub(super) fn loan_to_job(&self, set: usize, slack: Slack, is_entitled: bool) -> Nanos {
-        let Costs { reserve, cut, .. } = self.costs;
+        let Costs { reserve, cut, spin, .. } = self.costs;
         let is_last = self.cursors[set].behind.is_zero();
-        let kept =
-            if is_last && is_entitled { signed(self.plan.spin() + cut) } else { reserve.slack };
+        let kept = if is_last && is_entitled { signed(spin + cut) } else { reserve.slack };
         positive(self.lendable(slack.below, reserve).min(slack.own - kept))
     }
 }

@@ -75,10 +75,11 @@ impl Projection {
         if self.is_on_top && !room.is_zero() {
             return room.min(unshielded);
         }
-        let Costs { promotion, least_stay, .. } = self.costs;
+        let Costs { promotion, least_stay, spin, .. } = self.costs;
         self.is_on_top = room >= gap + least_stay;
-        // What early jobs leave may bring on a promotion without being enough to pay for it.
-        let price = if room + promotion > gap + least_stay { promotion } else { Nanos::ZERO };
+        // A spin before the release, and jobs that end early, may bring on a promotion and not pay for it.
+        let price =
+            if room + spin + promotion > gap + least_stay { promotion } else { Nanos::ZERO };
         (self.now, self.promoting) = (self.now + price, self.promoting + price);
         (if self.is_on_top { room.min(unshielded) } else { gap }) - price
     }

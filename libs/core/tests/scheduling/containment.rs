@@ -240,3 +240,20 @@ fn a_task_that_is_alone_in_its_set_owes_a_release_only_to_a_set_below() {
     assert!(!is_in_debt(&[(18, 20, &[])]));
     assert!(is_in_debt(&[(18, 20, &[]), (2, 40, &[])]));
 }
+
+#[test]
+fn an_alarm_is_not_promoted_in_each_period_on_a_promise_that_paid_for_none_of_that() {
+    let micros = Nanos::micros;
+    let mut set = task_set(&[(250, 1_000, &[]), (56, 1_000, &[0])], micros(1), Machine::default());
+    set.machine.wake_ahead = micros(190);
+    set.tasks.iter_mut().for_each(|task| task.body = Body::Library("body.so".into()));
+    let mut scheduler = Scheduler::live(plan(&set));
+    let ask = Ask { wcet: MS * 3, deadline: Some(MS * 100) };
+    assert!(scheduler.submit(ask, 1).verdict.is_ok());
+    // Its spin was before the release, and so is slack as soon as it begins.
+    scheduler.begin(Holder::Job(0), Instant::START);
+    scheduler.advance(Instant::START + micros(180));
+    scheduler.finish_job(0);
+    assert!(scheduler.room().0 > Machine::default().job_overhead * 4);
+    assert_eq!(scheduler.place(), Some(Level::Bottom));
+}
