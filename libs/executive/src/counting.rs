@@ -51,13 +51,13 @@ impl<K: Kernel> Executive<K> {
     /// Whether a step has surely had more CPU time than its wcet.
     pub(super) fn has_run_over(&self, job: &Job, result: &StepResult) -> bool {
         let (layout, task) = (&self.layout, self.id(job));
-        // The interrupt by which a step is preempted is booked to it, and is not its doing.
-        let preempted =
-            result.end - result.start - result.cpu_time - result.copying + result.around;
+        // The interrupt that preempts a step is not its doing. Nor is one around it, which can hide the first.
+        let preempted = result.end - result.start - result.cpu_time - result.copying;
+        let [within, around] = [preempted, result.around].map(|it| it.min(layout.interrupt()));
         match self.task(job).body {
             // Its end of the round trip cannot be told from its step.
             ref body if body.has_process() => result.process_time > layout.task(task).work(),
-            _ => result.cpu_time > layout.tolerated(task) + preempted.min(layout.interrupt()),
+            _ => result.cpu_time > layout.tolerated(task) + within.max(around) + around,
         }
     }
 

@@ -43,7 +43,7 @@ pub struct StepResult {
     pub end: Instant,
     /// Of the step alone, without the thread's wake-up or spin.
     pub cpu_time: Nanos,
-    /// How long interrupts took just after the step, which may be in that all the same.
+    /// How long interrupts took just before and after the step, which may be in that all the same.
     pub around: Nanos,
     /// How long before `end` the step itself ended, for its output to be copied.
     pub copying: Nanos,

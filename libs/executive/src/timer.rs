@@ -20,7 +20,7 @@ pub struct Timer {
     /// What the supervisor sleeps for.
     armed: AtomicU64,
     /// The latest spans in which they had the core, each with when any check in it was due, and their
-    /// number. One under way never ends.
+    /// number. One under way never ends. They are in halves, since a longer array has no default.
     spans: [[(Range<Stamp>, Stamp); SPANS / 2]; 2],
     count: AtomicU64,
 }
@@ -38,10 +38,10 @@ impl Timer {
         Instant(self.armed.load(SeqCst))
     }
 
-    /// For the supervisor: the instant to sleep for, which is no sooner than the `earliest`.
+    /// For the supervisor: the instant to sleep for, no sooner than the `earliest`. It may be moved meanwhile.
     pub fn arm(&self, earliest: Instant) -> Instant {
         self.armed.store(self.due().max(earliest).0, SeqCst);
-        self.due().max(earliest)
+        self.due().max(earliest).min(self.armed())
     }
 
     /// Has the supervisor or a guard do an `action`, with the core from `start` until the instant

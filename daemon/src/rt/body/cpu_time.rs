@@ -83,10 +83,10 @@ impl<'a> CpuTime<'a> {
     /// The CPU time of a step that may have lost the core, and how much of that is in doubt. It
     /// `began` with this on the CPU clock, and took from `start` to `end`.
     pub fn of_step(&mut self, began: Nanos, start: Instant, end: Instant) -> (Nanos, Nanos) {
-        let doubt = self.doubt;
+        // A sleep that cost more than the last can hide all of a short preemption from the clocks.
+        let (doubt, was_preempted) = (self.doubt, self.has_switched(end - start));
         let after = self.read(end);
         let cpu_time = (self.at(after) - began - self.reading).min(end - start);
-        let was_preempted = end - start - cpu_time > self.reading;
         (cpu_time, if was_preempted { doubt + self.doubt } else { Nanos::ZERO })
     }
 

@@ -12,7 +12,7 @@ use crate::model::MAX_DURATION;
 use crate::time::{Instant, Nanos};
 
 /// How some work would fare in one way of serving it.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 struct Forecast {
     /// When it would be done, if ever.
     finish: Option<Instant>,
@@ -103,9 +103,9 @@ impl Scheduler {
         // The bucket is refilled out of the alarms' time.
         let alarms_share = self.costs.refill.rest();
         let work = alarms_share.stretch(ahead + budget);
-
+        let never = Forecast { finish: None, in_time: Nanos::ZERO, allowed: Nanos::MAX };
         let may_steal = self.queue.back().is_none_or(|last| last.steals);
-        let stealing = if may_steal { self.on_top(work, due) } else { Forecast::default() };
+        let stealing = if may_steal { self.on_top(work, due) } else { never };
         let fits_residual = ask.deadline.is_some() || budget <= residual;
         // Without a deadline, only the kernel's budget may not carry it past the hyperperiod.
         let promise = |it: Forecast| {

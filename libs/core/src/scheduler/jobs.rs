@@ -122,13 +122,13 @@ impl Scheduler {
         let keep = Keep { allowance: self.costs.floor.allowance, ..self.costs.reserve };
         if budget.is_spent() {
             let moving = if is_cut { self.costs.cut } else { Nanos::ZERO };
-            let excess = held - budget.limit.max(budget.needed(self.now, &self.costs)) + moving;
+            let taken = held - budget.limit.max(budget.needed(self.now, &self.costs)) + moving;
             let lacking = positive(signed(moving) - self.spare(set, keep));
             let (cursor, cushion) = (&mut self.cursors[set], self.plan.sets()[set].cushion);
             cursor.has_strayed[1] |= held > budget.own + self.costs.check;
-            cursor.overshoots += u32::from(!excess.is_zero() && !cushion.is_zero());
-            debt = cursor.drawn + excess.min(lacking) - cushion - self.costs.grace;
-            cursor.drawn = cushion.min(cursor.drawn + excess.min(lacking));
+            cursor.overshoots += u32::from(!taken.is_zero() && !cushion.is_zero());
+            debt = cursor.drawn + taken.min(lacking) - cushion - self.costs.grace;
+            cursor.drawn = cushion.min(cursor.drawn + taken.min(lacking));
         }
         self.finish_job(set);
         let excess = held - budget.own - budget.headroom(self.now, &self.costs) - self.costs.grace;
