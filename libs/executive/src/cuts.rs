@@ -90,8 +90,8 @@ impl<K: Kernel> Executive<K> {
         }
         if job.number == last_owed {
             self.cuts.swap_remove(place);
-            // A cut costs more than its job has paid, and one in every period would add up.
-            if self.scheduler.allowance_for_loans() < 0 {
+            // Nobody has paid for a cut or for this return. Those add up, and may fall just before a release.
+            if self.scheduler.allowance_for_loans() < 0 || self.scheduler.room().0.is_zero() {
                 self.note_cut(job, None);
             }
             self.end_step(thread);
