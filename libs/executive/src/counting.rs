@@ -27,16 +27,12 @@ impl<K: Kernel> Executive<K> {
         let is_too_long = result.end - result.start > self.layout.allowed(self.id(job))
             && (self.has_run_over(job, result) || self.has_blocked(job, result, excess));
         let has_overrun = (is_too_long || is_in_debt) && self.is_to_blame(job, result);
-        // Only one that hurts nobody else can run into its next release, and it loses that anyway.
-        let is_early = result.end <= job.release + self.task(job).period;
-        if has_overrun && is_early && (is_in_debt || self.scheduler.allowance_for_loans() < 0) {
-            self.note_cut(*job, None);
-        }
         let times = (result.cpu_time, held - result.cpu_time - result.copying);
         self.count_step(job, result.start + result.lead_in..result.end, times);
         let is_at_fault = has_overrun || is_too_long && result.ending == Ending::Crashed;
         self.count_miss(job, result.end, is_at_fault && self.last_stall < Some(job.release));
         if has_overrun {
+            self.note_cut(*job, None);
             self.count_overrun(job, times, false);
         }
         has_overrun

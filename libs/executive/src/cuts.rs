@@ -18,8 +18,8 @@ const MAX_CATCH_UP: u64 = 8;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Cut {
-    /// There is none if its step has ended in debt. That costs it the next release.
-    thread: Option<ThreadId>,
+    /// There is none once its step has ended. It is then in debt until its next release.
+    pub thread: Option<ThreadId>,
     /// The job that its thread is in: the one that was cut off, or one that it is catching up on.
     pub job: Job,
     /// The numbers of the one that was cut off, and of the last that is owed.
@@ -89,11 +89,7 @@ impl<K: Kernel> Executive<K> {
             }
         }
         if job.number == last_owed {
-            self.cuts.swap_remove(place);
-            // Nobody has paid for a cut or for this return. Those add up, and may fall just before a release.
-            if self.scheduler.allowance_for_loans() < 0 || self.scheduler.room().0.is_zero() {
-                self.note_cut(job, None);
-            }
+            self.cuts[place].thread = None;
             self.end_step(thread);
             return None;
         }

@@ -5,6 +5,7 @@ use rtsched_core::time::MAX_DURATION;
 use rtsched_core::{Instant, Task};
 
 use super::Executive;
+use super::cuts::Cut;
 use super::ids::{TaskId, ThreadId};
 use super::kernel::Kernel;
 use super::progress::{Place, Run};
@@ -166,7 +167,7 @@ impl<K: Kernel> Executive<K> {
         self.scheduler.job(set).release <= self.now()
     }
 
-    /// Skips the jobs of `set` that cannot run, and finds a thread for one that may start now.
+    /// Skips the jobs of `set` that cannot run or must pay a debt, and finds a thread for one that may start now.
     fn due_job(&mut self, set: usize) -> Option<ThreadId> {
         loop {
             if self.now() >= self.scheduler.job(set).deadline {
@@ -177,6 +178,8 @@ impl<K: Kernel> Executive<K> {
                 return None;
             }
             let thread = self.acting_for(job.rank);
+            let is_debt = |cut: &Cut| cut.job.rank == job.rank && cut.thread.is_none();
+            self.cuts.retain(|cut| !is_debt(cut) || self.scheduler.is_short(set));
             match self.cut_of(&job) {
                 Some(place) => self.pass_over(place, &job),
                 _ if self.scheduler.must_skip(set) => self.count_skips(&job, 1),

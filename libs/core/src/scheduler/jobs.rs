@@ -127,13 +127,18 @@ impl Scheduler {
             let (cursor, cushion) = (&mut self.cursors[set], self.plan.sets()[set].cushion);
             cursor.has_strayed[1] |= held > budget.own + self.costs.check;
             cursor.overshoots += u32::from(!taken.is_zero() && !cushion.is_zero());
-            debt = cursor.drawn + taken.min(lacking) - cushion - self.costs.grace;
+            debt = cursor.drawn + taken.min(lacking) - cushion;
             cursor.drawn = cushion.min(cursor.drawn + taken.min(lacking));
         }
         self.finish_job(set);
         let excess = held - budget.own - budget.headroom(self.now, &self.costs) - self.costs.grace;
-        let others = || set + usize::from(self.hurts_only_itself(set));
-        Usage { held, excess, is_in_debt: !debt.is_zero() && self.spare(others(), keep) < 0 }
+        Usage { held, excess, is_in_debt: !debt.is_zero() && self.is_short(set) }
+    }
+
+    /// Whether the tasks that a fault in `set` could hurt have less than a loan must leave them.
+    pub fn is_short(&self, set: usize) -> bool {
+        let spare = self.spare(set + usize::from(self.hurts_only_itself(set)), self.costs.reserve);
+        !self.plan.is_best_effort() && spare.min(self.allowance_for_loans()) < 0
     }
 
     /// Whether the current job of `set` must be skipped to protect other sets: several steps before it

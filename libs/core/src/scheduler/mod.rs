@@ -128,7 +128,7 @@ impl Scheduler {
     }
 
     /// What loans may still take of it. Faults can overdraw that.
-    pub fn allowance_for_loans(&self) -> i64 {
+    fn allowance_for_loans(&self) -> i64 {
         self.ledger.balance() - self.costs.reserve.allowance
     }
 
