@@ -62,7 +62,8 @@ impl Mail {
         self.post.edges.iter().filter(|edge| !edge.is_mapped).map(|edge| edge.size).sum()
     }
 
-    /// A process that `is_new` gets the output that was last delivered, if that `is_owed`, or else zeros.
+    /// A process that `is_new` in place of another gets the output that was last delivered, if that `is_owed`,
+    /// or else zeros.
     pub(super) fn run(&mut self, errand: &mut Errand, is_new: bool, is_owed: bool) -> Ending {
         let output = self.write_step(errand);
         if let Some(output) = output.filter(|_| is_new && self.keeps_output) {

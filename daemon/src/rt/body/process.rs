@@ -205,7 +205,9 @@ impl ProcessStep {
             Transport::Socket(frames) => {
                 frames.run(&mut self.socket, errand, is_new && self.has_delivered)
             }
-            Transport::Mailbox(mail) => mail.run(errand, is_new, self.has_delivered),
+            Transport::Mailbox(mail) => {
+                mail.run(errand, is_new && self.life > 1, self.has_delivered)
+            }
         };
         let began = errand.began.ok_or_else(sys::monotonic);
         self.process = caller.leave(body, self.afterwards(ending, call.release)).or(self.process);

@@ -99,6 +99,9 @@ impl Plan {
         let delayed = task.delayed_inputs.len() + task.remote_inputs;
         let inputs = task.inputs.len() + delayed + task.setpoints.len();
         let tapped = tapped.or(task.watched().map(Type::size));
+        // After a restart, its first step is also given its last output back.
+        let restores = matches!(task.body, Body::Isolated(_)) && !task.needs.overwrites_output;
+        let copied = if restores { copied * 2 } else { copied };
         Items {
             round_trip: machine.round_trip(&task.body),
             inputs: machine.hand_over(inputs, is_called),

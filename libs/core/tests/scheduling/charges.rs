@@ -91,8 +91,10 @@ fn a_command_also_pays_for_the_round_trip_and_all_that_passes_through_its_socket
 }
 
 #[test]
-fn an_isolated_library_pays_for_half_that_round_trip() {
-    assert_eq!(charge(Body::Isolated("body.so".into()), 1, 0, 0), OVERHEAD * 9 / 4);
+fn an_isolated_library_pays_for_half_that_round_trip_and_for_the_copy_after_a_restart() {
+    let isolated = || Body::Isolated("body.so".into());
+    assert_eq!(charge(isolated(), 1, 0, 0), OVERHEAD * 9 / 4);
+    assert_eq!(charge(isolated(), 1, 2 * KIB + (1 << 20), 0), OVERHEAD * 9 / 4 + OVERHEAD * 32);
 }
 
 #[test]
