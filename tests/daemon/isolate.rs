@@ -45,7 +45,7 @@ static int32_t step(void *state, const rtsched_step *step) {
     if (!strcmp(how, "_exit")) _exit(7);
     if (!strcmp(how, "fork")) return fork() < 0;
     if (!strcmp(how, "underrun")) memset((void *)((uintptr_t)step->output & ~(uintptr_t)4095), 0xa5, 4096);
-    while (!strcmp(how, "hang")) pause();
+    while (!strncmp(how, "hang", 4)) pause();
     return 0;
 }
 static void stop(void *state, uint32_t why) {
@@ -53,6 +53,7 @@ static void stop(void *state, uint32_t why) {
     printf("braking\n");
     if (!strcmp(how, "quit")) exit(0);
     if (!strcmp(how, "slow") && sleep(1)) return;
+    while (!strcmp(how, "hang twice")) pause();
     FILE *file = fopen("stopped", "a");
     fprintf(file, "%u\n", why);
     fclose(file);
@@ -151,6 +152,21 @@ fn one_that_is_stuck_at_the_stop_is_abandoned() {
     daemon.wait_until("the hang", |status| task(status, "bus").jobs > 10);
     daemon.stop();
     assert_eq!(stops(&site), "1\n");
+}
+
+#[test]
+fn a_stop_that_comes_while_a_hung_one_is_being_killed_counts_that_and_is_cut_short() {
+    let site = unruly("hang twice");
+    let mut file: Value =
+        serde_json::from_slice(&fs::read(site.path("tasks.yaml")).unwrap()).unwrap();
+    file["tasks"][0]["stop-timeout"] = "1s".into();
+    fs::write(site.path("tasks.yaml"), file.to_string()).unwrap();
+    let daemon = site.start();
+    site.await_logged("braking");
+    daemon.signal(Signal::SIGTERM);
+    daemon.exits(1);
+    site.assert_logged("did not end before its process was killed");
+    assert_eq!(task(&site.report(), "arm").crashes, 1);
 }
 
 #[test]

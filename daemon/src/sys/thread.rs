@@ -38,6 +38,11 @@ pub fn pin(thread: Pid, cpus: &[usize]) -> nix::Result<()> {
     sched_setaffinity(thread, &set)
 }
 
+/// Keeps `thread` on the CPUs of the calling thread.
+pub fn bring_over(thread: Pid) -> nix::Result<()> {
+    sched_setaffinity(thread, &sched_getaffinity(Pid::from_raw(0))?)
+}
+
 /// Whether `thread` may run anywhere but on `cpu`, or not there.
 pub fn has_left(thread: Pid, cpu: usize) -> bool {
     let mut alone = CpuSet::new();

@@ -47,6 +47,8 @@ pub struct End {
     /// Its status, if it needed no signal.
     pub unaided: Option<WaitStatus>,
     pub is_in_time: bool,
+    /// Whether it needed SIGKILL.
+    pub is_killed: bool,
 }
 
 /// Dropping it kills its whole group. Until then its id is not reused, even if it has exited.
@@ -179,10 +181,10 @@ impl<'a> Process<'a> {
         let start = sys::monotonic();
         let _ = self.socket.shutdown(Shutdown::Both);
         let unaided = self.await_exit(start + patience.min(limit));
-        if unaided.is_none() {
+        let is_killed = unaided.is_none() && {
             let _ = kill(self.worker(), Signal::SIGTERM);
-            self.await_exit((start + limit).max(sys::monotonic() + KILL_AFTER));
-        }
+            self.await_exit((start + limit).max(sys::monotonic() + KILL_AFTER)).is_none()
+        };
         let is_in_time = unaided.is_some() || sys::monotonic() < start + limit;
         self.kill();
         // What is left in a full channel. Whoever has left the group may go on writing.
@@ -192,7 +194,7 @@ impl<'a> Process<'a> {
             }
         }
         self.output.end();
-        End { unaided, is_in_time }
+        End { unaided, is_in_time, is_killed }
     }
 
     /// Waits for the worker, and then for a wrapper.

@@ -76,7 +76,8 @@ pub struct Watch {
 
 /// How a process's life ended.
 enum Fate {
-    Died(Diagnostic),
+    /// Also says whether it had to be killed, and so may have been in its stop hook.
+    Died(Diagnostic, bool),
     /// With the daemon. The error says how its stop hook was cut short.
     Stopped(Result<(), String>),
 }
@@ -92,10 +93,10 @@ impl Watch {
             let started =
                 News::Started { name: self.name.clone(), stop_timeout: self.needs.stop_timeout() };
             let mut process = Process::spawn(command, (&warden, started), &mut output);
-            let death = match process.as_mut().map(|process| self.supervise(process)) {
+            let (death, is_killed) = match process.as_mut().map(|process| self.supervise(process)) {
                 Ok(Fate::Stopped(result)) => return result,
-                Ok(Fate::Died(death)) => death,
-                Err(error) => Diagnostic::new(format!("cannot get a process: {error}")),
+                Ok(Fate::Died(death, is_killed)) => (death, is_killed),
+                Err(error) => (Diagnostic::new(format!("cannot get a process: {error}")), false),
             };
             if self.declared.is_none() {
                 drop(process);
@@ -104,7 +105,12 @@ impl Watch {
             }
             if self.turn.is_near.load(SeqCst) {
                 tracing::warn!("\"{}\" {} before its turn to stop", self.name, death.message);
-                return Ok(());
+                common.counters(self.id).crashes.add(1);
+                return if is_killed {
+                    Err("did not end before its process was killed".into())
+                } else {
+                    Ok(())
+                };
             }
             let pause = common
                 .cpu(self.id)
@@ -143,17 +149,23 @@ impl Watch {
         // One that was ready and has timed out has had its `stop-timeout`.
         let has_had_it = was_ready && wake == Wake::TimedOut;
         let limit = if has_had_it { Nanos::ZERO } else { self.needs.stop_timeout() };
-        // One with a mailbox is always listening, and may be printing a backtrace or dumping its core.
-        let exit = process.end(post.map_or(TERM_AFTER, |_| limit), limit).unaided.map(describe);
+        // One with a mailbox is always listening, and may be printing a backtrace or dumping its core. Its
+        // own core may have little idle time for that.
+        if post.is_some() && wake != Wake::Exited {
+            let _ = sys::thread::bring_over(process.worker());
+        }
+        let End { unaided, is_killed, .. } = process.end(post.map_or(TERM_AFTER, |_| limit), limit);
         post.inspect(|post| post.close());
-        Fate::Died(flaw.unwrap_or_else(|| {
-            Diagnostic::new(match exit {
-                Some(exit) if was_ready => exit,
-                Some(exit) => format!("{exit} before it was ready"),
-                None if wake == Wake::Exited => "ended, and its wrapper did not".into(),
-                None => "closed its socket or broke the protocol".into(),
-            })
-        }))
+        let cause = match unaided.map(describe) {
+            Some(exit) if was_ready => exit,
+            Some(exit) => format!("{exit} before it was ready"),
+            None if wake == Wake::Exited => "ended, and its wrapper did not".into(),
+            None if post.is_some() => {
+                format!("failed, and took over its stop-timeout of {limit} to exit")
+            }
+            None => "closed its socket or broke the protocol".into(),
+        };
+        Fate::Died(flaw.unwrap_or(Diagnostic::new(cause)), was_ready && is_killed)
     }
 
     /// Waits until a process that is ready ends, has its turn to stop, or has been cut off for its
@@ -209,7 +221,7 @@ impl Watch {
         if is_stuck {
             tracing::warn!("\"{}\" is stuck in its step", self.name);
         }
-        let End { unaided, is_in_time } =
+        let End { unaided, is_in_time, .. } =
             process.end(if is_stuck { TERM_AFTER } else { limit }, limit);
         match unaided {
             _ if !is_in_time => Err(overtime(limit)),
