@@ -145,26 +145,22 @@ impl<K: Kernel> Executive<K> {
     ///
     /// Returns the next release whose timer belongs to a worker that is cut off.
     pub(super) fn dispatch(&mut self) -> Instant {
-        let mut orphaned = Instant::NEVER;
+        let (now, mut orphaned) = (self.now(), Instant::NEVER);
         for set in 0..self.places.len() {
-            let is_waiting = self.is_released(set) && self.places[set] == Place::CLOSED;
-            if is_waiting && let Some(thread) = self.due_job(set) {
+            let waits = self.scheduler.job(set).release <= now && self.places[set] == Place::CLOSED;
+            if waits && let Some(thread) = self.due_job(set) {
                 self.offer(thread, set);
                 self.kernel.wake(thread);
             }
-            let (job, is_released) = (self.scheduler.job(set), self.is_released(set));
-            let may_be_orphan = !self.cuts.is_empty() && !is_released && self.layout.has_timer(set);
-            if is_released && !self.layout.plan.is_best_effort() {
+            let job = self.scheduler.job(set);
+            let is_timed = !self.cuts.is_empty() && job.release > now && self.layout.has_timer(set);
+            if job.release <= now && !self.layout.plan.is_best_effort() {
                 break;
-            } else if may_be_orphan && self.threads[self.acting_for(job.rank)].is_cut_off {
+            } else if is_timed && self.threads[self.acting_for(job.rank)].is_cut_off {
                 orphaned = orphaned.min(job.release);
             }
         }
         orphaned
-    }
-
-    fn is_released(&self, set: usize) -> bool {
-        self.scheduler.job(set).release <= self.now()
     }
 
     /// Skips the jobs of `set` that cannot run or must pay a debt, and finds a thread for one that may start now.
@@ -174,7 +170,7 @@ impl<K: Kernel> Executive<K> {
                 self.skip_to(set, self.now().0 / self.layout.plan.sets()[set].period.0);
             }
             let job = self.scheduler.job(set);
-            if !self.is_released(set) || job.release >= self.end || !self.has_inputs(&job) {
+            if job.release > self.now() || job.release >= self.end || !self.has_inputs(&job) {
                 return None;
             }
             let thread = self.acting_for(job.rank);

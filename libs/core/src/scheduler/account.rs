@@ -213,7 +213,7 @@ impl Scheduler {
         self.lendable(self.table.least_slack(set, self.now), keep)
     }
 
-    /// The one place where the kernel's budget is charged. Savings beyond a bucketful are dropped.
+    /// The one place where the kernel's budget is charged. Savings beyond a bucketful spill over.
     pub fn bill(&mut self) {
         self.table.settle(self.now);
         self.ledger.advance(self.now);
@@ -223,7 +223,10 @@ impl Scheduler {
         self.unbilled = self.unbilled.clamp(-self.costs.bucket, 0);
         // A promotion is paid into the bucket ahead of its costs.
         let prepaid = if self.alarm_level == Level::Top { signed(self.costs.promotion) } else { 0 };
-        self.tokens = self.tokens.min(self.costs.bucket + prepaid);
+        let (all, reserve) = (self.tokens + self.spilt, self.costs.reserve.tokens);
+        self.tokens = self.tokens.min(self.costs.bucket + prepaid).max(all.min(reserve));
+        let goes_on = matches!(self.entitled(), Some(Holder::Job(_) | Holder::Turn(_)));
+        self.spilt = if goes_on { all - self.tokens } else { 0 };
         self.fewest_tokens = self.fewest_tokens.min(self.tokens);
     }
 
@@ -231,7 +234,8 @@ impl Scheduler {
     /// deadline. So each step that may be in its time gets back what it has held, once: the `known` length
     /// of the stall, and as much more as the kernel's budget could lend. The stall is nobody's debt.
     pub fn forgive_stall(&mut self, known: Nanos) {
-        let (most, unbilled) = (known + positive(self.allowance_for_loans()), self.unbilled);
+        let most = known + positive(self.ledger.balance() - self.costs.reserve.allowance);
+        let unbilled = 0.max(self.unbilled - signed(known));
         for index in 0..self.slots.len() {
             let budget = &mut self.slots[index].budget;
             if !budget.held.is_zero() && !budget.is_renewed && budget.read_at < budget.limit {
@@ -240,6 +244,6 @@ impl Scheduler {
                 self.book(self.slots[index].holder);
             }
         }
-        (self.tokens, self.unbilled) = (self.costs.bucket, 0.max(unbilled - signed(known)));
+        (self.tokens, self.unbilled) = (self.costs.bucket, unbilled);
     }
 }

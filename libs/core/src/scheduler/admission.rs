@@ -57,6 +57,8 @@ impl Scheduler {
             self.tokens = self.tokens.clamp(least, tokens);
             self.fewest_tokens = self.tokens;
         }
+        // No promise includes what has spilt before it.
+        self.spilt = 0;
         let remaining = self.plan.machine().alarm_budget(wcet);
         let own = self.costs.pace.stretch(wcet);
         let budget = self.as_driven(Budget::new(own, remaining, may_fault));

@@ -138,7 +138,8 @@ impl Scheduler {
     /// Whether the tasks that a fault in `set` could hurt have less than a loan must leave them.
     pub fn is_short(&self, set: usize) -> bool {
         let spare = self.spare(set + usize::from(self.hurts_only_itself(set)), self.costs.reserve);
-        !self.plan.is_best_effort() && spare.min(self.allowance_for_loans()) < 0
+        let is_overdrawn = self.ledger.balance() < self.costs.reserve.allowance;
+        !self.plan.is_best_effort() && (spare < 0 || is_overdrawn)
     }
 
     /// Whether the current job of `set` must be skipped to protect other sets: several steps before it

@@ -76,6 +76,8 @@ pub struct Scheduler {
     tokens: i64,
     /// The least that it has held since the last demotion. Jobs have left the rest.
     fewest_tokens: i64,
+    /// What has spilt over it while jobs have kept the core. A check that is already set counts on that.
+    spilt: i64,
     ledger: Ledger,
     /// Busy time that no job or turn has paid for, and the ledger has yet to be told of.
     unbilled: i64,
@@ -125,11 +127,6 @@ impl Scheduler {
     /// What is left of the kernel's budget for alarms and loans, if it limits them.
     pub fn allowance_left(&self) -> Option<Nanos> {
         self.ledger.allowance.map(|_| self.ledger.left())
-    }
-
-    /// What loans may still take of it. Faults can overdraw that.
-    fn allowance_for_loans(&self) -> i64 {
-        self.ledger.balance() - self.costs.reserve.allowance
     }
 
     /// In a simulation all of a `budget` is its step's, and counts from the moment that it is entitled.

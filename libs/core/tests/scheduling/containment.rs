@@ -257,3 +257,19 @@ fn an_alarm_is_not_promoted_in_each_period_on_a_promise_that_paid_for_none_of_th
     assert!(scheduler.room().0 > Machine::default().job_overhead * 4);
     assert_eq!(scheduler.place(), Some(Level::Bottom));
 }
+
+#[test]
+fn a_hang_that_takes_what_a_job_above_has_left_leaves_the_next_step_its_doubt() {
+    let specs: &[Spec] = &[(10, 100, &[]), (1, 200, &[]), (1, 400, &[])];
+    let mut scheduler = scheduler_on(specs, Machine::default());
+    submit(&mut scheduler, MS * 5);
+    scheduler.finish_job(0);
+    scheduler.bill();
+    scheduler.begin(Holder::Job(1), Instant::START);
+    scheduler.advance(Instant::START + MS * 8);
+    scheduler.bill();
+    scheduler.end_job(1, MS * 8, scheduler.now(), true);
+    scheduler.begin(Holder::Job(2), scheduler.now());
+    scheduler.advance(scheduler.now() + Nanos::micros(1_100));
+    assert_eq!(police(&mut scheduler, Nanos::micros(900)), None);
+}
