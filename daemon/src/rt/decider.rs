@@ -19,12 +19,14 @@ use super::relay::Inbox;
 use super::shared::Shared;
 use crate::sys::{Notifier, monotonic};
 
+/// The payload of a client's alarm. It is large and rare, and so travels apart from its question.
+pub type Data = Text<MAX_PAYLOAD>;
+
 /// A client's alarm, parsed and looked up.
 #[derive(Clone, Copy, Debug)]
 pub struct Question {
     pub handler: HandlerId,
     pub ask: Ask,
-    pub data: Option<Text<MAX_PAYLOAD>>,
     pub uid: u32,
     pub awaited: bool,
     pub is_over_share: bool,
@@ -37,9 +39,9 @@ impl Question {
         monotonic() <= self.until
     }
 
-    pub fn submission(&self) -> Submission<'_> {
+    pub fn submission<'a>(&self, data: Option<&'a Data>) -> Submission<'a> {
         let Self { handler, ask, awaited, is_over_share, .. } = *self;
-        let payload = self.data.as_ref().map_or(&[][..], |data| data.as_str().as_bytes());
+        let payload = data.map_or(&[][..], |data| data.as_str().as_bytes());
         let source = Source::User(self.uid);
         Submission { handler, ask, payload, source, is_over_share, awaited }
     }
@@ -49,6 +51,7 @@ impl Question {
 pub struct Line {
     pub bell: Bell,
     questions: rtrb::Producer<Question>,
+    data: rtrb::Producer<Data>,
     /// One for each question: none if it was taken back, or came too late, or the executive has stopped.
     answers: rtrb::Consumer<Option<Verdict>>,
     is_open: Arc<AtomicBool>,
@@ -65,6 +68,7 @@ pub struct Bell {
 pub struct Decider {
     thread: ThreadId,
     questions: rtrb::Consumer<Question>,
+    data: rtrb::Consumer<Data>,
     answers: rtrb::Producer<Option<Verdict>>,
     /// Whether the question is still to be decided on. Whoever clears this has it.
     is_open: Arc<AtomicBool>,
@@ -73,10 +77,11 @@ pub struct Decider {
 
 pub fn connect(thread: ThreadId, inbox: Option<Inbox>) -> (Line, Decider) {
     let ((ask, asked), (answer, answered)) = (rtrb::RingBuffer::new(1), rtrb::RingBuffer::new(1));
-    let is_open = Arc::new(AtomicBool::new(false));
+    let ((give, given), is_open) = (rtrb::RingBuffer::new(1), Arc::new(AtomicBool::new(false)));
     let bell = Bell { thread, notifier: inbox.as_ref().map(|it| Arc::clone(&it.notifier)) };
-    let line = Line { bell, questions: ask, answers: answered, is_open: Arc::clone(&is_open) };
-    (line, Decider { thread, questions: asked, answers: answer, is_open, inbox })
+    let line =
+        Line { bell, questions: ask, data: give, answers: answered, is_open: Arc::clone(&is_open) };
+    (line, Decider { thread, questions: asked, data: given, answers: answer, is_open, inbox })
 }
 
 impl Bell {
@@ -90,8 +95,9 @@ impl Bell {
 
 impl Line {
     /// The last question must have had its answer. The bell is still to be rung.
-    pub fn ask(&mut self, question: Question) {
+    pub fn ask(&mut self, question: Question, data: Option<&Data>) {
         self.is_open.store(true, Release);
+        data.inspect(|&&data| self.data.push(data).expect("the last has been taken"));
         self.questions.push(question).expect("the last question has been answered");
     }
 
@@ -133,7 +139,9 @@ impl Decider {
     /// All of it is under the lock, so that no verdict waits for a decider that was preempted.
     fn answer(&mut self, executive: &mut Executive<Linux>, question: &Question) {
         let is_open = self.is_open.swap(false, AcqRel) && question.is_in_time();
-        let verdict = is_open.then(|| executive.submit(self.thread, &question.submission()));
+        let data = self.data.pop();
+        let submission = question.submission(data.as_ref().ok());
+        let verdict = is_open.then(|| executive.submit(self.thread, &submission));
         self.answers.push(verdict.flatten()).expect("the last answer has been read");
         executive.kernel.notify_server();
         executive.end_request(self.thread);

@@ -117,15 +117,7 @@ fn resolve(cores: &Cores, request: &Request, random: &mut StdRng) -> Option<(Cor
     let awaited = random.random_bool(0.2);
     Some((
         core,
-        Question {
-            handler,
-            ask,
-            data: None,
-            uid: 0,
-            awaited,
-            is_over_share: false,
-            until: Nanos::MAX,
-        },
+        Question { handler, ask, uid: 0, awaited, is_over_share: false, until: Nanos::MAX },
     ))
 }
 
@@ -177,7 +169,7 @@ impl Server {
                 let verdict = question.and_then(|(_, question)| {
                     self.reserve(CoreId::new(0), &question, asked).unwrap_or_else(|| {
                         runtime.decide(ThreadId::DECIDER, |it| {
-                            it.submit(ThreadId::DECIDER, &question.submission())
+                            it.submit(ThreadId::DECIDER, &question.submission(None))
                         })
                     })
                 });
@@ -214,7 +206,7 @@ impl Server {
                 answers.push((client, verdict));
             } else if asked[core.index()][way].is_none() {
                 asked[core.index()][way] = Some(client);
-                self.lines[core][way].ask(question);
+                self.lines[core][way].ask(question, None);
                 self.lines[core][way].bell.ring(&self.cores.0[core].shared);
             }
         }
@@ -232,6 +224,6 @@ impl Server {
         shared
             .layout
             .place_of(question.handler)
-            .map(|_| shared.reserve(&question.submission(), Some(since)))
+            .map(|_| shared.reserve(&question.submission(None), Some(since)))
     }
 }

@@ -11,7 +11,7 @@ use rtsched_core::{Instant, Nanos};
 use rtsched_protocol::{MAX_CONNECTIONS, Verdict};
 
 use super::waker::Waker;
-use crate::rt::decider::{Line, Question};
+use crate::rt::decider::{Data, Line, Question};
 use crate::rt::shared::Shared;
 
 /// A bit for each core.
@@ -56,6 +56,7 @@ pub struct Backlog {
     shared: Arc<Shared>,
     /// By token.
     questions: Vec<Option<Waiting>>,
+    data: Vec<Option<Data>>,
     /// Those that no decider has, in their turn: the least excess first, and then the oldest.
     waiting: Vec<Entry>,
     /// The decider's, and the idle decider's.
@@ -86,6 +87,7 @@ impl Backlog {
         Self {
             shared: Arc::clone(shared),
             questions,
+            data: vec![None; MAX_CONNECTIONS],
             waiting,
             lines,
             waker,
@@ -96,9 +98,10 @@ impl Backlog {
     }
 
     /// Its connection must have no other question here.
-    pub fn add(&mut self, waiting: Waiting) {
+    pub fn add(&mut self, waiting: Waiting, data: Option<&Data>) {
         let Waiting { token, excess, expected, others, .. } = waiting;
         self.questions[token] = Some(waiting);
+        self.data[token] = data.copied();
         let place = self.waiting.partition_point(|other| other.excess <= excess);
         self.waiting.insert(place, Entry { token, excess, expected, is_movable: others != 0 });
     }
@@ -228,7 +231,8 @@ impl Backlog {
 
     fn ask(&mut self, decider: usize, entry: Entry) {
         let (line, turn) = &mut self.lines[decider];
-        line.ask(self.questions[entry.token].expect("it was added").question);
+        let question = self.questions[entry.token].expect("it was added").question;
+        line.ask(question, self.data[entry.token].as_ref());
         self.waker.call(decider);
         *turn = Turn::Asked(entry);
     }

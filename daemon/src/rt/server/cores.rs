@@ -14,6 +14,7 @@ use rtsched_executive::record::Completion;
 use rtsched_protocol::Verdict;
 
 use super::backlog::{Backlog, Choice, Lines, Waiting};
+use crate::rt::decider::Data;
 use crate::rt::shared::Shared;
 
 /// What the server is given of one core.
@@ -96,7 +97,7 @@ impl Cores {
         for core in self.asked.indices().filter(|_| several) {
             while let Some(waiting) = self.asked[core].backlog.recall(now) {
                 if !self.choose(waiting, now, true) {
-                    self.add(core, Waiting { others: 0, ..waiting });
+                    self.add(core, Waiting { others: 0, ..waiting }, None);
                 }
             }
         }
@@ -119,14 +120,14 @@ impl Cores {
     }
 
     /// Queues a named alarm for its `core`.
-    pub fn add(&mut self, core: CoreId, waiting: Waiting) {
-        self.asked[core].backlog.add(waiting);
+    pub fn add(&mut self, core: CoreId, waiting: Waiting, data: Option<&Data>) {
+        self.asked[core].backlog.add(waiting, data);
     }
 
     /// Queues a synthetic load for the core that would finish it first.
     pub fn add_anywhere(&mut self, waiting: Waiting, now: Instant) {
         match self.asked.len() {
-            1 => self.add(CoreId::new(0), waiting),
+            1 => self.add(CoreId::new(0), waiting, None),
             _ => _ = self.choose(Waiting { others: Choice::MAX, ..waiting }, now, false),
         }
     }
@@ -175,7 +176,7 @@ impl Cores {
             waiting.elsewhere = waiting.elsewhere.or(other.counter_offer);
         }
         waiting.question.handler = handler;
-        self.add(core, waiting);
+        self.add(core, waiting, None);
         true
     }
 }

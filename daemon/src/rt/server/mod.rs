@@ -285,21 +285,20 @@ impl Server {
         let (core, handler) = home.unwrap_or((CoreId::new(0), self.all.first().layout.synthetic()));
         let (shared, uid) = (&self.all.0[core].shared, connection.uid);
         connection.wait = Wait::Verdict { then_end: submit.wait, until };
-        let (data, awaited) = (submit.data, submit.wait);
-        let mut question =
-            Question { handler, ask, data, uid, awaited, is_over_share: false, until };
+        let (data, awaited) = (submit.data.as_ref(), submit.wait);
+        let mut question = Question { handler, ask, uid, awaited, is_over_share: false, until };
         if !question.is_in_time() {
             return self.report_verdict(token, core, None);
         }
         if shared.layout.place_of(handler).is_some() {
             let since = self.caught_up_at.max(now - LONGEST_DOUBT);
-            let verdict = shared.reserve(&question.submission(), Some(since));
+            let verdict = shared.reserve(&question.submission(data), Some(since));
             return self.report_verdict(token, core, verdict);
         }
         let excess = self.shares.spend(token, connection.pid, now);
         question.is_over_share = !excess.is_zero();
         if self.cores.is_decider() {
-            let submission = question.submission();
+            let submission = question.submission(data);
             let verdict = self.all.0[core].decide(ThreadId::DECIDER, |it| {
                 question.is_in_time().then(|| it.submit(ThreadId::DECIDER, &submission))?
             });
@@ -308,7 +307,7 @@ impl Server {
         let (others, expected, elsewhere) = Default::default();
         let waiting = Waiting { token, question, excess, others, expected, elsewhere };
         match home {
-            Some(_) => self.cores.add(core, waiting),
+            Some(_) => self.cores.add(core, waiting, data),
             None => self.cores.add_anywhere(waiting, now),
         }
     }
